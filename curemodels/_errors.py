@@ -1,0 +1,54 @@
+"""The package's errors and warnings, and the wording that they share."""
+
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from itertools import islice
+from typing import Any
+
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+
+class CureDataError(ValueError):
+    """The data or the formula cannot be used. The message names the cause and the remedy."""
+
+
+class CureWarning(UserWarning):
+    """A result was computed, but there is reason to doubt it."""
+
+
+class CureConvergenceWarning(ConvergenceWarning, CureWarning):
+    """A fit did not reach a proper solution."""
+
+
+class UnsupportedError(NotImplementedError, ValueError):
+    """The request has no meaning for this model or fit. The message says why."""
+
+
+def warn(message: str, category: type[Warning] = CureWarning) -> None:
+    """Warn, pointing at the first line outside the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "curemodels":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(values: Iterable[Any], most: int = 6) -> str:
+    """The first few values, written as a user would type them."""
+    shown = [
+        repr(str(v)) if isinstance(v, str) else f"{v:.10g}" if isinstance(v, float) else str(v)
+        for v in islice(values, most + 1)
+    ]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse an option that is not one of ``choices``."""
+    if not any(value is c or (isinstance(value, str) and value == c) for c in choices):
+        raise ValueError(f"{name} must be one of {listing(choices, 10)}, not {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    """Refuse an option that is not a whole number of at least ``least``."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
