@@ -1,0 +1,1 @@
+"""Formula text and a data frame in; clean, labelled arrays out. The only user of patsy."""

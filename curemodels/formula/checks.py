@@ -1,0 +1,86 @@
+"""What clean data must still satisfy before a cure model can be fitted to it."""
+
+import numpy as np
+import pandas as pd
+
+from curemodels._errors import CureDataError, listing
+from curemodels.formula.dataset import Dataset
+from curemodels.formula.response import Surv
+
+
+def check_outcome(response: Surv, negative_times: bool = False) -> None:
+    """Refuse negative times, and a study in which nobody or everybody has the event."""
+    interval = response.type == "interval"
+    times = [(response.names[0], response.entry), (response.names[-2], response.lower)]
+    for name, values in [*times, (response.names[-1 if interval else -2], response.time)]:
+        if values is not None and not negative_times and (wrong := values < 0).any():
+            raise CureDataError(
+                f"The time {name!r} is negative in {wrong.sum()} rows, such as "
+                f"{listing(values[wrong][:3].tolist())}. Times count from the start of follow-up; "
+                "correct or drop those rows."
+            )
+    name = response.names[-1]
+    if not (response.status > 0).any():
+        raise CureDataError(
+            f"There are no events: {name!r} marks every row as censored. Check which value "
+            "stands for the event."
+        )
+    if (response.status > 0).all():
+        raise CureDataError(
+            f"There is no censoring: {name!r} marks every row as an event, so nobody can be "
+            "cured. Check which value stands for the event, or use an ordinary survival model."
+        )
+
+
+def check_constant(matrix: np.ndarray, names: list[str], part: str) -> None:
+    """Refuse a column that does not vary, other than the intercept."""
+    for name, column in zip(names, matrix, strict=True):
+        low, high = column.min(), column.max()
+        if name != "Intercept" and high - low <= 1e-14 * max(abs(low), abs(high)):
+            raise CureDataError(
+                f"The {part} term {name} is constant: it is {low:g} in every row used. Remove it "
+                "from the formula, or merge levels if it is an empty combination."
+            )
+        if max(abs(low), abs(high)) > 1e100 or 0 < high - low < 1e-100:
+            raise CureDataError(
+                f"The {part} term {name} runs from {low:g} to {high:g}, too extreme a scale to "
+                "compute with. Change its unit."
+            )
+
+
+def check_rank(scaled: np.ndarray, names: list[str], part: str) -> None:
+    """Refuse a standardised design in which a column is a combination of earlier ones."""
+    gram = scaled @ scaled.T
+    left = gram.copy()
+    for j, name in enumerate(names):
+        if left[j, j] <= 1e-11 * gram[j, j]:
+            shares = np.abs(np.linalg.lstsq(gram[:j, :j], gram[:j, j], rcond=None)[0])
+            partners = [n for n, s in zip(names, shares, strict=False) if s > 1e-5 * shares.max()]
+            raise CureDataError(
+                f"The {part} term {name} is collinear with {', '.join(partners[:8])} in the "
+                f"{scaled.shape[1]:,} rows used, so their effects cannot be told apart. Remove "
+                "one, or centre the variable before taking powers or products."
+            )
+        left[j + 1 :, j + 1 :] -= np.outer(left[j + 1 :, j], left[j, j + 1 :] / left[j, j])
+
+
+def one_sided_groups(dataset: Dataset) -> list[str]:
+    """Describe the groups of the incidence part in which no row, or every row, has the event."""
+    design, event, found = dataset.recipe.incidence, dataset.response.status > 0, []
+    for name, factor in design.factors.items():
+        if factor.width > 1 or not any(term.name == name for term in design.terms):
+            continue
+        values, levels = factor.values(dataset.columns).ravel(), factor.levels
+        if levels is None:
+            if len(np.unique(values[:64])) > 2:
+                continue
+            values, distinct = pd.factorize(values)
+            levels = distinct.tolist()
+            if len(levels) > 2:
+                continue
+        rows, events = np.bincount(values), np.bincount(values, event)
+        for level, size, count in zip(levels, rows, events, strict=True):
+            if count in (0, size):
+                what = "has no events" if count == 0 else "has only events, so none cured"
+                found.append(f"{name} = {listing([level])} ({size} rows) {what}")
+    return found

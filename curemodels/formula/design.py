@@ -1,0 +1,247 @@
+"""Design matrices. patsy decides the coding; the result is kept as plain, storable data."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from curemodels._errors import CureDataError, listing
+from curemodels.formula.cleaning import clean_column, holds_dates
+from curemodels.formula.expression import Coded, Expression
+from curemodels.formula.syntax import Side
+
+MAX_COLUMNS = 2_000
+MAX_CELLS = 1_000_000_000
+
+Columns = Mapping[str, pd.Series]
+
+
+@dataclass
+class Factor:
+    """An expression whose value is ``width`` numeric columns, or one of ``levels``."""
+
+    name: str
+    expression: Expression
+    levels: list[Any] | None = None
+    width: int = 1
+
+    @classmethod
+    def learn(cls, name: str, expression: Expression, columns: Columns) -> tuple["Factor", Any]:
+        """The factor, and the contrast that ``C()`` asked for, if any."""
+        factor = cls(name, expression)
+        value = expression.evaluate(columns)
+        coded = value if isinstance(value, Coded) else Coded(value)
+        if np.ndim(coded.data) == 2 and not isinstance(value, Coded):
+            factor.width = np.shape(value)[1]
+            return factor, None
+        column = factor._column(coded.data, len(columns[expression.columns[0]]))
+        if holds_dates(column) and not isinstance(value, Coded):
+            raise CureDataError(
+                f"The term {name} holds dates, which are neither numbers nor groups. Make a number "
+                f"of it, such as pd.to_datetime(data[{expression.columns[0]!r}]).dt.year."
+            )
+        if coded.levels is not None:
+            levels = list(coded.levels)
+            used = set(np.unique(_positions(column, levels, name)))
+            factor.levels = [_plain(v) for i, v in enumerate(levels) if i in used]
+        elif isinstance(column.dtype, pd.CategoricalDtype):
+            factor.levels = [
+                _plain(v) for v in column.cat.remove_unused_categories().cat.categories
+            ]
+        elif isinstance(value, Coded) or column.dtype.kind == "b":
+            factor.levels = [_plain(v) for v in np.sort(column.dropna().unique())]
+        if factor.levels is not None:
+            factor._check_levels(len(factor.levels), len(column))
+        return factor, coded.contrast
+
+    def _check_levels(self, count: int, rows: int) -> None:
+        if count > MAX_COLUMNS or count > max(rows / 2, 50):
+            raise CureDataError(
+                f"The factor {self.name} has {count:,} levels in {rows:,} rows, such as "
+                f"{listing(self.levels or [], 3)}; the limit is {MAX_COLUMNS:,} levels, and half "
+                "the rows. If it is an ID, drop it or use it as cov_kwds={'groups': ...}; if it "
+                "is a number, convert it."
+            )
+        if count < 2:
+            raise CureDataError(
+                f"The term {self.name} is constant: every row used is "
+                f"{listing(self.levels or ['missing'])}. Remove it from the formula."
+            )
+
+    def _column(self, value: Any, rows: int) -> pd.Series:
+        if np.shape(value)[:1] != (rows,):
+            raise CureDataError(f"The term {self.name} does not give one value for each row.")
+        return clean_column(value, self.name, "text")
+
+    def values(self, columns: Columns) -> np.ndarray:
+        """Level numbers, or a (width, rows) array of floats."""
+        value = self.expression.evaluate(columns)
+        value = value.data if isinstance(value, Coded) else value
+        if np.ndim(value) == 1:
+            value = self._column(value, len(columns[self.expression.columns[0]]))
+            if self.levels is not None:
+                return _positions(value, self.levels, self.name)
+            if value.dtype.kind == "m":
+                value = value / pd.Timedelta(days=1)
+            value = clean_column(value, self.name, "number").to_numpy(float, na_value=np.nan)
+        matrix = np.atleast_2d(np.asarray(value, dtype=float).T)
+        if not np.isfinite(matrix).all():
+            wrong = ~np.isfinite(matrix).all(axis=0)
+            cause = "infinite" if np.isinf(matrix).any() else "undefined (NaN)"
+            source = self.expression.columns[0]
+            raise CureDataError(
+                f"The term {self.name} is {cause} in {wrong.sum()} rows, where {source!r} is "
+                f"{listing(columns[source][wrong].unique().tolist(), 3)}. Correct those values, "
+                "set them to missing, or change the term."
+            )
+        return matrix
+
+
+def _plain(level: Any) -> Any:
+    """A level as a bool, int, float or str, which any file format can hold."""
+    if isinstance(level, np.generic) and level.dtype.kind not in "mM":
+        level = level.item()
+    if isinstance(level, np.datetime64 | np.timedelta64):
+        level = pd.Index([level])[0]
+    return level if isinstance(level, numbers.Real | str) else str(level)
+
+
+def _positions(column: pd.Series, levels: list[Any], name: str) -> np.ndarray:
+    codes, found = pd.factorize(column)
+    if (codes < 0).any():
+        raise CureDataError(
+            f"The term {name} is missing in {(codes < 0).sum()} rows whose columns are not. "
+            "Make it cover every value."
+        )
+    position = {level: i for i, level in enumerate(levels)}
+    for level, i in list(position.items()):  # a file may give 2 for "2", or "2" for 2
+        position.setdefault(str(level), i)
+    labels = [_plain(v) for v in found]
+    spelt = [str(int(v)) if isinstance(v, float) and v.is_integer() else str(v) for v in labels]
+    known = [position.get(v, position.get(s, -1)) for v, s in zip(labels, spelt, strict=True)]
+    if -1 in known:
+        raise CureDataError(
+            f"The term {name} has the level "
+            f"{listing(v for v, i in zip(labels, known, strict=True) if i < 0)}, which is not "
+            f"among its levels: {listing(levels, 12)}. Use one of those."
+        )
+    return np.array(known, dtype=np.intp)[codes]
+
+
+@dataclass
+class Term:
+    """A term's columns. Each piece is a product of (factor name, contrast matrix or None)."""
+
+    name: str
+    columns: list[str]
+    pieces: list[list[tuple[str, np.ndarray | None]]]
+
+
+@dataclass
+class Design:
+    """The recipe for one part's design matrix."""
+
+    factors: dict[str, Factor]
+    terms: list[Term]
+
+    @classmethod
+    def learn(
+        cls, side: Side, factors: Mapping[str, Factor], contrasts: Mapping[str, Any], rows: int
+    ) -> "Design":
+        """Code the terms of ``side``, with the intercept first if it has one."""
+        used = {code: factors[code] for term in side.terms for code in term}
+        _check_size(side, used, rows)
+        # One made-up row is enough for patsy to choose contrasts and names.
+        row = {
+            f.name: np.zeros((1, f.width) if f.width > 1 else 1)
+            if f.levels is None
+            else patsy.builtins.C(f.levels[:1], contrasts.get(code), f.levels)
+            for code, f in used.items()
+        }
+        wanted = [()] * side.intercept + list(side.terms)
+        terms = [patsy.Term([patsy.LookupFactor(used[c].name) for c in term]) for term in wanted]
+        try:
+            info = patsy.design_matrix_builders([terms], lambda: iter([row]), 0)[0]
+        except (patsy.PatsyError, ValueError, TypeError) as error:
+            coded = listing(code for code in used if contrasts.get(code) is not None)
+            cause = getattr(error, "message", error)
+            raise CureDataError(f"Cannot code {coded}: {cause}. Check its levels.") from None
+        return cls(
+            {f.name: f for f in used.values()},
+            [
+                Term(
+                    term.name(), info.column_names[info.term_slices[term]], list(map(_piece, parts))
+                )
+                for term, parts in info.term_codings.items()
+            ],
+        )
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the matrix's columns."""
+        return [name for term in self.terms for name in term.columns]
+
+    @property
+    def column_terms(self) -> list[str]:
+        """The term that each column belongs to."""
+        return [term.name for term in self.terms for _ in term.columns]
+
+    @property
+    def variables(self) -> list[str]:
+        """The data columns that the matrix is made from."""
+        names = (name for f in self.factors.values() for name in f.expression.columns)
+        return list(dict.fromkeys(names))
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether the first column is the intercept."""
+        return bool(self.terms) and self.terms[0].pieces == [[]]
+
+    @property
+    def is_categorical(self) -> np.ndarray:
+        """For each column, whether it is made of factors with levels alone."""
+        flags = [all(m is not None for p in t.pieces for _, m in p) for t in self.terms]
+        return np.repeat(np.array(flags, dtype=bool), [len(t.columns) for t in self.terms])
+
+    def without_intercept(self) -> "Design":
+        """The same coding, less the intercept's column."""
+        return Design(self.factors, self.terms[self.has_intercept :])
+
+    def matrix(self, columns: Columns, rows: int) -> np.ndarray:
+        """The transposed design matrix: one row for each of `columns`."""
+        matrix = np.ones((len(self.columns), rows))
+        if rows == 0:
+            return matrix
+        values = {name: factor.values(columns) for name, factor in self.factors.items()}
+        targets = iter(matrix)
+        for piece in (piece for term in self.terms for piece in term.pieces):
+            parts = [values[f] if m is None else m.T[:, values[f]] for f, m in piece]
+            for combination in itertools.product(*reversed(parts)):  # the first varies fastest
+                target = next(targets)
+                for column in combination:
+                    target *= column
+        return matrix
+
+
+def _piece(subterm: Any) -> list[tuple[str, np.ndarray | None]]:
+    matrices = subterm.contrast_matrices
+    return [(f.name(), matrices[f].matrix if f in matrices else None) for f in subterm.factors]
+
+
+def _check_size(side: Side, factors: Mapping[str, Factor], rows: int) -> None:
+    def width(term: tuple[str, ...]) -> int:
+        return math.prod(len(factors[c].levels or []) or factors[c].width for c in term)
+
+    columns = sum(map(width, side.terms))
+    if columns > MAX_COLUMNS or columns * rows > MAX_CELLS:
+        raise CureDataError(
+            f"The design would have about {columns:,} columns and {rows:,} rows, most of them "
+            f"from {':'.join(max(side.terms, key=width))}. The limit is {MAX_COLUMNS:,} columns "
+            f"and {MAX_CELLS:,} cells in each part. Merge levels or drop the term."
+        )
