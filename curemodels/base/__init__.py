@@ -1,0 +1,1 @@
+"""What all models share: the model, its results, predictions, summary and storage."""

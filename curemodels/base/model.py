@@ -1,0 +1,469 @@
+"""The base of every model class: data in, an estimator run, results out."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any, ClassVar, NoReturn, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+from statsmodels.base.model import GenericLikelihoodModel
+
+from curemodels._errors import (
+    CureConvergenceWarning,
+    CureDataError,
+    UnsupportedError,
+    check_choice,
+    check_count,
+    warn,
+)
+from curemodels.base import storage
+from curemodels.base.results import CureResults
+from curemodels.base.study import Part, Study, checksum, sorted_sample
+from curemodels.base.uncertainty import ERROR_NAMES, check_cov_kwds, with_errors
+from curemodels.estimation.estimator import Estimate, Estimator, Settings
+from curemodels.estimation.information import Expansion
+from curemodels.estimation.kaplan_meier import missing_plateau
+from curemodels.estimation.numerics import Array, quiet
+from curemodels.estimation.sample import Covariates
+from curemodels.estimation.scaling import Scaling
+from curemodels.formula import checks, reading
+from curemodels.formula.dataset import Dataset, Recipe
+from curemodels.formula.design import Design
+from curemodels.formula.response import Surv
+from curemodels.formula.syntax import Side
+from curemodels.inference.fitted import Fitted
+
+_Model = TypeVar("_Model", bound="CureModel")
+
+_OTHER_RESPONSES = {
+    "entry": ("delayed entry", "ParametricCure"),
+    "interval": ("interval censoring", "ParametricCure"),
+    "mixed": ("three-status data", "NonparametricCure, SingleIndexCure or ParametricCure"),
+}
+
+
+class CureModel(GenericLikelihoodModel):
+    """What every cure model can do. Use one of its subclasses."""
+
+    _title: ClassVar[str]
+    _methods: ClassVar[dict[str, int]] = {"newton": 200}  # each with its default maxiter
+    _cov_types: ClassVar[tuple[str, ...]] = ("nonrobust", "robust", "cluster", "bootstrap")
+    _error_names: Mapping[str, str] = ERROR_NAMES
+    _responses: ClassVar[tuple[str, ...]] = ()  # besides right censoring
+    _negative_times: ClassVar[bool] = False
+    _likelihood: ClassVar[str | None] = "semiparametric"  # only like compares with like
+    _curve_errors: ClassVar[str | None] = None  # set if curves ignore the fit's own replicates
+
+    _estimator: Estimator
+    _options: dict[str, Any]
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("curemodels."):
+            storage.MODELS[cls.__name__] = cls
+
+    def __init__(
+        self, endog: Any, exog: Any, exog_incidence: Any, weights: Any, background: Any = None
+    ) -> None:
+        # statsmodels' constructor is not called: it would copy the designs and take their rank.
+        if not isinstance(endog, Dataset | Study):
+            endog = reading.from_arrays(
+                endog, exog, exog_incidence, self._arrange, weights, background
+            )
+        self._study: Study = endog if isinstance(endog, Study) else self._prepare(endog)
+
+    @classmethod
+    def from_formula(
+        cls: type[_Model],
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        missing: str = "drop",
+        weights: Any = None,
+        eval_env: Any = 0,
+        **options: Any,
+    ) -> _Model:
+        """Build the model from a formula and a table.
+
+        Parameters
+        ----------
+        formula : str
+            ``"Surv(time, event) ~ latency terms | incidence terms"``, with patsy's terms.
+        data : DataFrame or dict
+            A pandas or polars frame, or a dict of arrays. It is never changed.
+        subset : array_like or str, optional
+            The rows to use: booleans, index labels, or a condition such as ``"age > 50"``.
+        missing : {"drop", "raise"}
+            What to do with rows that lack a value in a column that the formula uses.
+        weights : str or array_like, optional
+            Frequency weights: a row with weight 3 counts as three rows.
+        eval_env : int or dict
+            Where to find the formula's own functions: so many frames above the caller, or in
+            a dict.
+        **options
+            The options of the model class.
+
+        Returns
+        -------
+        model
+
+        Raises
+        ------
+        CureDataError
+            If the data or the formula cannot be used.
+        """
+        dataset = reading.from_formula(
+            formula,
+            data,
+            cls._arrange,
+            subset=subset,
+            missing=missing,
+            weights=weights,
+            background=options.get("background"),
+            eval_env=eval_env,
+        )
+        return cls(dataset, None, None, None, **options)
+
+    # What a subclass may change
+
+    @staticmethod
+    def _arrange(latency: Side, incidence: Side | None) -> tuple[Side, Side]:
+        """Which terms serve the latency part, and which the incidence part."""
+        if incidence is None:
+            incidence = latency
+        if not incidence.terms and not incidence.intercept:
+            raise CureDataError(
+                "The incidence part is empty. Write 1 for a constant chance of cure."
+            )
+        return latency, incidence
+
+    def _latency_design(self, dataset: Dataset) -> Design:
+        return dataset.recipe.latency.without_intercept()
+
+    def _scale_latency(self, z: Array, dataset: Dataset) -> Scaling:
+        """Check the latency design, and standardise it in place."""
+        return _standardise(z, dataset.recipe.latency, dataset.weights, "latency", center=True)
+
+    def _parts(self) -> list[Part]:
+        """The blocks of coefficients, in order."""
+        raise NotImplementedError
+
+    def _to_user(self) -> Array:
+        """The matrix that takes the estimator's coefficients to the reported ones."""
+        return np.asarray(
+            block_diag(self._study.x_scaling.coefficients(), self._study.z_scaling.coefficients())
+        )
+
+    def _default_cov_type(self, method: str) -> str:
+        return self._cov_types[0]
+
+    def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
+        """Lines for the top of the summary."""
+        return []
+
+    def _derived(self, table: pd.DataFrame) -> pd.DataFrame | None:
+        """Estimates that the summary shows again on another scale."""
+        return None
+
+    def _doubts(self, fitted: Fitted) -> list[str]:
+        """Reasons of the model's own to distrust a fit."""
+        return []
+
+    def _nests(self, other: "CureModel") -> bool:
+        """Whether ``other``, given the same terms, is a special case of this model."""
+        return type(other) is type(self) and other._estimator == self._estimator
+
+    # Data
+
+    @quiet
+    def _prepare(self, dataset: Dataset) -> Study:
+        response, weights = dataset.response, dataset.weights
+        self._check_response(response)
+        recipe: Recipe = replace(dataset.recipe, latency=self._latency_design(dataset))
+        dataset = replace(dataset, recipe=recipe)
+        x = recipe.incidence.matrix(dataset.columns, len(dataset))
+        z = recipe.latency.matrix(dataset.columns, len(dataset))
+        x_scaling = _standardise(
+            x, recipe.incidence, weights, "incidence", recipe.incidence.has_intercept
+        )
+        z_scaling = self._scale_latency(z, dataset)
+        sample = sorted_sample(dataset, Covariates(x, z))
+        doubts = []
+        if groups := checks.one_sided_groups(dataset):
+            doubts.append(
+                f"Separation: {'; '.join(groups[:5])}. The data cannot show how many in such a "
+                "group are cured; merge it with another, or drop the term."
+            )
+        if reason := missing_plateau(sample):
+            doubts.append(
+                f"Follow-up ends with no plateau ({reason}), so the cure fraction is poorly "
+                "determined. See check_follow_up()."
+            )
+        return Study(
+            formula=dataset.formula,
+            recipe=recipe,
+            x_scaling=x_scaling,
+            z_scaling=z_scaling,
+            time_name=response.names[-2],
+            in_days=response.in_days,
+            time_unit=response._typical_time(weights),
+            last_time=float(sample.time[-1]),
+            rows=len(dataset),
+            dropped=dataset.dropped,
+            nobs=float(weights.sum()),
+            events=float(weights @ (response.status > 0)),
+            checksum=checksum(sample),
+            notes=dataset.notes,
+            doubts=doubts,
+            facts={},
+            dataset=dataset,
+            sample=sample,
+        )
+
+    def _check_response(self, response: Surv) -> None:
+        for kind in (response.type, "right" if response.entry is None else "entry"):
+            if kind != "right" and kind not in self._responses:
+                what, who = _OTHER_RESPONSES[kind]
+                raise CureDataError(f"{type(self).__name__} cannot fit {what}. Use {who}.")
+        checks.check_outcome(response, self._negative_times)
+
+    def _without_rows(self: _Model) -> _Model:
+        bare = copy.copy(self)
+        bare._study = self._study.without_rows()
+        return bare
+
+    def _design_part(self, part: str, meaning: str, ratio: str | None) -> Part:
+        design = getattr(self._study.recipe, part)
+        title = {"incidence": "Incidence (who has the event)", "latency": "Latency (when)"}[part]
+        return Part(f"{part}_", design.columns, design.column_terms, title, meaning, ratio)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for a model built from arrays."""
+        return self._study.formula
+
+    @property
+    def endog(self) -> Surv:
+        """The outcomes of the rows used."""
+        return self._study.data.response
+
+    @property
+    def exog(self) -> Array:
+        """The latency design of the rows used."""
+        return self._study.recipe.latency.matrix(self._study.data.columns, self._study.rows).T
+
+    @property
+    def exog_incidence(self) -> Array:
+        """The incidence design of the rows used."""
+        return self._study.recipe.incidence.matrix(self._study.data.columns, self._study.rows).T
+
+    @property
+    def weights(self) -> Array:
+        """The frequency weights of the rows used."""
+        return self._study.data.weights.copy()
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the time column."""
+        return self._study.time_name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of all parameters."""
+        return [name for part in self._parts() for name in part.names]
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """The names that statsmodels' tools look up."""
+        names = self.exog_names
+        return SimpleNamespace(
+            param_names=names, cov_names=names, xnames=names, ynames=self.endog_names
+        )
+
+    @property
+    def nobs(self) -> float:
+        """The number of subjects: the rows used, or the sum of their weights."""
+        nobs = self._study.nobs
+        return int(nobs) if nobs.is_integer() else nobs
+
+    @property
+    def df_model(self) -> int:
+        """The number of parameters, less one for the intercept."""
+        return max(len(self.exog_names) - 1, 0)
+
+    @property
+    def df_resid(self) -> float:
+        """The number of subjects less the number of parameters."""
+        return self.nobs - len(self.exog_names)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.formula or 'from arrays'}, {self._study.rows} rows>"
+
+    # Fitting
+
+    def fit(
+        self,
+        start_params: Any = None,
+        method: str | None = None,
+        maxiter: int | None = None,
+        tol: float = 1e-14,
+        cov_type: str | None = "default",
+        cov_kwds: Mapping[str, Any] | None = None,
+    ) -> CureResults:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        start_params : array_like, optional
+            Where to start, in the order of ``params``.
+        method : str, optional
+            One of the model's methods; by default its first.
+        maxiter : int, optional
+            The most iterations to take: 200, or 5,000 for EM.
+        tol : float
+            Stop when the squared distance to the solution, in standard errors, is below this.
+        cov_type : {"nonrobust", "robust", "cluster", "bootstrap", None}, optional
+            The kind of errors; None gives estimates alone. The default depends on the model.
+        cov_kwds : dict, optional
+            ``{"groups": ...}`` for clusters; the arguments of `CureResults.bootstrap` for the
+            bootstrap, which takes 200 replicates where it is the model's default.
+
+        Returns
+        -------
+        CureResults
+
+        Warns
+        -----
+        ConvergenceWarning
+            If there is no proper solution; ``converged`` is then false.
+        CureWarning
+            If there is another reason to doubt the fit.
+        """
+        method = next(iter(self._methods)) if method is None else method
+        check_choice("method", method, self._methods)
+        maxiter = self._methods[method] if maxiter is None else maxiter
+        check_count("maxiter", maxiter, 0)
+        if not tol > 0:
+            raise ValueError(f"tol must be positive, not {tol!r}.")
+        default = self._default_cov_type(method)
+        cov_type = default if cov_type == "default" else cov_type
+        check_choice("cov_type", cov_type, (*self._cov_types, None))
+        if default == "bootstrap" and method != next(iter(self._methods)):
+            check_choice(f"With method={method!r}, cov_type", cov_type, ("bootstrap", None))
+        keywords = check_cov_kwds(cov_type, cov_kwds, 200 if default == "bootstrap" else 1000)
+
+        settings, sample = Settings(method, int(maxiter), float(tol)), self._study.sorted_rows
+        start = None if start_params is None else Estimate(self._standardised(start_params))
+        estimate = quiet(self._estimator.fit)(sample, settings, start)
+        fitted = Fitted(self._estimator, estimate, settings, sample)
+        fitted, notes = with_errors(fitted, self._study, cov_type, keywords, self._curve_errors)
+        return CureResults(self, fitted, self._report(fitted), notes)
+
+    def _report(self, fitted: Fitted) -> list[str]:
+        """Warn of all that is wrong with a fit, and return the same words for its summary."""
+        doubts = self._study.doubts + quiet(self._doubts)(fitted)
+        estimate = fitted.estimate
+        if not estimate.problem:
+            if fitted.errors and not np.isfinite(fitted.covariance()).all():
+                doubts.append("The information is singular, so there are no standard errors.")
+            for doubt in doubts:
+                warn(doubt)
+            return doubts
+        failure = f"The fit did not converge: {estimate.problem}."
+        if estimate.loose is not None and len(estimate.loose):
+            drift = np.abs(estimate.loose)
+            names = [
+                n for n, d in zip(self.exog_names, drift, strict=True) if d >= 0.05 * drift.max()
+            ]
+            names = [n for n in names if not n.endswith("_Intercept")] or names
+            failure += (
+                f" It concerns {', '.join(names[:8])}. The usual cause is separation (a group with "
+                "no events, or none cured) or too few events for the terms; simplify the model."
+            )
+        warn(" ".join([failure, *doubts]), CureConvergenceWarning)
+        return [failure, *doubts]
+
+    def _standardised(self, params: Any) -> Array:
+        names = self.exog_names
+        if isinstance(params, Mapping):
+            params = pd.Series(params)
+        if isinstance(params, pd.Series) and set(params.index) == set(names):
+            params = params[names]
+        values = np.asarray(params, dtype=float)
+        if values.shape != (len(names),) or not np.isfinite(values).all():
+            raise ValueError(f"Give {len(names)} finite parameters, for {', '.join(names)}.")
+        return np.asarray(np.linalg.solve(self._to_user(), values))
+
+    # The interface of statsmodels
+
+    @quiet
+    def _expansion(self, params: Any) -> Expansion:
+        if self._likelihood is None:
+            raise self._no_likelihood()
+        return self._estimator.profile(self._study.sorted_rows, self._standardised(params))
+
+    def _no_likelihood(self) -> UnsupportedError:
+        return UnsupportedError(
+            f"This {type(self).__name__} is not fitted by maximum likelihood, so it has no "
+            "likelihood, score, Hessian or AIC. Use Wald tests, or compare results.score()."
+        )
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood at ``params``, with any nonparametric baseline maximised out."""
+        return self._expansion(params).value
+
+    def score(self, params: Any) -> Array:
+        """The gradient of `loglike`."""
+        gradient = self._expansion(params).gradient
+        return np.asarray(np.linalg.inv(self._to_user()).T @ gradient)
+
+    def hessian(self, params: Any) -> Array:
+        """The second derivatives of `loglike`."""
+        information = self._expansion(params).block
+        back = np.linalg.inv(self._to_user())
+        return np.asarray(-back.T @ information @ back)
+
+    def information(self, params: Any) -> Array:
+        """The observed information: minus `hessian`."""
+        return -self.hessian(params)
+
+    def nloglike(self, params: Any) -> float:
+        """Minus `loglike`."""
+        return -self.loglike(params)
+
+    def initialize(self) -> None:
+        """Do nothing; the model is ready once it is built."""
+
+    def loglikeobs(self, params: Any) -> Array:
+        """Not available where the likelihood is a profile, or there is none."""
+        raise UnsupportedError(
+            f"{type(self).__name__} has no likelihood that is a sum of separate rows' terms. "
+            "For a sandwich, use fit(cov_type='robust')."
+        )
+
+    def score_obs(self, params: Any) -> Array:
+        """Not available where `loglikeobs` is not."""
+        return self.loglikeobs(params)
+
+    def hessian_factor(self, params: Any, scale: Any = None, observed: bool = True) -> NoReturn:
+        """Not available; use `hessian`."""
+        raise UnsupportedError("A cure model's Hessian is not one weight per row. Use hessian().")
+
+    def expandparams(self, params: Any) -> NoReturn:
+        """Not available; parameters cannot be held fixed."""
+        raise UnsupportedError("Cure models have no fixed parameters to add or remove.")
+
+    reduceparams = expandparams
+
+    def predict(self, params: Any = None, exog: Any = None, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available; use `CureResults.predict`."""
+        raise UnsupportedError("Predictions need the whole fit. Use model.fit().predict(data).")
+
+
+def _standardise(matrix: Array, design: Design, weights: Array, part: str, center: bool) -> Scaling:
+    checks.check_constant(matrix, design.columns, part)
+    scaling = Scaling.of(matrix, weights, design.has_intercept, center)
+    checks.check_rank(scaling.apply(matrix), design.columns, part)
+    return scaling

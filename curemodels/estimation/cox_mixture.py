@@ -1,0 +1,173 @@
+"""The Cox mixture cure model of Sugimoto and Hamasaki (2006), by maximum likelihood."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from curemodels.estimation import pseudo
+from curemodels.estimation.covariance import Linearisation
+from curemodels.estimation.curves import RegressionCurves
+from curemodels.estimation.estimator import Estimate, Estimator, Settings
+from curemodels.estimation.information import Expansion
+from curemodels.estimation.links import Link
+from curemodels.estimation.newton import maximise
+from curemodels.estimation.numerics import Array, is_after
+from curemodels.estimation.regressions import FractionalBinomial, PartialLikelihood, incidence_start
+from curemodels.estimation.sample import Covariates, Sample
+from curemodels.estimation.stepwise import RowTerms, StepLikelihood
+
+
+@dataclass(frozen=True)
+class CoxCurves(RegressionCurves):
+    """Proportional hazards among the uncured."""
+
+    zero_tail: bool
+
+    def cumulative_hazard(self, times: Array) -> Array:
+        level = self.level(times)
+        return np.where(level == 0, 0.0, level * np.exp(self.location))
+
+    def latency(self, times: Array) -> Array:
+        curve = super().latency(times)
+        return curve * ~is_after(times, self.grid[-1]) if self.zero_tail else curve
+
+
+class MixtureLikelihood(StepLikelihood):
+    """The observed-data likelihood, and the EM step that climbs it."""
+
+    def __init__(self, sample: Sample, link: Link, zero_tail: bool) -> None:
+        super().__init__(sample, sample.step, len(sample.starts))
+        self.link = link
+        # An event rules out cure, and the zero tail rules out being uncured.
+        self.may_be_cured = np.where(sample.event, -np.inf, 0.0)
+        self.may_be_uncured = np.zeros(len(sample))
+        self.may_be_uncured[sample.tail :] = -np.inf if zero_tail else 0.0
+        self.event = sample.event.astype(float)
+
+    def _mix(self, rows: slice, log_p: Array, log_q: Array, hazard: Array) -> tuple[Array, Array]:
+        """The log of the two branches' sum, and the uncured branch's share of it."""
+        uncured = log_p - hazard + self.may_be_uncured[rows]
+        cured = log_q + self.may_be_cured[rows]
+        top = np.maximum(uncured, cured)
+        uncured, cured = np.exp(uncured - top), np.exp(cured - top)
+        total = uncured + cured
+        return top + np.log(total), uncured / total
+
+    def terms(self, rows: slice, inc: Array, lat: Array, level: Array, jump: Array) -> RowTerms:
+        p, q = self.link.logs(inc)
+        event, risk = self.event[rows], np.exp(lat)
+        hazard = level * risk
+        value, share = self._mix(rows, p.value, q.value, hazard)
+        spread = share * (1 - share)
+        odds_slope = p.slope - q.slope
+        inc_level = -spread * odds_slope * risk
+        lat_level = (spread * hazard - share) * risk
+        per_jump = event / jump
+        return RowTerms(
+            value=value + event * (lat + np.log(jump)),
+            inc=q.slope + share * odds_slope,
+            lat=event - share * hazard,
+            level=-share * risk,
+            jump=per_jump,
+            inc_inc=q.curvature + share * (p.curvature - q.curvature) + spread * odds_slope**2,
+            inc_lat=inc_level * level,
+            lat_lat=lat_level * level,
+            inc_level=inc_level,
+            lat_level=lat_level,
+            level_level=spread * risk**2,
+            jump_jump=-per_jump / jump,
+        )
+
+    def posterior(self, point: Array) -> Array:
+        """Each row's chance of being uncured, given its outcome."""
+        p, q = self.link.logs(point[: self.split] @ self.sample.x)
+        risk = np.exp(point[self.split : self.size] @ self.sample.z)
+        hazard = self._padded(point)[0][self.step] * risk
+        return self._mix(slice(None), p.value, q.value, hazard)[1]
+
+    def em_step(self, point: Array) -> Array:
+        """The E step, then one climbing step in each of the two regressions."""
+        sample, share = self.sample, self.posterior(point)
+        binomial = FractionalBinomial(sample.x, share, sample.weights, self.link)
+        partial = PartialLikelihood(sample, share)
+        incidence = maximise(binomial, point[: self.split], 1, 0.0).point
+        latency = maximise(partial, point[self.split : self.size], 1, 0.0).point
+        return np.concatenate([incidence, latency, partial.jumps(latency)])
+
+    def with_baseline(self, params: Array, passes: int, levels: Array | None = None) -> Array:
+        """A starting point: these coefficients, and a baseline from a few EM passes."""
+        sample = self.sample
+        if levels is None:  # those of the pooled survival curve, rescaled to end near zero
+            levels = np.cumsum(sample.deaths / sample.at_risk(sample.weights))
+            levels = -np.log1p(np.expm1(-levels) / -np.expm1(-levels[-1]) * (1 - 0.5 / len(levels)))
+        point = np.append(params, np.diff(levels, prepend=0.0))
+        for _ in range(passes):
+            partial = PartialLikelihood(sample, self.posterior(point))
+            point[self.size :] = partial.jumps(params[self.split :])
+        return point
+
+
+@dataclass(frozen=True)
+class CoxMixture(Estimator):
+    """The estimator. Its baseline is the cumulative hazard of the uncured at mean covariates."""
+
+    link: Link
+    zero_tail: bool = True
+
+    is_mixture = True
+
+    def _likelihood(self, sample: Sample) -> MixtureLikelihood:
+        return MixtureLikelihood(sample, self.link, self.zero_tail)
+
+    def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
+        if settings.method == "pseudo":
+            start = start or self.fit(sample, Settings("newton"))
+            return pseudo.fit(sample, self.link, start.params, settings)
+        likelihood = self._likelihood(sample)
+        best = maximise(
+            likelihood,
+            self._start(likelihood, start),
+            settings.maxiter,
+            settings.tol,
+            fallback=likelihood.em_step,
+            only_fallback=settings.method == "em",
+        )
+        params, jumps = np.split(best.point, [likelihood.size])
+        return Estimate.at(best, params, sample.event_times, np.cumsum(jumps))
+
+    def for_refits(self, settings: Settings) -> Settings:
+        method = "newton" if settings.method == "em" else settings.method  # the same maximum
+        return replace(super().for_refits(settings), method=method)
+
+    def _start(self, likelihood: MixtureLikelihood, start: Estimate | None) -> Array:
+        sample = likelihood.sample
+        if start is not None:
+            levels = start.baseline_on(sample.event_times)
+            return likelihood.with_baseline(start.params, 5 if levels is None else 1, levels)
+        plateau = np.prod(1 - sample.deaths / sample.at_risk(sample.weights))
+        incidence = incidence_start(sample.x, self.link, np.clip(1 - plateau, 1e-5, 0.9))
+        point = likelihood.with_baseline(np.append(incidence, np.zeros(len(sample.z))), 0)
+        return likelihood.em_step(point)
+
+    def curves(
+        self, estimate: Estimate, covariates: Covariates, sample: Sample | None
+    ) -> CoxCurves:
+        parts = CoxCurves.split(estimate.params, covariates)
+        return CoxCurves(self.link, *parts, *estimate.steps(), self.zero_tail)
+
+    def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
+        point = np.append(estimate.params, np.diff(estimate.nuisance, prepend=0.0))
+        return self._likelihood(sample).linearise(point)
+
+    def profile(self, sample: Sample, params: Array) -> Expansion:
+        likelihood = self._likelihood(sample)
+        return likelihood.profile(likelihood.with_baseline(params, passes=10))[0]
+
+    def baseline_at(self, sample: Sample, params: Array, method: str) -> tuple[Array, Array]:
+        """The paper's two baselines at known coefficients, without a zero tail, and variances."""
+        if method == "pseudo":
+            return pseudo.baseline_with_variance(sample, self.link, params)
+        likelihood = replace(self, zero_tail=False)._likelihood(sample)
+        _, factors, point = likelihood.profile(likelihood.with_baseline(params, passes=10))
+        covariance = factors.covariance()
+        return np.cumsum(point[likelihood.size :]), covariance.early * covariance.late

@@ -1,0 +1,130 @@
+"""What every estimator offers, so that nothing downstream needs to know which one it serves."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from curemodels._errors import UnsupportedError
+from curemodels.estimation.covariance import Linearisation, MarkovCovariance
+from curemodels.estimation.curves import Curves
+from curemodels.estimation.information import Expansion, Factorisation
+from curemodels.estimation.newton import Optimum
+from curemodels.estimation.numerics import BLOCK_CELLS, Array, chunks
+from curemodels.estimation.sample import Covariates, Sample
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of ``fit`` that steer the search."""
+
+    method: str
+    maxiter: int = 200
+    tol: float = 1e-14
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fit, with coefficients on the scale of the standardised designs.
+
+    ``nuisance`` is the baseline at ``times``, NaN where a resample has no event. For a kernel
+    model it is the case weights, which with the sample define its curves.
+    """
+
+    params: Array
+    times: Array = field(default_factory=lambda: np.empty(0))
+    nuisance: Array = field(default_factory=lambda: np.empty(0))
+    bandwidth: Array = field(default_factory=lambda: np.empty(0))
+    llf: float | None = None
+    iterations: int = 0
+    problem: str = ""  # why the fit did not converge
+    loose: Array | None = None
+    factorisation: Factorisation | None = None  # kept only until the errors are computed
+
+    @classmethod
+    def at(cls, optimum: Optimum, params: Array, times: Array, nuisance: Array) -> "Estimate":
+        """The estimate that a search ended on."""
+        return cls(
+            params,
+            times,
+            nuisance,
+            llf=optimum.expansion.value,
+            iterations=optimum.iterations,
+            problem=optimum.problem,
+            loose=optimum.loose,
+            factorisation=optimum.factorisation,
+        )
+
+    def steps(self) -> tuple[Array, Array]:
+        """The times at which the baseline jumps, and its values there."""
+        known = ~np.isnan(self.nuisance)
+        return (
+            (self.times, self.nuisance)
+            if known.all()
+            else (self.times[known], self.nuisance[known])
+        )
+
+    def baseline_on(self, times: Array) -> Array | None:
+        """The baseline at ``times``, if it jumps at all of them: a start for a refit."""
+        if len(self.times) == 0 or len(self.nuisance) != len(self.times):
+            return None
+        found = np.minimum(np.searchsorted(self.times, times), len(self.times) - 1)
+        return self.nuisance[found] if np.array_equal(self.times[found], times) else None
+
+
+class Estimator:
+    """A weighted fit and its survival curves. It holds options, never data."""
+
+    needs_sample = False  # whether curves are computed from the rows themselves
+    is_mixture = False  # whether the uncured have a regression model of their own
+
+    def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
+        """Fit under the sample's weights."""
+        raise NotImplementedError
+
+    def curves(self, estimate: Estimate, covariates: Covariates, sample: Sample | None) -> Curves:
+        """The fitted curves of some subjects."""
+        raise NotImplementedError
+
+    def refit(
+        self, sample: Sample, weights: Array, settings: Settings, start: Estimate
+    ) -> Estimate:
+        """Fit under bootstrap weights, some of which may be zero."""
+        used = weights > 0
+        if used.all():
+            return self.fit(sample.reweighted(weights), settings, start)
+        part = replace(sample, weights=weights).take(used)
+        if part.status.all() or not part.status.any():
+            return replace(start, problem="the resample has no events or no censoring")
+        estimate = self.fit(part, settings, start)
+        if not len(start.nuisance):
+            return estimate
+        spread = np.full(len(start.times), np.nan)
+        spread[np.searchsorted(start.times, estimate.times)] = estimate.nuisance
+        return replace(estimate, times=start.times, nuisance=spread)
+
+    def for_refits(self, settings: Settings) -> Settings:
+        """Settings for the many refits of a resampling method: 1e-5 standard errors is close."""
+        return replace(settings, maxiter=max(settings.maxiter, 100), tol=max(settings.tol, 1e-10))
+
+    def blocks(self, estimate: Estimate, covariates: Covariates, width: int) -> Iterator[Any]:
+        """Groups of subjects whose curves, at ``width`` times, fit in a working array."""
+        return chunks(covariates.size, BLOCK_CELLS / (width + 8))
+
+    def covariance(self, sample: Sample, estimate: Estimate) -> MarkovCovariance | Linearisation:
+        """The model-based uncertainty: by default, the inverse observed information."""
+        if estimate.factorisation is None:
+            size = len(estimate.params)
+            return MarkovCovariance(
+                np.full((size, size), np.nan), np.empty((0, size)), *np.empty((2, 0))
+            )
+        return estimate.factorisation.covariance()
+
+    def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
+        """The estimate's influence functions."""
+        raise UnsupportedError("This estimator has no influence functions; use the bootstrap.")
+
+    def profile(self, sample: Sample, params: Array) -> Expansion:
+        """The log-likelihood of the coefficients, with any baseline maximised out."""
+        raise NotImplementedError

@@ -1,0 +1,82 @@
+"""Small array tools that several estimators share."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from scipy.linalg import lapack
+
+Array = np.ndarray
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+TIE_TOLERANCE = 1e-8  # times that differ by less than this, relatively, are the same time
+BLOCK_CELLS = 1_000_000  # the size of a working array, where rows can be taken in blocks
+
+
+def quiet(function: _F) -> _F:
+    """Silence NumPy's floating-point warnings. The caller checks that results are finite."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*args, **kwargs)
+
+    return cast(_F, wrapper)
+
+
+def chunks(count: int, size: float) -> Iterator[slice]:
+    """Consecutive slices that cover ``range(count)``."""
+    size = max(1, int(size))
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def thin(values: Array, most: int) -> Array:
+    """At most ``most`` of the values, evenly spaced by position, with both ends."""
+    if len(values) <= most:
+        return values
+    return values[np.linspace(0, len(values) - 1, most).round().astype(int)]
+
+
+def tail_sum(values: Array) -> Array:
+    """Sums from each position to the end of the last axis."""
+    return np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
+
+
+def steps_before(grid: Array, times: Array) -> Array:
+    """How many points of ``grid`` are at or before each time, up to rounding."""
+    return np.searchsorted(grid, times * (1 + TIE_TOLERANCE * np.sign(times)), side="right")
+
+
+def step_values(grid: Array, values: Array, times: Array, start: float = 0.0) -> Array:
+    """A right-continuous step function at ``times``."""
+    return np.concatenate([[start], values])[steps_before(grid, times)]
+
+
+def is_after(times: Array, limit: float) -> Array:
+    """Whether each time is later than ``limit`` by more than rounding."""
+    return times > limit + TIE_TOLERANCE * abs(limit)
+
+
+def times_or_zero(factor: Array, other: Array) -> Array:
+    """A product in which zero times infinity, or NaN, is zero."""
+    return np.where(factor == 0, 0.0, factor * other)
+
+
+def recursion(growth: Array, inflow: Array, transposed: bool = False) -> Array:
+    """Solve ``y[k] = growth[k] * y[k - 1] + inflow[k]``, or the transposed system."""
+    if len(growth) < 2:
+        return inflow.copy()
+    band = np.array([np.ones(len(growth)), np.append(-growth[1:], 0.0)])
+    columns = inflow.reshape(len(growth), -1)
+    if not columns.size:
+        return inflow.copy()
+    solved, _ = lapack.dtbtrs(band, columns, uplo="L", trans="T" if transposed else "N")
+    return solved.reshape(inflow.shape)
+
+
+def weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
+    """The smallest values at which the weighted distribution function reaches ``levels``."""
+    order = np.argsort(values)
+    share = np.cumsum(weights[order]) / weights.sum()
+    return values[order][np.minimum(np.searchsorted(share, levels - 1e-9), len(values) - 1)]

@@ -1,0 +1,155 @@
+"""A study as arrays, sorted by time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from curemodels.estimation.numerics import TIE_TOLERANCE, Array, chunks, tail_sum
+
+
+class Covariates(NamedTuple):
+    """Transposed designs of the incidence (``x``) and latency (``z``) parts."""
+
+    x: Array
+    z: Array
+
+    @property
+    def size(self) -> int:
+        """The number of subjects."""
+        return int(self.x.shape[1])
+
+    def take(self, rows: Any) -> "Covariates":
+        """Some of the subjects."""
+        return Covariates(self.x[:, rows], self.z[:, rows])
+
+    def distinct(self) -> tuple["Covariates", Array]:
+        """The distinct subjects, and which of them each subject is."""
+        order = np.lexsort([np.zeros(self.size), *self.x, *self.z])
+        new = np.arange(self.size) == 0
+        for column in (*self.x, *self.z):
+            new[1:] |= np.diff(column[order]) != 0
+        which = np.empty(self.size, dtype=np.intp)
+        which[order] = np.cumsum(new) - 1
+        return self.take(order[new]), which
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Outcomes, case weights and designs. ``order`` says where each row stood before sorting.
+
+    ``status`` is 0 for censored, 1 for an event at ``time``, and 2 for one between ``lower``
+    (or the start) and ``time``.
+    """
+
+    time: Array
+    status: Array
+    weights: Array
+    x: Array
+    z: Array
+    order: Array
+    lower: Array | None = None
+    entry: Array | None = None
+    background: Array | None = None
+
+    @classmethod
+    def sort(
+        cls, time: Array, status: Array, weights: Array, x: Array, z: Array, **others: Array | None
+    ) -> "Sample":
+        """Sort by time, and make ties of times that differ by rounding. Reorders x and z."""
+        order = np.argsort(time)
+        time = time[order]
+        new = np.append(True, np.diff(time) > TIE_TOLERANCE * np.abs(time[1:]))
+        if not new.all():
+            # Within a tie, events come first and the user's order holds.
+            tie = np.cumsum(new) - 1
+            order = order[np.argsort((2 * tie + (status[order] != 1)) * len(time) + order)]
+            time = time[new][tie]
+        for column in (*x, *z):
+            column[:] = column[order]
+        extra = {name: None if v is None else v[order] for name, v in others.items()}
+        return cls(time, status[order].astype(np.int8), weights[order], x, z, order, **extra)
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def take(self, rows: Any) -> "Sample":
+        """Some of the rows, which must stay in order."""
+        arrays = (getattr(self, field.name) for field in fields(self))
+        return Sample(*(None if a is None else a[..., rows] for a in arrays))  # type: ignore[arg-type]
+
+    def reweighted(self, weights: Array) -> "Sample":
+        """The same rows under other positive weights, sharing what weights do not affect."""
+        sample = replace(self, weights=weights)
+        vars(sample).update(event=self.event, starts=self.starts, step=self.step, reach=self.reach)
+        return sample
+
+    def unsort(self, values: Array) -> Array:
+        """Put one value per row back in the user's order."""
+        restored = np.empty_like(values)
+        restored[self.order] = values
+        return restored
+
+    @property
+    def covariates(self) -> Covariates:
+        """The designs."""
+        return Covariates(self.x, self.z)
+
+    @cached_property
+    def event(self) -> Array:
+        """Whether each row ends in an event at a known time."""
+        return self.status == 1
+
+    @cached_property
+    def starts(self) -> Array:
+        """For each distinct event time, the first row that is at risk then."""
+        return np.flatnonzero(self.event & np.append(True, np.diff(self.time) > 0))
+
+    @cached_property
+    def step(self) -> Array:
+        """For each row, the number of distinct event times at or before its time."""
+        marks = np.zeros(len(self), dtype=np.intp)
+        marks[self.starts] = 1
+        return np.cumsum(marks)
+
+    @cached_property
+    def event_times(self) -> Array:
+        """The distinct event times."""
+        return self.time[self.starts]
+
+    @cached_property
+    def deaths(self) -> Array:
+        """The weighted number of events at each event time."""
+        return self.by_step(self.weights * self.event)
+
+    @cached_property
+    def tail(self) -> int:
+        """The first row that is censored after the last event."""
+        return int(np.searchsorted(self.time, self.event_times[-1], side="right"))
+
+    @cached_property
+    def reach(self) -> Array:
+        """The largest absolute value in each design column."""
+        return np.array([max(column.max(), -column.min()) for column in (*self.x, *self.z)])
+
+    def by_step(self, values: Array) -> Array:
+        """Sums over the rows from each event time up to the next."""
+        if values.ndim > 1:
+            return np.array([self.by_step(v) for v in values]).reshape(-1, len(self.starts))
+        return np.bincount(self.step, values)[1:]
+
+    def at_risk(self, values: Array) -> Array:
+        """Sums over the risk set of each event time."""
+        return tail_sum(self.by_step(values))
+
+    def risk_blocks(self) -> Iterator[tuple[slice, slice, Array]]:
+        """Cover all (event time, row at risk) pairs with small dense blocks.
+
+        Yields the event times, the rows, and a mask of who is *not* at risk among the leading
+        rows; the rows after those are at risk throughout.
+        """
+        for steps in chunks(len(self.starts), np.clip(60_000 // len(self), 8, 96)):
+            starts = self.starts[steps]
+            yield steps, slice(starts[0], None), np.arange(starts[0], starts[-1]) < starts[:, None]

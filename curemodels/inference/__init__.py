@@ -1,0 +1,1 @@
+"""Predicted quantities and their uncertainty, for any estimator."""

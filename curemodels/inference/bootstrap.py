@@ -1,0 +1,114 @@
+"""The weighted bootstrap of Portier, El Ghouch and Van Keilegom (2017, section 6)."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from curemodels._errors import check_choice, warn
+from curemodels.estimation.estimator import Estimate, Estimator, Settings
+from curemodels.estimation.numerics import Array
+from curemodels.estimation.sample import Sample
+from curemodels.inference.parallel import repeat
+
+Scheme = str | Callable[[np.random.Generator, int], Array]
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """The refits that succeeded, one per row, and a count of those that did not."""
+
+    params: Array
+    nuisance: Array
+    failed: int
+    scheme: str
+
+    def estimates(self, original: Estimate) -> Iterator[Estimate]:
+        """Each replicate as a full estimate."""
+        for params, nuisance in zip(self.params, self.nuisance, strict=True):
+            yield replace(original, params=params, nuisance=nuisance)
+
+
+def _multinomial(rng: np.random.Generator, counts: Array) -> Array:
+    size = max(round(counts.sum()), 1)
+    return rng.multinomial(size, counts / counts.sum()) * (counts.sum() / size)
+
+
+def draw_counts(scheme: Scheme, rng: np.random.Generator, counts: Array) -> Array:
+    """Random weights with mean and variance ``counts``, as for that many separate subjects."""
+    if scheme == "bayesian":
+        drawn = rng.standard_gamma(counts)
+    elif scheme == "multinomial":
+        drawn = _multinomial(rng, counts)
+    elif scheme == "double":
+        # Resampling twice doubles the variance, so the weights are drawn in towards their mean.
+        drawn = counts + (_multinomial(rng, _multinomial(rng, counts)) - counts) / np.sqrt(2)
+    else:
+        assert callable(scheme)
+        unit = np.asarray(scheme(rng, len(counts)), dtype=float)
+        if unit.shape != counts.shape or not (
+            np.isfinite(unit).all() and unit.min() >= 0 and unit.any()
+        ):
+            raise ValueError(
+                "weights(rng, n) must return n finite numbers, none negative, not all zero."
+            )
+        drawn = np.maximum(counts + np.sqrt(counts) * (unit / unit.mean() - 1), 0.0)
+    return drawn * (counts.sum() / drawn.sum())
+
+
+@dataclass(frozen=True)
+class _Refit:
+    estimator: Estimator
+    sample: Sample
+    start: Estimate
+    settings: Settings
+    scheme: Scheme
+    groups: Array | None
+
+    def __call__(self, rng: np.random.Generator) -> tuple[Array, Array] | None:
+        weights = self.sample.weights
+        if self.groups is None:
+            drawn = draw_counts(self.scheme, rng, weights)
+        else:
+            drawn = (
+                weights * draw_counts(self.scheme, rng, np.ones(self.groups.max() + 1))[self.groups]
+            )
+        found = self.estimator.refit(self.sample, drawn, self.settings, self.start)
+        return None if found.problem else (found.params, found.nuisance)
+
+
+def bootstrap(
+    estimator: Estimator,
+    sample: Sample,
+    estimate: Estimate,
+    settings: Settings,
+    *,
+    nrep: int,
+    weights: Scheme = "bayesian",
+    groups: Array | None = None,
+    rng: Any = 0,
+    n_jobs: int | None = 1,
+    progress: bool | None = None,
+) -> Replicates:
+    """Refit under random weights, starting from ``estimate``."""
+    if callable(weights):
+        _check_variance(weights)
+    else:
+        check_choice("weights", weights, ("bayesian", "multinomial", "double"))
+    task = _Refit(estimator, sample, estimate, estimator.for_refits(settings), weights, groups)
+    done = [found for found in repeat(task, nrep, rng, n_jobs, progress) if found is not None]
+    params = np.array([found[0] for found in done]).reshape(len(done), len(estimate.params))
+    nuisance = np.array([found[1] for found in done]).reshape(len(done), len(estimate.nuisance))
+    return Replicates(
+        params, nuisance, nrep - len(done), "custom" if callable(weights) else weights
+    )
+
+
+def _check_variance(scheme: Scheme) -> None:
+    variance = draw_counts(scheme, np.random.default_rng(0), np.ones(5000)).var()
+    if not 0.75 < variance < 1.33:
+        warn(
+            f"The bootstrap weights have variance {variance:.2g} times their squared mean, not 1, "
+            f"so the errors are about {variance**0.5:.2g} times what they should be."
+        )

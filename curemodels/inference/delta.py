@@ -1,0 +1,125 @@
+"""Closed-form variances of predictions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from curemodels._errors import UnsupportedError
+from curemodels.estimation.covariance import Gradient, MarkovCovariance
+from curemodels.estimation.curves import LinearForm, RegressionCurves
+from curemodels.estimation.numerics import Array, steps_before, times_or_zero
+from curemodels.inference.sandwich import Sandwich
+
+_STEP = 1e-5
+
+
+class ClosedForm(Protocol):
+    """Variances of linear forms in a fit's curves."""
+
+    @property
+    def params(self) -> Array:
+        """The covariance of the coefficients."""
+
+    def variance(self, curves: Any, form: LinearForm) -> Array:
+        """The variance of each subject's quantities."""
+
+    def total(self, curves: Any, form: LinearForm, weights: Array) -> Array:
+        """A column for each quantity's weighted sum over subjects. Such columns may be added."""
+
+    def total_variance(self, totals: Array) -> Array:
+        """The variance of each such column."""
+
+
+class Partials(NamedTuple):
+    """Derivatives of an array computed from regression curves, by what the curves depend on."""
+
+    incidence: Array
+    location: Array
+    shapes: list[Array]
+    level: Array
+
+
+def partials(curves: RegressionCurves, function: Callable[[RegressionCurves], Array]) -> Partials:
+    """Central differences, so that a model need supply nothing but its curves.
+
+    Every argument is on a standard scale, where the error is about 1e-10.
+    """
+
+    def by(what: str, direction: Array | float = 1.0) -> Array:
+        up, down = (function(curves.nudged(what, h * direction)) for h in (_STEP, -_STEP))
+        return np.where(up == down, 0.0, (up - down) / (2 * _STEP))
+
+    shapes = [by("shapes", direction) for direction in np.eye(len(curves.shapes))]
+    return Partials(by("incidence"), by("location"), shapes, by("levels"))
+
+
+def _gradient(curves: RegressionCurves, form: LinearForm) -> Gradient:
+    x, z = curves.covariates
+    rows, (m, J) = curves.covariates.size, form.times.shape[1:]
+    times = form.times.reshape(len(form.times), -1)
+    found = partials(curves, lambda c: getattr(c, form.curve)(times).reshape(rows, m, J))
+    up, down = (curves.nudged("incidence", h) for h in (_STEP, -_STEP))
+    cure = np.where(curves.cure < 0.5, up.cure - down.cure, down.uncured - up.uncured) / (2 * _STEP)
+
+    def summed(partial: Array) -> Array:
+        return times_or_zero(form.on_curve, partial).sum(axis=-1, keepdims=True)
+
+    incidence = summed(found.incidence) + (form.on_cure * cure)[..., None]
+    params = [
+        incidence * x.T[:, None],
+        summed(found.location) * z.T[:, None],
+        *map(summed, found.shapes),
+    ]
+    steps = steps_before(curves.grid[: len(curves.levels)], form.times)
+    return Gradient(
+        np.concatenate(params, axis=-1).reshape(rows * m, -1),
+        np.broadcast_to(steps, (rows, m, J)).reshape(rows * m, J),
+        times_or_zero(form.on_curve, found.level).reshape(rows * m, J),
+    )
+
+
+@dataclass(frozen=True)
+class CoefficientsOnly:
+    """What is left of a sandwich once the rows are gone."""
+
+    params: Array
+
+    def variance(self, gradient: Gradient) -> Array:
+        """The variance of quantities that do not involve the baseline."""
+        if gradient.baseline.any():
+            raise UnsupportedError(
+                "This interval is a sandwich over the rows, which remove_data() dropped. Keep the "
+                "data, or bootstrap before removing it."
+            )
+        return ((gradient.params @ self.params) * gradient.params).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class Delta:
+    """The delta method, for a regression model's coefficients and baseline together."""
+
+    covariance: MarkovCovariance | Sandwich | CoefficientsOnly
+
+    @property
+    def params(self) -> Array:
+        return self.covariance.params
+
+    def variance(self, curves: RegressionCurves, form: LinearForm) -> Array:
+        return self.covariance.variance(_gradient(curves, form)).reshape(curves.covariates.size, -1)
+
+    def total(self, curves: RegressionCurves, form: LinearForm, weights: Array) -> Array:
+        gradient, rows, m = _gradient(curves, form), len(weights), form.times.shape[1]
+        params, baseline = (
+            np.tensordot(weights, a.reshape(rows, m, -1), 1)
+            for a in (gradient.params, gradient.baseline)
+        )
+        steps = gradient.steps[:m]
+        return Gradient(params, steps, baseline).dense(slice(None), steps, len(curves.levels))
+
+    def total_variance(self, totals: Array) -> Array:
+        params, baseline = np.split(totals, [len(self.params)])
+        used = np.flatnonzero(baseline.any(axis=1))
+        steps = np.broadcast_to(used + 1, (totals.shape[1], len(used)))
+        return self.covariance.variance(Gradient(params.T, steps, baseline[used].T))

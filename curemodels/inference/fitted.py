@@ -1,0 +1,187 @@
+"""An estimate with its uncertainty: everything that a prediction needs, as arrays."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from curemodels._errors import UnsupportedError
+from curemodels.estimation.covariance import Linearisation, MarkovCovariance
+from curemodels.estimation.curves import Curves
+from curemodels.estimation.estimator import Estimate, Estimator, Settings
+from curemodels.estimation.numerics import Array, quiet
+from curemodels.estimation.sample import Covariates, Sample
+from curemodels.inference import intervals
+from curemodels.inference.bootstrap import Replicates
+from curemodels.inference.delta import ClosedForm, CoefficientsOnly, Delta
+from curemodels.inference.kernel_errors import KernelErrors
+from curemodels.inference.quantities import Quantity
+from curemodels.inference.sandwich import Sandwich, independent_units
+
+NO_ERRORS = "This fit has estimates alone. Fit again without cov_type=None, or call bootstrap()."
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A fit. ``errors`` says where the curves' uncertainty comes from.
+
+    It is "nonrobust", "robust", "cluster", "bootstrap" or None. The coefficients' uncertainty
+    comes from ``replicates`` whenever there are any.
+    """
+
+    estimator: Estimator
+    estimate: Estimate
+    settings: Settings
+    sample: Sample | None
+    errors: str | None = None
+    stored: MarkovCovariance | CoefficientsOnly | None = None  # needs no rows
+    groups: Array | None = None
+    replicates: Replicates | None = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "closed_form"}
+
+    @property
+    def rows(self) -> Sample:
+        """The sample, for work that cannot do without it."""
+        if self.sample is None:
+            raise UnsupportedError("This needs the rows of the fit, which remove_data() dropped.")
+        return self.sample
+
+    @cached_property
+    @quiet
+    def closed_form(self) -> ClosedForm:
+        """The formula for variances."""
+        if self.errors is None:
+            raise UnsupportedError(NO_ERRORS)
+        if self.stored is not None:
+            return Delta(self.stored)
+        units = independent_units(self.rows.weights, self.groups)
+        if self.estimator.needs_sample:
+            return KernelErrors(self.estimator, self.rows, self.estimate, units)
+        how = self.estimator.covariance if self.errors == "nonrobust" else self.estimator.linearise
+        found = how(self.rows, self.estimate)
+        return Delta(Sandwich(found, units) if isinstance(found, Linearisation) else found)
+
+    @quiet
+    def covariance(self) -> Array:
+        """The covariance of the standardised coefficients."""
+        size = len(self.estimate.params)
+        if self.replicates is None:
+            return self.closed_form.params
+        if len(self.replicates.params) < 2 or not size:
+            return np.full((size, size), np.nan)
+        centred = self.replicates.params - self.replicates.params[0]
+        return np.cov(centred, rowvar=False).reshape(size, size)
+
+    def blocks(self, covariates: Covariates, width: int) -> Iterator[tuple[Any, Curves]]:
+        """The subjects in blocks, with their curves."""
+        for rows in self.estimator.blocks(self.estimate, covariates, width):
+            yield rows, self.estimator.curves(self.estimate, covariates.take(rows), self.sample)
+
+    @quiet
+    def predict(self, covariates: Covariates, quantity: Quantity) -> Array:
+        """The predictions, of shape (subjects, columns)."""
+        values = np.empty((covariates.size, len(quantity.at)))
+        for rows, curves in self.blocks(covariates, quantity.width(self.estimate.times)):
+            values[rows] = quantity.value(curves)
+        return values
+
+    @quiet
+    def table(
+        self, covariates: Covariates, quantity: Quantity, alpha: float, simultaneous: bool = False
+    ) -> Array:
+        """The predictions, errors, lower and upper limits, of shape (4, subjects, columns)."""
+        z = intervals.critical_value(alpha)
+        if self.errors is None:
+            raise UnsupportedError(NO_ERRORS)
+        distinct, which = covariates.distinct()
+        if self.errors == "bootstrap":
+            return self._table_from_replicates(distinct, quantity, alpha, simultaneous)[:, which]
+        if simultaneous:
+            raise UnsupportedError(
+                "Simultaneous bands come from replicates; call bootstrap() first."
+            )
+        table = np.empty((4, distinct.size, len(quantity.at)))
+        for rows, curves in self.blocks(distinct, 4 * quantity.width(self.estimate.times)):
+            value = quantity.value(curves)
+            parts = [
+                self.closed_form.variance(curves, form) for form in quantity.forms(curves, value)
+            ]
+            se = np.sqrt(np.maximum(np.hstack(parts), 0.0))
+            table[:, rows] = value, *quantity.interval(curves, value, se, z)
+        return table[:, which]
+
+    def _each_replicate(self) -> Iterator["Fitted"]:
+        assert self.replicates is not None
+        if len(self.replicates.params) < 2:
+            raise UnsupportedError(
+                "Nearly all bootstrap replicates failed, so there are no intervals."
+            )
+        for estimate in self.replicates.estimates(self.estimate):
+            yield Fitted(self.estimator, estimate, self.settings, self.sample)
+
+    def _table_from_replicates(
+        self, covariates: Covariates, quantity: Quantity, alpha: float, simultaneous: bool
+    ) -> Array:
+        assert self.replicates is not None
+        table = np.empty((4, covariates.size, len(quantity.at)))
+        # A band runs along the columns; with a single column, along the subjects.
+        across = simultaneous and len(quantity.at) == 1
+        cells = len(self.replicates.params) * len(quantity.at)
+        sections = 1 if across else -(-covariates.size * cells // 8_000_000)
+        for rows in np.array_split(
+            np.arange(covariates.size), max(min(sections, covariates.size), 1)
+        ):
+            part = covariates.take(rows)
+            if not part.size:
+                continue
+            value = self.predict(part, quantity)
+            drawn = np.array([one.predict(part, quantity) for one in self._each_replicate()])
+            if simultaneous:
+                scale = quantity.scale(
+                    self.estimator.curves(self.estimate, part.take([0]), self.sample)
+                )
+                shape = (1, -1) if across else value.shape
+                limits = intervals.band(
+                    value.reshape(shape), drawn.reshape(len(drawn), *shape), alpha, scale
+                )
+                lower, upper = (
+                    np.clip(limit.reshape(value.shape), *quantity.bounds()) for limit in limits
+                )
+            else:
+                lower, upper = intervals.from_replicates(value, drawn, alpha, "percentile")
+            table[:, rows] = value, intervals.spread(drawn), lower, upper
+        return table
+
+    @quiet
+    def averages(
+        self, scenarios: list[Covariates], weights: Array, quantity: Quantity, contrasts: Array
+    ) -> tuple[Array, Array]:
+        """Contrasts of weighted mean predictions, and their errors or their replicates.
+
+        The values have shape (contrasts, columns); replicates add a first axis.
+        """
+        merged = []
+        for covariates in scenarios:
+            distinct, which = covariates.distinct()
+            merged.append((distinct, np.bincount(which, weights) / weights.sum()))
+
+        def means(fitted: Fitted) -> Array:
+            return contrasts @ np.array(
+                [share @ fitted.predict(c, quantity) for c, share in merged]
+            )
+
+        if self.errors == "bootstrap":
+            return means(self), np.array([means(one) for one in self._each_replicate()])
+        totals = []
+        for covariates, share in merged:
+            total: Any = 0.0
+            for rows, curves in self.blocks(covariates, 4 * quantity.width(self.estimate.times)):
+                forms = quantity.forms(curves, quantity.value(curves))
+                total += np.hstack([self.closed_form.total(curves, f, share[rows]) for f in forms])
+            totals.append(total)
+        variance = [self.closed_form.total_variance(np.tensordot(c, totals, 1)) for c in contrasts]
+        return means(self), np.sqrt(np.maximum(variance, 0.0))

@@ -1,0 +1,51 @@
+"""Closed-form variances of kernel estimates, from each row's influence."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from curemodels.estimation.beran import KernelCurves
+from curemodels.estimation.curves import LinearForm
+from curemodels.estimation.estimator import Estimate, Estimator
+from curemodels.estimation.numerics import Array
+from curemodels.estimation.sample import Sample
+
+
+@dataclass(frozen=True)
+class KernelErrors:
+    """The weighted Greenwood variance, and its extension to clusters and to coefficients."""
+
+    estimator: Estimator
+    sample: Sample
+    estimate: Estimate
+    units: sparse.csr_array
+
+    @cached_property
+    def _on_params(self) -> Array:
+        size = len(self.estimate.params)
+        if not size:
+            return np.empty((len(self.sample), 0))
+        return self.estimator.linearise(self.sample, self.estimate).influence(np.eye(size))
+
+    @property
+    def params(self) -> Array:
+        influence = self.units @ self._on_params
+        return np.asarray(influence.T @ influence)
+
+    def _influences(self, curves: KernelCurves, form: LinearForm) -> Iterator[Array]:
+        for column in range(form.times.shape[1]):
+            direct, slope = curves.influence(form, column)
+            yield direct if slope is None else direct + slope @ self._on_params.T
+
+    def variance(self, curves: KernelCurves, form: LinearForm) -> Array:
+        return np.column_stack([self.total_variance(i.T) for i in self._influences(curves, form)])
+
+    def total(self, curves: KernelCurves, form: LinearForm, weights: Array) -> Array:
+        return np.column_stack([weights @ i for i in self._influences(curves, form)])
+
+    def total_variance(self, totals: Array) -> Array:
+        summed = self.units @ totals
+        return np.asarray(np.einsum("nm,nm->m", summed, summed))

@@ -1,0 +1,346 @@
+"""What can be predicted from a subject's curves: the value, and its first-order change."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from curemodels._errors import UnsupportedError
+from curemodels.estimation.curves import Curves, LinearForm
+from curemodels.estimation.numerics import TIE_TOLERANCE, Array, thin
+from curemodels.inference.intervals import SCALES, wald
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One prediction per subject and entry of ``at``, given no event by time ``given``."""
+
+    at: Array
+    given: float | None = None
+
+    undefined = "the chance of being event-free at the given time is zero"
+    is_time = False  # whether the value is a time, which is infinite if never reached
+
+    def value(self, curves: Curves) -> Array:
+        """The predictions, of shape (subjects, len(at))."""
+        raise NotImplementedError
+
+    def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
+        """The predictions' first-order changes, for consecutive groups of columns."""
+        raise NotImplementedError
+
+    def scale(self, curves: Curves) -> str:
+        """The scale on which intervals are built."""
+        return curves.scale
+
+    def interval(
+        self, curves: Curves, value: Array, se: Array, z: float
+    ) -> tuple[Array, Array, Array]:
+        """The standard error and limits, from the standard deviation of `forms`."""
+        return (se, *wald(value, se, z, self.scale(curves)))
+
+    def bounds(self) -> tuple[Array | float, Array | float]:
+        """Limits on the value that its scale does not already enforce."""
+        return -np.inf, np.inf
+
+    def width(self, grid: Array) -> int:
+        """About how many numbers one subject needs."""
+        return 4 * len(self.at)
+
+    @property
+    def _start(self) -> Array:
+        return np.array([[-np.inf if self.given is None else self.given]])
+
+    def _later(self, times: Array) -> Array:
+        return np.maximum(times, self._start)
+
+    def _from_start(self, times: Array) -> Array:
+        return np.stack(np.broadcast_arrays(self._start, times), axis=-1)
+
+    def _entered(self, curves: Curves) -> tuple[Array, Array]:
+        """Latency and survival at the given time."""
+        if self.given is None:
+            return np.ones((1, 1)), np.ones((1, 1))
+        return curves.latency(self._start), curves.survival(self._start)
+
+
+def _pair(first: Array, second: Array) -> Array:
+    return np.stack(np.broadcast_arrays(first, second), axis=-1)
+
+
+class Cure(Quantity):
+    """The chance of never having the event."""
+
+    def value(self, curves: Curves) -> Array:
+        return curves.cure if self.given is None else curves.cure / curves.survival(self._start)
+
+    def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
+        if self.given is None:
+            yield LinearForm(np.ones_like(value), np.empty((1, 1, 0)), np.empty((1, 1, 0)))
+            return
+        latency, survival = self._entered(curves)
+        on_latency = -value * curves.uncured / survival
+        yield LinearForm(latency / survival**2, self._start[..., None], on_latency[..., None])
+
+
+class Survival(Quantity):
+    """The chance of being event-free, cured or not."""
+
+    def value(self, curves: Curves) -> Array:
+        return curves.survival(self._later(self.at[None])) / self._entered(curves)[1]
+
+    def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
+        times, (latency, survival) = self._later(self.at[None]), self._entered(curves)
+        moving = (times > self._start) / survival
+        on_cure = (1 - curves.latency(times) - value * (1 - latency)) * moving
+        on_latency = curves.uncured * moving
+        yield LinearForm(on_cure, self._from_start(times), _pair(-value * on_latency, on_latency))
+
+
+class CumulativeHazard(Survival):
+    """Minus the logarithm of survival."""
+
+    def value(self, curves: Curves) -> Array:
+        return 0.0 - np.log(super().value(curves))
+
+    def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
+        for form in super().forms(curves, np.exp(-value)):
+            factor = -np.exp(value)
+            yield LinearForm(form.on_cure * factor, form.times, form.on_curve * factor[..., None])
+
+    def scale(self, curves: Curves) -> str:
+        return "log"
+
+    def interval(
+        self, curves: Curves, value: Array, se: Array, z: float
+    ) -> tuple[Array, Array, Array]:
+        lower, upper = wald(np.exp(-value), se * np.exp(-value), z, curves.scale)
+        return se, np.minimum(0.0 - np.log(upper), value), np.maximum(-np.log(lower), value)
+
+
+class Latency(Quantity):
+    """The survival of the uncured."""
+
+    undefined = "nobody uncured is left there, or the fitted chance of being uncured is zero"
+
+    def value(self, curves: Curves) -> Array:
+        return curves.latency(self._later(self.at[None])) / self._entered(curves)[0]
+
+    def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
+        times = self._later(self.at[None])
+        moving = (times > self._start) / self._entered(curves)[0]
+        yield LinearForm(
+            np.zeros_like(value), self._from_start(times), _pair(-value * moving, moving)
+        )
+
+
+class Hazard(Quantity):
+    """The hazard of everyone; zero before the given time."""
+
+    undefined = "the hazard has no limit at that time"
+
+    def value(self, curves: Curves) -> Array:
+        return np.where(self.at >= self._start, curves.hazard(self.at[None]), 0.0)
+
+    def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
+        moving = (value > 0) & np.isfinite(value)
+        yield LinearForm(
+            np.zeros_like(value), self.at[None, :, None], moving[..., None] * 1.0, "hazard"
+        )
+
+    def scale(self, curves: Curves) -> str:
+        return "log"
+
+
+class Baseline(Quantity):
+    """The model's baseline."""
+
+    undefined = "covariates of zero lie too far from the data; centre them in the formula"
+
+    def value(self, curves: Curves) -> Array:
+        return curves.baseline(self.at[None])
+
+    def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
+        moving = np.isfinite(value)[..., None] * 1.0
+        yield LinearForm(np.zeros_like(value), self.at[None, :, None], moving, "baseline")
+
+    def scale(self, curves: Curves) -> str:
+        return str(getattr(curves, "baseline_scale", "log"))
+
+    def interval(
+        self, curves: Curves, value: Array, se: Array, z: float
+    ) -> tuple[Array, Array, Array]:
+        lower, upper = wald(value, se, z, self.scale(curves))
+        unbounded = np.isinf(value)
+        return np.where(unbounded, np.inf, se), np.where(unbounded, 0.0, lower), upper
+
+
+class RestrictedMean(Quantity):
+    """The area under survival from zero, which is one up to the given time."""
+
+    def _nodes(self, curves: Curves, grid: Array, ends: Array) -> tuple[Array, Array, Array]:
+        """Panel edges from the given time to the last of ``ends``, with Gauss nodes and weights."""
+        if curves.grid[0] < 0:
+            raise UnsupportedError("The times include negative ones, so no mean from zero exists.")
+        start = self.given or 0.0
+        edges = np.unique(
+            np.clip(np.concatenate([[start], grid, ends]), start, max(ends.max(), start))
+        )
+        points, weights = np.polynomial.legendre.leggauss(curves.nodes)
+        half = np.diff(edges)[:, None] / 2
+        return edges, (edges[:-1, None] + half * (1 + points)).ravel(), (half * weights).ravel()
+
+    def value(self, curves: Curves) -> Array:
+        edges, nodes, weights = self._nodes(curves, curves.grid, self.at)
+        area = np.cumsum(curves.survival(nodes[None]) * weights, axis=1)
+        area = np.hstack([np.zeros((len(area), 1)), area[:, curves.nodes - 1 :: curves.nodes]])
+        gained = area[:, np.searchsorted(edges, np.maximum(self.at, edges[0]))]
+        return np.minimum(
+            np.minimum(self.at, edges[0]) + gained / self._entered(curves)[1], self.at
+        )
+
+    def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
+        latency, survival = self._entered(curves)
+        # Neighbouring steps err alike, so a coarser rule gives the same variance.
+        grid = thin(curves.grid, 1024)
+        for j in range(len(self.at)):
+            _, nodes, weights = self._nodes(curves, grid, self.at[j : j + 1])
+            gained = np.maximum(value[:, j : j + 1] - (self.given or 0.0), 0.0)
+            on_cure = (1 - curves.latency(nodes[None])) @ weights[:, None] - gained * (1 - latency)
+            on_latency = np.hstack([-gained, np.broadcast_to(weights, (len(gained), len(weights)))])
+            on_latency *= curves.uncured / survival
+            yield LinearForm(
+                on_cure / survival, np.append(self._start, nodes)[None, None], on_latency[:, None]
+            )
+
+    def bounds(self) -> tuple[Array | float, Array | float]:
+        return np.minimum(self.at, self.given or 0.0), self.at
+
+    def scale(self, curves: Curves) -> str:
+        return "log"
+
+    def interval(
+        self, curves: Curves, value: Array, se: Array, z: float
+    ) -> tuple[Array, Array, Array]:
+        low, high = self.bounds()
+        span = np.where(high > low, high - low, 1.0)
+        lower, upper = wald((value - low) / span, se / span, z, curves.scale)
+        return se, np.minimum(low + span * lower, value), np.maximum(low + span * upper, value)
+
+    def width(self, grid: Array) -> int:
+        return 3 * len(grid) + 4 * len(self.at)
+
+
+class Quantile(Quantity):
+    """The first time by which a share ``at`` of the uncured have had the event."""
+
+    undefined = "the curve of the uncured never falls that far, or nobody uncured is left"
+    is_time = True
+
+    def _level(self, curves: Curves, share: Array) -> Array:
+        """The latency at which ``share`` is reached."""
+        return (1 - share) * self._entered(curves)[0]
+
+    def _time(self, curves: Curves, share: Array) -> Array:
+        level = self._level(curves, share) * np.ones_like(curves.cure)
+        time = self._later(first_time_below(curves, level))
+        return np.where(level > 0, time, np.nan)
+
+    def value(self, curves: Curves) -> Array:
+        return self._time(curves, self.at[None])
+
+    def _change(self, curves: Curves, times: Array) -> LinearForm:
+        """The change in the share reached at ``times``."""
+        entered = self._entered(curves)[0]
+        left = curves.latency(times) / entered
+        return LinearForm(
+            np.zeros_like(left), self._from_start(times), _pair(left / entered, -1 / entered)
+        )
+
+    def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
+        times = self._later(np.where(np.isfinite(value), value, curves.grid[-1]))
+        # Where a step takes the curve to zero it has no variance; the step before tells more.
+        for _ in range(2):
+            previous = curves.grid[np.maximum(np.searchsorted(curves.grid, times) - 1, 0)]
+            times = np.where(curves.latency(times) > 0, times, self._later(previous))
+        yield self._change(curves, times)
+
+    def interval(
+        self, curves: Curves, value: Array, se: Array, z: float
+    ) -> tuple[Array, Array, Array]:
+        """Woodruff's interval: the times at which the share's own limits are reached."""
+        mapping = SCALES["loglog"]
+        half = se * mapping.slope(1 - self.at)
+
+        def limits(z: float) -> list[Array]:
+            centre = mapping.forward(1 - self.at)
+            return [
+                self._time(
+                    curves, 1 - np.clip(mapping.backward(centre + side * half), 1e-15, 1 - 1e-15)
+                )
+                for side in (z, -z)
+            ]
+
+        lower, upper = limits(1.96)
+        width = np.where(
+            np.isfinite(upper - lower), upper - lower, 2 * np.fmin(value - lower, upper - value)
+        )
+        lower, upper = limits(z)
+        return width / 3.92, lower, upper
+
+    def scale(self, curves: Curves) -> str:
+        return "log" if curves.grid[0] > 0 else "linear"
+
+
+class TimeToCure(Quantile):
+    """The first time at which a subject who is still event-free is cured with chance ``at``."""
+
+    undefined = "the chance of being cured never gets that high"
+
+    def _level(self, curves: Curves, share: Array) -> Array:
+        return curves.cure * (1 - share) / (curves.uncured * share)
+
+    def _change(self, curves: Curves, times: Array) -> LinearForm:
+        latency, survival = curves.latency(times), curves.survival(times)
+        share = curves.cure / survival
+        # On the logit scale the change hardly depends on how far a step overshoots the target.
+        factor = np.nan_to_num(self.at * (1 - self.at) / (share * (1 - share)), posinf=0.0)
+        on_latency = -factor * share * curves.uncured / survival
+        return LinearForm(factor * latency / survival**2, times[..., None], on_latency[..., None])
+
+
+def first_time_below(curves: Curves, level: Array) -> Array:
+    """The first time at which each subject's latency is at most ``level``; infinite if never."""
+    grid, slack = curves.grid, level * (1 + 1e-12)
+    origin = 0.0 if grid[0] >= 0 else -np.inf
+    # The extra point catches a curve that drops to zero just after the last event.
+    probes = np.append(grid, grid[-1] + 4 * TIE_TOLERANCE * abs(grid[-1]) + 1e-300)
+    low, high = np.zeros(level.shape, dtype=int), np.full(level.shape, len(probes))
+    while (low < high).any():
+        middle = np.minimum((low + high) // 2, len(probes) - 1)
+        reached = curves.latency(probes[middle]) <= slack
+        high = np.where(reached, np.minimum(middle, high), high)
+        low = np.where(reached, low, np.minimum(middle + 1, high))
+    time = np.append(grid, [grid[-1], np.inf])[high]
+    if curves.nodes > 1:
+        inside = np.minimum(high, len(grid) - 1)
+        left, right = np.append(origin, grid)[inside], grid[inside]
+        for _ in range(50):
+            middle = (left + right) / 2
+            reached = curves.latency(middle) <= slack
+            left, right = np.where(reached, left, middle), np.where(reached, middle, right)
+        time = np.where((high < len(grid)) & (right < time * (1 - 2 * TIE_TOLERANCE)), right, time)
+    time = np.where(np.isnan(curves.latency(grid[None, :1])), np.nan, time)
+    return np.where(slack >= 1, origin, time)
+
+
+QUANTITIES: dict[str, type[Quantity]] = {
+    "cure": Cure,
+    "survival": Survival,
+    "latency": Latency,
+    "cumhaz": CumulativeHazard,
+    "rmst": RestrictedMean,
+    "quantile": Quantile,
+    "time_to_cure": TimeToCure,
+    "hazard": Hazard,
+}

@@ -1,0 +1,74 @@
+"""Robust and cluster covariances from influence functions."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from curemodels.estimation.covariance import Gradient, Linearisation
+from curemodels.estimation.numerics import BLOCK_CELLS, Array, chunks
+
+
+def independent_units(weights: Array, groups: Array | None) -> sparse.csr_array:
+    """The matrix that sums the rows' influences into independent units.
+
+    A row with frequency weight w stands for w subjects: independent ones, or all in its cluster.
+    """
+    rows = np.arange(len(weights))
+    if groups is None:
+        return sparse.csr_array((np.sqrt(weights), (rows, rows)))
+    return sparse.csr_array((weights, (groups, rows)))
+
+
+class Sandwich:
+    """The covariance of coefficients and baseline, as a sum over independent units."""
+
+    def __init__(self, linearisation: Linearisation, units: sparse.csr_array) -> None:
+        self.linearisation, self.units = linearisation, units
+        self.size = linearisation.size
+        self.steps = linearisation.scores.shape[1] - self.size
+        self._block = max(8, 4 * BLOCK_CELLS // units.shape[1])
+        self._known: tuple[Array, Array] | None = None
+
+    @cached_property
+    def params(self) -> Array:
+        """The covariance of the coefficients."""
+        influence = self._influence(np.eye(self.size + self.steps, self.size))
+        return influence.T @ influence
+
+    def _influence(self, gradients: Array) -> Array:
+        return np.asarray(self.units @ self.linearisation.influence(gradients))
+
+    def _joint(self, knots: Array) -> tuple[Array, Array]:
+        """The covariance of the coefficients and the baseline at ``knots``, or at more steps."""
+        if self._known is None or not np.isin(knots, self._known[0]).all():
+            entries = np.append(np.arange(self.size), self.size - 1 + knots[1:])
+            joint = np.empty((len(entries), len(entries)))
+            for part in chunks(len(entries), self._block):
+                basis = np.arange(self.size + self.steps)[:, None] == entries[part]
+                changes = self.units.T @ self._influence(basis.astype(float))
+                joint[:, part] = self.linearisation.response(changes)[entries]
+            self._known = knots, joint
+        return self._known
+
+    def variance(self, gradient: Gradient) -> Array:
+        """The delta-method variance of each quantity."""
+        steps = np.where(
+            (gradient.steps <= self.steps) & (gradient.baseline != 0), gradient.steps, 0
+        )
+        knots, count = np.union1d(0, steps), len(steps)
+        if len(knots) == 1:
+            return ((gradient.params @ self.params) * gradient.params).sum(axis=1)
+        variance = np.empty(count)
+        if count <= 2 * len(knots) or len(knots) > 3000:
+            for rows in chunks(count, self._block):
+                influence = self._influence(gradient.dense(rows, steps, self.steps))
+                variance[rows] = np.einsum("nm,nm->m", influence, influence)
+            return variance
+        # Many quantities share few times, so their joint covariance serves all.
+        knots, joint = self._joint(knots)
+        steps = np.searchsorted(knots, steps)
+        for rows in chunks(count, BLOCK_CELLS / len(joint)):
+            dense = gradient.dense(rows, steps, len(knots) - 1)
+            variance[rows] = (dense * (joint @ dense)).sum(axis=0)
+        return variance

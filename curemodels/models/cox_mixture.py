@@ -1,0 +1,133 @@
+"""The Cox mixture cure model."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from curemodels._errors import check_choice, warn
+from curemodels.base.model import CureModel
+from curemodels.base.prediction import baseline_frame, check_times
+from curemodels.base.study import Part
+from curemodels.estimation import links
+from curemodels.estimation.cox_mixture import CoxMixture
+from curemodels.estimation.estimator import Estimate
+from curemodels.estimation.numerics import quiet, step_values
+from curemodels.inference import intervals
+from curemodels.models._meanings import incidence_meaning
+
+
+class CoxMixtureCure(CureModel):
+    r"""A binary regression for who is uncured, and proportional hazards for when they fail.
+
+    .. math:: S(t \mid x, z) = 1 - p + p \exp\{-\Lambda(t) e^{z'\beta}\}, \quad p = g^{-1}(x'\gamma)
+
+    ``fit`` takes ``method="newton"``, ``"em"`` or ``"pseudo"``.
+
+    Parameters
+    ----------
+    endog : Surv
+        Right-censored outcomes.
+    exog : array_like, optional
+        The latency design, z.
+    exog_incidence : array_like, optional
+        The incidence design, x; by default ``exog``. An intercept is added if it has none.
+    weights : array_like, optional
+        Frequency weights.
+    link : {"logit", "probit", "cloglog"}
+        The link g. A statsmodels link object also serves.
+    zero_tail : bool
+        Count rows that are censored after the last event as cured.
+
+    References
+    ----------
+    Sugimoto and Hamasaki (2006). Properties of estimators of baseline hazard functions in a
+    semiparametric cure model.
+
+    Examples
+    --------
+    >>> import curemodels as cm
+    >>> colon = cm.datasets.load_colon()
+    >>> res = cm.CoxMixtureCure.from_formula("Surv(time, status) ~ age | rx + node4", colon).fit()
+    >>> res.predict(colon.head(2), which="cure").round(2).tolist()
+    [0.37, 0.66]
+    """
+
+    _title = "Cox mixture cure model"
+    _methods: ClassVar[dict[str, int]] = {"newton": 200, "em": 5000, "pseudo": 200}
+    _estimator: CoxMixture
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        exog_incidence: Any = None,
+        weights: Any = None,
+        *,
+        link: Any = "logit",
+        zero_tail: bool = True,
+    ) -> None:
+        if not isinstance(zero_tail, bool | np.bool_):
+            raise ValueError(f"zero_tail must be True or False, not {zero_tail!r}.")
+        self._options = {"link": link, "zero_tail": bool(zero_tail)}
+        self._estimator = CoxMixture(links.resolve(link, links.PROBABILITY_LINKS), bool(zero_tail))
+        super().__init__(endog, exog, exog_incidence, weights)
+
+    def _parts(self) -> list[Part]:
+        latency = (
+            "Log hazard ratios among the uncured. A positive coefficient means earlier events."
+        )
+        return [
+            self._design_part("incidence", *incidence_meaning(self._estimator.link)),
+            self._design_part("latency", latency, "hazard ratios among the uncured"),
+        ]
+
+    def _default_cov_type(self, method: str) -> str:
+        return "bootstrap" if method == "pseudo" else "nonrobust"
+
+    def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
+        return [
+            ("Link", self._estimator.link.name),
+            ("Zero tail", "yes" if self._estimator.zero_tail else "no"),
+        ]
+
+    @quiet
+    def baseline(
+        self, params: Any, method: str = "em", times: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The cumulative hazard of the uncured at covariates zero, if ``params`` were known.
+
+        These are the two estimators of Sugimoto and Hamasaki, without a zero tail. Their errors
+        leave out the uncertainty of ``params``; `CureResults.baseline` counts it.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients, in the order of ``results.params``.
+        method : {"em", "pseudo"}
+            The paper's equation (2) with variance (16), or (1) with variance (12). The pseudo
+            estimator is NaN, with a warning, from the first jump whose equation has no root.
+        times : array_like, optional
+            By default the event times.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``, by time.
+        """
+        check_choice("method", method, ("em", "pseudo"))
+        sample, standard = self._study.sorted_rows, self._standardised(params)
+        grid = sample.event_times
+        at = grid if times is None else check_times(times, "times")
+        levels, variance = self._estimator.baseline_at(sample, standard, method)
+        risk = np.exp(standard[len(sample.x) :] @ self._study.at_zero().z)
+        value, se = (step_values(grid, v * risk, at) for v in (levels, np.sqrt(variance)))
+        if np.isnan(value).any():
+            warn(
+                f"The pseudo baseline's jump equation has no root at time {grid[np.isnan(levels)][0]:g}, "
+                "so it is NaN from there on. method='em' exists at all times."
+            )
+        limits = intervals.wald(value, se, intervals.critical_value(alpha), "log")
+        return baseline_frame(at, np.array([value, se, *limits]))

@@ -1,0 +1,203 @@
+"""Samples from the designs of the five papers.
+
+Each function returns a DataFrame with ``time``, ``status`` and the covariates. Its ``attrs`` hold
+the ``formula`` to fit and the true ``params``. ``rng`` is a seed or a NumPy generator.
+"""
+
+from typing import Any as _Any
+
+import numpy as _np
+import pandas as _pd
+from scipy import special as _special
+
+from curemodels._errors import check_choice as _check_choice
+
+__all__ = ["additive_mixture", "cox_mixture", "kernel_mixture", "promotion_time", "single_index"]
+
+
+def _study(
+    event: _np.ndarray,
+    censoring: _np.ndarray,
+    terms: str,
+    params: dict[str, float],
+    **covariates: _np.ndarray,
+) -> _pd.DataFrame:
+    outcome = {"time": _np.minimum(event, censoring), "status": (event <= censoring).astype(int)}
+    frame = _pd.DataFrame({**outcome, **covariates})
+    frame.attrs.update(formula=f"Surv(time, status) ~ {terms}", params=params)
+    return frame
+
+
+def _unless_cured(
+    rng: _np.random.Generator, uncured: _np.ndarray, times: _np.ndarray
+) -> _np.ndarray:
+    return _np.where(rng.random(len(times)) < uncured, times, _np.inf)
+
+
+def promotion_time(
+    n: int = 200,
+    *,
+    alpha: float = 0.9162,
+    censoring_rate: float = 0.72,
+    baseline: str = "exponential",
+    rng: _Any = 0,
+) -> _pd.DataFrame:
+    """The design of Portier, El Ghouch and Van Keilegom (2017, section 7).
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    alpha : float
+        ``z1`` is uniform on [alpha, alpha + 1] and ``z2`` is 0 or 1. The default cures 20%.
+    censoring_rate : float
+        The rate of exponential censoring. The default censors 40%.
+    baseline : {"exponential", "uniform"}
+        The promotion time distribution: the paper's case 1 or 2.
+    rng : int or numpy.random.Generator
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+    """
+    _check_choice("baseline", baseline, ("exponential", "uniform"))
+    rng = _np.random.default_rng(rng)
+    z1, z2 = rng.uniform(alpha, alpha + 1, n), rng.integers(0, 2, n)
+    share = rng.exponential(size=n) / _np.exp(3 - 2 * z1 + z2)
+    event = _np.full(n, _np.inf)
+    event[share < 1] = share[share < 1] if baseline == "uniform" else -_np.log1p(-share[share < 1])
+    params = {"incidence_Intercept": 3.0, "incidence_z1": -2.0, "incidence_z2": 1.0}
+    return _study(event, rng.exponential(1 / censoring_rate, n), "z1 + z2", params, z1=z1, z2=z2)
+
+
+def cox_mixture(n: int = 300, *, follow_up: float = 4.0, rng: _Any = 0) -> _pd.DataFrame:
+    """The design of Sugimoto and Hamasaki (2006, section 6).
+
+    Two equal groups have 38% and 50% cured, and the baseline hazard is 1.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    follow_up : float
+        Censoring is uniform up to this time. The paper's 4 is too short to show a plateau.
+    rng : int or numpy.random.Generator
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+    """
+    rng = _np.random.default_rng(rng)
+    group, beta = _np.arange(n) % 2, float(0.5 * _np.log(0.5))
+    latency = rng.exponential(size=n) / _np.exp(beta * group)
+    event = _unless_cured(rng, _special.expit(0.5 - 0.5 * group), latency)
+    params = {"incidence_Intercept": 0.5, "incidence_group": -0.5, "latency_group": beta}
+    return _study(event, rng.uniform(0, follow_up, n), "group", params, group=group)
+
+
+def additive_mixture(
+    n: int = 200, *, setting: str = "I", follow_up: float = 3.0, link: str = "logit", rng: _Any = 0
+) -> _pd.DataFrame:
+    """The designs of Han, He, Sun, Song and Xu (2021, section 6).
+
+    The hazard of the uncured is 2t + 0.5 z, where ``z`` is 0 or 1.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    setting : {"I", "II"}
+        The incidence coefficient of ``z`` is -1 or -0.5.
+    follow_up : float
+        Censoring is uniform up to this time: 3 or 5 in the paper.
+    link : {"logit", "probit"}
+        The true incidence link: the paper's simulation 1 or 2.
+    rng : int or numpy.random.Generator
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+    """
+    _check_choice("setting", setting, ("I", "II"))
+    _check_choice("link", link, ("logit", "probit"))
+    rng = _np.random.default_rng(rng)
+    z, slope = rng.integers(0, 2, n), -1.0 if setting == "I" else -0.5
+    latency = _np.sqrt(z / 16 + rng.exponential(size=n)) - z / 4
+    uncured = (_special.expit if link == "logit" else _special.ndtr)(1 + slope * z)
+    params = {"incidence_Intercept": 1.0, "incidence_z": slope, "latency_z": 0.5}
+    return _study(
+        _unless_cured(rng, uncured, latency), rng.uniform(0, follow_up, n), "z", params, z=z
+    )
+
+
+def kernel_mixture(
+    n: int = 300, *, cure: float = 0.2, gamma2: float = 0.0, rng: _Any = 0
+) -> _pd.DataFrame:
+    """The design of Patilea and Van Keilegom (preprint, section 5).
+
+    ``x`` is uniform on [-1, 1]. The uncured are exponential with rate
+    exp(0.5 + 0.5 x + gamma2 / (1 + 2 x**2)), and all fail by a fixed time.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    cure : {0.2, 0.3}
+        The average cure fraction.
+    gamma2 : float
+        Zero gives a Cox model for the uncured; the paper also uses 1 and 2.
+    rng : int or numpy.random.Generator
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+    """
+    if cure not in (0.2, 0.3):
+        raise ValueError(f"cure must be 0.2 or 0.3, not {cure!r}.")
+    intercept, mean_censoring = (1.75, 1.65) if cure == 0.2 else (1.1, 1.45)
+    rng = _np.random.default_rng(rng)
+
+    def mean(x: _np.ndarray) -> _np.ndarray:
+        return _np.exp(-(0.5 + 0.5 * x + gamma2 / (1 + 2 * x**2)))
+
+    x = rng.uniform(-1, 1, n)
+    end = -_np.log(0.03) * mean(_np.linspace(-0.999, 0.999, 1000)).mean()
+    latency = _np.minimum(rng.exponential(mean(x)), end)
+    event = _unless_cured(rng, _special.expit(intercept + 2 * x), latency)
+    params = {"incidence_Intercept": intercept, "incidence_x": 2.0}
+    return _study(event, rng.exponential(mean_censoring, n), "x", params, x=x)
+
+
+def single_index(n: int = 200, *, censoring: float = 0.4, rng: _Any = 0) -> _pd.DataFrame:
+    """The design of Li and Patilea (2015, section VI.1).
+
+    The time is 5 (x1 + x2 + x3)**2 plus normal noise, so it may be negative. Nobody is cured.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    censoring : {0.4, 0.8}
+        The share of rows that are censored, roughly.
+    rng : int or numpy.random.Generator
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+    """
+    if censoring not in (0.4, 0.8):
+        raise ValueError(f"censoring must be 0.4 or 0.8, not {censoring!r}.")
+    rng = _np.random.default_rng(rng)
+    x1, noise = rng.normal(size=(2, n))
+    x2, x3 = 0.2 * x1 + _np.sqrt(0.96) * noise, rng.binomial(1, 0.4, n)
+    index, spread = x1 + x2 + x3, 20.3 if censoring == 0.4 else 5.8
+    limit = spread * rng.random(n) * _np.exp(_np.sqrt(_np.abs(index) / 5)) - 3
+    params = {"index_x1": 1.0, "index_x2": 1.0, "index_x3": 1.0}
+    return _study(
+        5 * index**2 + rng.normal(size=n), limit, "x1 + x2 + x3", params, x1=x1, x2=x2, x3=x3
+    )
