@@ -33,7 +33,7 @@ from curemodels.formula import checks, reading
 from curemodels.formula.dataset import Dataset, Recipe
 from curemodels.formula.design import Design
 from curemodels.formula.response import Surv
-from curemodels.formula.syntax import Side
+from curemodels.formula.syntax import Layout
 from curemodels.inference.fitted import Fitted
 
 _Model = TypeVar("_Model", bound="CureModel")
@@ -70,7 +70,7 @@ class CureModel(GenericLikelihoodModel):
         # statsmodels' constructor is not called: it would copy the designs and take their rank.
         if not isinstance(endog, Dataset | Study):
             endog = reading.from_arrays(
-                endog, exog, exog_incidence, self._arrange, weights, background
+                endog, exog, exog_incidence, self._layout(self._options), weights, background
             )
         self._study: Study = endog if isinstance(endog, Study) else self._prepare(endog)
 
@@ -117,7 +117,7 @@ class CureModel(GenericLikelihoodModel):
         dataset = reading.from_formula(
             formula,
             data,
-            cls._arrange,
+            cls._layout(options),
             subset=subset,
             missing=missing,
             weights=weights,
@@ -128,16 +128,10 @@ class CureModel(GenericLikelihoodModel):
 
     # What a subclass may change
 
-    @staticmethod
-    def _arrange(latency: Side, incidence: Side | None) -> tuple[Side, Side]:
-        """Which terms serve the latency part, and which the incidence part."""
-        if incidence is None:
-            incidence = latency
-        if not incidence.terms and not incidence.intercept:
-            raise CureDataError(
-                "The incidence part is empty. Write 1 for a constant chance of cure."
-            )
-        return latency, incidence
+    @classmethod
+    def _layout(cls, options: dict[str, Any]) -> Layout:
+        """Which terms serve which part."""
+        return "both"
 
     def _latency_design(self, dataset: Dataset) -> Design:
         return dataset.recipe.latency.without_intercept()
@@ -156,12 +150,25 @@ class CureModel(GenericLikelihoodModel):
             block_diag(self._study.x_scaling.coefficients(), self._study.z_scaling.coefficients())
         )
 
+    def _check_fit(self, method: str) -> None:
+        """Refuse at once a fit that would take too long or too much memory."""
+
+    def _check_cost(self, cost: float, limit: float, what: str, remedy: str) -> None:
+        if cost > limit:
+            raise CureDataError(
+                f"This fit is too large for {type(self).__name__}: it has {cost:,.0f} {what}, and "
+                f"the limit is {limit:,.0f}. {remedy}."
+            )
+
     def _default_cov_type(self, method: str) -> str:
         return self._cov_types[0]
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
         """Lines for the top of the summary."""
         return []
+
+    def _bandwidths(self, estimate: Estimate) -> dict[str, float]:
+        raise UnsupportedError(f"{type(self).__name__} smooths nothing, so it has no bandwidth.")
 
     def _derived(self, table: pd.DataFrame) -> pd.DataFrame | None:
         """Estimates that the summary shows again on another scale."""
@@ -350,16 +357,19 @@ class CureModel(GenericLikelihoodModel):
         default = self._default_cov_type(method)
         cov_type = default if cov_type == "default" else cov_type
         check_choice("cov_type", cov_type, (*self._cov_types, None))
-        if default == "bootstrap" and method != next(iter(self._methods)):
-            check_choice(f"With method={method!r}, cov_type", cov_type, ("bootstrap", None))
+        if default != self._cov_types[0]:  # the model's closed forms are for its other methods
+            check_choice(f"With method={method!r}, cov_type", cov_type, (default, None))
         keywords = check_cov_kwds(cov_type, cov_kwds, 200 if default == "bootstrap" else 1000)
 
+        self._check_fit(method)
         settings, sample = Settings(method, int(maxiter), float(tol)), self._study.sorted_rows
         start = None if start_params is None else Estimate(self._standardised(start_params))
         estimate = quiet(self._estimator.fit)(sample, settings, start)
         fitted = Fitted(self._estimator, estimate, settings, sample)
         fitted, notes = with_errors(fitted, self._study, cov_type, keywords, self._curve_errors)
-        return CureResults(self, fitted, self._report(fitted), notes)
+        doubts = self._report(fitted)
+        fitted = replace(fitted, estimate=replace(estimate, factorisation=None))
+        return CureResults(self, fitted, doubts, notes)
 
     def _report(self, fitted: Fitted) -> list[str]:
         """Warn of all that is wrong with a fit, and return the same words for its summary."""

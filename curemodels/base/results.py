@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from curemodels._errors import UnsupportedError
@@ -54,6 +55,11 @@ class CureResults(PredictionResults):
             modelled = has_errors and self.model._study.recipe.incidence.terms
             self._cure[alpha] = self._average_cure(alpha if modelled else None)
         return self._cure[alpha]
+
+    @property
+    def bandwidth(self) -> pd.Series:
+        """A kernel model's bandwidth for each smoothed covariate or index, in its units."""
+        return pd.Series(self.model._bandwidths(self._fitted.estimate), dtype=float)
 
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())

@@ -63,16 +63,14 @@ def with_errors(
         replicates = _replicates(fitted, {**keywords, "groups": groups}, notes)
         if curve_errors and groups is None:
             cov_type = curve_errors
-    elif cov_type == "nonrobust" and not fitted.estimator.needs_sample:
+    elif cov_type == "nonrobust" and fitted.estimator.has_information:
         with np.errstate(all="ignore"):
             found = fitted.estimator.covariance(fitted.rows, fitted.estimate)
         stored = found if isinstance(found, MarkovCovariance) else None
     for note in notes:
         warn(note)
-    estimate = replace(fitted.estimate, factorisation=None)
     return replace(
         fitted,
-        estimate=estimate,
         errors=cov_type,
         stored=stored,
         groups=groups,

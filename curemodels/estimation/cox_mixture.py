@@ -12,7 +12,12 @@ from curemodels.estimation.information import Expansion
 from curemodels.estimation.links import Link
 from curemodels.estimation.newton import maximise
 from curemodels.estimation.numerics import Array, is_after
-from curemodels.estimation.regressions import FractionalBinomial, PartialLikelihood, incidence_start
+from curemodels.estimation.regressions import (
+    FractionalBinomial,
+    PartialLikelihood,
+    incidence_start,
+    pooled_latency,
+)
 from curemodels.estimation.sample import Covariates, Sample
 from curemodels.estimation.stepwise import RowTerms, StepLikelihood
 
@@ -97,9 +102,7 @@ class MixtureLikelihood(StepLikelihood):
     def with_baseline(self, params: Array, passes: int, levels: Array | None = None) -> Array:
         """A starting point: these coefficients, and a baseline from a few EM passes."""
         sample = self.sample
-        if levels is None:  # those of the pooled survival curve, rescaled to end near zero
-            levels = np.cumsum(sample.deaths / sample.at_risk(sample.weights))
-            levels = -np.log1p(np.expm1(-levels) / -np.expm1(-levels[-1]) * (1 - 0.5 / len(levels)))
+        levels = pooled_latency(sample)[1] if levels is None else levels
         point = np.append(params, np.diff(levels, prepend=0.0))
         for _ in range(passes):
             partial = PartialLikelihood(sample, self.posterior(point))
@@ -144,9 +147,9 @@ class CoxMixture(Estimator):
         if start is not None:
             levels = start.baseline_on(sample.event_times)
             return likelihood.with_baseline(start.params, 5 if levels is None else 1, levels)
-        plateau = np.prod(1 - sample.deaths / sample.at_risk(sample.weights))
-        incidence = incidence_start(sample.x, self.link, np.clip(1 - plateau, 1e-5, 0.9))
-        point = likelihood.with_baseline(np.append(incidence, np.zeros(len(sample.z))), 0)
+        uncured, levels = pooled_latency(sample)
+        params = np.append(incidence_start(sample.x, self.link, uncured), np.zeros(len(sample.z)))
+        point = likelihood.with_baseline(params, 0, levels)
         return likelihood.em_step(point)
 
     def curves(

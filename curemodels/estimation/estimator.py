@@ -77,6 +77,7 @@ class Estimator:
     """A weighted fit and its survival curves. It holds options, never data."""
 
     needs_sample = False  # whether curves are computed from the rows themselves
+    has_information = True  # whether `covariance` is compact, and needs no rows afterwards
     is_mixture = False  # whether the uncured have a regression model of their own
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:

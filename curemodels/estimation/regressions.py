@@ -17,6 +17,13 @@ def incidence_start(x: Array, link: Link, mean: float) -> Array:
     return start
 
 
+def pooled_latency(sample: Sample) -> tuple[float, Array]:
+    """Ignoring covariates, roughly: the share uncured, and their cumulative hazard."""
+    failed = -np.expm1(-np.cumsum(sample.deaths / sample.at_risk(sample.weights)))
+    levels = -np.log1p(-failed / failed[-1] * (1 - 0.5 / len(failed)))
+    return float(np.clip(failed[-1], 1e-5, 0.9)), levels
+
+
 class FractionalBinomial(Objective):
     """Binary regression on responses between 0 and 1."""
 

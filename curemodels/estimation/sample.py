@@ -98,6 +98,14 @@ class Sample:
         return Covariates(self.x, self.z)
 
     @cached_property
+    def scratch(self) -> dict[str, Any]:
+        """Where an estimator may keep what it derives from these rows."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "scratch"}
+
+    @cached_property
     def event(self) -> Array:
         """Whether each row ends in an event at a known time."""
         return self.status == 1

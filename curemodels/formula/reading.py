@@ -1,6 +1,6 @@
 """Build a `Dataset` from a formula and a table, or from arrays."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -23,14 +23,11 @@ from curemodels.formula.response import Surv
 from curemodels.formula.syntax import Side
 from curemodels.formula.table import Table
 
-# A model's rule for which terms serve which part: (latency, incidence or None) in, both out.
-Arrange = Callable[[Side, Side | None], tuple[Side, Side]]
-
 
 def from_formula(
     text: str,
     data: Any,
-    arrange: Arrange,
+    layout: syntax.Layout,
     *,
     subset: Any = None,
     missing: str = "drop",
@@ -42,7 +39,7 @@ def from_formula(
     check_choice("missing", missing, ("drop", "raise"))
     formula, table = syntax.parse(text), Table(data)
     caller = syntax.caller_namespace(eval_env)
-    sides = arrange(formula.latency, formula.incidence)
+    sides = syntax.arrange(formula.latency, formula.incidence, layout)
     outcome = [Expression.parse(code, table, caller) for code in formula.response]
     codes = dict.fromkeys(code for side in sides for term in side.terms for code in term)
     terms = {code: Expression.parse(code, table, caller) for code in codes}
@@ -69,7 +66,7 @@ def from_formula(
 
 
 def from_arrays(
-    endog: Any, exog: Any, exog_incidence: Any, arrange: Arrange, weights: Any, background: Any
+    endog: Any, exog: Any, exog_incidence: Any, layout: syntax.Layout, weights: Any, background: Any
 ) -> Dataset:
     """Name the columns of two arrays, and treat them as the terms of a formula."""
     if not isinstance(endog, Surv):
@@ -85,7 +82,7 @@ def from_arrays(
     )
     terms = {name: Expression.of_column(name) for name in frame if not _is_ones(frame[name])}
     both = [Side(tuple((n,) for n in names if n in terms)) for names in (latency, incidence)]
-    sides = arrange(both[0], None if exog_incidence is None else both[1])
+    sides = syntax.arrange(both[0], None if exog_incidence is None else both[1], layout)
 
     rows = _Rows(table, None)
     covariates = rows.read(list(terms.values()))

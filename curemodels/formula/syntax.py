@@ -9,7 +9,7 @@ import tokenize
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import patsy
 
@@ -39,6 +39,21 @@ class Formula:
     response_type: str
     latency: Side
     incidence: Side | None
+
+
+# Without a bar, terms serve "both" parts or the "incidence" alone. A "single" model has one part.
+Layout = Literal["both", "incidence", "single"]
+
+
+def arrange(latency: Side, incidence: Side | None, layout: Layout) -> tuple[Side, Side]:
+    """The terms of the latency part and of the incidence part."""
+    if layout == "single":
+        return latency + (incidence or Side()), Side(intercept=False)
+    if incidence is None:
+        latency, incidence = latency if layout == "both" else Side(), latency
+    if not incidence.terms and not incidence.intercept:
+        raise CureDataError("The incidence part is empty. Write 1 for a constant chance of cure.")
+    return latency, incidence
 
 
 def quote_backticks(text: str) -> str:

@@ -11,7 +11,7 @@ from curemodels.estimation import links
 from curemodels.estimation.estimator import Estimate
 from curemodels.estimation.numerics import is_after
 from curemodels.estimation.promotion import PromotionTime
-from curemodels.formula.syntax import Side
+from curemodels.formula.syntax import Layout
 from curemodels.models._meanings import incidence_meaning
 
 
@@ -82,11 +82,9 @@ class PromotionTimeCure(CureModel):
         if not self._study.recipe.latency.terms:
             self._error_names = {**self._error_names, "nonrobust": "information bound"}
 
-    @staticmethod
-    def _arrange(latency: Side, incidence: Side | None) -> tuple[Side, Side]:
-        return CureModel._arrange(
-            *((Side(), latency) if incidence is None else (latency, incidence))
-        )
+    @classmethod
+    def _layout(cls, options: dict[str, Any]) -> Layout:
+        return "incidence"
 
     def _parts(self) -> list[Part]:
         latency = (

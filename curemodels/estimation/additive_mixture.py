@@ -1,0 +1,96 @@
+"""The additive hazards mixture cure model of Han, He, Sun, Song and Xu (2021)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from curemodels.estimation import additive_errors
+from curemodels.estimation.additive import Equations, Misfit
+from curemodels.estimation.covariance import Linearisation
+from curemodels.estimation.curves import RegressionCurves
+from curemodels.estimation.estimator import Estimate, Estimator, Settings
+from curemodels.estimation.links import PROBABILITY_LINKS
+from curemodels.estimation.newton import maximise
+from curemodels.estimation.numerics import Array, is_after, steps_before
+from curemodels.estimation.regressions import incidence_start, pooled_latency
+from curemodels.estimation.sample import Covariates, Sample
+
+_LOGIT = PROBABILITY_LINKS["logit"]
+
+
+@dataclass(frozen=True)
+class AdditiveCurves(RegressionCurves):
+    """A step baseline plus a straight line. Their sum need not rise, so its peak so far is used."""
+
+    unit: float
+
+    baseline_scale = "linear"
+    nodes = 3
+
+    def cumulative_hazard(self, times: Array) -> Array:
+        return self.level(times) + self.location * (np.clip(times, 0, self.grid[-1]) / self.unit)
+
+    @cached_property
+    def _peaks(self) -> Array:
+        highest = np.maximum(self.levels, np.append(0.0, self.levels[:-1]))
+        values = np.append(0.0, highest) + self.location * (np.append(0.0, self.grid) / self.unit)
+        return np.maximum.accumulate(values, axis=1)
+
+    def latency(self, times: Array) -> Array:
+        peak = np.take_along_axis(self._peaks, steps_before(self.grid, times), axis=1)
+        return np.exp(-np.maximum(peak, self.cumulative_hazard(times))) * ~is_after(
+            times, self.grid[-1]
+        )
+
+
+@dataclass(frozen=True)
+class AdditiveMixture(Estimator):
+    """The estimator. Latency coefficients are per ``unit`` of time, at centred covariates."""
+
+    unit: float
+
+    has_information = False
+    is_mixture = True
+
+    def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
+        uncured, levels = pooled_latency(sample)
+        params = np.append(incidence_start(sample.x, _LOGIT, uncured), np.zeros(len(sample.z)))
+        if start is not None:
+            params, known = start.params, start.baseline_on(sample.event_times)
+            levels = levels if known is None else known
+        misfit = Misfit(sample, self.unit, np.exp(-levels))
+        best = maximise(misfit, params, settings.maxiter, settings.tol)
+        last = misfit.last
+        if last is None or (last.params != best.point).any():
+            last = misfit.solve(best.point)
+        return Estimate(
+            best.point,
+            sample.event_times,
+            -np.log(last.y) if last.is_solved else levels,
+            iterations=best.iterations,
+            problem=best.problem and f"the estimating equations were not solved ({best.problem})",
+            loose=best.loose,
+        )
+
+    def curves(
+        self, estimate: Estimate, covariates: Covariates, sample: Sample | None
+    ) -> AdditiveCurves:
+        parts = AdditiveCurves.split(estimate.params, covariates)
+        return AdditiveCurves(_LOGIT, *parts, *estimate.steps(), self.unit)
+
+    def blocks(self, estimate: Estimate, covariates: Covariates, width: int) -> Iterator[Any]:
+        return super().blocks(estimate, covariates, width + len(estimate.times))
+
+    def _equations(self, sample: Sample, estimate: Estimate) -> Equations:
+        return Equations(
+            sample, self.unit, estimate.params, np.exp(-estimate.nuisance), solve=False
+        )
+
+    def covariance(self, sample: Sample, estimate: Estimate) -> Linearisation:
+        return additive_errors.model_based(self._equations(sample, estimate))
+
+    def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
+        return additive_errors.empirical(self._equations(sample, estimate))

@@ -1,0 +1,78 @@
+"""Cross-validated bandwidths for the kernel estimates of the outcome's sub-distributions."""
+
+import numpy as np
+
+from curemodels.estimation.beran import Kernel, Points
+from curemodels.estimation.numerics import Array, chunks, thin, weighted_quantiles
+from curemodels.estimation.sample import Sample
+
+_COMPONENTS = 20
+_MOST_ROWS = 2000
+
+
+def outcome_features(time: Array, status: Array, weights: Array) -> Array:
+    """Each row's indicators 1{time <= t, status = s}, centred and compressed to a few columns.
+
+    Squared distances between rows of the result are those of the indicators, averaged over the
+    sample's own (t, s). The leading components keep all but 1% or 2% of the variance.
+    """
+    share, columns = weights / weights.sum(), []
+    for value in np.unique(status):
+        chosen = status == value
+        cuts = weighted_quantiles(time[chosen], share[chosen], (np.arange(48) + 0.5) / 48)
+        columns.append(
+            ((time[:, None] <= cuts) & chosen[:, None]) * np.sqrt(share[chosen].sum() / 48)
+        )
+    features = np.hstack(columns)
+    features -= share @ features
+    _, vectors = np.linalg.eigh((features.T * share) @ features)
+    return features @ vectors[:, -_COMPONENTS:]
+
+
+def cross_validate(points: Points, sample: Sample, kernel: Kernel, widest: float) -> Array:
+    """The bandwidths with the least leave-one-out squared error.
+
+    The search runs from 0.35 to ``widest`` times the rule of thumb. A large sample is thinned,
+    and the multiple that is best there is applied to its own rule of thumb.
+    """
+    dimensions = len(points.smooth)
+    if not dimensions:
+        return np.empty(0)
+    mean = np.average(points.smooth, axis=1, weights=sample.weights)
+    spread = np.sqrt(
+        np.average((points.smooth - mean[:, None]) ** 2, axis=1, weights=sample.weights)
+    )
+
+    def rule_of_thumb(weights: Array) -> Array:
+        return (
+            kernel.normal_reference
+            * spread
+            * max(weights.sum(), len(weights)) ** (-1 / (4 + dimensions))
+        )
+
+    rows = thin(np.arange(len(sample)), _MOST_ROWS)
+    data, weights = points.take(rows), sample.weights[rows]
+    features = outcome_features(sample.time[rows], sample.status[rows], weights)
+    weighted = np.column_stack([features, np.ones(len(rows))]) * weights[:, None]
+    tested = thin(np.arange(len(rows)), 1_000_000 // len(rows))
+
+    def error(multiples: Array) -> float:
+        total = 0.0
+        for part in chunks(len(tested), 40_000 / len(rows)):
+            here = tested[part]
+            near = data.take(here).weigh(data, kernel, multiples * rule_of_thumb(weights))
+            near[np.arange(len(here)), here] = np.maximum(
+                1 - 1 / weights[here], 0
+            )  # one copy leaves
+            sums = near @ weighted
+            # A row without neighbours is predicted by the mean, which is zero.
+            predicted = sums[:, :-1] / np.maximum(sums[:, -1:], 1e-300)
+            total += weights[here] @ np.square(features[here] - predicted).sum(axis=1)
+        return total
+
+    coarse = np.geomspace(0.35, widest, round(2 * np.log2(widest / 0.35)) + 1)
+    best = min((np.full(dimensions, multiple) for multiple in coarse), key=error)
+    for factors in ([[0.5, 1, 2, 4]] if dimensions > 1 else []) + [[2**-0.25, 1, 2**0.25]]:
+        for axis in np.eye(dimensions):
+            best = min((np.clip(best * f**axis, 0.35, widest) for f in factors), key=error)
+    return best * rule_of_thumb(sample.weights)

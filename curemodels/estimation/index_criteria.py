@@ -1,0 +1,108 @@
+"""The two criteria that estimate an index, with their gradients (Li and Patilea 2015).
+
+Covariates are whitened and the index is held at unit variance, since the printed criterion (IV.5)
+falls to zero as the index or its bandwidth grows.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from curemodels.estimation.bandwidth import outcome_features
+from curemodels.estimation.numerics import Array
+from curemodels.estimation.sample import Sample
+
+_PRIOR_WEIGHT = 0.01  # pulls the estimate at a row without neighbours to the overall mean
+
+
+def gaussian_matrix(coordinates: Array) -> Array:
+    """exp(-distance ** 2 / 2) between all columns."""
+    matrix = cdist(coordinates.T, coordinates.T, "sqeuclidean")
+    matrix *= -0.5
+    return np.exp(np.maximum(matrix, -60, out=matrix), out=matrix)
+
+
+def gaussian_smoother(coordinates: Array) -> Callable[[Array], Array]:
+    """Multiplication by `gaussian_matrix`; in linear time for one coordinate.
+
+    A Gaussian is the convolution of two narrower ones, and the trapezoid rule at this spacing
+    gives that integral to 1e-8.
+    """
+    if len(coordinates) > 1:
+        return gaussian_matrix(coordinates).__matmul__
+    index = coordinates[0]
+    nodes = np.arange(np.floor(2 * index.min()) - 7, 2 * index.max() + 8) / 2
+    half = np.exp(-np.minimum(np.square(index[:, None] - nodes), 60.0))
+    return lambda values: half @ (half.T @ values / np.sqrt(2 * np.pi))
+
+
+class IndexCriteria:
+    """A sample's whitened covariates and outcome features."""
+
+    def __init__(self, sample: Sample, bandwidth: float) -> None:
+        self.weights, self.bandwidth = sample.weights, bandwidth
+        self.own = np.minimum(sample.weights, 1.0)  # the one copy of a row that is left out
+        share = sample.weights / sample.weights.sum()
+        centred = sample.z - (sample.z @ share)[:, None]
+        self.spread = np.sqrt(np.square(centred) @ share)
+        self.standard = centred / self.spread[:, None]
+        values, vectors = np.linalg.eigh((self.standard * share) @ self.standard.T)
+        # The symmetric root treats all columns alike, whatever their order.
+        self.whitening = (vectors / np.sqrt(values)) @ vectors.T / self.spread
+        self.white = self.whitening @ centred
+        features = outcome_features(sample.time, sample.status, sample.weights)
+        self.features = np.column_stack([features, np.ones(len(sample))])
+
+    @cached_property
+    def closeness(self) -> Array:
+        """The paper's omega."""
+        return gaussian_matrix(self.standard)
+
+    def sums(self, smooth: Callable[[Array], Array], values: Array) -> Array:
+        """Each row's kernel-weighted sum of ``values`` over the other rows."""
+        return smooth(values * self.weights[:, None]) - values * self.own[:, None]
+
+    def _least_squares(self, sums: Array, outer: Array) -> tuple[float, Array]:
+        density = sums[:, -1:] + _PRIOR_WEIGHT * self.own.mean()
+        fitted = sums[:, :-1] / density
+        residuals = self.features[:, :-1] - fitted
+        pull = -2 * residuals * outer[:, None] / density
+        value = outer @ np.square(residuals).sum(axis=1) + 1e-12 * outer.sum()
+        return np.log(value), np.column_stack([pull, -(pull * fitted).sum(axis=1)]) / value
+
+    def _moments(self, sums: Array, outer: Array) -> tuple[float, Array]:
+        density, features = sums[:, -1], self.features[:, :-1]
+        moments = (density[:, None] * features - sums[:, :-1]) * outer[:, None]  # (IV.4)
+        spread = self.closeness @ moments
+        bottom = outer @ density**2
+        top = np.vdot(moments, spread) + 1e-12 * bottom
+        pull = 2 * spread * outer[:, None] / top
+        on_density = (pull * features).sum(axis=1) - 2 * outer * density / bottom
+        return np.log(top / bottom), np.column_stack([-pull, on_density])
+
+    def evaluate(
+        self, method: str, basis: Array, outer: Array, gradient: bool = True
+    ) -> tuple[float, Array]:
+        """The log criterion for the span of ``basis``, and its gradient in ``basis``.
+
+        ``outer`` weighs the rows' own terms: the case weights, or perturbed ones as in (IV.7).
+        """
+        orthonormal, triangle = np.linalg.qr(basis)
+        index = orthonormal.T @ self.white / self.bandwidth
+        smooth = gaussian_smoother(index)
+        criterion = self._moments if method == "moments" else self._least_squares
+        value, on_sums = criterion(self.sums(smooth, self.features), outer)
+        if not gradient:
+            return float(value), np.empty(0)
+        # A pair's kernel weight enters the criterion with the factor left[i] @ right[k].
+        weighted = self.features * self.weights[:, None]
+        left, right = np.hstack([on_sums, weighted]), np.hstack([weighted, on_sums])
+        total = np.einsum("ij,ij->i", left, smooth(right))
+        on_index = [
+            np.einsum("ij,ij->i", left, smooth(right * s[:, None])) - total * s for s in index
+        ]
+        slope = self.white @ np.transpose(on_index) / self.bandwidth
+        slope -= orthonormal @ (orthonormal.T @ slope)
+        return float(value), np.linalg.solve(triangle, slope.T).T

@@ -1,0 +1,86 @@
+"""What the kernel models share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from curemodels._errors import check_choice, listing
+from curemodels.base.model import CureModel
+from curemodels.base.study import Part
+from curemodels.estimation.beran import KERNELS
+from curemodels.estimation.estimator import Estimate
+from curemodels.estimation.numerics import Array
+from curemodels.estimation.scaling import Scaling
+from curemodels.formula import checks
+from curemodels.formula.dataset import Dataset
+from curemodels.formula.design import Design
+from curemodels.formula.smoothing import smoothing_design
+from curemodels.formula.syntax import Layout
+
+
+def read_bandwidth(bandwidth: Any, kernel: str, names: list[str]) -> tuple[float, ...] | None:
+    """One bandwidth for each of ``names``, or None to cross-validate."""
+    check_choice("kernel", kernel, KERNELS)
+    if isinstance(bandwidth, str) and bandwidth == "cv":
+        return None
+    try:
+        named = isinstance(bandwidth, Mapping) and set(bandwidth) == set(names)
+        values = np.asarray([bandwidth[n] for n in names] if named else bandwidth, dtype=float)
+        if (values > 0).all():
+            return tuple(np.broadcast_to(np.minimum(values, 1e150), len(names)).tolist())
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"bandwidth must be 'cv', a positive number, or one for each of [{listing(names)}] as a "
+        f"list or dict; not {bandwidth!r}."
+    )
+
+
+class KernelModel(CureModel):
+    """A model whose curves are Beran's. Its latency design is what it smooths over."""
+
+    _likelihood = None
+
+    @classmethod
+    def _layout(cls, options: dict[str, Any]) -> Layout:
+        return "single"
+
+    def _latency_design(self, dataset: Dataset) -> Design:
+        return smoothing_design(dataset)
+
+    def _scale_latency(self, z: Array, dataset: Dataset) -> Scaling:
+        checks.check_constant(z, dataset.recipe.latency.columns, "smoothed")
+        return Scaling(np.zeros(len(z)), np.ones(len(z)))  # bandwidths are in the user's units
+
+    def _parts(self) -> list[Part]:
+        return []
+
+    def _to_user(self) -> Array:
+        return self._study.x_scaling.coefficients()
+
+    def _exact(self) -> tuple[bool, ...]:
+        """Which columns are matched rather than smoothed: factors and two-valued ones."""
+        pairs = zip(
+            self._study.recipe.latency.is_categorical, self._study.sorted_rows.z, strict=True
+        )
+        return tuple(bool(factor or ((c == c.min()) | (c == c.max())).all()) for factor, c in pairs)
+
+    def _smoothed(self) -> list[str]:
+        """What there is a bandwidth for."""
+        columns = self._study.recipe.latency.columns
+        return [name for name, exact in zip(columns, self._exact(), strict=True) if not exact]
+
+    def _bandwidth(self, estimate: Estimate) -> Array:
+        return estimate.bandwidth
+
+    def _bandwidths(self, estimate: Estimate) -> dict[str, float]:
+        return dict(zip(self._smoothed(), self._bandwidth(estimate).tolist(), strict=True))
+
+    def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
+        text = ", ".join(f"{name} {h:.4g}" for name, h in self._bandwidths(estimate).items())
+        chosen = " (cross-validated)" if isinstance(self._options["bandwidth"], str) else ""
+        return [
+            ("Kernel", self._options["kernel"]),
+            ("Bandwidth", text + chosen if text else "none: exact groups"),
+        ]

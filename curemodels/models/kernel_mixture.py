@@ -1,0 +1,95 @@
+"""The mixture cure model with a free latency."""
+
+from typing import Any
+
+from curemodels.base.study import Part
+from curemodels.estimation import links
+from curemodels.estimation.estimator import Estimate
+from curemodels.estimation.kernel_models import KernelMixture
+from curemodels.estimation.sample import Covariates
+from curemodels.formula.syntax import Layout
+from curemodels.models._kernel import KernelModel, read_bandwidth
+from curemodels.models._meanings import incidence_meaning
+
+
+class KernelMixtureCure(KernelModel):
+    r"""A binary regression for who is uncured, and no model for when they fail.
+
+    .. math:: S(t \mid x, z) = 1 - p + p S_u(t \mid x, z), \quad p = g^{-1}(x'\gamma)
+
+    The regression is fitted to Beran's chance of being uncured at each row, smoothed over the
+    latency terms and any incidence variable that they omit. A fit costs rows times distinct
+    covariate values, and so does each of the 200 bootstrap replicates; ``cov_type="robust"``
+    costs about three fits.
+
+    Parameters
+    ----------
+    endog : Surv
+        Right-censored outcomes.
+    exog : array_like, optional
+        The covariates that the latency may depend on.
+    exog_incidence : array_like, optional
+        The incidence design, x; by default ``exog``. An intercept is added if it has none.
+    weights : array_like, optional
+        Frequency weights.
+    link : {"logit", "probit", "cloglog"} or object
+        The link g.
+    bandwidth : "cv", float, list or dict
+        As in `NonparametricCure`.
+    kernel : {"epanechnikov", "biweight", "gaussian"}
+        The kernel.
+
+    References
+    ----------
+    Patilea and Van Keilegom. A general approach for cure models in survival analysis. Preprint.
+
+    Examples
+    --------
+    >>> import curemodels as cm
+    >>> colon = cm.datasets.load_colon()
+    >>> model = cm.KernelMixtureCure.from_formula("Surv(time, status) ~ age", colon, bandwidth=10)
+    >>> model.fit(cov_type=None).params.round(4).tolist()
+    [0.4122, -0.0056]
+    """
+
+    _title = "Kernel mixture cure model"
+    _cov_types = ("bootstrap", "robust", "cluster")
+    _estimator: KernelMixture
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        exog_incidence: Any = None,
+        weights: Any = None,
+        *,
+        link: Any = "logit",
+        bandwidth: Any = "cv",
+        kernel: str = "epanechnikov",
+    ) -> None:
+        self._options = {"link": link, "bandwidth": bandwidth, "kernel": kernel}
+        super().__init__(endog, exog, exog_incidence, weights)
+        widths = read_bandwidth(bandwidth, kernel, self._smoothed())
+        self._estimator = KernelMixture(
+            kernel, widths, self._exact(), links.resolve(link, links.PROBABILITY_LINKS)
+        )
+
+    @classmethod
+    def _layout(cls, options: dict[str, Any]) -> Layout:
+        return "both"
+
+    def _parts(self) -> list[Part]:
+        return [self._design_part("incidence", *incidence_meaning(self._estimator.link))]
+
+    def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
+        return [("Link", self._estimator.link.name), *super()._facts(estimate)]
+
+    def _check_fit(self, method: str) -> None:
+        sample = self._study.sorted_rows
+        points = Covariates(sample.x[:0], sample.z).distinct()[0].size
+        self._check_cost(
+            len(sample) * points,
+            2.5e9,
+            "rows times distinct covariate values",
+            "Round the continuous covariates, or use CoxMixtureCure or NonparametricCure",
+        )

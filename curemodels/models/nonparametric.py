@@ -1,0 +1,58 @@
+"""Beran's estimator as a cure model."""
+
+from typing import Any, ClassVar
+
+from curemodels.estimation.kernel_models import Nonparametric
+from curemodels.models._kernel import KernelModel, read_bandwidth
+
+
+class NonparametricCure(KernelModel):
+    """Kaplan-Meier curves with kernel weights; the chance of cure is where a curve ends.
+
+    It assumes no model and has no coefficients. Factors and two-valued columns are matched
+    exactly, so with those alone it is Kaplan-Meier by group. A prediction costs one pass over
+    the rows for each point.
+
+    Parameters
+    ----------
+    endog : Surv
+        Right-censored or three-status outcomes.
+    exog, exog_incidence : array_like, optional
+        The covariates; the columns of both are used.
+    weights : array_like, optional
+        Frequency weights.
+    bandwidth : "cv", float, list or dict
+        For each continuous covariate, in its own units: the half-width of the kernel, or the
+        Gaussian's standard deviation.
+    kernel : {"epanechnikov", "biweight", "gaussian"}
+        The kernel.
+
+    Examples
+    --------
+    >>> import curemodels as cm
+    >>> colon = cm.datasets.load_colon()
+    >>> res = cm.NonparametricCure.from_formula("Surv(time, status) ~ age", colon, bandwidth=10).fit()
+    >>> res.predict({"age": [40, 60]}).round(3).tolist()
+    [0.424, 0.504]
+    """
+
+    _title = "Nonparametric cure model (Beran)"
+    _methods: ClassVar[dict[str, int]] = {"beran": 0}
+    _responses = ("mixed",)
+    _error_names = dict.fromkeys(("nonrobust", "robust", "cluster"), "weighted Greenwood")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        exog_incidence: Any = None,
+        weights: Any = None,
+        *,
+        bandwidth: Any = "cv",
+        kernel: str = "epanechnikov",
+    ) -> None:
+        self._options = {"bandwidth": bandwidth, "kernel": kernel}
+        super().__init__(endog, exog, exog_incidence, weights)
+        self._estimator = Nonparametric(
+            kernel, read_bandwidth(bandwidth, kernel, self._smoothed()), self._exact()
+        )

@@ -1,0 +1,168 @@
+"""Parametric cure models."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from curemodels._errors import CureDataError, check_choice
+from curemodels.base.model import CureModel
+from curemodels.base.study import Part
+from curemodels.estimation import distributions, links
+from curemodels.estimation.estimator import Estimate
+from curemodels.estimation.numerics import Array, quiet
+from curemodels.estimation.parametric import Likelihood, Parametric
+from curemodels.formula.dataset import Dataset
+from curemodels.formula.design import Design
+from curemodels.formula.response import Surv
+from curemodels.formula.syntax import Layout
+from curemodels.inference.fitted import Fitted
+from curemodels.models._meanings import incidence_meaning
+
+
+class ParametricCure(CureModel):
+    r"""A cure model with a named distribution, which extrapolates beyond follow-up.
+
+    .. math:: \text{mixture: } S = 1 - p + p S_u, \qquad
+        \text{promotion: } S = \exp\{-\theta (1 - S_u)\}
+
+    Latency terms act on the log time of :math:`S_u`; for the Gompertz, on its log hazard. Without
+    a bar, a formula's terms serve both parts of a mixture, and only the incidence of a promotion
+    model.
+
+    Parameters
+    ----------
+    endog : Surv
+        Outcomes with right, left or interval censoring, and delayed entry.
+    exog : array_like, optional
+        The latency design. An intercept is added if it has none.
+    exog_incidence : array_like, optional
+        The incidence design; by default ``exog``. An intercept is added if it has none.
+    weights : array_like, optional
+        Frequency weights.
+    dist : str or object
+        "exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma" or "gompertz".
+        Or an object with ``logsf(time, location, *shapes)``, ``logpdf`` likewise, and the names
+        of its unconstrained ``shapes``.
+    kind : {"mixture", "promotion"}
+        The form of the model.
+    link : str or object, optional
+        For a mixture "logit" (the default), "probit" or "cloglog"; for a promotion model "exp"
+        (the default) or "softplus".
+    background : str or array_like, optional
+        Each row's expected hazard at its own time, for relative survival. Predictions are then
+        of net survival and the excess hazard.
+
+    Examples
+    --------
+    >>> import curemodels as cm
+    >>> colon = cm.datasets.load_colon()
+    >>> res = cm.ParametricCure.from_formula("Surv(time, status) ~ 1", colon, dist="lognormal").fit()
+    >>> res.predict(colon.head(1), which="survival", times=36500).round(2).to_numpy().tolist()
+    [[0.46]]
+    """
+
+    _title = "Parametric cure model"
+    _responses = ("entry", "interval", "mixed")
+    _likelihood = "parametric"
+    _estimator: Parametric
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        exog_incidence: Any = None,
+        weights: Any = None,
+        *,
+        dist: Any = "weibull",
+        kind: str = "mixture",
+        link: Any = None,
+        background: Any = None,
+    ) -> None:
+        check_choice("kind", kind, ("mixture", "promotion"))
+        named = links.PROBABILITY_LINKS if kind == "mixture" else links.RATE_LINKS
+        resolved = links.resolve(next(iter(named)) if link is None else link, named)
+        family = distributions.resolve(dist)
+        self._options = {"dist": dist, "kind": kind, "link": link}
+        super().__init__(endog, exog, exog_incidence, weights, background)
+        self._estimator = Parametric(family, kind, resolved, self._study.time_unit)
+        if background is not None:
+            name = background if isinstance(background, str) else "given"
+            self._study.facts["Background hazard"] = f"{name}; predictions are net of it"
+
+    @classmethod
+    def _layout(cls, options: dict[str, Any]) -> Layout:
+        return "incidence" if options.get("kind") == "promotion" else "both"
+
+    def _check_response(self, response: Surv) -> None:
+        super()._check_response(response)
+        if (wrong := (response.time == 0) & (response.status > 0)).any():
+            raise CureDataError(
+                f"{response.names[-2]!r} has an event at time 0 in {wrong.sum()} rows, where a "
+                "continuous distribution has none. Give those a small positive time, or an "
+                "interval from 0 with type='interval'."
+            )
+
+    def _latency_design(self, dataset: Dataset) -> Design:
+        return dataset.recipe.latency
+
+    def _parts(self) -> list[Part]:
+        dist, shapes = self._estimator.dist, list(self._estimator.dist.shapes)
+        whose = "Among the uncured" if self._estimator.is_mixture else "Of the promotion time"
+        return [
+            self._design_part("incidence", *incidence_meaning(self._estimator.link)),
+            self._design_part(
+                "latency", f"{whose}: {dist.meaning[0].lower()}{dist.meaning[1:]}", dist.ratio
+            ),
+            Part("", shapes, shapes, "Shape", f"Of the {dist.name} distribution, as estimated."),
+        ]
+
+    def _to_user(self) -> Array:
+        return np.asarray(block_diag(super()._to_user(), np.diag(self._estimator.units)))
+
+    def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
+        model = self._estimator
+        return [("Distribution", model.dist.name), ("Kind", model.kind), ("Link", model.link.name)]
+
+    def _derived(self, table: pd.DataFrame) -> pd.DataFrame:
+        logged = [name for name in self._estimator.dist.shapes if name.startswith("log_")]
+        return table.loc[logged].rename(index=lambda name: name.removeprefix("log_"))
+
+    def _nests(self, other: CureModel) -> bool:
+        mine, theirs = self._estimator, other._estimator
+        if not isinstance(theirs, Parametric) or (mine.kind, mine.link) != (
+            theirs.kind,
+            theirs.link,
+        ):
+            return False
+        return theirs.dist.name in (mine.dist.name, *mine.dist.special_cases)
+
+    def _doubts(self, fitted: Fitted) -> list[str]:
+        model, estimate = self._estimator, fitted.estimate
+        shapes = estimate.params[len(estimate.params) - len(model.units) :] * model.units
+        doubts = [doubt] if (doubt := model.dist.doubt(shapes)) else []
+        cure, se = model.mean_cure(fitted.rows, estimate)
+        if cure < 1e-4 or (cure < 1.96 * se and (cure < 0.5 or not estimate.problem)):
+            doubts.append(
+                f"The cure fraction, {cure:.2g}, is on the boundary at zero or cannot be told from "
+                "it: these data may have nobody cured, and the usual errors do not hold there."
+            )
+        return doubts
+
+    @quiet
+    def _by_row(self, params: Any) -> tuple[Array, Array]:
+        sample = self._study.sorted_rows
+        values, scores = Likelihood(self._estimator, sample).by_row(
+            self._standardised(params), len(sample)
+        )
+        scores = scores @ np.linalg.inv(self._to_user()) * sample.weights[:, None]
+        return sample.unsort(values * sample.weights), sample.unsort(scores)
+
+    def loglikeobs(self, params: Any) -> Array:
+        """Each row's weighted part of `loglike`."""
+        return self._by_row(params)[0]
+
+    def score_obs(self, params: Any) -> Array:
+        """Each row's weighted part of `score`."""
+        return self._by_row(params)[1]

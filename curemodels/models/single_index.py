@@ -1,0 +1,140 @@
+"""The single-index cure model."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from curemodels._errors import CureDataError, check_count
+from curemodels.base.model import CureModel
+from curemodels.base.study import Part
+from curemodels.estimation.estimator import Estimate
+from curemodels.estimation.numerics import Array
+from curemodels.estimation.scaling import Scaling
+from curemodels.estimation.single_index import MOST_PAIRED_ROWS, SingleIndex
+from curemodels.formula.dataset import Dataset
+from curemodels.formula.design import Design
+from curemodels.inference.fitted import Fitted
+from curemodels.models._kernel import KernelModel, read_bandwidth
+
+
+class SingleIndexCure(KernelModel):
+    r"""Beran's curves along one linear combination of the covariates, or a few.
+
+    .. math:: S(t \mid x) = S(t \mid x'\beta)
+
+    The first continuous term has coefficient 1. Times may be negative, as logarithms are. ``fit``
+    takes ``method="moments"``, whose cost is quadratic in the rows (at most 5,000), or
+    ``"least_squares"``, which is linear for one index (at most 50,000 rows).
+
+    Parameters
+    ----------
+    endog : Surv
+        Right-censored or three-status outcomes.
+    exog, exog_incidence : array_like, optional
+        The covariates; the columns of both are used.
+    weights : array_like, optional
+        Frequency weights.
+    n_indices : int
+        The number of indices. The first so many continuous terms form an identity block.
+    index_bandwidth : float, optional
+        The Gaussian bandwidth of the criterion, in standard deviations of the index; by default
+        ``n ** (-1 / (3 + n_indices))``.
+    bandwidth : "cv", float or list
+        The bandwidth of the curves, in the units of the index.
+    kernel : {"biweight", "epanechnikov", "gaussian"}
+        The kernel of the curves.
+
+    References
+    ----------
+    Li and Patilea (2015). A dimension reduction approach for conditional Kaplan-Meier
+    estimators. Preprint.
+    """
+
+    _title = "Single-index cure model"
+    _methods: ClassVar[dict[str, int]] = {"moments": 200, "least_squares": 200}
+    _cov_types = ("bootstrap",)
+    _error_names = {"bootstrap": "perturbed criterion"}  # noqa: RUF012
+    _curve_errors = "nonrobust"  # the index converges faster than the curves: Corollary 5.2
+    _responses = ("mixed",)
+    _negative_times = True
+    _estimator: SingleIndex
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        exog_incidence: Any = None,
+        weights: Any = None,
+        *,
+        n_indices: int = 1,
+        index_bandwidth: float | None = None,
+        bandwidth: Any = "cv",
+        kernel: str = "biweight",
+    ) -> None:
+        check_count("n_indices", n_indices, 1)
+        if index_bandwidth is not None and not 0.005 <= index_bandwidth < np.inf:
+            raise ValueError(f"index_bandwidth must be at least 0.005, not {index_bandwidth!r}.")
+        self._options = {
+            "n_indices": n_indices,
+            "index_bandwidth": index_bandwidth,
+            "bandwidth": bandwidth,
+            "kernel": kernel,
+        }
+        super().__init__(endog, exog, exog_incidence, weights)
+        continuous = [i for i, exact in enumerate(self._exact()) if not exact]
+        if len(continuous) < n_indices:
+            raise CureDataError(
+                f"Each index needs a continuous term, but the formula has {len(continuous)} for "
+                f"{n_indices}. For factors and two-valued columns alone, use NonparametricCure."
+            )
+        widths = read_bandwidth(bandwidth, kernel, self._smoothed())
+        self._estimator = SingleIndex(
+            kernel, widths, (), tuple(continuous[:n_indices]), index_bandwidth
+        )
+
+    def _latency_design(self, dataset: Dataset) -> Design:
+        return CureModel._latency_design(self, dataset)
+
+    def _scale_latency(self, z: Array, dataset: Dataset) -> Scaling:
+        standard = CureModel._scale_latency(self, z.copy(), dataset)
+        centring = Scaling(standard.center, np.ones(len(z)))
+        centring.apply(z)
+        return centring
+
+    def _smoothed(self) -> list[str]:
+        return ["index", *(f"index{j + 1}" for j in range(1, self._options["n_indices"]))]
+
+    def _parts(self) -> list[Part]:
+        design, parts = self._study.recipe.latency, []
+        for name, anchor in zip(self._smoothed(), self._estimator.anchors, strict=True):
+            meaning = (
+                f"One unit of a term acts as this many units of {design.columns[anchor]}. A sign "
+                "does not tell whether cure rises or falls; plot_cure() does."
+            )
+            parts.append(
+                Part(f"{name}_", design.columns, design.column_terms, name.capitalize(), meaning)
+            )
+        return parts
+
+    def _to_user(self) -> Array:
+        return np.eye(len(self.exog_names))
+
+    def _bandwidth(self, estimate: Estimate) -> Array:
+        return estimate.bandwidth * self._estimator.spread(estimate.params, self._study.sorted_rows)
+
+    def _check_fit(self, method: str) -> None:
+        rows = self._study.rows
+        self._check_cost(rows, 50_000, "rows", "Use CoxMixtureCure, or NonparametricCure")
+        if method == "moments" or len(self._estimator.anchors) > 1:
+            remedy = "With one index, method='least_squares' takes 50,000; or use CoxMixtureCure"
+            self._check_cost(rows, MOST_PAIRED_ROWS, "rows", remedy)
+
+    def _doubts(self, fitted: Fitted) -> list[str]:
+        drawn = None if fitted.replicates is None else fitted.replicates.params
+        if not self._estimator.has_weak_anchor(fitted.rows, fitted.estimate.params, drawn):
+            return []
+        names = ", ".join(self._study.recipe.latency.columns[i] for i in self._estimator.anchors)
+        return [
+            f"The first term, {names}, carries little or no signal, so scaling the index by it is "
+            "unstable and the coefficients cannot be trusted. Put a strong continuous term first."
+        ]
