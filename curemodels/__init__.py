@@ -4,7 +4,11 @@ from curemodels import datasets, simulate
 from curemodels._errors import CureDataError, CureWarning
 from curemodels._version import __version__
 from curemodels.base.results import load
+from curemodels.diagnostics.comparison import compare
+from curemodels.diagnostics.covariates import covariate_test
+from curemodels.diagnostics.follow_up import check_follow_up
 from curemodels.formula.response import Surv
+from curemodels.graphics.kaplan_meier import plot_km
 from curemodels.models.additive_mixture import AdditiveMixtureCure
 from curemodels.models.cox_mixture import CoxMixtureCure
 from curemodels.models.kernel_mixture import KernelMixtureCure
@@ -25,7 +29,11 @@ __all__ = [
     "SingleIndexCure",
     "Surv",
     "__version__",
+    "check_follow_up",
+    "compare",
+    "covariate_test",
     "datasets",
     "load",
+    "plot_km",
     "simulate",
 ]

@@ -1,6 +1,6 @@
-"""Samples from the designs of the five papers.
+"""Samples from the designs of the five papers, and draws from a fitted model.
 
-Each function returns a DataFrame with ``time``, ``status`` and the covariates. Its ``attrs`` hold
+Each design returns a DataFrame with ``time``, ``status`` and the covariates. Its ``attrs`` hold
 the ``formula`` to fit and the true ``params``. ``rng`` is a seed or a NumPy generator.
 """
 
@@ -11,8 +11,16 @@ import pandas as _pd
 from scipy import special as _special
 
 from curemodels._errors import check_choice as _check_choice
+from curemodels.inference.redraw import redraw as _redraw
 
-__all__ = ["additive_mixture", "cox_mixture", "kernel_mixture", "promotion_time", "single_index"]
+__all__ = [
+    "additive_mixture",
+    "cox_mixture",
+    "from_fit",
+    "kernel_mixture",
+    "promotion_time",
+    "single_index",
+]
 
 
 def _study(
@@ -201,3 +209,27 @@ def single_index(n: int = 200, *, censoring: float = 0.4, rng: _Any = 0) -> _pd.
     return _study(
         5 * index**2 + rng.normal(size=n), limit, "x1 + x2 + x3", params, x1=x1, x2=x2, x3=x3
     )
+
+
+def from_fit(results: _Any, *, rng: _Any = 0) -> _pd.DataFrame:
+    """New outcomes for the rows of a fit, drawn from that fit.
+
+    A censored row keeps its censoring time, and the others draw a later one from the
+    Kaplan-Meier curve of censoring.
+
+    Parameters
+    ----------
+    results : CureResults
+        A fit to right-censored outcomes.
+    rng : int or numpy.random.Generator
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        ``time`` and ``status``, indexed like the rows used.
+    """
+    sample = results._fitted.plain_rows("A simulated outcome")
+    time, event = _redraw(results._fitted, sample, _np.random.default_rng(rng))
+    outcome = {"time": sample.unsort(time), "status": sample.unsort(event).astype(int)}
+    return _pd.DataFrame(outcome, results.model._study.data.index)

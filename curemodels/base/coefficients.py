@@ -47,6 +47,10 @@ class CoefficientResults(LikelihoodModelResults):
         return np.asarray((covariance + covariance.T) / 2)
 
     @property
+    def _has_errors(self) -> bool:
+        return self._fitted.errors is not None and bool(np.isfinite(self._covariance).all())
+
+    @property
     def params(self) -> pd.Series:
         """The estimates, incidence first. A positive incidence coefficient means less cure."""
         return self._labelled(self.model._to_user() @ self._fitted.estimate.params)

@@ -21,8 +21,9 @@ from curemodels._errors import (
 )
 from curemodels.base import storage
 from curemodels.base.results import CureResults
-from curemodels.base.study import Part, Study, checksum, sorted_sample
+from curemodels.base.study import Part, Study, checksum
 from curemodels.base.uncertainty import ERROR_NAMES, check_cov_kwds, with_errors
+from curemodels.diagnostics.result import HypothesisTest
 from curemodels.estimation.estimator import Estimate, Estimator, Settings
 from curemodels.estimation.information import Expansion
 from curemodels.estimation.kaplan_meier import missing_plateau
@@ -170,6 +171,19 @@ class CureModel(GenericLikelihoodModel):
     def _bandwidths(self, estimate: Estimate) -> dict[str, float]:
         raise UnsupportedError(f"{type(self).__name__} smooths nothing, so it has no bandwidth.")
 
+    def _index_test(self, fitted: Fitted, nrep: int, rng: Any) -> HypothesisTest:
+        raise UnsupportedError(f"{type(self).__name__} has no index to test; SingleIndexCure has.")
+
+    def _cure_test(self, fitted: Fitted) -> HypothesisTest:
+        raise UnsupportedError(
+            "cure_test needs a parametric mixture: a free-form curve can imitate any plateau. Fit "
+            "ParametricCure with a formula that ends in | 1, or see check_follow_up()."
+        )
+
+    def _description(self) -> str:
+        """A few words that tell this model from its rivals."""
+        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in self._options.items() if v is not None)})"
+
     def _derived(self, table: pd.DataFrame) -> pd.DataFrame | None:
         """Estimates that the summary shows again on another scale."""
         return None
@@ -196,7 +210,7 @@ class CureModel(GenericLikelihoodModel):
             x, recipe.incidence, weights, "incidence", recipe.incidence.has_intercept
         )
         z_scaling = self._scale_latency(z, dataset)
-        sample = sorted_sample(dataset, Covariates(x, z))
+        sample = dataset.sorted(Covariates(x, z))
         doubts = []
         if groups := checks.one_sided_groups(dataset):
             doubts.append(
@@ -217,6 +231,7 @@ class CureModel(GenericLikelihoodModel):
             in_days=response.in_days,
             time_unit=response._typical_time(weights),
             last_time=float(sample.time[-1]),
+            is_plain=sample.is_plain,
             rows=len(dataset),
             dropped=dataset.dropped,
             nobs=float(weights.sum()),
@@ -234,7 +249,9 @@ class CureModel(GenericLikelihoodModel):
             if kind != "right" and kind not in self._responses:
                 what, who = _OTHER_RESPONSES[kind]
                 raise CureDataError(f"{type(self).__name__} cannot fit {what}. Use {who}.")
-        checks.check_outcome(response, self._negative_times)
+        if not self._negative_times:
+            checks.check_times(response)
+        checks.check_events(response)
 
     def _without_rows(self: _Model) -> _Model:
         bare = copy.copy(self)

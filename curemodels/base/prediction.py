@@ -330,10 +330,7 @@ class PredictionResults(CoefficientResults):
                     *intervals.from_replicates(value, errors, alpha, "percentile"),
                 ]
             )
-        fitted, z = self._fitted, intervals.critical_value(alpha)
-        curves = fitted.estimator.curves(
-            fitted.estimate, self.model._study.at_zero(), fitted.sample
-        )
+        curves, z = self._some_curves(), intervals.critical_value(alpha)
         levels = quantity.interval(curves, value[:count], errors[:count], z)[1:]
         scale = "linear" if quantity.scale(curves) == "log" else "difference"
         differences = intervals.wald(value[count:], errors[count:], z, scale)
@@ -406,6 +403,11 @@ class PredictionResults(CoefficientResults):
         return baseline_frame(
             at, self._fitted.table(zero, request.quantity, alpha, simultaneous)[:, 0]
         )
+
+    def _some_curves(self) -> Any:
+        """One subject's curves, to learn what kind they are."""
+        fitted = self._fitted
+        return fitted.estimator.curves(fitted.estimate, self.model._study.at_zero(), fitted.sample)
 
     def _usual_times(self) -> Array:
         estimate = self._fitted.estimate

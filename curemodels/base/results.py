@@ -11,7 +11,7 @@ from statsmodels.iolib.summary import Summary
 
 from curemodels._errors import UnsupportedError
 from curemodels.base import storage
-from curemodels.base.prediction import PredictionResults
+from curemodels.base.plotting import PlottingResults
 from curemodels.base.summary import summarise
 from curemodels.base.uncertainty import with_errors
 from curemodels.estimation.numerics import Array
@@ -19,7 +19,7 @@ from curemodels.inference.delta import CoefficientsOnly
 from curemodels.inference.intervals import critical_value, wald
 
 
-class CureResults(PredictionResults):
+class CureResults(PlottingResults):
     """A fitted cure model, as returned by every model's ``fit``.
 
     In a notebook, the bare object shows its summary.
@@ -51,8 +51,7 @@ class CureResults(PredictionResults):
                 [value, *errors[:1], *(wald(value, errors[0], z, "logit") if errors else ())]
             )
         if alpha not in self._cure:
-            has_errors = fitted.errors and np.isfinite(self._covariance).all()
-            modelled = has_errors and self.model._study.recipe.incidence.terms
+            modelled = self._has_errors and self.model._study.recipe.incidence.terms
             self._cure[alpha] = self._average_cure(alpha if modelled else None)
         return self._cure[alpha]
 

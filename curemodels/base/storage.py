@@ -17,7 +17,7 @@ import scipy.special
 
 from curemodels._errors import CureDataError
 from curemodels.base import archive
-from curemodels.base.study import Study, sorted_sample
+from curemodels.base.study import Study
 from curemodels.estimation.covariance import MarkovCovariance
 from curemodels.estimation.estimator import Estimate, Settings
 from curemodels.estimation.sample import Covariates
@@ -79,7 +79,7 @@ def read(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> tuple[An
         content = _restore(stored, functions)
         study = content["study"]
         if (dataset := study.dataset) is not None:
-            study = replace(study, sample=sorted_sample(dataset, Covariates(*content["designs"])))
+            study = replace(study, sample=dataset.sorted(Covariates(*content["designs"])))
         model = MODELS[content["model"]](study, None, None, None, **content["options"])
         fitted = Fitted(model._estimator, sample=study.sample, **content["fit"])
         return model, fitted, content["notes"], content["error_notes"], content["cure"]

@@ -42,6 +42,7 @@ class Study:
     in_days: bool
     time_unit: float  # a typical event time
     last_time: float
+    is_plain: bool  # right-censored, and nothing more
     rows: int
     dropped: int
     nobs: float
@@ -62,6 +63,11 @@ class Study:
                 "the method takes it, or fit again."
             )
         return self.dataset
+
+    @property
+    def time_label(self) -> str:
+        """What an axis of time is called."""
+        return self.time_name + " (days)" * self.in_days
 
     @property
     def sorted_rows(self) -> Sample:
@@ -95,20 +101,6 @@ class Study:
             return self.data.index, self.sorted_rows.order, self.sorted_rows.covariates
         index, rows, columns = self.recipe.read(data, needs_latency)
         return index, rows, self.covariates(columns, len(rows))
-
-
-def sorted_sample(dataset: Dataset, covariates: Covariates) -> Sample:
-    """The dataset's outcomes with these designs, which are reordered in place."""
-    response = dataset.response
-    return Sample.sort(
-        response.time,
-        response.status,
-        dataset.weights,
-        *covariates,
-        lower=response.lower,
-        entry=response.entry,
-        background=dataset.background,
-    )
 
 
 def checksum(sample: Sample) -> Array:

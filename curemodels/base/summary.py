@@ -38,6 +38,8 @@ def _errors(results: "CureResults") -> str:
             if fitted.errors is None
             else f"{fitted.errors} ({names[fitted.errors]}{clusters})"
         )
+    if not len(fitted.replicates.params) and not fitted.replicates.failed:
+        return "none"
     failed, scheme = fitted.replicates.failed, fitted.replicates.scheme
     count = len(fitted.replicates.params) + failed
     how = names.get("bootstrap", f"{scheme} weights")
@@ -115,7 +117,7 @@ def summarise(results: "CureResults", alpha: float, exponentiate: bool) -> CureS
         f"Warning: {note}"
         for note in results.model._study.notes + results._notes + results._error_notes
     ]
-    if results.cov_type == "bootstrap" and blocks:
+    if results.cov_type == "bootstrap" and results.converged and blocks:
         notes.append(
             "The coefficients' limits are basic bootstrap intervals; z and P use the normal law."
         )

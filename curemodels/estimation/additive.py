@@ -35,20 +35,18 @@ class Equations:
         self._own_factor[sample.tail :] = 0.0
         self.y = guess
         for _ in range(60):
-            residual = self._sweep()
-            self.is_solved = bool(
-                np.abs(residual[self.y > 0]).max(initial=0) < 1e-12 * sample.weights.sum()
-            )
-            self.is_solved &= not (residual[self.y == 0][:1] < -1e-9 * sample.weights.mean()).any()
-            if self.is_solved or not solve or not np.isfinite(residual).all():
+            change = -self.solve_baseline(np.diff(self._sweep(), prepend=0.0))
+            self.better = (self.y + change) * np.cumprod(self.y + change > 0) + 0.0
+            # Newton's next error is the square of this change, which the callers allow for.
+            self.is_solved = bool((np.abs(self.better - self.y) <= 1e-3 * self.y).all())
+            if self.is_solved or not solve or not np.isfinite(change).all():
                 break
-            y = self.y - self.solve_baseline(np.diff(residual, prepend=0.0))
-            self.y = y * np.cumprod(y > 0) + 0.0
+            self.y = self.better
 
-    def factors(self, times: Array) -> Iterator[tuple[slice, slice, Array]]:
-        """In blocks, the odds over y at ``times``, for each event time's risk set."""
+    def factors(self) -> Iterator[tuple[slice, slice, Array]]:
+        """In blocks, the odds over y for each event time's risk set."""
         for steps, rows, gone in self.sample.risk_blocks():
-            factor = np.multiply.outer(-times[steps], self.slope[rows])
+            factor = np.multiply.outer(-self.grid[steps], self.slope[rows])
             factor += self.predictor[rows]
             np.exp(factor, out=factor)
             factor[:, : gone.shape[1]][gone] = 0.0
@@ -59,7 +57,7 @@ class Equations:
         sample, weights = self.sample, self.sample.weights
         columns = (np.vstack([np.ones(len(sample)), sample.x, sample.z]) * weights).T.copy()
         left, self._sums = np.empty(len(self.y)), np.empty((len(self.y), columns.shape[1]))
-        for steps, rows, factor in self.factors(self.grid):
+        for steps, rows, factor in self.factors():
             total = factor * self.y[steps, None]
             total += 1
             factor /= total
@@ -142,7 +140,7 @@ class Misfit(Objective):
         """The equations at ``point``, from a baseline extrapolated from the last ones."""
         guess = self.guess
         if (last := self.last) is not None:
-            guess = last.y.copy()
+            guess = last.better.copy()
             guess[: last.free] *= np.exp(
                 np.clip(last.y_slope @ (point - last.params) / guess[: last.free], -1, 1)
             )
@@ -154,5 +152,6 @@ class Misfit(Objective):
     def expand(self, point: Array) -> Expansion:
         found, size = self.solve(point), self.sample.weights.sum()
         total, jacobian = found.row_scores @ self.sample.weights, found.jacobian
+        total += found.on_y @ (found.better - found.y)[: found.free]
         value = -0.5 * total @ total / size if found.is_solved else np.nan
         return Expansion(float(value), -jacobian.T @ total / size, jacobian.T @ jacobian / size)

@@ -10,44 +10,15 @@ from curemodels.estimation.numerics import Array
 
 
 def model_based(found: Equations) -> Linearisation:
-    """The propositions' sandwich, in which the martingales' variance is a sum over events."""
-    sample = found.sample
-    cured = 1 - found.posterior
-    weights = np.vstack([sample.x * cured, sample.z]) * sample.event  # the paper's W
-    h = found.solve_baseline(found.on_y.T, transposed=True)
-    padded = np.vstack(
-        [np.zeros(len(weights)), h, np.zeros((len(found.y) - len(h) + 1, len(weights)))]
-    )
-    centred = weights - padded[sample.step].T * sample.event
-    slope = (centred * (sample.weights * cured)) @ found.odds_slope.T
-    slope[:, len(sample.x) :] += _time_integral(found, padded)
-    scores = sparse.hstack(
-        [sparse.csr_array(weights.T), _at_step(found, sample.event, 0)], format="csr"
-    )
-    return _linearisation(found, scores, slope)
+    """The propositions' sandwich, in which the martingales' variance is a sum over events.
 
-
-def _time_integral(found: Equations, h: Array) -> Array:
-    """The integral of (W - h) Z' over the time that each row is at risk and uncured.
-
-    It stands for the term of A that the paper divides by the fitted hazard, which may be zero.
+    The exact derivative of the equations stands for the paper's A, and the exact discrete sweep
+    for its B. As printed, A divides by a hazard that may be zero and B explodes in the tail.
     """
     sample = found.sample
-    previous = np.append(0.0, found.grid)
-    lengths, y = np.diff(previous), np.append(1.0, found.y)
-    z = (sample.z * sample.weights).T
-    # First the stretch from each row's last event time to its own end.
-    exposure = (found.time - previous[sample.step]) * found.posterior
-    doubtful = exposure * (1 - found.posterior)
-    total = -(h[sample.step + 1].T * exposure) @ z
-    for steps, rows, odds in found.factors(found.grid - lengths / 2):
-        odds *= y[steps, None]
-        cured = 1 / (1 + odds)
-        odds *= cured
-        exposure[rows] += lengths[steps] @ odds
-        doubtful[rows] += lengths[steps] @ (odds * cured)
-        total -= (h[1:][steps].T * lengths[steps]) @ (odds @ z[rows])
-    return total + np.vstack([sample.x * doubtful, sample.z * exposure]) @ z
+    weights = np.vstack([sample.x * (1 - found.posterior), sample.z]) * sample.event  # its W
+    parts = [sparse.csr_array(weights.T), _at_step(found, sample.event, 0)]
+    return _linearisation(found, sparse.hstack(parts, format="csr"))
 
 
 def empirical(found: Equations) -> Linearisation:
@@ -68,14 +39,14 @@ def empirical(found: Equations) -> Linearisation:
         padded = np.zeros((len(found.y) + 1, columns.shape[1]))
         padded[:free] = columns[size:]
         changes = -np.diff(padded, axis=0)
-        for steps, rows, factor in found.factors(found.grid):
+        for steps, rows, factor in found.factors():
             result[rows] += np.log1p(factor * found.y[steps, None]).T @ changes[steps]
         return result
 
     def transposed_times(columns: Array) -> Array:
         result = plain.T @ columns
         levels = np.empty((len(found.y), columns.shape[1]))
-        for steps, rows, factor in found.factors(found.grid):
+        for steps, rows, factor in found.factors():
             levels[steps] = np.log1p(factor * found.y[steps, None]) @ columns[rows]
         result[size:] += np.diff(levels, axis=0, prepend=0.0)[:free]
         return result
@@ -88,7 +59,7 @@ def empirical(found: Equations) -> Linearisation:
         rmatmat=transposed_times,
         dtype=float,
     )
-    return _linearisation(found, scores, -found.jacobian)
+    return _linearisation(found, scores)
 
 
 def _at_step(found: Equations, values: Array, later: int) -> sparse.csr_array:
@@ -99,7 +70,8 @@ def _at_step(found: Equations, values: Array, later: int) -> sparse.csr_array:
     ]
 
 
-def _linearisation(found: Equations, scores: object, slope: Array) -> Linearisation:
+def _linearisation(found: Equations, scores: object) -> Linearisation:
+    slope = -found.jacobian
     size, y = len(slope), found.y[: found.free, None]
     invertible = np.isfinite(slope).all() and np.linalg.cond(slope) < 1e14
     inverse = np.linalg.inv(slope) if invertible else np.full_like(slope, np.nan)

@@ -39,6 +39,19 @@ class AdditiveCurves(RegressionCurves):
         values = np.append(0.0, highest) + self.location * (np.append(0.0, self.grid) / self.unit)
         return np.maximum.accumulate(values, axis=1)
 
+    def steps(self, curve: str, times: Array) -> Array:
+        current = super().steps(curve, times)
+        if curve != "latency":
+            return current
+        # A peak is reached just after a jump up, or just before a jump down.
+        source = np.arange(1, len(self.grid) + 1) - (np.diff(self.levels, prepend=0.0) < 0)
+        records = np.append(0, source) * (np.diff(self._peaks, axis=1, prepend=0.0) > 0)
+        peak, step = (
+            np.take_along_axis(a, current, axis=1)
+            for a in (self._peaks, np.maximum.accumulate(records, axis=1))
+        )
+        return np.where(peak > self.cumulative_hazard(times), step, current)
+
     def latency(self, times: Array) -> Array:
         peak = np.take_along_axis(self._peaks, steps_before(self.grid, times), axis=1)
         return np.exp(-np.maximum(peak, self.cumulative_hazard(times))) * ~is_after(
@@ -69,7 +82,7 @@ class AdditiveMixture(Estimator):
         return Estimate(
             best.point,
             sample.event_times,
-            -np.log(last.y) if last.is_solved else levels,
+            -np.log(last.better) if last.is_solved else levels,
             iterations=best.iterations,
             problem=best.problem and f"the estimating equations were not solved ({best.problem})",
             loose=best.loose,

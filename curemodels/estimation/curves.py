@@ -8,7 +8,7 @@ import numpy as np
 
 from curemodels._errors import UnsupportedError
 from curemodels.estimation.links import Link
-from curemodels.estimation.numerics import Array, step_values
+from curemodels.estimation.numerics import Array, step_values, steps_before
 from curemodels.estimation.sample import Covariates
 
 
@@ -78,6 +78,7 @@ class RegressionCurves(Curves):
     grid: Array
     levels: Array  # the baseline at ``grid``; empty if there is none
 
+    baseline_name = "Cumulative hazard of the uncured"
     baseline_scale = "log"
     scale = "logit"
 
@@ -100,6 +101,10 @@ class RegressionCurves(Curves):
         """The step baseline at ``times``."""
         return step_values(self.grid, self.levels, times)
 
+    def steps(self, curve: str, times: Array) -> Array:
+        """Which value of the baseline a curve depends on at ``times``; 0 for none."""
+        return steps_before(self.grid[: len(self.levels)], times)
+
     def cumulative_hazard(self, times: Array) -> Array:
         """The latency model's cumulative hazard, before any tail rule or repair."""
         raise NotImplementedError
@@ -119,6 +124,7 @@ class RegressionCurves(Curves):
 class PromotionCurves(RegressionCurves):
     """Survival exp(-rate * F), where ``cumulative_hazard`` is that of the distribution F."""
 
+    baseline_name = "Promotion time distribution"
     baseline_scale = "logit"
     scale = "loglog"
 

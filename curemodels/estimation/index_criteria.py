@@ -1,7 +1,8 @@
 """The two criteria that estimate an index, with their gradients (Li and Patilea 2015).
 
-Covariates are whitened and the index is held at unit variance, since the printed criterion (IV.5)
-falls to zero as the index or its bandwidth grows.
+The printed criterion (IV.5) falls to zero as the index or its bandwidth grows. So the index is held
+at unit variance, and each row's moment is divided by its kernel density. The two criteria then
+differ only in which residuals they multiply: a row's own, or those of rows with like covariates.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from curemodels.estimation.bandwidth import outcome_features
 from curemodels.estimation.numerics import Array
 from curemodels.estimation.sample import Sample
 
+_CLOSENESS = 0.8  # the width of omega, in standard deviations
 _PRIOR_WEIGHT = 0.01  # pulls the estimate at a row without neighbours to the overall mean
 
 
@@ -34,7 +36,8 @@ def gaussian_smoother(coordinates: Array) -> Callable[[Array], Array]:
         return gaussian_matrix(coordinates).__matmul__
     index = coordinates[0]
     nodes = np.arange(np.floor(2 * index.min()) - 7, 2 * index.max() + 8) / 2
-    half = np.exp(-np.minimum(np.square(index[:, None] - nodes), 60.0))
+    half = np.square(index[:, None] - nodes)
+    np.exp(np.negative(np.minimum(half, 60.0, out=half), out=half), out=half)
     return lambda values: half @ (half.T @ values / np.sqrt(2 * np.pi))
 
 
@@ -58,29 +61,22 @@ class IndexCriteria:
     @cached_property
     def closeness(self) -> Array:
         """The paper's omega."""
-        return gaussian_matrix(self.standard)
+        return gaussian_matrix(self.standard / _CLOSENESS)
 
     def sums(self, smooth: Callable[[Array], Array], values: Array) -> Array:
         """Each row's kernel-weighted sum of ``values`` over the other rows."""
         return smooth(values * self.weights[:, None]) - values * self.own[:, None]
 
-    def _least_squares(self, sums: Array, outer: Array) -> tuple[float, Array]:
+    def _criterion(self, method: str, sums: Array, outer: Array) -> tuple[float, Array]:
+        """The log criterion, and its derivative in the kernel sums."""
         density = sums[:, -1:] + _PRIOR_WEIGHT * self.own.mean()
         fitted = sums[:, :-1] / density
-        residuals = self.features[:, :-1] - fitted
-        pull = -2 * residuals * outer[:, None] / density
-        value = outer @ np.square(residuals).sum(axis=1) + 1e-12 * outer.sum()
-        return np.log(value), np.column_stack([pull, -(pull * fitted).sum(axis=1)]) / value
-
-    def _moments(self, sums: Array, outer: Array) -> tuple[float, Array]:
-        density, features = sums[:, -1], self.features[:, :-1]
-        moments = (density[:, None] * features - sums[:, :-1]) * outer[:, None]  # (IV.4)
-        spread = self.closeness @ moments
-        bottom = outer @ density**2
-        top = np.vdot(moments, spread) + 1e-12 * bottom
-        pull = 2 * spread * outer[:, None] / top
-        on_density = (pull * features).sum(axis=1) - 2 * outer * density / bottom
-        return np.log(top / bottom), np.column_stack([-pull, on_density])
+        residuals = self.features[:, :-1] - fitted  # (IV.4), over the row's kernel density
+        weighted = residuals * outer[:, None]
+        partner = self.closeness @ weighted if method == "moments" else residuals
+        value = np.vdot(weighted, partner) + 1e-12 * outer.sum()
+        pull = -2 * partner * outer[:, None] / (density * value)
+        return np.log(value), np.column_stack([pull, -(pull * fitted).sum(axis=1)])
 
     def evaluate(
         self, method: str, basis: Array, outer: Array, gradient: bool = True
@@ -92,8 +88,7 @@ class IndexCriteria:
         orthonormal, triangle = np.linalg.qr(basis)
         index = orthonormal.T @ self.white / self.bandwidth
         smooth = gaussian_smoother(index)
-        criterion = self._moments if method == "moments" else self._least_squares
-        value, on_sums = criterion(self.sums(smooth, self.features), outer)
+        value, on_sums = self._criterion(method, self.sums(smooth, self.features), outer)
         if not gradient:
             return float(value), np.empty(0)
         # A pair's kernel weight enters the criterion with the factor left[i] @ right[k].

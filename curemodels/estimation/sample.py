@@ -93,6 +93,11 @@ class Sample:
         return restored
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the outcomes are right-censored and nothing more."""
+        return self.entry is None and self.background is None and not (self.status == 2).any()
+
+    @property
     def covariates(self) -> Covariates:
         """The designs."""
         return Covariates(self.x, self.z)

@@ -1,22 +1,26 @@
 """The single-index model of Li and Patilea (2015): find the index, then smooth along it."""
 
+import copy
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from curemodels.estimation.beran import Points
 from curemodels.estimation.estimator import Estimate, Settings
 from curemodels.estimation.index_criteria import IndexCriteria
+from curemodels.estimation.information import Expansion
 from curemodels.estimation.kernel_models import Nonparametric
+from curemodels.estimation.newton import Objective, maximise
 from curemodels.estimation.numerics import Array
 from curemodels.estimation.sample import Covariates, Sample
 
 MOST_PAIRED_ROWS = 5000  # for work that holds a number for every pair of rows
-_STRIDE = 0.1  # the optimiser's first step, in radians: short enough to stay in its basin
+_STRIDE = 0.1  # the unit of a step, in radians: small enough for a search to stay in its basin
 
 
 @dataclass(frozen=True)
@@ -80,12 +84,20 @@ class SingleIndex(Nonparametric):
     def refit(
         self, sample: Sample, weights: Array, settings: Settings, start: Estimate
     ) -> Estimate:
-        criteria = self.criteria(sample)
-        found = self._descend(criteria, self.basis(criteria, start.params), weights, settings)
+        criteria, key = self.criteria(sample), f"{settings.method} {start.params.tolist()}"
+        basis = self.basis(criteria, start.params)
+        if key not in sample.scratch and len(basis) > basis.shape[1]:
+            tilt = _Tilt(criteria, settings.method, basis, sample.weights)
+            sample.scratch[key] = tilt.expand(np.zeros(len(tilt.reach))).block
+        if settings.method == "least_squares":
+            # Perturbing only the outer sum, as (IV.7) does, gives this criterion 88% coverage.
+            criteria = copy.copy(criteria)
+            criteria.weights, criteria.own = weights, criteria.own * weights / sample.weights
+        found = self._descend(criteria, basis, weights, settings, sample.scratch.get(key))
         return replace(start, params=found.params, nuisance=weights, problem=found.problem)
 
     def for_refits(self, settings: Settings) -> Settings:
-        return replace(super().for_refits(settings), tol=max(settings.tol, 1e-8))
+        return replace(super().for_refits(settings), tol=max(settings.tol, 1e-4))
 
     def has_weak_anchor(self, sample: Sample, params: Array, replicates: Array | None) -> bool:
         """Whether the index might as well give its anchors no weight, so that ratios blow up."""
@@ -100,12 +112,16 @@ class SingleIndex(Nonparametric):
         return bool(share < 0.35 / np.sqrt(len(standard)))
 
     def _descend(
-        self, criteria: IndexCriteria, basis: Array, outer: Array, settings: Settings
+        self,
+        criteria: IndexCriteria,
+        basis: Array,
+        outer: Array,
+        settings: Settings,
+        curvature: Array | None = None,
     ) -> Estimate:
-        _, basis, iterations, converged = _minimise(criteria, basis, outer, settings)
+        _, basis, iterations, problem = _minimise(criteria, basis, outer, settings, curvature)
         directions = criteria.whitening.T @ basis
         top = directions[list(self.anchors)]
-        problem = "" if converged else "the search for the index stopped short of a minimum"
         if abs(np.linalg.det(top * criteria.spread[list(self.anchors), None])) < 1e-12:
             return Estimate(directions.T.ravel(), problem="the first term has no part in the index")
         directions = directions @ np.linalg.inv(top)
@@ -113,40 +129,73 @@ class SingleIndex(Nonparametric):
         return Estimate(directions.T.ravel(), iterations=iterations, problem=problem)
 
 
-def _minimise(
-    criteria: IndexCriteria, basis: Array, outer: Array, settings: Settings
-) -> tuple[float, Array, int, bool]:
-    """Descend from an orthonormal basis: the value, basis, iterations and whether it settled."""
-    iterations, steepest, value = 0, 0.0, 0.0
-    # Coordinates that tilt a basis cannot turn it by a right angle, so they are laid anew.
-    for _ in range(4 * (len(basis) > basis.shape[1])):
-        across = _STRIDE * linalg.null_space(basis.T)
+class _Tilt(Objective):
+    """Minus a criterion, in coordinates that tilt a basis. Its curvature is learnt by BFGS."""
 
-        def loss(tilt: Array, basis: Array = basis, across: Array = across) -> tuple[float, Array]:
-            value, slope = criteria.evaluate(
-                settings.method, basis + across @ tilt.reshape(-1, basis.shape[1]), outer
+    def __init__(
+        self,
+        criteria: IndexCriteria,
+        method: str,
+        basis: Array,
+        outer: Array,
+        curvature: Array | None = None,
+    ) -> None:
+        self.criteria, self.method, self.start, self.outer = criteria, method, basis, outer
+        self.across = _STRIDE * linalg.null_space(basis.T)
+        self.reach = np.full(self.across.shape[1] * basis.shape[1], _STRIDE)
+        self.curvature = curvature
+        self.last: tuple[Array, Array] | None = None
+
+    def basis(self, point: Array) -> Array:
+        return self.start + self.across @ point.reshape(-1, self.start.shape[1])
+
+    def _height(self, point: Array) -> tuple[float, Array]:
+        value, slope = self.criteria.evaluate(self.method, self.basis(point), self.outer)
+        return -len(self.outer) * value, -len(self.outer) * (self.across.T @ slope).ravel()
+
+    def expand(self, point: Array) -> Expansion:
+        value, gradient = self._height(point)
+        if self.curvature is None:
+            bends = np.array(
+                [gradient - self._height(point + h)[1] for h in 0.01 * np.eye(len(point))]
             )
-            return value, (across.T @ slope).ravel()
+            values, vectors = np.linalg.eigh(50 * (bends + bends.T))
+            self.curvature = (vectors * np.maximum(np.abs(values), 0.01)) @ vectors.T
+        elif self.last is not None:
+            step, change = point - self.last[0], self.last[1] - gradient
+            bent = self.curvature @ step
+            # Powell's damping keeps the curvature positive where the criterion is not convex.
+            if step @ change < 0.2 * step @ bent:
+                change = bent + (change - bent) * 0.8 * (step @ bent) / (step @ (bent - change))
+            if step @ change > 1e-18:
+                self.curvature = (
+                    self.curvature
+                    + np.outer(change, change) / (step @ change)
+                    - np.outer(bent, bent) / (step @ bent)
+                )
+        self.last = point, gradient
+        return Expansion(value, gradient, self.curvature)
 
-        options = {
-            "maxiter": settings.maxiter - iterations,
-            "ftol": 1e-15,
-            "gtol": np.sqrt(settings.tol),
-        }
-        size = across.shape[1] * basis.shape[1]
-        found = optimize.minimize(
-            loss,
-            np.zeros(size),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=[(-20, 20)] * size,
-            options=options,
+
+def _minimise(
+    criteria: IndexCriteria,
+    basis: Array,
+    outer: Array,
+    settings: Settings,
+    curvature: Array | None = None,
+) -> tuple[float, Array, int, str]:
+    """Descend from an orthonormal basis: the value, the basis, the iterations and any problem."""
+    if len(basis) == basis.shape[1]:
+        return 0.0, basis, 0, ""
+    iterations = 0
+    while True:  # a tilt cannot reach a right angle, so a long search lays its coordinates anew
+        tilt = _Tilt(criteria, settings.method, basis, outer, None if iterations else curvature)
+        best = maximise(
+            tilt, np.zeros(len(tilt.reach)), min(25, settings.maxiter - iterations), settings.tol
         )
-        basis = np.linalg.qr(basis + across @ found.x.reshape(-1, basis.shape[1]))[0]
-        iterations, value, steepest = iterations + found.nit, found.fun, np.abs(found.jac).max()
-        if np.abs(found.x).max() < 19 or iterations >= settings.maxiter:
-            break
-    return value, basis, iterations, bool(steepest <= max(np.sqrt(settings.tol), 1e-5))
+        basis, iterations = np.linalg.qr(tilt.basis(best.point))[0], iterations + best.iterations
+        if not best.problem or not best.iterations or iterations >= settings.maxiter:
+            return -best.expansion.value, basis, iterations, best.problem
 
 
 def _candidates(criteria: IndexCriteria) -> Array:
@@ -158,11 +207,9 @@ def _candidates(criteria: IndexCriteria) -> Array:
     moments = (linear @ linear.T, np.einsum("fij,fjk->ik", curved, curved))
     found = [*np.eye(size), *(v for m in moments for v in np.linalg.eigh(m)[1].T[-3:])]
     if size <= 4:
-        found += [
-            np.array(s)
-            for s in itertools.product((1, 0, -1), repeat=size)
-            if s > (0,) * size and np.count_nonzero(s) > 1
-        ]
+        steps = (2, 1, 0, -1, -2) if size <= 3 else (1, 0, -1)
+        lattice = (s for s in itertools.product(steps, repeat=size) if s > (0,) * size)
+        found += [np.array(s) for s in lattice if np.count_nonzero(s) > 1 and math.gcd(*s) == 1]
     elif size <= 10:
         found += [
             a + sign * b for a, b in itertools.combinations(np.eye(size), 2) for sign in (1, -1)
@@ -171,14 +218,19 @@ def _candidates(criteria: IndexCriteria) -> Array:
 
 
 def _search(criteria: IndexCriteria, count: int) -> Array:
-    """Add one index at a time, by least squares from the most promising directions."""
+    """Add one index at a time, by least squares from the most promising directions.
+
+    A wider kernel smooths away false minima, so it picks the basin.
+    """
+    criteria = copy.copy(criteria)
+    criteria.bandwidth = max(criteria.bandwidth, 1.5 * len(criteria.own) ** (-1 / (3 + count)))
     candidates, outer = _candidates(criteria), criteria.weights
-    basis, rough = np.empty((candidates.shape[1], 0)), Settings("least_squares", 100, 1e-8)
+    basis, rough = np.empty((candidates.shape[1], 0)), Settings("least_squares", 50, 1e-4)
     for _ in range(count):
         fresh = candidates[np.square(candidates @ basis).sum(axis=1) < 0.99]
         starts = [np.linalg.qr(np.column_stack([basis, direction]))[0] for direction in fresh]
         starts.sort(key=lambda start: criteria.evaluate(rough.method, start, outer, False)[0])
         basis = min(
-            (_minimise(criteria, start, outer, rough) for start in starts[:6]), key=lambda f: f[0]
+            (_minimise(criteria, start, outer, rough) for start in starts[:5]), key=lambda f: f[0]
         )[1]
     return basis

@@ -8,17 +8,21 @@ from curemodels.formula.dataset import Dataset
 from curemodels.formula.response import Surv
 
 
-def check_outcome(response: Surv, negative_times: bool = False) -> None:
-    """Refuse negative times, and a study in which nobody or everybody has the event."""
+def check_times(response: Surv) -> None:
+    """Refuse negative times."""
     interval = response.type == "interval"
     times = [(response.names[0], response.entry), (response.names[-2], response.lower)]
     for name, values in [*times, (response.names[-1 if interval else -2], response.time)]:
-        if values is not None and not negative_times and (wrong := values < 0).any():
+        if values is not None and (wrong := values < 0).any():
             raise CureDataError(
                 f"The time {name!r} is negative in {wrong.sum()} rows, such as "
                 f"{listing(values[wrong][:3].tolist())}. Times count from the start of follow-up; "
                 "correct or drop those rows."
             )
+
+
+def check_events(response: Surv) -> None:
+    """Refuse a study in which nobody or everybody has the event."""
     name = response.names[-1]
     if not (response.status > 0).any():
         raise CureDataError(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, listing
+from curemodels.estimation.sample import Covariates, Sample
 from curemodels.formula.cleaning import (
     Expected,
     as_series,
@@ -14,6 +15,7 @@ from curemodels.formula.cleaning import (
     without_missing,
 )
 from curemodels.formula.design import Design
+from curemodels.formula.expression import Expression
 from curemodels.formula.response import Surv
 from curemodels.formula.table import Table
 
@@ -25,6 +27,7 @@ class Recipe:
     latency: Design
     incidence: Design
     expected: dict[str, Expected]  # how each covariate column is read
+    outcome: list[Expression] = field(default_factory=list)  # the arguments of Surv
     array_columns: list[list[str]] | None = None  # of exog and exog_incidence, without a formula
 
     def read(
@@ -112,24 +115,55 @@ class Dataset:
             )
         return self.columns[name]
 
+    def _factor_levels(self, name: str) -> list[Any] | None:
+        """A covariate's levels, if some term treats its values as such."""
+        factors = [*self.recipe.incidence.factors.values(), *self.recipe.latency.factors.values()]
+        coded = [f.levels for f in factors if f.levels and f.expression.columns == [name]]
+        values = set(self.columns[name].unique()) if coded else set()
+        return next((list(levels) for levels in coded if set(levels) == values), None)
+
+    def is_factor(self, name: str) -> bool:
+        """Whether a covariate is labels, is coded as a factor, or has just two values."""
+        column = self.covariate(name)
+        return bool(
+            column.dtype == "category"
+            or self._factor_levels(name)
+            or (column.head(50).nunique() <= 2 and column.nunique() <= 2)
+        )
+
     def levels(self, name: str) -> list[Any]:
         """A covariate's distinct values, in the order of its factor if it has one."""
-        column = self.covariate(name)
-        found = column.cat.categories if column.dtype == "category" else np.sort(column.unique())
-        factors = [*self.recipe.incidence.factors.values(), *self.recipe.latency.factors.values()]
-        coded = [
-            f
-            for f in factors
-            if f.levels and f.expression.columns == [name] and set(f.levels) == set(found.tolist())
-        ]
-        if not coded and column.dtype != "category" and len(found) > 20:
+        found = self.covariate(name).drop_duplicates().sort_values().tolist()
+        if len(found) > 20 and not self.is_factor(name):
             raise CureDataError(
                 f"{name!r} has {len(found)} values. Say which to compare, with values=[...]."
             )
-        return list(coded[0].levels or []) if coded else found.tolist()
+        return self._factor_levels(name) or list(found)
+
+    def typical(self, name: str) -> Any:
+        """A covariate's most common level, or its lower median."""
+        column = self.covariate(name)
+        return (
+            column.mode().iloc[0]
+            if self.is_factor(name)
+            else column.quantile(0.5, interpolation="lower")
+        )
 
     def with_value(self, name: str, value: Any) -> dict[str, pd.Series]:
         """The covariates, with one of them set to ``value`` in every row."""
         self.covariate(name)
         single = without_missing(clean_column([value], name, self.recipe.expected[name]), None)
         return {**self.columns, name: without_missing(single, np.zeros(len(self), dtype=int))}
+
+    def sorted(self, covariates: Covariates | None = None) -> Sample:
+        """The outcomes with these designs, which are reordered in place, or with none."""
+        response, empty = self.response, np.empty((0, len(self)))
+        return Sample.sort(
+            response.time,
+            response.status,
+            self.weights,
+            *(covariates or (empty, empty)),
+            lower=response.lower,
+            entry=response.entry,
+            background=self.background,
+        )

@@ -62,7 +62,16 @@ def from_formula(
     values = [plain[e.columns[0]] if e.is_column else e.evaluate(used) for e in outcome]
     names = [e.columns[0] if e.is_column else e.code for e in outcome]
     response = Surv(*values, type=formula.response_type, names=names)
-    return rows.finish(text, response, sides, terms, list(covariates), missing)
+    dataset = rows.finish(text, response, sides, terms, list(covariates), missing)
+    dataset.recipe.outcome = outcome
+    return dataset
+
+
+def outcomes(recipe: Recipe, data: Any) -> Dataset:
+    """The outcomes of new rows, read as those of the fit were."""
+    codes = ", ".join(expression.code for expression in recipe.outcome)
+    names = {name: value for e in recipe.outcome for name, value in e.namespace.items()}
+    return from_formula(f"Surv({codes}) ~ 1", data, "single", eval_env=names)
 
 
 def from_arrays(

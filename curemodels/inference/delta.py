@@ -9,7 +9,7 @@ import numpy as np
 from curemodels._errors import UnsupportedError
 from curemodels.estimation.covariance import Gradient, MarkovCovariance
 from curemodels.estimation.curves import LinearForm, RegressionCurves
-from curemodels.estimation.numerics import Array, steps_before, times_or_zero
+from curemodels.estimation.numerics import Array, times_or_zero
 from curemodels.inference.sandwich import Sandwich
 
 _STEP = 1e-5
@@ -72,10 +72,10 @@ def _gradient(curves: RegressionCurves, form: LinearForm) -> Gradient:
         summed(found.location) * z.T[:, None],
         *map(summed, found.shapes),
     ]
-    steps = steps_before(curves.grid[: len(curves.levels)], form.times)
+    steps = curves.steps(form.curve, times)
     return Gradient(
         np.concatenate(params, axis=-1).reshape(rows * m, -1),
-        np.broadcast_to(steps, (rows, m, J)).reshape(rows * m, J),
+        np.broadcast_to(steps, (rows, m * J)).reshape(rows * m, J),
         times_or_zero(form.on_curve, found.level).reshape(rows * m, J),
     )
 
@@ -111,12 +111,12 @@ class Delta:
 
     def total(self, curves: RegressionCurves, form: LinearForm, weights: Array) -> Array:
         gradient, rows, m = _gradient(curves, form), len(weights), form.times.shape[1]
-        params, baseline = (
-            np.tensordot(weights, a.reshape(rows, m, -1), 1)
-            for a in (gradient.params, gradient.baseline)
+        params, steps, baseline = (part.reshape(rows, m, -1) for part in gradient)
+        steps, baseline = (
+            a.swapaxes(0, 1).reshape(m, -1) for a in (steps, baseline * weights[:, None, None])
         )
-        steps = gradient.steps[:m]
-        return Gradient(params, steps, baseline).dense(slice(None), steps, len(curves.levels))
+        summed = Gradient(np.tensordot(weights, params, 1), steps, baseline)
+        return summed.dense(slice(None), steps, len(curves.levels))
 
     def total_variance(self, totals: Array) -> Array:
         params, baseline = np.split(totals, [len(self.params)])

@@ -50,6 +50,15 @@ class Fitted:
             raise UnsupportedError("This needs the rows of the fit, which remove_data() dropped.")
         return self.sample
 
+    def plain_rows(self, what: str) -> Sample:
+        """The sample, for work that needs ordinary right-censored outcomes."""
+        if not self.rows.is_plain:
+            raise UnsupportedError(
+                f"{what} follows each subject from time zero to a known event time, so it has no "
+                "meaning under interval or left censoring, delayed entry or a background hazard."
+            )
+        return self.rows
+
     @cached_property
     @quiet
     def closed_form(self) -> ClosedForm:

@@ -9,6 +9,8 @@ from scipy.linalg import block_diag
 from curemodels._errors import CureDataError, check_choice
 from curemodels.base.model import CureModel
 from curemodels.base.study import Part
+from curemodels.diagnostics.comparison import cure_test
+from curemodels.diagnostics.result import HypothesisTest
 from curemodels.estimation import distributions, links
 from curemodels.estimation.estimator import Estimate
 from curemodels.estimation.numerics import Array, quiet
@@ -128,6 +130,13 @@ class ParametricCure(CureModel):
     def _derived(self, table: pd.DataFrame) -> pd.DataFrame:
         logged = [name for name in self._estimator.dist.shapes if name.startswith("log_")]
         return table.loc[logged].rename(index=lambda name: name.removeprefix("log_"))
+
+    def _cure_test(self, fitted: Fitted) -> HypothesisTest:
+        return cure_test(self._estimator, fitted)
+
+    def _description(self) -> str:
+        link = f", {self._estimator.link.name}" if self._options["link"] else ""
+        return f"{self._estimator.dist.name} {self._estimator.kind}{link}"
 
     def _nests(self, other: CureModel) -> bool:
         mine, theirs = self._estimator, other._estimator

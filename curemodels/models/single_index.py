@@ -7,6 +7,8 @@ import numpy as np
 from curemodels._errors import CureDataError, check_count
 from curemodels.base.model import CureModel
 from curemodels.base.study import Part
+from curemodels.diagnostics.index import index_test
+from curemodels.diagnostics.result import HypothesisTest
 from curemodels.estimation.estimator import Estimate
 from curemodels.estimation.numerics import Array
 from curemodels.estimation.scaling import Scaling
@@ -128,6 +130,9 @@ class SingleIndexCure(KernelModel):
         if method == "moments" or len(self._estimator.anchors) > 1:
             remedy = "With one index, method='least_squares' takes 50,000; or use CoxMixtureCure"
             self._check_cost(rows, MOST_PAIRED_ROWS, "rows", remedy)
+
+    def _index_test(self, fitted: Fitted, nrep: int, rng: Any) -> HypothesisTest:
+        return index_test(self._estimator, fitted, nrep, rng)
 
     def _doubts(self, fitted: Fitted) -> list[str]:
         drawn = None if fitted.replicates is None else fitted.replicates.params

@@ -1,0 +1,391 @@
+"""The part of the results that draws: it gathers the numbers, and `graphics` puts them on axes."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from curemodels._errors import CureDataError, UnsupportedError, check_choice, listing
+from curemodels.base.checking import CheckingResults
+from curemodels.base.prediction import check_times
+from curemodels.diagnostics.residuals import KINDS
+from curemodels.estimation.numerics import Array, thin
+from curemodels.estimation.sample import Covariates
+from curemodels.formula import groups
+from curemodels.graphics import coefficients, curves, residuals, style
+from curemodels.inference.quantities import Cure, Quantity, Survival
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_YLABELS = {
+    "survival": "Survival",
+    "latency": "Survival of the uncured",
+    "cumhaz": "Cumulative hazard",
+    "hazard": "Hazard",
+}
+
+
+class PlottingResults(CheckingResults):
+    """Figures for any model. They are returned, never shown."""
+
+    def _curve_times(self, times: Any, most: int) -> tuple[Array, bool]:
+        """Where to evaluate a curve, and whether it is a step function."""
+        steps, last = self._some_curves().nodes == 1, self.model._study.last_time
+        if times is not None:
+            return np.sort(check_times(times, "times", self.model._negative_times)), steps
+        if not len(self._fitted.estimate.nuisance):
+            return np.linspace(0, last, 201), steps
+        grid = self._fitted.estimate.times
+        start = 0.0 if grid[0] >= 0 else grid[0] - 0.01 * (last - grid[0])
+        # The point just past the last event shows where a zero tail takes the curve.
+        beyond = min(grid[-1] + 1e-6 * abs(grid[-1]), last)
+        return np.unique(np.concatenate([[start], thin(grid, most), [beyond, last]])), True
+
+    def _bands(
+        self, covariates: Covariates, quantity: Quantity, alpha: float, simultaneous: bool = False
+    ) -> Array:
+        """Values and, if the fit has errors, limits: (1 or 4, subjects, columns)."""
+        if not self._has_errors:
+            return self._fitted.predict(covariates, quantity)[None]
+        return self._fitted.table(covariates, quantity, alpha, simultaneous)
+
+    def _mean_band(
+        self, covariates: Covariates, weights: Array, quantity: Quantity, alpha: float
+    ) -> Array:
+        """The same for the mean over some subjects, of whom a large number is thinned."""
+        most = (
+            200
+            if self._fitted.estimator.needs_sample or self._fitted.errors == "bootstrap"
+            else 1000
+        )
+        distinct, which = covariates.take(
+            picked := thin(np.arange(covariates.size), 200_000)
+        ).distinct()
+        share = np.bincount(which, weights[picked])
+        if distinct.size > most:  # equal slices of the weight, in the order of the covariates
+            slices = np.searchsorted(np.cumsum(share), (np.arange(most) + 0.5) / most * share.sum())
+            distinct, share = distinct.take(slices), np.ones(most)
+        if not self._has_errors:
+            return np.average(self._fitted.predict(distinct, quantity), axis=0, weights=share)[None]
+        value, errors = self._fitted.averages([distinct], share, quantity, np.eye(1))
+        return self._limits(quantity, 1, value, errors, alpha)[:, 0]
+
+    def plot_survival(
+        self,
+        data: Any = None,
+        by: str | None = None,
+        times: Any = None,
+        which: str = "survival",
+        km: bool | None = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        ax: Any = None,
+    ) -> "Figure":
+        """Draw fitted curves with their bands.
+
+        Parameters
+        ----------
+        data : DataFrame or dict, optional
+            Draw a curve for each of these rows. By default, the mean curve of the rows used.
+        by : str, optional
+            A column; draw the mean curve of the rows used in each of its groups.
+        times : array_like, optional
+            By default, all of follow-up.
+        which : {"survival", "latency", "cumhaz", "hazard"}
+            With ``data``, the curve to draw.
+        km : bool, optional
+            Add the Kaplan-Meier curve of each group. By default it is added to mean curves
+            wherever the outcomes are right-censored.
+        alpha : float
+            One minus the confidence level.
+        simultaneous : bool
+            With ``data``, draw simultaneous bands of bootstrapped results.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        check_choice("which", which, _YLABELS)
+        study, observed = self.model._study, None
+        at, steps = self._curve_times(times, 120 if self._fitted.estimator.needs_sample else 400)
+        if data is None and (which != "survival" or simultaneous):
+            raise ValueError(
+                "Mean curves show pointwise survival only; pass data for anything else."
+            )
+        if data is not None and by is not None:
+            raise ValueError(
+                "Give data for a curve per row, or by for a curve per group, not both."
+            )
+        if km or (km is None and data is None and study.is_plain):
+            observed = [self._fitted.plain_rows("A Kaplan-Meier curve")]
+        if data is None:
+            found = groups.split(
+                self._fitted.rows, {} if by is None else {by: study.data.groups(by)}
+            )
+            observed = observed and [rows for _, rows in found]
+            lines = [
+                curves.Line(
+                    name if by else "Model",
+                    self._mean_band(rows.covariates, rows.weights, Survival(at), alpha),
+                )
+                for name, rows in found
+            ]
+        else:
+            request = self._request(which, at, None, None)
+            index, rows, covariates = self._subjects(data, request)
+            if not 0 < len(rows) <= 28:
+                raise CureDataError(
+                    f"data has {len(rows)} complete rows; give 1 to 28, or use by= for groups."
+                )
+            table = self._bands(covariates, request.quantity, alpha, simultaneous)
+            self._undefined(table[0], request)
+            lines = [
+                curves.Line(label, table[:, i])
+                for i, label in enumerate(self._row_labels(data, index[rows]))
+            ]
+        ax = curves.plot_lines(
+            at, lines, steps, (study.time_label, _YLABELS[which]), by, ax, observed
+        )
+        ax.set_ylim(0, 1.02 if which in ("survival", "latency") else None)
+        return ax.figure.figure
+
+    def _row_labels(self, data: Any, index: pd.Index) -> list[str]:
+        """The rows' names if they have any, or else the covariates in which they differ."""
+        columns = self.model._study.recipe.read(data)[2]
+        differing = {name: c for name, c in columns.items() if len(c) == 1 or c.nunique() > 1}
+        if index.dtype.kind not in "iu" or not differing:
+            return [str(label) for label in index]
+        return [
+            ", ".join(f"{name}={groups.shown(c.iloc[i])}" for name, c in differing.items())
+            for i in range(len(index))
+        ]
+
+    def plot_cure(
+        self,
+        variable: str | None = None,
+        at: dict[str, Any] | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> "Figure":
+        """Draw the chance of cure against one covariate, with a band.
+
+        Parameters
+        ----------
+        variable : str, optional
+            By default the first covariate on which cure depends.
+        at : dict, optional
+            Values of the other covariates. By default each is at its median, or its most common
+            level.
+        alpha : float
+            One minus the confidence level.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        study, data = self.model._study, self.model._study.data
+        relevant = self._cure_variables()
+        if variable is None and not relevant:
+            raise UnsupportedError(
+                "Cure depends on no covariate in this model; summary() gives its value."
+            )
+        variable = relevant[0] if variable is None else variable
+        column = data.covariate(variable)
+        if is_factor := data.is_factor(variable):
+            x: Any = data.levels(variable)
+        else:
+            x = (
+                np.linspace(column.min(), column.max(), 100)
+                if column.dtype.kind in "if"
+                else pd.Series(thin(np.unique(column), 100))
+            )
+        for name in at or {}:
+            data.covariate(name)
+        others = {**{name: data.typical(name) for name in data.columns}, **(at or {})}
+        frame = {**{name: [value] * len(x) for name, value in others.items()}, variable: x}
+        table = self._bands(study.read(frame)[2], Cure(np.zeros(1)), alpha)[..., 0]
+        labels = (variable, "Chance of cure")
+        if is_factor:
+            ax = curves.plot_levels(x, table, labels, ax)
+        else:
+            x = style.as_numbers(x) if getattr(x.dtype, "kind", "") == "m" else x
+            ax = curves.plot_lines(x, [curves.Line(None, table)], False, labels, None, ax)
+        if held := [
+            f"{name} = {groups.shown(others[name])}" for name in relevant if name != variable
+        ]:
+            ax.set_title(style.text("At " + ", ".join(held), 60), loc="left", fontsize="small")
+        ax.set_ylim(0, 1)
+        return ax.figure.figure
+
+    def _cure_variables(self) -> list[str]:
+        recipe = self.model._study.recipe
+        return (recipe.incidence if recipe.incidence.terms else recipe.latency).variables
+
+    def _forests(self, alpha: float, exponentiate: bool) -> dict[str, coefficients.Forest]:
+        table, found = self.summary_frame(alpha, exponentiate), {}
+        for part in self.model._parts():
+            rows = table.loc[part.names].set_axis(part.columns)
+            rows = rows.drop("Intercept", errors="ignore") if len(rows) > 1 or found else rows
+            if part.prefix and len(rows):
+                label = (
+                    (part.ratio or "exp(coefficient)").capitalize()
+                    if exponentiate
+                    else part.meaning
+                )
+                found[part.prefix[:-1]] = coefficients.Forest(part.title, label, rows)
+        return found
+
+    def plot_coefficients(
+        self,
+        alpha: float = 0.05,
+        exponentiate: bool = False,
+        part: str | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Draw a forest plot, with a panel for each part and without intercepts.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        exponentiate : bool
+            Show ratios, on a logarithmic axis.
+        part : str, optional
+            Draw only "incidence", "latency" or "index".
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. Several parts then share its scale.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        forests = self._forests(alpha, exponentiate)
+        if not forests:
+            raise UnsupportedError("This model has no coefficients to draw. Use plot_cure().")
+        check_choice("part", part, (*forests, None))
+        chosen = list(forests.values()) if part is None else [forests[part]]
+        if ax is None:
+            return coefficients.plot_forest(chosen, exponentiate)
+        if len(chosen) > 1:
+            table = pd.concat(
+                [f.table.rename(index=f"{name}: {{}}".format) for name, f in forests.items()]
+            )
+            chosen = [coefficients.Forest("", "Ratio" if exponentiate else "Coefficient", table)]
+        return coefficients.draw_part(chosen[0], exponentiate, ax)
+
+    def plot_baseline(
+        self, times: Any = None, alpha: float = 0.05, simultaneous: bool = False, ax: Any = None
+    ) -> "Figure":
+        """Draw `baseline` with its band.
+
+        Parameters
+        ----------
+        times, alpha, simultaneous
+            As in `baseline`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        at, steps = self._curve_times(times, 500)
+        table = self.baseline(at, alpha, simultaneous).to_numpy().T
+        labels = (
+            self.model._study.time_label,
+            f"{self._some_curves().baseline_name}\nat covariates zero",
+        )
+        return curves.plot_lines(
+            at, [curves.Line(None, table)], steps, labels, None, ax
+        ).figure.figure
+
+    def plot_residuals(
+        self, kind: str | None = None, variable: str | None = None, ax: Any = None
+    ) -> "Figure":
+        """Draw residuals.
+
+        Parameters
+        ----------
+        kind : {"cox_snell", "latency", "martingale", "deviance"}, optional
+            The first two draw the residuals' cumulative hazard against the diagonal, for
+            everyone or weighted for the uncured. The others draw the residuals against
+            ``variable``, with a smoother. By default "martingale" if there is a variable, and
+            "cox_snell" if not.
+        variable : str, optional
+            Any column of the data; by default the first covariate.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        kind = kind or ("martingale" if variable else "cox_snell")
+        check_choice("kind", kind, KINDS)
+        values, data = self.residuals(kind).to_numpy(), self.model._study.data
+        if kind in ("martingale", "deviance"):
+            if variable is None and not data.columns:
+                raise UnsupportedError(
+                    "The model has no covariate to draw against; name a variable."
+                )
+            variable = variable or next(
+                (n for n in data.columns if not data.is_factor(n)), next(iter(data.columns))
+            )
+            column = data.groups(variable)
+            if column.dtype.kind == "M" or (
+                column.dtype == "category" and column.nunique() > groups.MOST_GROUPS
+            ):
+                raise CureDataError(
+                    f"{variable!r} holds dates or many labels, such as {listing(column.head(2))}. Use a number or a few groups."
+                )
+            return residuals.against(values, column, data.weights, kind, variable, ax)
+        if variable is not None:
+            raise ValueError(f"kind={kind!r} is not drawn against a variable; 'martingale' is.")
+        self._fitted.plain_rows("A Cox-Snell plot")
+        share, whose = (
+            (self.posterior_uncured.to_numpy(), " of the uncured")
+            if kind == "latency"
+            else (1.0, "")
+        )
+        return residuals.cox_snell(
+            values, data.response.status == 1, data.weights * share, whose, ax
+        )
+
+    def plot_diagnostics(self) -> "Figure":
+        """Draw one page of the main plots, leaving out those that have no meaning for the fit.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        study, data = self.model._study, self.model._study.data
+        by = next(
+            (n for n in data.columns if data.is_factor(n) and data.columns[n].nunique() <= 4), None
+        )
+        panels: list[Any] = [lambda ax: self.plot_survival(by=by, ax=ax)]
+        if variables := self._cure_variables():
+            panels.append(
+                lambda ax: self.plot_cure(next((v for v in variables if v != by), by), ax=ax)
+            )
+        if study.is_plain:
+            panels += [
+                lambda ax, kind=kind: self.plot_residuals(kind, ax=ax)
+                for kind in ("cox_snell", "latency", "martingale")[: 2 + bool(data.columns)]
+            ]
+        forests = [forest._replace(xlabel="") for forest in self._forests(0.05, False).values()]
+        count = len(panels) + bool(forests)
+        heights = [3.8] * (-(-count // 2))
+        heights[-1] = max(3.8, sum(coefficients.forest_height(forests)) + 0.6 * len(forests))
+        figure = style.new_figure(11.5 if count > 1 else 6.4, sum(heights))
+        cells = figure.subfigures(len(heights), min(count, 2), False, height_ratios=heights).ravel()
+        if forests:
+            coefficients.plot_forest(forests, False, cells[count - 1])
+        for draw, cell in zip(panels, cells, strict=False):
+            draw(cell.add_subplot())
+        figure.suptitle(style.text(f"{self.model._title}: {study.formula or 'from arrays'}", 110))
+        return figure

@@ -1,0 +1,1 @@
+"""Residuals, tests of fit, checks of follow-up, and comparisons between models."""

@@ -1,0 +1,150 @@
+"""Is follow-up long enough to speak of cure?"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from curemodels.estimation import distributions
+from curemodels.estimation.estimator import Settings
+from curemodels.estimation.kaplan_meier import kaplan_meier, missing_plateau
+from curemodels.estimation.links import PROBABILITY_LINKS
+from curemodels.estimation.numerics import quiet
+from curemodels.estimation.parametric import Parametric
+from curemodels.estimation.sample import Sample
+from curemodels.formula.groups import formula_groups, read_right_censored, split
+from curemodels.inference.intervals import critical_value, wald
+
+_COLUMNS = [
+    *("subjects", "events", "last_event", "end_of_follow_up", "plateau", "ci_lower", "ci_upper"),
+    *("on_plateau", "maller_zhou", "shen", "receus_cure", "receus_ratio", "verdict"),
+]
+
+
+def check_follow_up(
+    formula: str,
+    data: Any,
+    alpha: float = 0.05,
+    *,
+    dist: Any = "weibull",
+    subset: Any = None,
+    weights: Any = None,
+    eval_env: Any = 0,
+) -> pd.DataFrame:
+    """Judge, for each group, whether follow-up is long enough to estimate a cure fraction.
+
+    Parameters
+    ----------
+    formula : str
+        ``"Surv(time, event) ~ groups"``, or ``~ 1`` for everyone.
+    data : DataFrame or dict
+        The table.
+    alpha : float
+        One minus the confidence level of the plateau.
+    dist : str or object
+        The family of the mixture that RECeUS fits; see `ParametricCure`.
+    subset, weights, eval_env
+        As in ``from_formula``.
+
+    Returns
+    -------
+    DataFrame
+        ``subjects``, ``events``, ``last_event``, ``end_of_follow_up``
+            Counts and times.
+        ``plateau``, ``ci_lower``, ``ci_upper``, ``on_plateau``
+            Where the Kaplan-Meier curve ends, and how many are censored after the last event.
+        ``maller_zhou``, ``shen``
+            Each speaks for enough follow-up when below 0.05. Neither is a calibrated p-value.
+            The first passes many studies that are too short, so the verdict ignores it.
+        ``receus_cure``, ``receus_ratio``
+            The fitted cure fraction, and the survival of the uncured over everyone's at the end.
+            They speak for enough follow-up when above 0.025 and below 0.05.
+        ``verdict``
+            "Long enough" if RECeUS passes and the curve itself agrees, by Shen's check or by
+            lying flat; "Unclear" if only one of the two holds; otherwise "Too short".
+
+    Examples
+    --------
+    >>> import curemodels as cm
+    >>> table = cm.check_follow_up("Surv(time, status) ~ 1", cm.datasets.load_colon())
+    >>> print(table.loc["All", "verdict"])
+    Long enough: the curve has levelled off
+    """
+    z, family = critical_value(alpha), distributions.resolve(dist)
+    dataset = read_right_censored(
+        "check_follow_up", formula, data, subset=subset, weights=weights, eval_env=eval_env
+    )
+    groups = split(dataset.sorted(), formula_groups(dataset))
+    rows = [_check(sample, z, family) for _, sample in groups]
+    table = pd.DataFrame(rows, pd.Index([label for label, _ in groups], name="group"), _COLUMNS)
+    return (
+        table
+        if (dataset.weights % 1).any()
+        else table.astype(dict.fromkeys(["subjects", "events", "on_plateau"], int))
+    )
+
+
+@quiet
+def _check(sample: Sample, z: float, family: distributions.Distribution) -> dict[str, Any]:
+    size, end = sample.weights.sum(), sample.time[-1]
+    row = {"subjects": size, "events": sample.weights @ sample.event, "end_of_follow_up": end}
+    if not sample.event.any():
+        return {**row, "plateau": 1.0, "on_plateau": size, "verdict": "Unclear: no events yet"}
+    curve, last = kaplan_meier(sample), sample.event_times[-1]
+    lower, upper = wald(curve.survival[-1], curve.se[-1], z, "loglog")
+    share = (end - last) / end
+    windows = (
+        sample.event_times > 2 * last - end,
+        sample.event_times >= (share * last + (1 - share) * end) * last / end,
+    )
+    maller_zhou, shen = (
+        max(1 - sample.deaths[window].sum() / size, 0.0) ** size for window in windows
+    )
+    cure, ratio = _receus(sample, family)
+
+    unsettled = missing_plateau(sample) if shen >= 0.05 else None
+    if cure > 0.025 and ratio < 0.05:
+        verdict = (
+            f"Unclear: {unsettled}" if unsettled else "Long enough: the curve has levelled off"
+        )
+    elif unsettled:
+        verdict = f"Too short, or nobody is cured: {unsettled}"
+    else:
+        why = (
+            "finds almost nobody cured"
+            if cure <= 0.025
+            else "expects more events"
+            if ratio >= 0.05
+            else "cannot be fitted"
+        )
+        verdict = f"Unclear: the curve is flat, but a {family.name} mixture {why}"
+    return {
+        **row,
+        "last_event": last,
+        "plateau": curve.plateau,
+        "ci_lower": float(lower),
+        "ci_upper": float(upper),
+        "on_plateau": sample.weights[sample.tail :].sum(),
+        "maller_zhou": maller_zhou,
+        "shen": shen,
+        "receus_cure": cure,
+        "receus_ratio": ratio,
+        "verdict": verdict,
+    }
+
+
+def _receus(sample: Sample, family: distributions.Distribution) -> tuple[float, float]:
+    rows = sample.take(sample.time > 0)
+    if len(rows) == 0 or len(rows.starts) < 2:
+        return np.nan, np.nan
+    ones = np.ones((1, len(rows)))
+    rows = replace(rows, x=ones, z=ones)
+    model = Parametric(
+        family, "mixture", PROBABILITY_LINKS["logit"], float(rows.event_times.mean())
+    )
+    estimate = model.fit(rows, Settings("newton"))
+    curves, end = model.curves(estimate, rows.covariates.take([0]), None), rows.time[None, -1:]
+    if estimate.problem and curves.cure.item() > 0.025:
+        return np.nan, np.nan
+    return curves.cure.item(), (curves.latency(end) / curves.survival(end)).item()

@@ -1,0 +1,145 @@
+"""The supremum test of a mixture's latency model (Han et al. 2021, section 5.2)."""
+
+from typing import Any
+
+import numpy as np
+
+from curemodels._errors import UnsupportedError, check_count
+from curemodels.diagnostics.result import KEPT_PATHS, HypothesisTest, resampling_pvalue
+from curemodels.estimation.curves import RegressionCurves
+from curemodels.estimation.numerics import (
+    BLOCK_CELLS,
+    Array,
+    chunks,
+    quiet,
+    thin,
+    weighted_quantiles,
+)
+from curemodels.estimation.sample import Sample
+from curemodels.graphics.paths import Paths
+from curemodels.inference.delta import partials
+from curemodels.inference.fitted import Fitted
+from curemodels.inference.sandwich import independent_units
+
+
+def _corners(sample: Sample) -> Array:
+    """For each point z at which the process is taken, which rows have all covariates below it."""
+    z = np.array([column for column in sample.z if np.ptp(column) > 0]).reshape(-1, len(sample))
+    below = [np.ones(len(sample), dtype=bool)]
+    levels = np.linspace(0, 1, max(100 // max(len(z), 2), 4) + 1)[1:-1]
+    for column in z:
+        cuts = np.union1d(weighted_quantiles(column, sample.weights, levels), column.min())
+        below += [column <= cut for cut in cuts]
+    if len(z) > 1:
+        below += [(z <= point[:, None]).all(axis=0) for point in thin(np.unique(z.T, axis=0), 100)]
+    return np.array(below, dtype=float)
+
+
+class _Process:
+    """Phi(t; z) on a grid, and its first-order response to a change in the case weights."""
+
+    def __init__(self, fitted: Fitted, sample: Sample) -> None:
+        curves = fitted.estimator.curves(fitted.estimate, sample.covariates, sample)
+        assert isinstance(curves, RegressionCurves)
+        self.sample, self.curves, self.below = sample, curves, _corners(sample)
+        self.linearisation = fitted.estimator.linearise(sample, fitted.estimate)
+        self.times = thin(sample.event_times[:-1], 50)  # the hazard may be infinite at the last
+        self.ends = np.searchsorted(sample.time, self.times, side="right")
+
+        own = sample.time[:, None]
+        self.own = self._hazard(own)
+        p, q = curves.link.logs(curves.incidence[:, 0])
+        odds = np.exp(p.value - q.value - self.own[0]) * (curves.latency(own)[:, 0] > 0)
+        self.uncured = np.where(sample.event, 1.0, 1 - 1 / (1 + odds))
+        self.odds_slope = sample.x * (p.slope - q.slope)
+
+    def _hazard(self, times: Array) -> tuple[Array, Array, Array, Array]:
+        """The hazard of the uncured, its derivatives in the latency parameters and the baseline,
+        and the baseline's step."""
+        found = partials(self.curves, lambda curves: curves.cumulative_hazard(times))
+        parts = (
+            self.curves.cumulative_hazard(times),
+            np.hstack([found.location * self.sample.z.T, *found.shapes]),
+            found.level,
+        )
+        value, on_params, on_level = (np.nan_to_num(part, posinf=0.0, neginf=0.0) for part in parts)
+        return value[:, 0], on_params, on_level, self.curves.steps("baseline", times[:, 0])
+
+    def paths(self, changes: Array, refitted: bool) -> Array:
+        """The process (time, corner, draw) under weights ``changes``, and the refit they cause."""
+        sample, p, size = self.sample, len(self.sample.x), self.linearisation.size
+        moved = np.zeros((size + len(self.curves.levels) + 1, changes.shape[1]))
+        if refitted:
+            response = self.linearisation.response(changes)
+            moved[: len(response) + 1] = np.insert(response, size, 0.0, axis=0)
+        latency, levels = moved[p:size], moved[size:]
+        weights, uncured = sample.weights[:, None], self.uncured[:, None]
+
+        hazard, on_params, on_level, step = self.own
+        own_change = on_params @ latency + on_level * levels[step]
+        share = changes * uncured + weights * uncured * (1 - uncured) * (
+            self.odds_slope.T @ moved[:p] - own_change
+        )
+        finished = (
+            changes * sample.event[:, None]
+            - share * hazard[:, None]
+            - weights * uncured * own_change
+        )
+        exposed = self.below * (sample.weights * self.uncured)
+
+        paths = np.empty((len(self.times), len(self.below), changes.shape[1]))
+        past, start = np.zeros(paths.shape[1:]), 0
+        for path, time, end in zip(paths, self.times, self.ends, strict=True):
+            past += self.below[:, start:end] @ finished[start:end]
+            hazard, on_params, on_level, step = self._hazard(np.array([[time]]))
+            path[:] = past - (self.below[:, end:] * hazard[end:]) @ share[end:]
+            path -= (exposed[:, end:] @ on_params[end:]) @ latency + (
+                exposed[:, end:] @ on_level[end:]
+            ) * levels[step]
+            start = end
+        return paths / np.sqrt(sample.weights.sum())
+
+
+@quiet
+def latency_test(fitted: Fitted, nrep: int, rng: Any, time_label: str) -> HypothesisTest:
+    """Compare the largest cumulative residual of the uncured with multiplier draws of it."""
+    check_count("nrep", nrep, 2)
+    if not fitted.estimator.is_mixture:
+        raise UnsupportedError(
+            "latency_test checks a regression model for the uncured, which only the Cox, additive "
+            "and parametric mixtures have. Use fit_test()."
+        )
+    sample = fitted.plain_rows("latency_test")
+    if not len(sample.z) or len(sample.starts) < 2:
+        raise UnsupportedError(
+            "With no latency terms, or a single event time, there is nothing to test."
+        )
+    process, generator = _Process(fitted, sample), np.random.default_rng(rng)
+    observed = process.paths(sample.weights[:, None], refitted=False)[..., 0]
+    corner = np.abs(observed).max(axis=0).argmax()
+    units = independent_units(sample.weights, fitted.groups)
+    largest, kept = np.empty(nrep), []
+    for part in chunks(nrep, np.clip(4 * BLOCK_CELLS / len(sample), 8, 500)):
+        normal = generator.standard_normal((part.stop - part.start, units.shape[0]))
+        paths = process.paths(units.T @ normal.T, refitted=True)
+        largest[part] = np.abs(paths).max(axis=(0, 1))
+        kept += list(paths[:, corner, : KEPT_PATHS - len(kept)].T)
+    if not np.isfinite(largest).all():
+        raise UnsupportedError(
+            "The fit has no usable errors, so its residuals cannot be resampled."
+        )
+    statistic = np.abs(observed).max()
+    drawn = Paths(
+        process.times,
+        observed[:, corner],
+        np.array(kept),
+        time_label,
+        "Cumulative residual of the uncured",
+    )
+    return HypothesisTest(
+        float(statistic),
+        float(resampling_pvalue(statistic, largest)),
+        "the latency model is right",
+        f"supremum, {nrep} multiplier draws",
+        paths={"Latency": drawn},
+    )

@@ -1,0 +1,145 @@
+"""A test of the whole model by cumulative martingale residuals, calibrated by refitting."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from curemodels._errors import UnsupportedError, warn
+from curemodels.diagnostics.residuals import at_own_times, cumulative_hazard
+from curemodels.diagnostics.result import KEPT_PATHS, HypothesisTest, resampling_pvalue
+from curemodels.estimation.numerics import Array, quiet, weighted_quantiles
+from curemodels.estimation.sample import Sample
+from curemodels.graphics.paths import Paths
+from curemodels.inference.fitted import Fitted
+from curemodels.inference.parallel import repeat
+from curemodels.inference.redraw import redraw
+
+
+class Column(NamedTuple):
+    """A design column in the user's units and row order."""
+
+    term: str
+    name: str
+    values: Array
+
+
+@dataclass(frozen=True)
+class _Residuals:
+    """Sums of martingale residuals up to each time and each cut of each column."""
+
+    fitted: Fitted
+    subjects: Sample  # one row for each subject
+    times: Array
+    bins: list[Array]  # for each column, in the user's row order
+
+    def process(self, fitted: Fitted, owner: Array) -> list[Array]:
+        """A (cut, time) array for each column, then a (1, time) array over all rows."""
+        sample = fitted.rows
+        own = sample.time[:, None]
+        hazard = at_own_times(fitted, sample, np.minimum(own, self.times), cumulative_hazard)
+        residuals = (sample.event[:, None] * (own <= self.times) - hazard).T * sample.weights
+        size = sample.weights.sum()
+        total, found = residuals.sum(axis=1), []
+        for bins in self.bins:
+            sums = np.cumsum(
+                [np.bincount(bins[owner], r) for r in (sample.weights, *residuals)], axis=1
+            )
+            # Less each cut's share of the total, so that a misfit in time accuses no term.
+            found.append(sums[1:].T - np.outer(sums[0] / size, total))
+        return [part / np.sqrt(size) for part in (*found, total[None])]
+
+    def __call__(self, rng: np.random.Generator) -> list[Array] | None:
+        subjects, fitted = self.subjects, self.fitted
+        time, event = redraw(fitted, subjects, rng)
+        if event.all() or not event.any():
+            return None
+        sample = Sample.sort(time, event, subjects.weights, subjects.x.copy(), subjects.z.copy())
+        estimate = fitted.estimator.fit(
+            sample, fitted.estimator.for_refits(fitted.settings), fitted.estimate
+        )
+        if estimate.problem:
+            return None
+        refit = Fitted(fitted.estimator, estimate, fitted.settings, sample)
+        return self.process(refit, subjects.order[sample.order])
+
+
+def _one_row_each(sample: Sample) -> Sample:
+    counts = np.rint(sample.weights).astype(int)
+    if not np.allclose(counts, sample.weights) or counts.sum() > max(len(sample), 2_000_000):
+        raise UnsupportedError(
+            "fit_test simulates each subject, so weights must be whole numbers that sum to at "
+            "most 2,000,000."
+        )
+    subjects = sample.take(np.repeat(np.arange(len(sample)), counts))
+    return replace(subjects, weights=np.ones(len(subjects)))
+
+
+@quiet
+def fit_test(
+    fitted: Fitted, columns: list[Column], time_label: str, nrep: int, rng: Any, n_jobs: int | None
+) -> HypothesisTest:
+    """Test each term, and take the most extreme of them for the whole."""
+    sample = fitted.plain_rows("fit_test")
+    terms = [column.term for column in columns]
+    # A nonparametric baseline fits the sum over all rows at every time, so that sum tests nothing.
+    names = [*dict.fromkeys(terms), *([] if len(fitted.estimate.nuisance) else ["(time)"])]
+    if not len(fitted.estimate.params) or not names:
+        raise UnsupportedError(
+            "This model is Kaplan-Meier's or Beran's curve, so it assumes nothing to test."
+        )
+    weights = sample.unsort(sample.weights)
+    cuts = [
+        np.union1d(weighted_quantiles(c.values, weights, np.arange(1, 33) / 32), c.values.min())
+        for c in columns
+    ]
+    bins = [np.searchsorted(cut[:-1], c.values) for c, cut in zip(columns, cuts, strict=True)]
+    events = sample.take(sample.event)
+    times = np.union1d(
+        weighted_quantiles(events.time, events.weights, np.arange(1, 20) / 20), sample.time[-1]
+    )
+    task = _Residuals(
+        replace(fitted, replicates=None, stored=None), _one_row_each(sample), times, bins
+    )
+
+    observed = task.process(fitted, sample.order)
+    simulated = [
+        found for found in repeat(task, nrep, rng, n_jobs, label="fit_test") if found is not None
+    ]
+    if len(simulated) < 2:
+        raise UnsupportedError(
+            "The model could not be refitted to data drawn from it. Simplify it."
+        )
+    if len(simulated) < 0.95 * nrep:
+        warn(f"{nrep - len(simulated)} of {nrep} refits failed, so the p-values are doubtful.")
+    owners = np.array([*terms, "(time)"])
+    by_column = np.array([[np.abs(part).max() for part in one] for one in (observed, *simulated)])
+    by_term = np.column_stack([by_column[:, owners == name].max(axis=1) for name in names])
+    scores = np.nan_to_num((by_term - by_term.mean(axis=0)) / by_term.std(axis=0))
+    table = pd.DataFrame(
+        {"statistic": by_term[0], "pvalue": resampling_pvalue(by_term[0], by_term[1:])},
+        pd.Index(names, name="term"),
+    )
+    table = table.iloc[np.lexsort([-scores[0], table["pvalue"]])]
+
+    def paths(name: str) -> Paths:
+        j = int(np.where(owners == name, by_column[0], -1).argmax())
+        every = np.array([one[j] for one in (observed, *simulated[:KEPT_PATHS])])
+        cut, time = np.unravel_index(np.abs(every[0]).argmax(), every[0].shape)
+        if every.shape[1] <= 2:
+            return Paths(
+                times, every[0, cut], every[1:, cut], time_label, "Cumulative martingale residual"
+            )
+        label = f"Cumulative martingale residual\nup to {time_label} = {times[time]:.4g}"
+        return Paths(cuts[j], every[0, :, time], every[1:, :, time], columns[j].name, label)
+
+    overall = scores.max(axis=1)
+    return HypothesisTest(
+        float(overall[0]),
+        float(resampling_pvalue(overall[0], overall[1:])),
+        "the model is right",
+        f"largest standardised supremum, {len(simulated)} refits",
+        table,
+        {name: paths(name) for name in table.index},
+    )

@@ -1,0 +1,85 @@
+"""Residuals of any model (Han et al. 2021, section 5), in the order of the sorted sample."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from curemodels._errors import UnsupportedError
+from curemodels.estimation.curves import Curves
+from curemodels.estimation.numerics import Array, quiet
+from curemodels.estimation.sample import Sample
+from curemodels.inference.fitted import Fitted
+from curemodels.inference.quantities import first_time_below
+
+KINDS = ("martingale", "cox_snell", "deviance", "latency")
+
+
+def at_own_times(
+    fitted: Fitted, sample: Sample, times: Array, curve: Callable[[Curves, Array], Array]
+) -> Array:
+    """Evaluate each row's curve at its own row of ``times``."""
+    values = np.empty(times.shape)
+    for rows, curves in fitted.blocks(sample.covariates, times.shape[1]):
+        values[rows] = curve(curves, times[rows])
+    return values
+
+
+def _minus_log(curves: Curves, curve: Callable[[Array], Array], times: Array) -> Array:
+    """Minus the log of a curve. Its last step down to zero counts as a hazard of one."""
+    values = 0.0 - np.log(curve(times))
+    if np.isinf(values).any():
+        last = np.minimum(first_time_below(curves, np.zeros_like(curves.cure)), curves.grid[-1])
+        before = np.append(-np.inf, curves.grid)[np.searchsorted(curves.grid, last)]
+        ending = np.where(curve(last) > 0, -np.log(curve(last)), 1 - np.log(curve(before)))
+        values = np.where(np.isinf(values), ending, values)
+    return values
+
+
+def cumulative_hazard(curves: Curves, times: Array) -> Array:
+    """Everyone's cumulative hazard, kept finite."""
+    return _minus_log(curves, curves.survival, times)
+
+
+def _latency_hazard(curves: Curves, times: Array) -> Array:
+    # Where no event is near, a kernel model has nobody uncured and nothing to accumulate.
+    return np.where(curves.uncured == 0, 0.0, _minus_log(curves, curves.latency, times))
+
+
+@quiet
+def posterior_uncured(fitted: Fitted, sample: Sample) -> Array:
+    """Each row's chance of being uncured, given its outcome."""
+
+    def share(curves: Curves, times: Array) -> Array:
+        uncured = np.nan_to_num(curves.uncured * curves.latency(times))
+        return np.where(uncured > 0, uncured / (uncured + curves.cure), 0.0)
+
+    if sample.background is not None:
+        raise UnsupportedError("With a background hazard an event does not show who was uncured.")
+    return np.where(
+        sample.status > 0, 1.0, at_own_times(fitted, sample, sample.time[:, None], share)[:, 0]
+    )
+
+
+@quiet
+def residuals(fitted: Fitted, kind: str) -> Array:
+    """One of `KINDS` for each row."""
+    sample = fitted.rows
+    if sample.background is not None or (sample.status == 2).any():
+        raise UnsupportedError(
+            "Residuals compare an event at a known time with the model's whole hazard, so they "
+            "have no meaning under interval or left censoring, or with a background hazard."
+        )
+    times = np.column_stack([sample.time] if sample.entry is None else [sample.time, sample.entry])
+    hazard = at_own_times(
+        fitted, sample, times, _latency_hazard if kind == "latency" else cumulative_hazard
+    )
+    expected = hazard[:, 0] - hazard[:, 1:].sum(axis=1)
+    if kind in ("cox_snell", "latency"):
+        return expected
+    martingale = sample.event - expected
+    if kind == "martingale":
+        return martingale
+    # A repaired additive hazard can be exactly zero at an early event.
+    expected = np.where(sample.event & (expected <= 0), 0.5 / len(sample), expected)
+    half = np.where(sample.event, expected - 1 - np.log(expected), expected)
+    return np.sign(martingale) * np.sqrt(2 * np.maximum(half, 0.0))

@@ -1,0 +1,71 @@
+"""A formula read as outcomes by group, for what is done before any model is fitted."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from curemodels._errors import CureDataError, listing
+from curemodels.estimation.sample import Sample
+from curemodels.formula import checks, reading
+from curemodels.formula.dataset import Dataset
+
+MOST_GROUPS = 50
+
+
+def read_right_censored(caller: str, formula: str, data: Any, **arguments: Any) -> Dataset:
+    """Read a formula whose response must be ``Surv(time, event)``."""
+    dataset = reading.from_formula(formula, data, "single", **arguments)
+    if dataset.response.type != "right" or dataset.response.entry is not None:
+        raise CureDataError(
+            f"{caller} needs Surv(time, event). For other outcomes, fit ParametricCure."
+        )
+    checks.check_times(dataset.response)
+    return dataset
+
+
+def formula_groups(dataset: Dataset) -> dict[str, pd.Series]:
+    """The value of each of the formula's factors, as a column."""
+    found = {}
+    for name, factor in dataset.recipe.latency.factors.items():
+        values = factor.values(dataset.columns)
+        if factor.levels is not None:
+            found[name] = pd.Series(
+                pd.Categorical.from_codes(values, pd.Index(factor.levels, dtype=object))
+            )
+        else:
+            found.update(
+                {
+                    name if factor.width == 1 else f"{name}[{j}]": pd.Series(v)
+                    for j, v in enumerate(values)
+                }
+            )
+    return found
+
+
+def shown(value: Any) -> str:
+    """A value as it reads in a label."""
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def split(sample: Sample, columns: dict[str, pd.Series]) -> list[tuple[str, Sample]]:
+    """The sample's rows for each combination of the columns' values, with a label."""
+    if not columns:
+        return [("All", sample)]
+    grouped = pd.DataFrame(columns).groupby(list(columns), observed=True)
+    if grouped.ngroups > MOST_GROUPS:
+        widest = max(columns, key=lambda name: columns[name].nunique())
+        raise CureDataError(
+            f"{listing(columns)} would make {grouped.ngroups:,} groups; the limit is {MOST_GROUPS}. "
+            f"Cut {widest} into a few, as in I({widest} > 50) or pd.qcut({widest}, 3)."
+        )
+    codes, groups = grouped.ngroup().to_numpy()[sample.order], []
+    for code in range(grouped.ngroups):
+        rows = sample.take(np.flatnonzero(codes == code))
+        values = {name: column.iloc[rows.order[0]] for name, column in columns.items()}
+        parts = [
+            v if isinstance(v, str) and len(values) == 1 else f"{name} = {shown(v)}"
+            for name, v in values.items()
+        ]
+        groups.append((", ".join(parts), rows))
+    return groups

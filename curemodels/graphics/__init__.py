@@ -1,0 +1,1 @@
+"""Plots. The only user of matplotlib, which is imported when the first one is drawn."""

@@ -1,0 +1,110 @@
+"""What all figures share. Nothing here touches matplotlib's settings."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from curemodels.estimation.numerics import Array
+
+# Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
+_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+_DASHES = ["-", "--", "-.", ":"]
+GREY = "#666666"
+MOST_POINTS = 2000
+
+
+def colour(number: int) -> str:
+    """The colour of a group."""
+    return _COLOURS[number % len(_COLOURS)]
+
+
+def pen(number: int) -> dict[str, Any]:
+    """The line of a group; dashes set groups apart once the colours run out."""
+    return {
+        "color": colour(number),
+        "linestyle": _DASHES[number // len(_COLOURS) % 4],
+        "linewidth": 1.6,
+    }
+
+
+def text(label: Any, width: int = 44) -> str:
+    """A label that is wrapped, and that matplotlib will neither read as mathematics nor hide."""
+    lines = [part for line in str(label).split("\n") for part in textwrap.wrap(line, width)]
+    wrapped = "\n".join(lines).replace("$", r"\$")
+    return f" {wrapped}" if wrapped.startswith("_") else wrapped
+
+
+def new_figure(width: float = 6.4, height: float = 4.2) -> Any:
+    """An empty figure."""
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def axes(ax: Any, width: float = 6.4, height: float = 4.2) -> Any:
+    """The user's axes, or those of a new figure."""
+    return new_figure(width, height).add_subplot() if ax is None else ax
+
+
+def finish(ax: Any, xlabel: str, ylabel: str, title: str | None = None) -> Any:
+    """Label the axes, and return their figure."""
+    ax.set_xlabel(text(xlabel, 60))
+    ax.set_ylabel(text(ylabel, 36))
+    if title:
+        ax.set_title(text(title, 56), loc="left", fontsize="medium")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax.figure.figure
+
+
+def legend(ax: Any, title: str | None = None, outside: bool = False) -> None:
+    """A legend, beside the axes if it would otherwise cover the curves."""
+    labels = ax.get_legend_handles_labels()[1]
+    title = None if title and labels[0].startswith(text(title)) else title
+    crowded = outside or len(labels) > 5 or max(map(len, labels)) > 28
+    place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if crowded else {"loc": "best"}
+    ax.legend(
+        title=title and text(title, 24),
+        frameon=False,
+        fontsize="small",
+        title_fontsize="small",
+        alignment="left",
+        ncols=1 + len(labels) // 18,
+        **place,
+    )
+
+
+def curve(
+    ax: Any, x: Array, table: Array, number: int, steps: bool, label: str | None = None
+) -> None:
+    """A line, with a band if ``table`` has lower and upper limits after the estimate."""
+    table = np.where(np.isfinite(table), table, np.nan)
+    name = {} if label is None else {"label": text(label, 28)}
+    ax.plot(x, table[0], drawstyle="steps-post" if steps else "default", **pen(number), **name)
+    if len(table) > 1:
+        ax.fill_between(
+            x,
+            table[-2],
+            table[-1],
+            step="post" if steps else None,
+            color=colour(number),
+            alpha=0.16,
+            linewidth=0,
+        )
+
+
+def level_ticks(ax: Any, levels: list[Any]) -> None:
+    """Name the positions 0, 1, ... of the horizontal axis."""
+    crowded = len(levels) > 6
+    labels = [text(level, 24 if crowded else 54 // max(len(levels), 3)) for level in levels]
+    ax.set_xticks(
+        range(len(levels)), labels, rotation=90 * crowded, fontsize="small" if crowded else None
+    )
+    ax.set_xlim(-0.6, len(levels) - 0.4)
+
+
+def as_numbers(column: Any) -> Array:
+    """A numeric column as floats; durations in days."""
+    if column.dtype.kind == "m":
+        column = column / np.timedelta64(1, "D")
+    return np.asarray(column.to_numpy(dtype=float))
