@@ -224,6 +224,14 @@ class CoefficientResults(LikelihoodModelResults):
             se=se, z=self.tvalues, pvalue=self.pvalues, ci_lower=limits[0], ci_upper=limits[1]
         )
 
+    def _as_arrays(self) -> LikelihoodModelResults:
+        """Plain results on which statsmodels' own tests can work."""
+        if not len(self.params):
+            raise UnsupportedError("This model has no coefficients to test. Use get_margeff().")
+        plain = LikelihoodModelResults(self.model, self.params.to_numpy(), self._covariance)
+        plain.df_resid = self.df_resid
+        return plain
+
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
@@ -242,7 +250,9 @@ class CoefficientResults(LikelihoodModelResults):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return super().t_test(linear_constraints(r_matrix, self.model.exog_names), cov_p, use_t)
+        return self._as_arrays().t_test(
+            linear_constraints(r_matrix, self.model.exog_names), cov_p, use_t
+        )
 
     def wald_test(
         self,
@@ -266,6 +276,7 @@ class CoefficientResults(LikelihoodModelResults):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
+        plain = self._as_arrays()
         matrix, values = linear_constraints(r_matrix, self.model.exog_names)
         if invcov is None:
             # statsmodels takes a rank, which a covariate's units would otherwise decide.
@@ -275,7 +286,7 @@ class CoefficientResults(LikelihoodModelResults):
                     "The hypothesis concerns a parameter that is fixed or has no error."
                 )
             matrix, values = matrix / spread[:, None], values / spread
-        return super().wald_test((matrix, values), cov_p, invcov, use_f, df_constraints, scalar)
+        return plain.wald_test((matrix, values), cov_p, invcov, use_f, df_constraints, scalar)
 
     def wald_test_terms(
         self,
@@ -303,6 +314,7 @@ class CoefficientResults(LikelihoodModelResults):
         statsmodels.stats.contrast.WaldTestResults
             Its ``table`` is a DataFrame.
         """
+        self._as_arrays()
         terms = np.array(
             [part.prefix + term for part in self.model._parts() for term in part.terms], dtype=str
         )

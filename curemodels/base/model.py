@@ -322,6 +322,11 @@ class CureModel(GenericLikelihoodModel):
         """The number of subjects less the number of parameters."""
         return self.nobs - len(self.exog_names)
 
+    @property
+    def k_constant(self) -> int:
+        """Whether the incidence part has an intercept."""
+        return int(self._study.recipe.incidence.has_intercept)
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula or 'from arrays'}, {self._study.rows} rows>"
 
@@ -384,18 +389,18 @@ class CureModel(GenericLikelihoodModel):
         estimate = quiet(self._estimator.fit)(sample, settings, start)
         fitted = Fitted(self._estimator, estimate, settings, sample)
         fitted, notes = with_errors(fitted, self._study, cov_type, keywords, self._curve_errors)
-        doubts = self._report(fitted)
+        doubts = self._report(fitted, notes)
         fitted = replace(fitted, estimate=replace(estimate, factorisation=None))
         return CureResults(self, fitted, doubts, notes)
 
-    def _report(self, fitted: Fitted) -> list[str]:
-        """Warn of all that is wrong with a fit, and return the same words for its summary."""
+    def _report(self, fitted: Fitted, error_notes: list[str]) -> list[str]:
+        """Warn of all that is wrong with a fit, and return what concerns the estimate itself."""
         doubts = self._study.doubts + quiet(self._doubts)(fitted)
         estimate = fitted.estimate
         if not estimate.problem:
             if fitted.errors and not np.isfinite(fitted.covariance()).all():
                 doubts.append("The information is singular, so there are no standard errors.")
-            for doubt in doubts:
+            for doubt in doubts + error_notes:
                 warn(doubt)
             return doubts
         failure = f"The fit did not converge: {estimate.problem}."
@@ -409,7 +414,7 @@ class CureModel(GenericLikelihoodModel):
                 f" It concerns {', '.join(names[:8])}. The usual cause is separation (a group with "
                 "no events, or none cured) or too few events for the terms; simplify the model."
             )
-        warn(" ".join([failure, *doubts]), CureConvergenceWarning)
+        warn(" ".join([failure, *doubts, *error_notes]), CureConvergenceWarning)
         return [failure, *doubts]
 
     def _standardised(self, params: Any) -> Array:

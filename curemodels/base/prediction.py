@@ -295,9 +295,18 @@ class PredictionResults(CoefficientResults):
             study.covariates(study.data.with_value(variable, level), study.rows) for level in levels
         ]
         each = np.eye(len(levels))
-        found = self._fitted.averages(
-            scenarios, study.data.weights, request.quantity, np.vstack([each, each[1:] - each[0]])
-        )
+        weights, contrasts = study.data.weights, np.vstack([each, each[1:] - each[0]])
+        if self._fitted.estimator.needs_sample:
+            totals = sum(self._fitted.predict(s, request.quantity).sum(axis=1) for s in scenarios)
+            if not (known := ~np.isnan(totals)).any():
+                raise CureDataError(f"Those values of {variable!r} lie outside the data.")
+            if not known.all():
+                warn(
+                    f"{(~known).sum()} rows are left out of the averages: at some level of "
+                    f"{variable!r} they lie outside the data."
+                )
+                scenarios, weights = [s.take(known) for s in scenarios], weights[known]
+        found = self._fitted.averages(scenarios, weights, request.quantity, contrasts)
         self._undefined(found[0], request)
         labels = [*levels, *(f"{level} - {levels[0]}" for level in levels[1:])]
         index = pd.Index(labels, name=variable, dtype=object)

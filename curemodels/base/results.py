@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from curemodels._errors import UnsupportedError
+from curemodels._errors import UnsupportedError, warn
 from curemodels.base import storage
 from curemodels.base.plotting import PlottingResults
 from curemodels.base.summary import summarise
@@ -110,6 +110,8 @@ class CureResults(PlottingResults):
             "progress": progress,
         }
         fitted, notes = with_errors(self._fitted, self.model._study, "bootstrap", keywords)
+        for note in notes:
+            warn(note)
         return CureResults(self.model, fitted, self._notes, notes)
 
     def remove_data(self) -> None:

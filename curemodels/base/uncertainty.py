@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, listing, warn
+from curemodels._errors import CureDataError, listing
 from curemodels.base.study import Study
 from curemodels.estimation.covariance import MarkovCovariance
 from curemodels.estimation.numerics import Array
@@ -49,7 +49,7 @@ def with_errors(
     keywords: dict[str, Any],
     curve_errors: str | None = None,
 ) -> tuple[Fitted, list[str]]:
-    """The fit with its errors, and the doubts about them that were warned of."""
+    """The fit with its errors, and any doubts about them."""
     groups, notes = fitted.groups, []
     if keywords.get("groups") is not None:
         groups = _group_codes(study, keywords["groups"])
@@ -67,8 +67,6 @@ def with_errors(
         with np.errstate(all="ignore"):
             found = fitted.estimator.covariance(fitted.rows, fitted.estimate)
         stored = found if isinstance(found, MarkovCovariance) else None
-    for note in notes:
-        warn(note)
     return replace(
         fitted,
         errors=cov_type,

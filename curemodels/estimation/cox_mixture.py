@@ -147,6 +147,15 @@ class CoxMixture(Estimator):
         if start is not None:
             levels = start.baseline_on(sample.event_times)
             return likelihood.with_baseline(start.params, 5 if levels is None else 1, levels)
+        if (
+            len(sample) > 50_000
+            and (pilot := sample.take(np.arange(0, len(sample), 16))).event.any()
+        ):
+            # A sixteenth of the rows gets closer than an EM step on all of them, and sooner.
+            rough = self.fit(pilot, Settings("newton", 20, 1e-2))
+            if not rough.problem:
+                levels = np.interp(sample.event_times, rough.times, rough.nuisance)
+                return likelihood.with_baseline(rough.params, 1, levels)
         uncured, levels = pooled_latency(sample)
         params = np.append(incidence_start(sample.x, self.link, uncured), np.zeros(len(sample.z)))
         point = likelihood.with_baseline(params, 0, levels)

@@ -85,7 +85,7 @@ class Factorisation:
 
     def solve(self, vectors: Array) -> Array:
         """The inverse information times a vector, or times the columns of a matrix."""
-        columns = vectors.reshape(len(vectors), -1)
+        columns = vectors if vectors.ndim == 2 else vectors[:, None]
         top, bottom = columns[: self.size], columns[self.size :]
         params = self.inverse @ (top - self.shift.T @ bottom)
         baseline = self._solve_baseline(bottom) - self.shift @ params

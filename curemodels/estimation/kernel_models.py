@@ -108,7 +108,7 @@ class KernelMixture(Nonparametric):
     link: Link
 
     # A wide kernel flattens the chance of cure, and would shrink the slopes towards zero.
-    widest = 1.4
+    widest = 1.0
 
     def _at_rows(
         self, sample: Sample, estimate: Estimate

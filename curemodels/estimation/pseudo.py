@@ -1,6 +1,7 @@
 """The pseudo partial likelihood of Sugimoto and Hamasaki (2006, section 2.2), and its baseline."""
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 from scipy import optimize, special
@@ -20,7 +21,12 @@ class _Pseudo:
     """The baseline of equation (1) at given coefficients, solved forward in time."""
 
     def __init__(
-        self, sample: Sample, link: Link, params: Array, guess: Array | None = None
+        self,
+        sample: Sample,
+        link: Link,
+        params: Array,
+        guess: Array | None = None,
+        rootless: Collection[int] = (),
     ) -> None:
         self.sample = sample
         p, q = link.logs(params[: len(sample.x)] @ sample.x)
@@ -34,7 +40,8 @@ class _Pseudo:
         for k, (first, deaths) in enumerate(
             zip(sample.starts.tolist(), sample.deaths.tolist(), strict=True)
         ):
-            jump = self._root(first, deaths, level, None if guess is None else float(guess[k]))
+            start = None if guess is None else float(guess[k])
+            jump = None if k in rootless else self._root(first, deaths, level, start)
             if jump is None:
                 self.has_root[k] = False
                 jump = deaths / max(self._sums(first, level)[0], 1e-100)
@@ -117,45 +124,45 @@ def baseline_with_variance(sample: Sample, link: Link, params: Array) -> tuple[A
 
 
 def fit(sample: Sample, link: Link, start: Array, settings: Settings) -> Estimate:
-    """Maximise the pseudo partial likelihood from ``start``."""
-    events = sample.deaths.sum()
-    guess = None
+    """Maximise the pseudo partial likelihood from ``start``.
+
+    The criterion has a cliff wherever a jump loses its root. If the search stops at one, the
+    jumps on that edge are taken as having no root from then on, and the search resumes.
+    """
+    events, iterations = sample.deaths.sum(), 0
+    guess: Array | None = None
+    rootless: set[int] = set()
 
     def loss(params: Array) -> tuple[float, Array]:
         nonlocal guess
-        solved = _Pseudo(sample, link, params, guess)
+        solved = _Pseudo(sample, link, params, guess, rootless)
         value, gradient = solved.criterion()
         if not np.isfinite(value + gradient.sum()):
             return 1e10, np.zeros(len(params))
         guess = np.where(solved.has_root, solved.jumps, 0.0)
         return -value / events, -gradient / events
 
-    found = optimize.minimize(
-        loss,
-        start,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=[(-25, 25)] * len(start),
-        options={
-            "maxiter": settings.maxiter,
-            "ftol": 1e-13,
-            "gtol": math.sqrt(settings.tol),
-            "maxls": 8,
-        },
-    )
-    solved = _Pseudo(sample, link, found.x)
-    problem = ""
-    if np.abs(solved.odds).mean() > 5 or np.abs(solved.odds).max() > 15:
-        problem = RUNAWAY
-    elif found.status == 1:
-        problem = "maxiter was reached; use method='newton'"
-    elif (
-        not events * np.square(solved.criterion()[1] / events).sum() / sample.weights.mean() < 1e-3
-    ):
-        problem = (
-            "the pseudo partial likelihood breaks off where a jump of its baseline loses its "
-            "root, and has no smooth maximum here; use method='newton'"
+    options = {"maxiter": settings.maxiter, "ftol": 1e-13, "gtol": settings.tol**0.5, "maxls": 8}
+    for _ in range(4):
+        found = optimize.minimize(
+            loss,
+            start,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(-25, 25)] * len(start),
+            options=options,
         )
+        start, iterations = found.x, iterations + found.nit
+        solved = _Pseudo(sample, link, start, None, rootless)
+        if np.abs(solved.odds).mean() > 5 or np.abs(solved.odds).max() > 15:
+            problem = RUNAWAY
+            break
+        steepness = np.square(solved.criterion()[1]).sum() / events / sample.weights.mean()
+        problem = "" if steepness < 1e-5 else "no maximum was found; use method='newton'"
+        if not problem or found.status == 1:
+            break
+        total, spread, _ = solved.risk_sums()
+        rootless |= set(np.flatnonzero(~solved.has_root | (solved.jumps * spread > 0.7 * total)))
     return Estimate(
-        found.x, sample.event_times, solved.levels, iterations=found.nit, problem=problem
+        start, sample.event_times, solved.levels, iterations=iterations, problem=problem
     )

@@ -57,7 +57,8 @@ def log_gamma_tail(a: Array, log_x: Array, upper: bool) -> Array:
 def log_gengamma_survival(w: Array, q: Array) -> Array:
     """The log survival of Prentice's generalised gamma at standardised log time ``w``."""
     shape = float(np.ravel(q)[0])
-    if abs(shape) < 1e-5:  # the lognormal limit, with its first-order correction
-        return special.log_ndtr(-w * np.exp(shape * w / 6) - shape / 3)
+    if abs(shape) < 2e-3:  # near the lognormal, a saddlepoint formula is exact to rounding
+        root = w * np.sqrt(2 * exp_remainder(2, shape * w).value)
+        return special.log_ndtr(-root - shape / 3 + shape**2 * w / 36)
     a = np.float64(shape) ** -2.0
     return log_gamma_tail(np.asarray(a), np.log(a) + shape * w, upper=shape > 0)

@@ -236,6 +236,7 @@ class Quantile(Quantity):
 
     undefined = "the curve of the uncured never falls that far, or nobody uncured is left"
     is_time = True
+    share_scale = "loglog"  # of one minus the share
 
     def _level(self, curves: Curves, share: Array) -> Array:
         """The latency at which ``share`` is reached."""
@@ -269,7 +270,7 @@ class Quantile(Quantity):
         self, curves: Curves, value: Array, se: Array, z: float
     ) -> tuple[Array, Array, Array]:
         """Woodruff's interval: the times at which the share's own limits are reached."""
-        mapping = SCALES["loglog"]
+        mapping = SCALES[self.share_scale]
         half = se * mapping.slope(1 - self.at)
 
         def limits(z: float) -> list[Array]:
@@ -296,6 +297,7 @@ class TimeToCure(Quantile):
     """The first time at which a subject who is still event-free is cured with chance ``at``."""
 
     undefined = "the chance of being cured never gets that high"
+    share_scale = "logit"
 
     def _level(self, curves: Curves, share: Array) -> Array:
         return curves.cure * (1 - share) / (curves.uncured * share)

@@ -50,7 +50,7 @@ class CoxMixtureCure(CureModel):
     >>> colon = cm.datasets.load_colon()
     >>> res = cm.CoxMixtureCure.from_formula("Surv(time, status) ~ age | rx + node4", colon).fit()
     >>> res.predict(colon.head(2), which="cure").round(2).tolist()
-    [0.37, 0.66]
+    [0.37, 0.67]
     """
 
     _title = "Cox mixture cure model"

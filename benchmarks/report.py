@@ -1,0 +1,28 @@
+"""Tables for the manual's evidence pages."""
+
+import textwrap
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def verdict(met):
+    return "met" if met else "**MISSED**"
+
+
+def table(title, method, header, rows):
+    """A titled table in reStructuredText, after a paragraph on how it was measured."""
+    lines = [title, "~" * len(title), "", textwrap.fill(" ".join(method.split()), 100), ""]
+    lines += [".. csv-table::", "   :header-rows: 1", ""]
+    lines += ["   " + ", ".join(f'"{cell}"' for cell in row) for row in (header, *rows)]
+    return "\n".join(lines) + "\n"
+
+
+def run(sections, names):
+    """Run the named sections, or all, and write each one's tables where the manual reads them."""
+    if unknown := set(names) - set(sections):
+        raise SystemExit(f"Unknown section {sorted(unknown)}; choose from {list(sections)}.")
+    for name in names or sections:
+        text = "\n".join(sections[name]())
+        (ROOT / "docs" / "evidence" / f"{name}.rst").write_text(text, encoding="utf-8")
+        print(text, flush=True)

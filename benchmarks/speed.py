@@ -1,0 +1,315 @@
+"""Regenerate the manual's Speed page: python benchmarks/speed.py [SECTION ...]
+
+Run it on an idle machine. Peers that are not installed (R's survival, surpyval) are left out.
+"""
+
+import importlib.metadata
+import json
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from report import run, table, verdict
+from scipy import special
+from statsmodels.duration.hazard_regression import PHReg
+from statsmodels.duration.survfunc import SurvfuncRight
+
+import curemodels as cm
+
+X, Z = [f"x{j}" for j in range(5)], [f"z{j}" for j in range(5)]
+BOTH = f"{' + '.join(Z)} | {' + '.join(X)}"
+TIMES = np.linspace(0.02, 2, 100)
+
+
+def study(n):
+    """A Weibull mixture with 5 + 5 covariates, 40% cured, and no tied times."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(10, n)).T, columns=X + Z)
+    slopes = np.array([0.5, -0.4, 0.3, -0.2, 0.1])
+    event = rng.weibull(1.5, n) * np.exp(data[Z].to_numpy() @ slopes / 2)
+    event[rng.random(n) > special.expit(0.5 + data[X].to_numpy() @ slopes)] = np.inf
+    limit = rng.uniform(0, 20, n)
+    data["time"], data["status"] = np.minimum(event, limit), (event <= limit).astype(int)
+    return data
+
+
+def fit(kind, terms, data, **options):
+    """From the formula to standard errors."""
+    res = kind.from_formula(f"Surv(time, status) ~ {terms}", data).fit(**options)
+    assert res.converged and (res.cov_type is None or np.isfinite(res.bse).all())
+    return res
+
+
+def seconds(work, budget=2.0):
+    """The least time of up to 15 runs, which stop once ``budget`` seconds are spent."""
+    times = []
+    while len(times) < 15 and sum(times) < budget:
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def coxph_seconds(data, columns):
+    if not shutil.which("Rscript"):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(Path(folder) / "data.csv", index=False)
+        script = f"""library(survival); d <- read.csv("data.csv")
+            f <- Surv(time, status) ~ {" + ".join(columns)}
+            cat(min(replicate(7, system.time(coxph(f, d, ties = "breslow"))[["elapsed"]])))"""
+        done = subprocess.run(["Rscript", "-e", script], cwd=folder, capture_output=True, text=True)
+    return float(done.stdout) if done.returncode == 0 else None
+
+
+def ratio_row(label, ours, peer, theirs, limit):
+    if theirs is None:
+        return [label, f"{ours:.3g}", peer, "not installed", "", f"{limit:.3g}", ""]
+    ratio = ours / theirs
+    return [
+        label,
+        f"{ours:.3g}",
+        peer,
+        f"{theirs:.3g}",
+        f"{ratio:.3g}",
+        f"{limit:.3g}",
+        verdict(ratio <= limit),
+    ]
+
+
+RATIO_HEADER = ["", "Seconds", "Peer", "Seconds", "Ratio", "At most", ""]
+
+
+def machine():
+    cpu = Path("/proc/cpuinfo")
+    lines = cpu.read_text().splitlines() if cpu.exists() else []
+    name = next((x.split(": ")[1] for x in lines if x.startswith("model name")), platform.machine())
+    rows = [["Processor", f"{name}, {os.cpu_count()} cores"], ["Python", platform.python_version()]]
+    if hasattr(os, "sysconf"):
+        rows.insert(
+            1,
+            [
+                "Memory",
+                f"{os.sysconf('SC_PAGE_SIZE') * os.sysconf('SC_PHYS_PAGES') / 2**30:.0f} GiB",
+            ],
+        )
+    installed = {d.name: d.version for d in importlib.metadata.distributions()}
+    rows += [
+        [p, installed[p]]
+        for p in ("numpy", "scipy", "pandas", "statsmodels", "surpyval")
+        if p in installed
+    ]
+    yield table(
+        "Hardware and versions", "All figures on this page come from this machine.", ["", ""], rows
+    )
+
+
+def peers():
+    rows, data = [], study(10_000)
+    central = {"Cox mixture": cm.CoxMixtureCure, "Promotion time": cm.PromotionTimeCure}
+    formula = f"time ~ {' + '.join(X + Z)}"
+    phreg = seconds(lambda: PHReg.from_formula(formula, data, status=data["status"]).fit().bse)
+    coxph = coxph_seconds(data, X + Z)
+    for name, kind in central.items():
+        ours, label = seconds(partial(fit, kind, BOTH, data)), f"{name}, 10,000 rows, 5 + 5"
+        rows += [
+            ratio_row(label, ours, "PHReg", phreg, 0.1),
+            ratio_row(label, ours, "coxph", coxph, 2),
+        ]
+    data = study(100_000)
+    coxph = coxph_seconds(data, X)
+    for name, kind in central.items():
+        ours = seconds(partial(fit, kind, " + ".join(X), data))
+        rows.append(ratio_row(f"{name}, 100,000 rows, 5", ours, "coxph", coxph, 1))
+    for n in (1000, 10_000, 100_000):
+        data = study(n)
+        ours = seconds(partial(fit, cm.ParametricCure, BOTH, data))
+        rows.append(
+            ratio_row(
+                f"Weibull mixture, {n:,} rows, 5 + 5",
+                ours,
+                "surpyval",
+                surpyval_seconds(data),
+                1 / 3,
+            )
+        )
+
+    res, points = fit(cm.NonparametricCure, "x0", data), {"x0": np.linspace(-2, 2, 100)}
+    outcome = [data[column].to_numpy()[:10_000] for column in ("time", "status")]
+    theirs = 100 * seconds(lambda: SurvfuncRight(*outcome))
+    rows.append(
+        ratio_row(
+            "Beran cure at 100 points, 100,000 rows",
+            seconds(lambda: res.predict(points)),
+            "100 SurvfuncRight on 10,000",
+            theirs,
+            1,
+        )
+    )
+    yield table(
+        "Beside other packages",
+        """Fits run from the formula to standard errors; each time is the least of several runs.
+        statsmodels' PHReg and R's coxph are ordinary Cox models, with no cure part, on the same
+        covariates. "5 + 5" puts different covariates in the two parts; with "5", the Cox mixture
+        has the same five in both. surpyval fits the same model, and reaches the same likelihood.""",
+        RATIO_HEADER,
+        rows,
+    )
+
+
+def surpyval_seconds(data):
+    try:
+        from surpyval import WeibullMixtureCure
+    except ImportError:
+        return None
+    arrays = data["time"].to_numpy(), data[X + Z].to_numpy(), 1 - data["status"].to_numpy()
+    work = partial(
+        WeibullMixtureCure.fit,
+        *arrays,
+        covariates={"lfp_p": [0, 1, 2, 3, 4], "alpha": [5, 6, 7, 8, 9]},
+    )
+    assert abs(work().log_likelihood - fit(cm.ParametricCure, BOTH, data).llf) < 0.01
+    return seconds(work)
+
+
+def resampling():
+    whole = partial(fit, cm.CoxMixtureCure, "age | rx + node4", cm.datasets.load_colon())
+    rows = [
+        ratio_row(
+            "1,000 replicates on colon", seconds(whole().bootstrap), "one fit", seconds(whole), 400
+        )
+    ]
+    res = fit(cm.CoxMixtureCure, BOTH, study(10_000))
+    res.bootstrap(20, n_jobs=2)
+    two, one = (seconds(partial(res.bootstrap, n_jobs=jobs)) for jobs in (2, 1))
+    rows.append(ratio_row("1,000 replicates on 10,000 rows, 2 jobs", two, "1 job", one, 1 / 1.5))
+    data = study(1000)
+    additive, cox = (
+        seconds(partial(fit, kind, BOTH, data))
+        for kind in (cm.AdditiveMixtureCure, cm.CoxMixtureCure)
+    )
+    rows.append(ratio_row("Additive mixture, 1,000 rows", additive, "Cox mixture", cox, 20))
+    whole = partial(fit, cm.AdditiveMixtureCure, BOTH, study(600))
+    rows.append(
+        ratio_row(
+            "latency_test, 1,000 draws, 600 rows",
+            seconds(whole().latency_test),
+            "one additive fit",
+            seconds(whole),
+            100,
+        )
+    )
+    yield table(
+        "Beside our own fits", "The worker processes are already running.", RATIO_HEADER, rows
+    )
+
+
+def _intervals(data):
+    fit(cm.CoxMixtureCure, BOTH, data).get_prediction(data[:1000], "survival", TIMES)
+
+
+def _robust_intervals(data):
+    res = fit(cm.CoxMixtureCure, BOTH, data, cov_type="robust")
+    res.get_prediction(data[:1000], "survival", TIMES)
+
+
+def _plots(data):
+    fit(cm.CoxMixtureCure, BOTH, data).plot_diagnostics().canvas.draw()
+
+
+DECADES = [10**k for k in range(3, 8)]
+THREE = "x0 + x1 + x2"
+# name: the work, its sizes, and the most gigabytes at any size that has a target
+WORK = {
+    "Cox mixture": (partial(fit, cm.CoxMixtureCure, BOTH), DECADES, {10**6: 1.5, 10**7: 24}),
+    "Promotion time": (partial(fit, cm.PromotionTimeCure, BOTH), DECADES, {10**6: 1.5, 10**7: 24}),
+    "Weibull mixture": (partial(fit, cm.ParametricCure, BOTH), DECADES, {}),
+    "Additive mixture": (
+        partial(fit, cm.AdditiveMixtureCure, BOTH),
+        [1000, 10_000, 20_000],
+        {20_000: 1},
+    ),
+    "Nonparametric, cure at 100 points": (
+        lambda d: fit(cm.NonparametricCure, "x0", d).predict({"x0": TIMES}),
+        DECADES[:4],
+        {},
+    ),
+    "Kernel mixture, one fit": (
+        partial(fit, cm.KernelMixtureCure, "x0", cov_type=None),
+        [1000, 10_000, 20_000, 50_000],
+        {20_000: 1},
+    ),
+    "Single index, moments, one fit": (
+        partial(fit, cm.SingleIndexCure, THREE, cov_type=None),
+        [1000, 5000],
+        {},
+    ),
+    "Single index, least squares, one fit": (
+        partial(fit, cm.SingleIndexCure, THREE, method="least_squares", cov_type=None),
+        [1000, 10_000, 50_000],
+        {},
+    ),
+    "Cox fit, then 1,000 × 100 intervals": (_intervals, [100_000], {100_000: 1}),
+    "The same, robust": (_robust_intervals, [100_000], {100_000: 1}),
+    "Cox fit, then plot_diagnostics": (_plots, [10**6], {}),
+}
+
+
+def measure(name, n):
+    """Print the time and the process's peak memory; this runs in a process of its own."""
+    taken = seconds(partial(WORK[name][0], study(n)), 0.5 if n < 10**5 else 3)
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    peak = next((int(x.split()[1]) / 1e6 for x in lines if x.startswith("VmHWM")), float("nan"))
+    print(json.dumps([taken, peak]))
+
+
+def growth():
+    rows = []
+    for name, (_, sizes, memory) in WORK.items():
+        previous = None
+        for n in sizes:
+            taken, peak = json.loads(
+                subprocess.check_output([sys.executable, __file__, "--measure", name, str(n)])
+            )
+            factor = taken / previous if previous else None
+            aims = [f"under {memory[n]} GB: {verdict(peak < memory[n])}"] if n in memory else []
+            if name in ("Cox mixture", "Promotion time") and factor:
+                aims.append(f"growth 12: {verdict(factor <= 12)}")
+            rows.append(
+                [
+                    name if previous is None else "",
+                    f"{n:,}",
+                    f"{taken:.3g}",
+                    f"{factor:.1f}" if factor else "",
+                    f"{peak:.2f}",
+                    "; ".join(aims),
+                ]
+            )
+            previous = taken
+    yield table(
+        "Growth and memory",
+        """Each line runs in a fresh process, whose peak includes Python and the data frame. Growth
+        is the time over that of the line above. Regression models have 5 + 5 covariates and their
+        default errors. Kernel models include the cross-validation; their default bootstrap adds
+        200 refits. The additive model's largest size here is well below its limit.""",
+        ["", "Rows", "Seconds", "Growth", "Peak GB", "Target"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", cm.CureWarning)
+    if sys.argv[1:2] == ["--measure"]:
+        measure(sys.argv[2], int(sys.argv[3]))
+    else:
+        run({f.__name__: f for f in (machine, peers, resampling, growth)}, sys.argv[1:])

@@ -1,0 +1,28 @@
+"""Regenerate the manual's Validation page: python benchmarks/validation.py [SECTION ...]
+
+All of it takes about an hour of processor time, spread over every core.
+"""
+
+import sys
+
+from report import run
+from studies import additive, checks, coverage, cox, index, kernel, parametric, promotion, reference
+
+SECTIONS = {
+    "reference": reference.agreement,
+    "coverage": coverage.intervals,
+    "promotion": promotion.paper_table,
+    "cox": cox.paper_table,
+    "additive": additive.paper_tables,
+    "kernel": kernel.paper_tables,
+    "index": index.paper_tables,
+    "parametric": parametric.convergence,
+    "latency_test": checks.latency_test,
+    "index_test": checks.index_test,
+    "covariate_test": checks.covariate_test,
+    "follow_up": checks.follow_up,
+    "fit_test": checks.fit_test,
+}
+
+if __name__ == "__main__":
+    run(SECTIONS, sys.argv[1:])

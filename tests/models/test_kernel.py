@@ -1,0 +1,227 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.duration.survfunc import SurvfuncRight
+
+import curemodels as cm
+from curemodels.estimation.index_criteria import gaussian_matrix, gaussian_smoother
+from tests import common
+
+pytestmark = pytest.mark.filterwarnings("ignore:Follow-up ends with no plateau")
+R = common.reference("survival")
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("1", {}),
+        ("rx", {}),
+        *(
+            ("age + rx", {"bandwidth": 1e9, "kernel": k})
+            for k in ("epanechnikov", "biweight", "gaussian")
+        ),
+    ],
+)
+def test_kaplan_meier_and_greenwood(colon, terms, options):
+    rows = colon if terms == "1" else colon[colon["rx"] == "Obs"]
+    expected = SurvfuncRight(rows["time"].to_numpy(), rows["status"].to_numpy())
+    res = common.fit("NonparametricCure", colon, terms, **options)
+    found = res.get_prediction({"age": 50, "rx": "Obs"}, "survival", expected.surv_times)
+    assert_allclose(found.predicted, expected.surv_prob)
+    assert_allclose(found.se, expected.surv_prob_se)
+
+
+def test_weighted_greenwood_and_restricted_mean_are_rs(colon):
+    found = common.fit("NonparametricCure", colon, "age", bandwidth=10).get_prediction(
+        {"age": 55}, "survival", [365, 1825]
+    )
+    assert_allclose([found.predicted, found.se], [R["beran_survival"], R["beran_se"]])
+    found = common.fit("NonparametricCure", colon, "1").get_prediction(colon[:1], "rmst", 1825)
+    assert_allclose([*found.predicted, *found.se], R["km_rmst"])
+
+
+@pytest.mark.parametrize(
+    ("kernel", "weight"),
+    [
+        ("biweight", lambda u: np.maximum(1 - u * u, 0) ** 2),
+        ("gaussian", lambda u: np.exp(-u * u / 2)),
+    ],
+)
+def test_product_kernel(small, kernel, weight):
+    res = common.fit(
+        "NonparametricCure",
+        small,
+        "age + nodes + sex",
+        bandwidth={"age": 15, "nodes": 4},
+        kernel=kernel,
+    )
+    weights = weight((small["age"] - 60) / 15) * weight((small["nodes"] - 3) / 4) * small["sex"]
+    times = np.unique(small["time"])[:, None]
+    deaths, at_risk = (
+        (m @ weights.to_numpy())
+        for m in (
+            (small["time"].to_numpy() == times) * small["status"].to_numpy(),
+            small["time"].to_numpy() >= times,
+        )
+    )
+    assert_allclose(
+        res.predict({"age": 60, "nodes": 3, "sex": 1}),
+        np.prod(1 - deaths / np.maximum(at_risk, 1e-300)),
+    )
+
+
+def test_cross_validation_follows_the_signal():
+    rng = np.random.default_rng(0)
+    wiggly, idle = rng.random((2, 800))
+    event = np.where(rng.random(800) < 0.5 + 0.45 * np.sin(12 * wiggly), rng.random(800), np.inf)
+    data = {"time": np.minimum(event, 3), "status": event < 3, "wiggly": wiggly, "idle": idle}
+    res = common.fit("NonparametricCure", data, "wiggly + idle")
+    assert res.bandwidth["wiggly"] < 0.2 < 0.4 < res.bandwidth["idle"]
+    assert f"wiggly {res.bandwidth['wiggly']:.4g}" in str(res.summary())
+
+
+@pytest.mark.parametrize("kind", common.KERNELS)
+def test_outside_the_data(small, kind):
+    rows = small[:2].assign(age=[60, 500], nodes=[3, 500])
+    with pytest.warns(cm.CureWarning, match="outside the data"):
+        assert common.fitted(kind).predict(rows, "survival", 500)[500].isna().tolist() == [
+            False,
+            True,
+        ]
+
+
+@pytest.mark.parametrize("kind", ["NonparametricCure", "SingleIndexCure"])
+def test_three_statuses_without_a_two(small, kind):
+    formula = f"Surv(time, status, type='mixed') ~ {common.TERMS[kind]}"
+    res = getattr(cm, kind).from_formula(formula, small).fit(cov_type=None)
+    assert_allclose(res.predict(), common.fitted(kind).predict())
+
+
+def test_three_statuses():
+    # p = 2/3, so the hazards are 1 / (2 + 2p) and 1 / (1 + p).
+    data = {"time": [1, 2, 2, 3, 9], "status": [1, 2, 0, 1, 0]}
+    res = cm.NonparametricCure.from_formula("Surv(time, status, type='mixed') ~ 1", data).fit()
+    assert_allclose(res.predict(data, "survival", [1, 3]).iloc[0], [0.7, 0.7 * 0.4])
+
+    def cure(weights):
+        return (
+            cm.NonparametricCure.from_formula(res.model.formula, data, weights=weights)
+            .fit()
+            .predict()[0]
+        )
+
+    influence = common.derivative(cure, np.ones(5), 1e-5)
+    assert_allclose(res.get_prediction().se[0], np.linalg.norm(influence), rtol=1e-6)
+
+
+def test_kernel_mixture_latency_and_links(colon):
+    beran = common.fit("NonparametricCure", colon, "age + sex", bandwidth=10)
+    res = common.build("KernelMixtureCure", colon, "age | sex", bandwidth=10, link="probit").fit(
+        cov_type=None
+    )
+    cure = res.predict().to_numpy()[:, None]
+    expected = np.clip((beran.predict(None, "survival", common.TIMES) - cure) / (1 - cure), 0, 1)
+    assert_allclose(res.predict(None, "latency", common.TIMES), expected)
+    assert_allclose(np.sort(np.unique(cure)), np.sort(beran.predict().groupby(colon["sex"]).mean()))
+
+
+def test_splines_are_smoothed_through_their_variable(small):
+    res = common.build("KernelMixtureCure", small, "bs(age, df=3) + I(age**2):sex").fit(
+        cov_type=None
+    )
+    assert list(res.bandwidth.index) == ["age"]
+
+
+def test_kernel_mixture_bootstraps_200_by_default():
+    res = common.build("KernelMixtureCure").fit()
+    assert len(res.replicates) == 200
+    assert_allclose(res.bse, res.model.fit(cov_type="robust").bse, rtol=0.2)
+
+
+def test_linear_time_gaussian_sums():
+    index, values = np.random.default_rng(0).normal(size=(2, 200)) * [[5], [1]]
+    assert_allclose(
+        gaussian_smoother(index[None])(values), gaussian_matrix(index[None]) @ values, atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("method", ["moments", "least_squares"])
+def test_index_is_found_in_any_order_and_units(method):
+    data = cm.simulate.single_index(400)
+    res = common.build("SingleIndexCure", data, "x1 + x2 + x3").fit(method=method, cov_type=None)
+    assert_allclose(res.params, 1, atol=0.3)
+    other = common.build("SingleIndexCure", data.assign(x1=-1000 * data["x1"]), "x3 + x2 | x1").fit(
+        method=method, cov_type=None
+    )
+    assert other.params["index_x2"] == 1
+    assert_allclose(
+        other.params[res.params.index] * [-1000, 1, 1],
+        res.params / res.params["index_x2"],
+        rtol=1e-5,
+    )
+    assert_allclose(other.predict(None, "survival", 2), res.predict(None, "survival", 2), atol=1e-5)
+
+
+def test_stanford():
+    res = cm.SingleIndexCure.from_formula(
+        "Surv(np.log10(time), status) ~ age + t5", cm.datasets.load_stanford()
+    ).fit(cov_type=None)
+    assert res.nobs == 157
+    assert res.params["index_t5"] == pytest.approx(2.93, abs=0.5)  # Li and Patilea, section VI.2
+
+
+def test_index_curves_are_berans_with_the_index_known(small):
+    res = common.fitted("SingleIndexCure")
+    data = small.assign(score=small[["nodes", "age", "sex"]] @ res.params.to_numpy())
+    beran = common.fit(
+        "NonparametricCure", data, "score", bandwidth=res.bandwidth["index"], kernel="biweight"
+    )
+    assert_allclose(
+        res.get_prediction(data[:5]).summary_frame(), beran.get_prediction(data[:5]).summary_frame()
+    )
+    assert "fixed" in str(res.summary())
+
+
+def two_indices(n):
+    rng = np.random.default_rng(0)
+    a, b, c = rng.normal(size=(3, n))
+    event, limit = (
+        (a + c) ** 2 + 3 * np.sin(b - c) + 0.3 * rng.normal(size=n),
+        rng.uniform(0, 15, n),
+    )
+    return pd.DataFrame(
+        {"time": np.minimum(event, limit), "status": event < limit, "a": a, "b": b, "c": c}
+    )
+
+
+def test_two_indices_and_the_index_test():
+    data = two_indices(400)
+    res = common.build("SingleIndexCure", data, "a + b + c", n_indices=2).fit(cov_kwds={"nrep": 5})
+    assert list(res.params.index[3:]) == ["index2_a", "index2_b", "index2_c"]
+    assert_allclose(res.params, [1, 0, 1, 0, 1, -1], atol=0.25)
+    assert res.index_test(99).pvalue > 0.01
+    assert (
+        common.build("SingleIndexCure", data, "c + a + b").fit(cov_type=None).index_test(99).pvalue
+        == 0.01
+    )
+
+
+@pytest.mark.parametrize("options", [{"cov_type": None}, {"cov_kwds": {"nrep": 100}}])
+def test_a_first_term_without_signal_warns(options):
+    data = cm.simulate.single_index(200).assign(noise=np.random.default_rng(1).normal(size=200))
+    with pytest.warns(cm.CureWarning, match="noise, carries little or no signal"):
+        common.build("SingleIndexCure", data, "noise + x1 + x2 + x3").fit(**options)
+
+
+def test_refusals():
+    with pytest.raises(cm.CureDataError, match="continuous term"):
+        common.build("SingleIndexCure", terms="sex + rx")
+    with pytest.raises(ValueError, match="bandwidth must be"):
+        common.build("NonparametricCure", bandwidth=-1)
+    with pytest.raises(cm.CureDataError, match="limit is 5,000.*least_squares"):
+        common.build("SingleIndexCure", cm.simulate.single_index(5001), "x1 + x2").fit()
+    with pytest.raises(cm.CureDataError, match="too large.*CoxMixtureCure"):
+        common.build("KernelMixtureCure", cm.simulate.kernel_mixture(50_001), "x").fit()
+    with pytest.raises(cm.CureDataError, match="too large.*Round the times"):
+        common.build("AdditiveMixtureCure", cm.simulate.additive_mixture(250_000), "z").fit()
