@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, UnsupportedError, check_choice, warn
-from curemodels.base.prediction import PredictionResults, check_times
+from curemodels.base.margins import MarginResults
+from curemodels.base.requests import check_times
 from curemodels.diagnostics import accuracy, latency, overall, residuals
 from curemodels.diagnostics.result import HypothesisTest
 from curemodels.estimation.numerics import Array, weighted_quantiles
@@ -15,7 +16,7 @@ from curemodels.formula import checks, reading
 from curemodels.formula.response import Surv
 
 
-class CheckingResults(PredictionResults):
+class CheckingResults(MarginResults):
     """Residuals, tests and scores for any model."""
 
     def _by_row(self, values: Array, name: str) -> pd.Series:

@@ -3,13 +3,10 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
-from types import SimpleNamespace
-from typing import Any, ClassVar, NoReturn, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
-from statsmodels.base.model import GenericLikelihoodModel
 
 from curemodels._errors import (
     CureConvergenceWarning,
@@ -20,12 +17,12 @@ from curemodels._errors import (
     warn,
 )
 from curemodels.base import storage
+from curemodels.base.interface import ModelInterface
 from curemodels.base.results import CureResults
 from curemodels.base.study import Part, Study, checksum
 from curemodels.base.uncertainty import ERROR_NAMES, check_cov_kwds, with_errors
 from curemodels.diagnostics.result import HypothesisTest
-from curemodels.estimation.estimator import Estimate, Estimator, Settings
-from curemodels.estimation.information import Expansion
+from curemodels.estimation.estimator import Estimate, Settings
 from curemodels.estimation.kaplan_meier import missing_plateau
 from curemodels.estimation.numerics import Array, quiet
 from curemodels.estimation.sample import Covariates
@@ -46,7 +43,7 @@ _OTHER_RESPONSES = {
 }
 
 
-class CureModel(GenericLikelihoodModel):
+class CureModel(ModelInterface):
     """What every cure model can do. Use one of its subclasses."""
 
     _title: ClassVar[str]
@@ -55,10 +52,8 @@ class CureModel(GenericLikelihoodModel):
     _error_names: Mapping[str, str] = ERROR_NAMES
     _responses: ClassVar[tuple[str, ...]] = ()  # besides right censoring
     _negative_times: ClassVar[bool] = False
-    _likelihood: ClassVar[str | None] = "semiparametric"  # only like compares with like
     _curve_errors: ClassVar[str | None] = None  # set if curves ignore the fit's own replicates
 
-    _estimator: Estimator
     _options: dict[str, Any]
 
     def __init_subclass__(cls) -> None:
@@ -73,7 +68,7 @@ class CureModel(GenericLikelihoodModel):
             endog = reading.from_arrays(
                 endog, exog, exog_incidence, self._layout(self._options), weights, background
             )
-        self._study: Study = endog if isinstance(endog, Study) else self._prepare(endog)
+        self._study = endog if isinstance(endog, Study) else self._prepare(endog)
 
     @classmethod
     def from_formula(
@@ -141,16 +136,6 @@ class CureModel(GenericLikelihoodModel):
         """Check the latency design, and standardise it in place."""
         return _standardise(z, dataset.recipe.latency, dataset.weights, "latency", center=True)
 
-    def _parts(self) -> list[Part]:
-        """The blocks of coefficients, in order."""
-        raise NotImplementedError
-
-    def _to_user(self) -> Array:
-        """The matrix that takes the estimator's coefficients to the reported ones."""
-        return np.asarray(
-            block_diag(self._study.x_scaling.coefficients(), self._study.z_scaling.coefficients())
-        )
-
     def _check_fit(self, method: str) -> None:
         """Refuse at once a fit that would take too long or too much memory."""
 
@@ -182,7 +167,8 @@ class CureModel(GenericLikelihoodModel):
 
     def _description(self) -> str:
         """A few words that tell this model from its rivals."""
-        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in self._options.items() if v is not None)})"
+        options = (f"{key}={value}" for key, value in self._options.items() if value is not None)
+        return f"{type(self).__name__}({', '.join(options)})"
 
     def _derived(self, table: pd.DataFrame) -> pd.DataFrame | None:
         """Estimates that the summary shows again on another scale."""
@@ -262,73 +248,6 @@ class CureModel(GenericLikelihoodModel):
         design = getattr(self._study.recipe, part)
         title = {"incidence": "Incidence (who has the event)", "latency": "Latency (when)"}[part]
         return Part(f"{part}_", design.columns, design.column_terms, title, meaning, ratio)
-
-    @property
-    def formula(self) -> str | None:
-        """The formula, or None for a model built from arrays."""
-        return self._study.formula
-
-    @property
-    def endog(self) -> Surv:
-        """The outcomes of the rows used."""
-        return self._study.data.response
-
-    @property
-    def exog(self) -> Array:
-        """The latency design of the rows used."""
-        return self._study.recipe.latency.matrix(self._study.data.columns, self._study.rows).T
-
-    @property
-    def exog_incidence(self) -> Array:
-        """The incidence design of the rows used."""
-        return self._study.recipe.incidence.matrix(self._study.data.columns, self._study.rows).T
-
-    @property
-    def weights(self) -> Array:
-        """The frequency weights of the rows used."""
-        return self._study.data.weights.copy()
-
-    @property
-    def endog_names(self) -> str:
-        """The name of the time column."""
-        return self._study.time_name
-
-    @property
-    def exog_names(self) -> list[str]:
-        """The names of all parameters."""
-        return [name for part in self._parts() for name in part.names]
-
-    @property
-    def data(self) -> SimpleNamespace:
-        """The names that statsmodels' tools look up."""
-        names = self.exog_names
-        return SimpleNamespace(
-            param_names=names, cov_names=names, xnames=names, ynames=self.endog_names
-        )
-
-    @property
-    def nobs(self) -> float:
-        """The number of subjects: the rows used, or the sum of their weights."""
-        nobs = self._study.nobs
-        return int(nobs) if nobs.is_integer() else nobs
-
-    @property
-    def df_model(self) -> int:
-        """The number of parameters, less one for the intercept."""
-        return max(len(self.exog_names) - 1, 0)
-
-    @property
-    def df_resid(self) -> float:
-        """The number of subjects less the number of parameters."""
-        return self.nobs - len(self.exog_names)
-
-    @property
-    def k_constant(self) -> int:
-        """Whether the incidence part has an intercept."""
-        return int(self._study.recipe.incidence.has_intercept)
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.formula or 'from arrays'}, {self._study.rows} rows>"
 
     # Fitting
 
@@ -416,82 +335,6 @@ class CureModel(GenericLikelihoodModel):
             )
         warn(" ".join([failure, *doubts, *error_notes]), CureConvergenceWarning)
         return [failure, *doubts]
-
-    def _standardised(self, params: Any) -> Array:
-        names = self.exog_names
-        if isinstance(params, Mapping):
-            params = pd.Series(params)
-        if isinstance(params, pd.Series) and set(params.index) == set(names):
-            params = params[names]
-        values = np.asarray(params, dtype=float)
-        if values.shape != (len(names),) or not np.isfinite(values).all():
-            raise ValueError(f"Give {len(names)} finite parameters, for {', '.join(names)}.")
-        return np.asarray(np.linalg.solve(self._to_user(), values))
-
-    # The interface of statsmodels
-
-    @quiet
-    def _expansion(self, params: Any) -> Expansion:
-        if self._likelihood is None:
-            raise self._no_likelihood()
-        return self._estimator.profile(self._study.sorted_rows, self._standardised(params))
-
-    def _no_likelihood(self) -> UnsupportedError:
-        return UnsupportedError(
-            f"This {type(self).__name__} is not fitted by maximum likelihood, so it has no "
-            "likelihood, score, Hessian or AIC. Use Wald tests, or compare results.score()."
-        )
-
-    def loglike(self, params: Any) -> float:
-        """The log-likelihood at ``params``, with any nonparametric baseline maximised out."""
-        return self._expansion(params).value
-
-    def score(self, params: Any) -> Array:
-        """The gradient of `loglike`."""
-        gradient = self._expansion(params).gradient
-        return np.asarray(np.linalg.inv(self._to_user()).T @ gradient)
-
-    def hessian(self, params: Any) -> Array:
-        """The second derivatives of `loglike`."""
-        information = self._expansion(params).block
-        back = np.linalg.inv(self._to_user())
-        return np.asarray(-back.T @ information @ back)
-
-    def information(self, params: Any) -> Array:
-        """The observed information: minus `hessian`."""
-        return -self.hessian(params)
-
-    def nloglike(self, params: Any) -> float:
-        """Minus `loglike`."""
-        return -self.loglike(params)
-
-    def initialize(self) -> None:
-        """Do nothing; the model is ready once it is built."""
-
-    def loglikeobs(self, params: Any) -> Array:
-        """Not available where the likelihood is a profile, or there is none."""
-        raise UnsupportedError(
-            f"{type(self).__name__} has no likelihood that is a sum of separate rows' terms. "
-            "For a sandwich, use fit(cov_type='robust')."
-        )
-
-    def score_obs(self, params: Any) -> Array:
-        """Not available where `loglikeobs` is not."""
-        return self.loglikeobs(params)
-
-    def hessian_factor(self, params: Any, scale: Any = None, observed: bool = True) -> NoReturn:
-        """Not available; use `hessian`."""
-        raise UnsupportedError("A cure model's Hessian is not one weight per row. Use hessian().")
-
-    def expandparams(self, params: Any) -> NoReturn:
-        """Not available; parameters cannot be held fixed."""
-        raise UnsupportedError("Cure models have no fixed parameters to add or remove.")
-
-    reduceparams = expandparams
-
-    def predict(self, params: Any = None, exog: Any = None, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available; use `CureResults.predict`."""
-        raise UnsupportedError("Predictions need the whole fit. Use model.fit().predict(data).")
 
 
 def _standardise(matrix: Array, design: Design, weights: Array, part: str, center: bool) -> Scaling:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from curemodels._errors import CureDataError, UnsupportedError, check_choice, listing
 from curemodels.base.checking import CheckingResults
-from curemodels.base.prediction import check_times
+from curemodels.base.requests import check_times
 from curemodels.diagnostics.residuals import KINDS
 from curemodels.estimation.numerics import Array, thin
 from curemodels.estimation.sample import Covariates
@@ -62,7 +62,7 @@ class PlottingResults(CheckingResults):
         distinct, which = covariates.take(
             picked := thin(np.arange(covariates.size), 200_000)
         ).distinct()
-        share = np.bincount(which, weights[picked])
+        share: Array = np.bincount(which, weights[picked])
         if distinct.size > most:  # equal slices of the weight, in the order of the covariates
             slices = np.searchsorted(np.cumsum(share), (np.arange(most) + 0.5) / most * share.sum())
             distinct, share = distinct.take(slices), np.ones(most)
@@ -227,7 +227,8 @@ class PlottingResults(CheckingResults):
         return (recipe.incidence if recipe.incidence.terms else recipe.latency).variables
 
     def _forests(self, alpha: float, exponentiate: bool) -> dict[str, coefficients.Forest]:
-        table, found = self.summary_frame(alpha, exponentiate), {}
+        table = self.summary_frame(alpha, exponentiate)
+        found: dict[str, coefficients.Forest] = {}
         for part in self.model._parts():
             rows = table.loc[part.names].set_axis(part.columns)
             rows = rows.drop("Intercept", errors="ignore") if len(rows) > 1 or found else rows
@@ -341,7 +342,8 @@ class PlottingResults(CheckingResults):
                 column.dtype == "category" and column.nunique() > groups.MOST_GROUPS
             ):
                 raise CureDataError(
-                    f"{variable!r} holds dates or many labels, such as {listing(column.head(2))}. Use a number or a few groups."
+                    f"{variable!r} holds dates or many labels, such as "
+                    f"{listing(column.head(2))}. Use a number or a few groups."
                 )
             return residuals.against(values, column, data.weights, kind, variable, ax)
         if variable is not None:

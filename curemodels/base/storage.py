@@ -131,6 +131,7 @@ def _flatten_column(column: pd.Series) -> dict[str, Any]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return {
             "codes": column.cat.codes.to_numpy(),
+            "ordered": bool(column.cat.ordered),
             "labels": list(map(_label, column.cat.categories)),
         }
     if isinstance(column.dtype, pd.DatetimeTZDtype):
@@ -169,7 +170,9 @@ def _restore(value: Any, functions: Mapping[str, Any]) -> Any:
             return pd.Index(state["levels"][0], name=state["names"][0])
         case "column" if "codes" in state:
             return pd.Series(
-                pd.Categorical.from_codes(state["codes"], pd.Index(state["labels"], dtype=object))
+                pd.Categorical.from_codes(
+                    state["codes"], pd.Index(state["labels"], dtype=object), state["ordered"]
+                )
             )
         case "column":
             column = pd.Series(state["values"])

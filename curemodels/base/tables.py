@@ -101,7 +101,8 @@ class CureSummary(Summary):
             body = "\n".join(f"<tr>{row}</tr>" for row in rows)
             return (
                 '<table class="simpletable" style="width:100%;table-layout:auto;margin:0">\n'
-                f'<caption style="{style}"><b>{html.escape(title)}</b>{detail}</caption>\n{body}\n</table>'
+                f'<caption style="{style}"><b>{html.escape(title)}</b>{detail}</caption>\n'
+                f"{body}\n</table>"
             )
 
         parts = [

@@ -84,7 +84,8 @@ def _replicates(fitted: Fitted, keywords: dict[str, Any], notes: list[str]) -> R
     found = bootstrap(fitted.estimator, fitted.rows, estimate, fitted.settings, **keywords)
     if found.failed > 0.05 * keywords["nrep"]:
         notes.append(
-            f"{found.failed} of {keywords['nrep']} bootstrap replicates failed and were left out, so the "
+            f"{found.failed} of {keywords['nrep']} bootstrap replicates failed and were "
+            "left out, so the "
             "intervals may be too narrow. Simplify the model, or use weights='bayesian'."
         )
     return found

@@ -69,7 +69,8 @@ def covariate_test(
         )
     if (sample.weights % 1).any() or sample.weights.sum() >= 1e9:
         raise CureDataError(
-            "covariate_test permutes subjects, so weights must be whole numbers that sum to under 1e9."
+            "covariate_test permutes subjects, so weights must be whole numbers that sum "
+            "to under 1e9."
         )
     followed = float(kaplan_meier(sample, of_censoring=True)(sample.event_times[-1]))
     generator, rows = np.random.default_rng(rng), {}

@@ -116,9 +116,10 @@ def latency_test(fitted: Fitted, nrep: int, rng: Any, time_label: str) -> Hypoth
         )
     process, generator = _Process(fitted, sample), np.random.default_rng(rng)
     observed = process.paths(sample.weights[:, None], refitted=False)[..., 0]
-    corner = np.abs(observed).max(axis=0).argmax()
+    corner = int(np.abs(observed).max(axis=0).argmax())
     units = independent_units(sample.weights, fitted.groups)
-    largest, kept = np.empty(nrep), []
+    largest = np.empty(nrep)
+    kept: list[Array] = []
     for part in chunks(nrep, np.clip(4 * BLOCK_CELLS / len(sample), 8, 500)):
         normal = generator.standard_normal((part.stop - part.start, units.shape[0]))
         paths = process.paths(units.T @ normal.T, refitted=True)

@@ -39,7 +39,8 @@ class Estimate:
     llf: float | None = None
     iterations: int = 0
     problem: str = ""  # why the fit did not converge
-    loose: Array | None = None
+    loose: Array | None = None  # the direction in which a failed fit is not held
+    method: str = ""  # the criterion, where an estimator's errors depend on it
     factorisation: Factorisation | None = None  # kept only until the errors are computed
 
     @classmethod

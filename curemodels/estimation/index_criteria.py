@@ -67,8 +67,8 @@ class IndexCriteria:
         """Each row's kernel-weighted sum of ``values`` over the other rows."""
         return smooth(values * self.weights[:, None]) - values * self.own[:, None]
 
-    def _criterion(self, method: str, sums: Array, outer: Array) -> tuple[float, Array]:
-        """The log criterion, and its derivative in the kernel sums."""
+    def _criterion(self, method: str, sums: Array, outer: Array) -> tuple[float, Array, Array]:
+        """The log criterion, and its derivatives in the kernel sums and in ``outer``."""
         density = sums[:, -1:] + _PRIOR_WEIGHT * self.own.mean()
         fitted = sums[:, :-1] / density
         residuals = self.features[:, :-1] - fitted  # (IV.4), over the row's kernel density
@@ -76,7 +76,17 @@ class IndexCriteria:
         partner = self.closeness @ weighted if method == "moments" else residuals
         value = np.vdot(weighted, partner) + 1e-12 * outer.sum()
         pull = -2 * partner * outer[:, None] / (density * value)
-        return np.log(value), np.column_stack([pull, -(pull * fitted).sum(axis=1)])
+        on_outer = np.einsum("ij,ij->i", residuals, partner) * (1 + (method == "moments")) / value
+        return np.log(value), np.column_stack([pull, -(pull * fitted).sum(axis=1)]), on_outer
+
+    def on_weights(self, method: str, basis: Array) -> Array:
+        """The log criterion's derivative in each case weight, wherever that weight enters."""
+        smooth = gaussian_smoother(np.linalg.qr(basis)[0].T @ self.white / self.bandwidth)
+        _, on_sums, on_outer = self._criterion(
+            method, self.sums(smooth, self.features), self.weights
+        )
+        others = smooth(on_sums) - on_sums * (self.own / self.weights)[:, None]
+        return on_outer + np.einsum("ij,ij->i", others, self.features)
 
     def evaluate(
         self, method: str, basis: Array, outer: Array, gradient: bool = True
@@ -88,7 +98,7 @@ class IndexCriteria:
         orthonormal, triangle = np.linalg.qr(basis)
         index = orthonormal.T @ self.white / self.bandwidth
         smooth = gaussian_smoother(index)
-        value, on_sums = self._criterion(method, self.sums(smooth, self.features), outer)
+        value, on_sums, _ = self._criterion(method, self.sums(smooth, self.features), outer)
         if not gradient:
             return float(value), np.empty(0)
         # A pair's kernel weight enters the criterion with the factor left[i] @ right[k].

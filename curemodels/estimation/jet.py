@@ -124,4 +124,4 @@ def differenced(function: Callable[..., Array], *arguments: Any) -> Any:
         mixed = (both - bends[i] - bends[j]) / (2 * h**2)
         cross = (mixed * arguments[i].gradient)[:, None] * arguments[j].gradient
         hessian = hessian + cross + cross.swapaxes(0, 1)
-    return Jet(value, sum(part.gradient for part in parts), hessian)
+    return Jet(value, np.asarray(sum(part.gradient for part in parts)), hessian)

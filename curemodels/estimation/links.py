@@ -134,8 +134,8 @@ def log_normal_cdf(x: Array) -> Smooth:
     return Smooth(special.log_ndtr(x), ratio, -ratio * (x + ratio))
 
 
-PROBABILITY_LINKS = {link.name: link for link in (_Logit(), _Probit(), _CLogLog())}
-RATE_LINKS = {link.name: link for link in (_Exp(), _Softplus())}
+PROBABILITY_LINKS: dict[str, Link] = {link.name: link for link in (_Logit(), _Probit(), _CLogLog())}
+RATE_LINKS: dict[str, Link] = {link.name: link for link in (_Exp(), _Softplus())}
 
 
 def resolve(link: Any, named: dict[str, Link]) -> Link:
@@ -155,6 +155,7 @@ def resolve(link: Any, named: dict[str, Link]) -> Link:
     if not (0 < probe[0] < probe[1] < probe[2] < highest):
         raise ValueError(
             f"The inverse of link must increase and stay between 0 and {highest}, so that a "
-            f"positive coefficient means less cure; at 0.5, 1 and 1.5 it is {listing(probe.tolist())}."
+            "positive coefficient means less cure; at 0.5, 1 and 1.5 it is "
+            f"{listing(probe.tolist())}."
         )
     return wrapped

@@ -39,7 +39,8 @@ class _Uncured:
 
 class _Mixture(_Uncured):
     def __init__(self, link: Link, predictor: Jet) -> None:
-        self.log_p, self.log_q = map(predictor.through, link.logs(predictor.value))
+        logs: list[Any] = [predictor.through(part) for part in link.logs(predictor.value)]
+        self.log_p, self.log_q = logs
 
     def logsf(self, logsf: Any) -> Any:
         return np.logaddexp(self.log_q, self.log_p + logsf)
@@ -173,6 +174,17 @@ class MixtureCurves(RegressionCurves):
         return np.where(times > 0, -self._family("logsf", times), 0.0)
 
     def hazard(self, times: Array) -> Array:
+        hazard = self._hazard(times)
+        if (times == 0).any():  # the limit there is zero, a constant or infinite
+            trend = self._family("logpdf", np.zeros((1, 1))) - self._family(
+                "logpdf", np.full((1, 1), 1e-200)
+            )
+            hazard = np.where(
+                (times == 0) & (np.abs(trend) > 1e-6), np.where(trend > 0, np.inf, 0.0), hazard
+            )
+        return hazard
+
+    def _hazard(self, times: Array) -> Array:
         log_survival = np.logaddexp(
             np.log(self.cure / self.uncured), -self.cumulative_hazard(times)
         )
@@ -183,7 +195,7 @@ class MixtureCurves(RegressionCurves):
 class ParametricPromotionCurves(PromotionCurves, MixtureCurves):
     """The curves of a parametric promotion time model."""
 
-    def hazard(self, times: Array) -> Array:
+    def _hazard(self, times: Array) -> Array:
         return self.rate * np.exp(self._family("logpdf", times))
 
 
@@ -243,7 +255,9 @@ class Parametric(Estimator):
             (0.7 * failed, 0, 3),
         ):
             level = -np.log1p(-uncured) if self.kind == "promotion" else uncured
-            incidence = incidence_start(sample.x, self.link, level) if len(sample.x) else []
+            incidence = (
+                incidence_start(sample.x, self.link, level) if len(sample.x) else np.empty(0)
+            )
             location, *shapes = self.dist.start(mean + shift, spread * widening)
             yield np.concatenate(
                 [incidence, [location], np.zeros(len(sample.z) - 1), shapes / self.units]

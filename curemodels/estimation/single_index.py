@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from curemodels.estimation.beran import Points
+from curemodels.estimation.covariance import Linearisation
 from curemodels.estimation.estimator import Estimate, Settings
 from curemodels.estimation.index_criteria import IndexCriteria
 from curemodels.estimation.information import Expansion
@@ -79,7 +80,9 @@ class SingleIndex(Nonparametric):
             estimate = replace(
                 estimate, bandwidth=estimate.bandwidth / self.spread(found.params, sample)
             )
-        return replace(estimate, iterations=found.iterations, problem=found.problem)
+        return replace(
+            estimate, iterations=found.iterations, problem=found.problem, method=settings.method
+        )
 
     def refit(
         self, sample: Sample, weights: Array, settings: Settings, start: Estimate
@@ -120,13 +123,43 @@ class SingleIndex(Nonparametric):
         curvature: Array | None = None,
     ) -> Estimate:
         _, basis, iterations, problem = _minimise(criteria, basis, outer, settings, curvature)
-        directions = criteria.whitening.T @ basis
-        top = directions[list(self.anchors)]
-        if abs(np.linalg.det(top * criteria.spread[list(self.anchors), None])) < 1e-12:
-            return Estimate(directions.T.ravel(), problem="the first term has no part in the index")
-        directions = directions @ np.linalg.inv(top)
-        directions[list(self.anchors)] = np.eye(len(top))
-        return Estimate(directions.T.ravel(), iterations=iterations, problem=problem)
+        params = self._params(criteria, basis)
+        if params is None:
+            unscaled = (criteria.whitening.T @ basis).T.ravel()
+            return Estimate(unscaled, problem="the first term has no part in the index")
+        return Estimate(params, iterations=iterations, problem=problem)
+
+    def _params(self, criteria: IndexCriteria, basis: Array) -> Array | None:
+        """The coefficients of the same indices, with the identity at the anchors."""
+        directions, anchors = criteria.whitening.T @ basis, list(self.anchors)
+        if abs(np.linalg.det(directions[anchors] * criteria.spread[anchors, None])) < 1e-12:
+            return None
+        directions = directions @ np.linalg.inv(directions[anchors])
+        directions[anchors] = np.eye(len(anchors))
+        return directions.T.ravel()
+
+    def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
+        criteria, size = self.criteria(sample), len(estimate.params)
+        tilt = _Tilt(
+            criteria, estimate.method, self.basis(criteria, estimate.params), sample.weights
+        )
+
+        def slope(function: Callable[[Array], Any]) -> Array:
+            steps = 1e-3 * np.eye(len(tilt.reach))
+            changes = [function(tilt.basis(h)) - function(tilt.basis(-h)) for h in steps]
+            return np.array(changes) / 2e-3
+
+        def gradient(basis: Array) -> Array:
+            return (
+                tilt.across.T @ criteria.evaluate(estimate.method, basis, sample.weights)[1]
+            ).ravel()
+
+        influence = np.full((len(sample), size), np.nan if estimate.problem else 0.0)
+        if not estimate.problem and len(tilt.reach):
+            scores = slope(lambda basis: criteria.on_weights(estimate.method, basis))
+            on_params = slope(lambda basis: self._params(criteria, basis))
+            influence = -scores.T @ np.linalg.solve(slope(gradient), on_params)
+        return Linearisation(size, influence, np.asarray, np.asarray)
 
 
 class _Tilt(Objective):

@@ -106,7 +106,7 @@ class StepLikelihood(Objective):
         )
 
     def move(self, point: Array, step: Array) -> Array:
-        # Jumps change by a factor, which agrees with the step to first order and keeps them positive.
+        # A factor agrees with the step to first order, and keeps the jumps positive.
         jumps = point[self.size :]
         relative = np.diff(step[self.size :], prepend=0.0) / jumps
         factor = np.exp(np.clip(relative, -2, 2))

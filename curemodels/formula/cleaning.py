@@ -16,6 +16,7 @@ from curemodels._errors import CureDataError, listing, warn
 Expected = Literal["number", "any", "factor", "text"]
 
 MISSING_TEXT = {"", "na", "n/a", ".", "nan", "#n/a", "<na>", "null"}
+_READ_AS_MISSING = {"NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"}
 YES_NO = {"yes": True, "no": False, "true": True, "false": False}
 
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.I)
@@ -39,7 +40,8 @@ def clean_column(values: Any, name: str, expected: Expected = "any") -> pd.Serie
         column = column.astype(object)
     elif isinstance(dtype, pd.CategoricalDtype):
         if expected != "number":
-            return _labels(column.cat.codes.to_numpy(), list(dtype.categories), sort=False)
+            labels = _labels(column.cat.codes.to_numpy(), list(dtype.categories), sort=False)
+            return labels.cat.as_ordered() if dtype.ordered else labels
         column = column.astype(object)
     kind = column.dtype.kind
     if kind == "f":
@@ -66,7 +68,7 @@ def as_series(values: Any, name: str) -> pd.Series:
 
 def _from_polars(values: Any) -> Any:
     levels = getattr(values.dtype, "categories", None)
-    if hasattr(levels, "to_list"):  # an Enum fixes the order of its levels
+    if levels is not None and hasattr(levels, "to_list"):  # an Enum fixes the order of its levels
         return pd.Categorical(values.to_list(), categories=levels.to_list())
     return values.to_list() if values.null_count() else values.to_numpy()
 
@@ -136,7 +138,11 @@ def _from_objects(column: pd.Series, name: str, expected: Expected) -> pd.Series
     if present and all(isinstance(v, datetime.date | np.datetime64) for v in present):
         return pd.to_datetime(column, errors="coerce")
 
-    text = [str(v) for v in values]
+    # read_csv takes "NA" as missing, but not " NA ", and padding must make no difference.
+    text = [
+        "" if v in _READ_AS_MISSING and v != raw else str(v)
+        for v, raw in zip(values, distinct, strict=True)
+    ]
     words = {str(v).casefold() for v in present}
     if expected == "text" and any(isinstance(v, str) for v in present):
         return _labels(codes, text, sort=True)
@@ -195,6 +201,14 @@ def _numbers(texts: list[str | None], name: str) -> Any:
         )
     table = str.maketrans({".": "", ",": "."} if decimal else {",": ""})
     return pd.array([None if t is None else float(t.translate(table)) for t in texts], "Float64")
+
+
+def expectation(column: pd.Series) -> Expected:
+    """How to read new values of a column, so that they mean what its values did."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        words = {str(label).casefold() for label in column.cat.categories}
+        return "factor" if words <= YES_NO.keys() else "text"
+    return "number" if is_numeric(column) else "factor"
 
 
 def is_numeric(column: pd.Series) -> bool:

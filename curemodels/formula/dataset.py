@@ -49,7 +49,7 @@ class Recipe:
             return data
         if not isinstance(data, tuple):
             data = (data, None) if self.array_columns[0] else (None, data)
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for names, values in zip(self.array_columns, data, strict=True):
             matrix = np.empty((1, 0)) if values is None else np.asarray(values)
             matrix = matrix.reshape(-1, len(names)) if matrix.ndim == 1 else matrix
@@ -111,7 +111,8 @@ class Dataset:
         """A column that the formula's terms use."""
         if name not in self.columns:
             raise CureDataError(
-                f"{name!r} is not a covariate of the model; those are {listing(self.columns, 15) or 'none'}."
+                f"{name!r} is not a covariate of the model; those are "
+                f"{listing(self.columns, 15) or 'none'}."
             )
         return self.columns[name]
 

@@ -56,7 +56,8 @@ def split(sample: Sample, columns: dict[str, pd.Series]) -> list[tuple[str, Samp
     if grouped.ngroups > MOST_GROUPS:
         widest = max(columns, key=lambda name: columns[name].nunique())
         raise CureDataError(
-            f"{listing(columns)} would make {grouped.ngroups:,} groups; the limit is {MOST_GROUPS}. "
+            f"{listing(columns)} would make {grouped.ngroups:,} groups; the limit is "
+            f"{MOST_GROUPS}. "
             f"Cut {widest} into a few, as in I({widest} > 50) or pd.qcut({widest}, 3)."
         )
     codes, groups = grouped.ngroup().to_numpy()[sample.order], []

@@ -12,6 +12,7 @@ from curemodels.formula.cleaning import (
     Expected,
     as_series,
     clean_column,
+    expectation,
     is_numeric,
     warn_of_case,
     without_missing,
@@ -117,17 +118,10 @@ def _name_columns(
     table = pd.DataFrame(values if labelled else np.asarray(values)).reset_index(drop=True)
     names: list[str] = []
     for label, column in table.items():
-        number = 1 + sum(name != "Intercept" for name in names)
-        name = (
-            label
-            if isinstance(label, str)
-            else "Intercept"
-            if _is_ones(column)
-            else f"{letter}{number}"
-        )
-        if name in names or (name in frame and not frame[name].equals(column)):
-            if not _is_ones(column):
-                raise CureDataError(f"Two different columns are named {name!r}. Rename one.")
+        ones, number = _is_ones(column), 1 + sum(name != "Intercept" for name in names)
+        name = label if isinstance(label, str) else "Intercept" if ones else f"{letter}{number}"
+        if not ones and (name in names or (name in frame and not frame[name].equals(column))):
+            raise CureDataError(f"Two different columns are named {name!r}. Rename one.")
         frame[name] = column
         names.append(name)
     return names
@@ -153,7 +147,6 @@ class _Rows:
         self.subset = None if subset is None else np.flatnonzero(subset)
         self.keep = np.ones(len(table) if self.subset is None else len(self.subset), dtype=bool)
         self.columns: dict[str, pd.Series] = {}
-        self.expected: dict[str, Expected] = {}
         self.gaps: dict[str, int] = {}
         self.amounts: dict[str, np.ndarray] = {}
 
@@ -178,11 +171,9 @@ class _Rows:
             elif all(name in e.as_factor for e in users):
                 expected = "factor"
             found[name] = clean_column(self.raw(name, self.table[name]), name, expected)
-            if expected == "any":
-                expected = "number" if is_numeric(found[name]) else "factor"
             if required:
                 self.require(name, found[name])
-                self.columns[name], self.expected[name] = found[name], expected
+                self.columns[name] = found[name]
         return found
 
     def read_amounts(self, weights: Any, background: Any) -> None:
@@ -257,7 +248,9 @@ class _Rows:
         amounts = {what: values[kept] for what, values in self.amounts.items()}
         return Dataset(
             formula=text,
-            recipe=Recipe(latency, incidence, {name: self.expected[name] for name in covariates}),
+            recipe=Recipe(
+                latency, incidence, {name: expectation(clean[name]) for name in covariates}
+            ),
             response=response,
             columns={name: clean[name] for name in covariates},
             weights=amounts.get("weights", np.ones(len(kept))),

@@ -29,6 +29,8 @@ class Surv:
         As in the table. Times are numbers or timedeltas, which count as days. Events are 0/1,
         booleans, yes/no or true/false. In an interval, an infinite or missing ``right`` is
         right-censored, a zero or missing ``left`` is left-censored, and equal ends are exact.
+    time, event : array_like, optional
+        The last two columns, by name.
     type : {"right", "interval", "mixed"}
         How to read the columns.
     names : sequence of str, optional
@@ -50,8 +52,14 @@ class Surv:
     """
 
     def __init__(
-        self, *columns: Any, type: str = "right", names: Sequence[str] | None = None
+        self,
+        *columns: Any,
+        time: Any = None,
+        event: Any = None,
+        type: str = "right",
+        names: Sequence[str] | None = None,
     ) -> None:
+        columns += tuple(column for column in (time, event) if column is not None)
         if type not in ("right", "interval", "mixed"):
             raise CureDataError(
                 f"Surv's type must be 'right', 'interval' or 'mixed', not {type!r}."

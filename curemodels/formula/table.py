@@ -33,7 +33,7 @@ class Table:
                     "Give each one a value for every row."
                 )
             self.names, rows = list(data), max(lengths, default=1)
-        elif hasattr(data, "columns") and hasattr(data, "shape"):
+        elif hasattr(data, "shape") and hasattr(data, "columns"):
             self.names, rows = list(data.columns), data.shape[0]
         else:
             raise CureDataError(
@@ -46,7 +46,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.index)
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         return bool(self._matches(name))
 
     def __getitem__(self, name: str) -> Any:
@@ -58,7 +58,7 @@ class Table:
         values = self.data[found[0]]
         return [values] * len(self) if np.isscalar(values) or values is None else values
 
-    def _matches(self, name: str) -> list[Any]:
+    def _matches(self, name: object) -> list[Any]:
         exact = [c for c in self.names if c == name]
         return exact or [c for c in self.names if _key(c) == _key(name)]
 
@@ -132,6 +132,7 @@ class Table:
             )
         if picked.duplicated().any() and self.index.is_unique:
             raise CureDataError(
-                "subset repeats index labels. Give booleans to pick rows, and weights to repeat them."
+                "subset repeats index labels. Give booleans to pick rows, and weights to "
+                "repeat them."
             )
         return np.asarray(self.index.isin(picked))

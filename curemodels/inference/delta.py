@@ -111,10 +111,9 @@ class Delta:
 
     def total(self, curves: RegressionCurves, form: LinearForm, weights: Array) -> Array:
         gradient, rows, m = _gradient(curves, form), len(weights), form.times.shape[1]
-        params, steps, baseline = (part.reshape(rows, m, -1) for part in gradient)
-        steps, baseline = (
-            a.swapaxes(0, 1).reshape(m, -1) for a in (steps, baseline * weights[:, None, None])
-        )
+        params, indices, slopes = (part.reshape(rows, m, -1) for part in gradient)
+        steps = indices.swapaxes(0, 1).reshape(m, -1)
+        baseline = (slopes * weights[:, None, None]).swapaxes(0, 1).reshape(m, -1)
         summed = Gradient(np.tensordot(weights, params, 1), steps, baseline)
         return summed.dense(slice(None), steps, len(curves.levels))
 

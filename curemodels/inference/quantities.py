@@ -137,7 +137,7 @@ class Latency(Quantity):
 class Hazard(Quantity):
     """The hazard of everyone; zero before the given time."""
 
-    undefined = "the hazard has no limit at that time"
+    undefined = "the distribution cannot be evaluated there"
 
     def value(self, curves: Curves) -> Array:
         return np.where(self.at >= self._start, curves.hazard(self.at[None]), 0.0)

@@ -58,7 +58,10 @@ class AdditiveMixtureCure(CureModel):
 
     def _parts(self) -> list[Part]:
         unit = " (days)" if self._study.in_days else ""
-        latency = f"Hazard differences per unit of time{unit}, among the uncured. A positive coefficient means earlier events."
+        latency = (
+            f"Hazard differences per unit of time{unit}, among the uncured. A positive "
+            "coefficient means earlier events."
+        )
         return [
             self._design_part("incidence", *incidence_meaning(PROBABILITY_LINKS["logit"])),
             self._design_part("latency", latency, None),

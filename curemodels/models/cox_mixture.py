@@ -7,7 +7,7 @@ import pandas as pd
 
 from curemodels._errors import check_choice, warn
 from curemodels.base.model import CureModel
-from curemodels.base.prediction import baseline_frame, check_times
+from curemodels.base.requests import baseline_frame, check_times
 from curemodels.base.study import Part
 from curemodels.estimation import links
 from curemodels.estimation.cox_mixture import CoxMixture
@@ -126,7 +126,8 @@ class CoxMixtureCure(CureModel):
         value, se = (step_values(grid, v * risk, at) for v in (levels, np.sqrt(variance)))
         if np.isnan(value).any():
             warn(
-                f"The pseudo baseline's jump equation has no root at time {grid[np.isnan(levels)][0]:g}, "
+                "The pseudo baseline's jump equation has no root at time "
+                f"{grid[np.isnan(levels)][0]:g}, "
                 "so it is NaN from there on. method='em' exists at all times."
             )
         limits = intervals.wald(value, se, intervals.critical_value(alpha), "log")

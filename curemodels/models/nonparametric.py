@@ -31,7 +31,8 @@ class NonparametricCure(KernelModel):
     --------
     >>> import curemodels as cm
     >>> colon = cm.datasets.load_colon()
-    >>> res = cm.NonparametricCure.from_formula("Surv(time, status) ~ age", colon, bandwidth=10).fit()
+    >>> model = cm.NonparametricCure.from_formula("Surv(time, status) ~ age", colon, bandwidth=10)
+    >>> res = model.fit()
     >>> res.predict({"age": [40, 60]}).round(3).tolist()
     [0.424, 0.504]
     """

@@ -60,7 +60,8 @@ class ParametricCure(CureModel):
     --------
     >>> import curemodels as cm
     >>> colon = cm.datasets.load_colon()
-    >>> res = cm.ParametricCure.from_formula("Surv(time, status) ~ 1", colon, dist="lognormal").fit()
+    >>> model = cm.ParametricCure.from_formula("Surv(time, status) ~ 1", colon, dist="lognormal")
+    >>> res = model.fit()
     >>> res.predict(colon.head(1), which="survival", times=36500).round(2).to_numpy().tolist()
     [[0.46]]
     """

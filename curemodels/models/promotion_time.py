@@ -48,7 +48,8 @@ class PromotionTimeCure(CureModel):
     --------
     >>> import curemodels as cm
     >>> colon = cm.datasets.load_colon()
-    >>> res = cm.PromotionTimeCure.from_formula("Surv(time, status) ~ rx + age + node4", colon).fit()
+    >>> model = cm.PromotionTimeCure.from_formula("Surv(time, status) ~ rx + age + node4", colon)
+    >>> res = model.fit()
     >>> print(f"{res.params['incidence_node4']:.4f}")
     0.8796
     """

@@ -7,6 +7,7 @@ import numpy as np
 from curemodels._errors import CureDataError, check_count
 from curemodels.base.model import CureModel
 from curemodels.base.study import Part
+from curemodels.base.uncertainty import ERROR_NAMES
 from curemodels.diagnostics.index import index_test
 from curemodels.diagnostics.result import HypothesisTest
 from curemodels.estimation.estimator import Estimate
@@ -54,8 +55,8 @@ class SingleIndexCure(KernelModel):
 
     _title = "Single-index cure model"
     _methods: ClassVar[dict[str, int]] = {"moments": 200, "least_squares": 200}
-    _cov_types = ("bootstrap",)
-    _error_names = {"bootstrap": "perturbed criterion"}  # noqa: RUF012
+    _cov_types = ("bootstrap", "robust", "cluster")
+    _error_names = {**ERROR_NAMES, "bootstrap": "perturbed criterion"}  # noqa: RUF012
     _curve_errors = "nonrobust"  # the index converges faster than the curves: Corollary 5.2
     _responses = ("mixed",)
     _negative_times = True

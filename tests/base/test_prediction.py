@@ -54,7 +54,7 @@ def test_intervals_hold_the_prediction(name, small, which, options, given):
         table["predicted"], res.predict(small[:6], which, given=given, **options).to_numpy().ravel()
     )
     assert np.isfinite(table).all(axis=None)
-    assert (0 <= table["ci_lower"]).all() and (table["ci_lower"] <= narrow["ci_lower"]).all()
+    assert (table["ci_lower"] >= 0).all() and (table["ci_lower"] <= narrow["ci_lower"]).all()
     assert (narrow["ci_upper"] <= table["ci_upper"]).all()
     if res.cov_type != "bootstrap":  # percentile intervals need not hold the estimate
         assert table["predicted"].between(table["ci_lower"], table["ci_upper"]).all()

@@ -104,7 +104,7 @@ def test_the_callers_function_is_asked_for_and_not_run(small, tmp_path):
     names = {"above": above, "knots": [60], "math": math}
     res = common.fit("CoxMixtureCure", small, "1 | I(above(age, knots) / math.pi)", eval_env=names)
     res.save(tmp_path / "fit")
-    with pytest.raises(cm.CureDataError, match="functions={'above'"):
+    with pytest.raises(cm.CureDataError, match=r"functions={'above'"):
         cm.load(tmp_path / "fit")
     calls.clear()
     loaded = cm.load(tmp_path / "fit", {"above": above})

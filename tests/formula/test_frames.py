@@ -158,3 +158,14 @@ def test_text_that_is_compared_or_coded_stays_text():
     res = cm.CoxMixtureCure.from_formula("Surv(time, status == '1') ~ 1 | C(stage)", data).fit()
     assert "incidence_C(stage)[T.3a]" in res.params
     assert res.predict({"stage": [2, "2"]}).nunique() == 1
+
+
+def test_labels_keep_their_spelling_order_and_gaps():
+    codes = np.array(["01", "02", "B"])[CLEAN.index % 3]
+    data = CLEAN.assign(code=codes, grade=pd.Categorical(codes, ["B", "02", "01"], ordered=True))
+    res = cm.CoxMixtureCure.from_formula(
+        "Surv(time, status) ~ I(grade > '02') | C(code)", data
+    ).fit()
+    assert_allclose(res.model.exog[:, 0], codes == "01")
+    assert_allclose(res.predict({"code": ["01"]}), res.predict()[0])
+    assert fit(CLEAN.assign(rx=CLEAN["rx"].mask(CLEAN.index < 4, " NA "))).nobs == len(CLEAN) - 4

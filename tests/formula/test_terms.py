@@ -48,7 +48,7 @@ def test_the_bar_and_its_absence(small):
 
 
 def test_callers_functions_and_constants(small):
-    knot = 60
+    knot = 60  # noqa: F841 - the formula reads it
 
     def above(x, limit):
         return np.maximum(x - limit, 0)

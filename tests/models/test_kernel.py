@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -219,9 +221,27 @@ def test_refusals():
         common.build("SingleIndexCure", terms="sex + rx")
     with pytest.raises(ValueError, match="bandwidth must be"):
         common.build("NonparametricCure", bandwidth=-1)
-    with pytest.raises(cm.CureDataError, match="limit is 5,000.*least_squares"):
+    with pytest.raises(cm.CureDataError, match=r"limit is 5,000.*least_squares"):
         common.build("SingleIndexCure", cm.simulate.single_index(5001), "x1 + x2").fit()
-    with pytest.raises(cm.CureDataError, match="too large.*CoxMixtureCure"):
+    with pytest.raises(cm.CureDataError, match=r"too large.*CoxMixtureCure"):
         common.build("KernelMixtureCure", cm.simulate.kernel_mixture(50_001), "x").fit()
-    with pytest.raises(cm.CureDataError, match="too large.*Round the times"):
+    with pytest.raises(cm.CureDataError, match=r"too large.*Round the times"):
         common.build("AdditiveMixtureCure", cm.simulate.additive_mixture(250_000), "z").fit()
+
+
+@pytest.mark.parametrize("method", ["moments", "least_squares"])
+def test_index_influence_is_the_derivative_in_the_weights(method):
+    model = common.build("SingleIndexCure", cm.simulate.single_index(), "x1 + x2 + x3")
+    groups = np.arange(200) % 10
+    res = model.fit(method=method, cov_type="cluster", cov_kwds={"groups": groups})
+    fitted, estimator = res._fitted, res._fitted.estimator
+
+    def refit(weights):
+        criteria = copy.copy(estimator.criteria(fitted.sample))
+        criteria.weights = criteria.own = weights[groups[fitted.sample.order]]
+        basis = estimator.basis(criteria, fitted.estimate.params)
+        return estimator._descend(criteria, basis, criteria.weights, fitted.settings).params
+
+    assert_allclose(
+        res.bse, np.linalg.norm(common.derivative(refit, np.ones(10), 1e-2), axis=0), rtol=0.01
+    )

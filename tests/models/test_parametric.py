@@ -114,7 +114,7 @@ def test_predictions_follow_from_survival(small, kind, dist):
     far = res.get_prediction(row, "survival", 100 * small["time"].max()).summary_frame()
     assert_allclose(far, res.get_prediction(row).summary_frame(), atol=1e-3)
     hazard = res.get_prediction(row, "hazard", [500, 9000]).summary_frame()
-    assert ((0 < hazard["ci_lower"]) & (hazard["ci_lower"] < hazard["ci_upper"])).all()
+    assert ((hazard["ci_lower"] > 0) & (hazard["ci_lower"] < hazard["ci_upper"])).all()
 
 
 def test_median_with_most_cured():
@@ -235,3 +235,11 @@ def test_compare(small):
     ):
         with pytest.raises(cm.CureDataError, match=message):
             cm.compare(fits[0], other)
+
+
+def test_hazard_at_time_zero(small):
+    assert (
+        common.fitted(KIND).predict(small[:1], "hazard", 0).iloc[0, 0] == 0
+    )  # its shape is above 1
+    found = common.fit(KIND, dist="exponential").predict(small[:1], "hazard", [0, 1e-9])
+    assert_allclose(found[0], found[1e-9])

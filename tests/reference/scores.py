@@ -1,4 +1,4 @@
-"""Write scores.json from scikit-survival. From the project's root: python tests/reference/scores.py"""
+"""Write scores.json from scikit-survival. Run: python tests/reference/scores.py"""
 
 import json
 from pathlib import Path

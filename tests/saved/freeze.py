@@ -13,7 +13,10 @@ from tests import common
 def fits():
     for name in common.MODELS:
         yield name, common.fitted(name)
-    terms = "center(age) + C(sex, Sum) | bs(age, df=3) + cr(np.log1p(nodes), df=2, constraints='center') + rx"
+    terms = (
+        "center(age) + C(sex, Sum) | bs(age, df=3) + cr(np.log1p(nodes), df=2, "
+        "constraints='center') + rx"
+    )
     model = common.build("CoxMixtureCure", terms=terms)
     yield "splines-bootstrap", model.fit().bootstrap(10, "double")
     yield "splines-cluster", model.fit(cov_type="cluster", cov_kwds={"groups": "age"})
