@@ -3,10 +3,12 @@
 Run it on an idle machine. Peers that are not installed (R's survival, surpyval) are left out.
 """
 
+import cProfile
 import importlib.metadata
 import json
 import os
 import platform
+import pstats
 import shutil
 import subprocess
 import sys
@@ -160,7 +162,8 @@ def peers():
         """Fits run from the formula to standard errors; each time is the least of several runs.
         statsmodels' PHReg and R's coxph are ordinary Cox models, with no cure part, on the same
         covariates. "5 + 5" puts different covariates in the two parts; with "5", the Cox mixture
-        has the same five in both. surpyval fits the same model, and reaches the same likelihood.""",
+        has the same five in both. surpyval fits the same model, and reaches the same
+        likelihood.""",
         RATIO_HEADER,
         rows,
     )
@@ -210,6 +213,31 @@ def resampling():
     )
     yield table(
         "Beside our own fits", "The worker processes are already running.", RATIO_HEADER, rows
+    )
+
+
+def profile():
+    stages = {
+        "Reading and cleaning the frame": ("reading.py", "from_formula"),
+        "Designs, checks and sorting": ("model.py", "_prepare"),
+        "Likelihood and derivatives": ("stepwise.py", "expand"),
+        "Banded solves": ("information.py", "__init__"),
+    }
+    data, columns = study(10**6), []
+    for kind in (cm.CoxMixtureCure, cm.PromotionTimeCure):
+        profiler = cProfile.Profile()
+        profiler.runcall(fit, kind, BOTH, data)
+        stats = pstats.Stats(profiler)
+        spent = {(Path(file).name, name): v[3] for (file, _, name), v in stats.stats.items()}
+        shares = [spent[stage] / stats.total_tt for stage in stages.values()]
+        columns.append([f"{share:.0%}" for share in (*shares, 1 - sum(shares))])
+    yield table(
+        "Where the time goes",
+        """Shares of one fit with 1,000,000 rows and 5 + 5 covariates, by cProfile. The likelihood
+        is evaluated once for each of about five Newton steps, in chunks that fit the cache. Most of
+        that is NumPy making one pass for each operation, which only compiled code would avoid.""",
+        ["", "Cox mixture", "Promotion time"],
+        zip([*stages, "Starting values and the rest"], *columns, strict=True),
     )
 
 
@@ -312,4 +340,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--measure"]:
         measure(sys.argv[2], int(sys.argv[3]))
     else:
-        run({f.__name__: f for f in (machine, peers, resampling, growth)}, sys.argv[1:])
+        run({f.__name__: f for f in (machine, peers, resampling, growth, profile)}, sys.argv[1:])

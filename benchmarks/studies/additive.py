@@ -39,7 +39,8 @@ def paper_tables():
                         abs(ours[0]) < 0.05 and abs(ours[2] / ours[1] - 1) < 0.1 and ours[3] >= 0.92
                     )
                     note = f"""The first row's target is a bias under 0.05, a mean error within 10%
-                    of the spread, coverage of 0.92 and under 1% flagged: {verdict(met and failed < 0.01)}."""
+                    of the spread, coverage of 0.92 and under 1% flagged:
+                    {verdict(met and failed < 0.01)}."""
         wrong = "The fitted link is wrong, so the incidence is biased." if link == "probit" else ""
         yield table(
             f"Additive mixture: Han et al., Table {number}",

@@ -44,8 +44,8 @@ def latency_test():
     yield table(
         "latency_test",
         """Rejections at 5%, with n = 200 and 500 draws. Outside the paper's design z is uniform on
-        [0, 2], and the hazard of the uncured is 2t + z/2, 2t exp(z - 1) or 2t + 4(z - 1)². Rows with
-        a target are true models; the parametric family is Weibull.""",
+        [0, 2], and the hazard of the uncured is 2t + z/2, 2t exp(z - 1) or 2t + 4(z - 1)². Rows
+        with a target are true models; the parametric family is Weibull.""",
         ["Model", "Truth", "Samples", "Rejected", "Target", ""],
         [
             _row([kind.__name__, truth], repeat(_latency_trial, 500, kind, truth), *aim)
@@ -139,8 +139,9 @@ def follow_up():
     yield table(
         "check_follow_up",
         """Verdicts in 500 studies of 300 rows with 38% cured; the wrong verdict is in bold. A long
-        study lasts 1.5 times the 99.9th percentile of the uncured, and a cut one ends when the given
-        share of them have failed. The last three columns are how often each check passes alone.""",
+        study lasts 1.5 times the 99.9th percentile of the uncured, and a cut one ends when the
+        given share of them have failed. The last three columns are how often each check passes
+        alone.""",
         [
             "Uncured",
             "Study",

@@ -68,12 +68,12 @@ def paper_table():
             )
     yield table(
         "Cox mixture: Sugimoto and Hamasaki, Table 1",
-        f"""The two baselines at the true coefficients, in {SAMPLES:,} samples; simulation errors are
-        in brackets. Bias 1 is the mean largest error and MSE the mean squared error, both over the
-        event times. Bias 2 is the largest mean error on [0, 4]. Coverage is of 90% intervals, in
-        percent. The pseudo baseline is measured up to the first jump that has no root, and held
-        constant after it for Bias 2; the paper does not say what it did there, so its pseudo rows
-        are not expected to match. The last column is how often that happens.""",
+        f"""The two baselines at the true coefficients, in {SAMPLES:,} samples; simulation errors
+        are in brackets. Bias 1 is the mean largest error and MSE the mean squared error, both
+        over the event times. Bias 2 is the largest mean error on [0, 4]. Coverage is of 90%
+        intervals, in percent. The pseudo baseline is measured up to the first jump that has no
+        root, and held constant after it for Bias 2; the paper does not say what it did there, so
+        its pseudo rows are not expected to match. The last column is how often that happens.""",
         [
             "Method",
             "n",

@@ -132,7 +132,8 @@ def paper_tables():
     )
     yield table(
         "Single index: Li and Patilea, Tables 3 and 4",
-        "The mean estimate of survival where its true value heads the column; n = 50, bandwidth 0.4.",
+        "The mean estimate of survival where its true value heads the column; n = 50, "
+        "bandwidth 0.4.",
         ["Censored", "", *(f"{level:.1f}" for level in LEVELS)],
         curves,
     )

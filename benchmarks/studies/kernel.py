@@ -51,16 +51,16 @@ def paper_tables():
         what = (
             "coefficients"
             if number < 3
-            else """times at x = 0.25 when 25%, 50% and 75% of the uncured are still event-free, on the
-        log scale. The paper states neither this order nor a scale, but only this reading gives
-        errors of its size and pattern, for the Cox mixture too"""
+            else """times at x = 0.25 when 25%, 50% and 75% of the uncured are still event-free,
+            on the log scale. The paper states neither this order nor a scale, but only this
+            reading gives errors of its size and pattern, for the Cox mixture too"""
         )
         yield table(
             f"Kernel mixture: Patilea and Van Keilegom, Table {number}",
             f"""Our bias, MSE / the paper's, with {20 if number % 2 else 30}% cured, for the {what}.
-            There are {SAMPLES:,} samples, and the paper has 500; an MSE has a simulation error of 5%
-            to 10%. The bandwidth is c n :sup:`-2/7` or cross-validated. At most {flagged:.1%} of a
-            cell's fits were flagged and left out. The target is an MSE at most 20% above the
+            There are {SAMPLES:,} samples, and the paper has 500; an MSE has a simulation error of
+            5% to 10%. The bandwidth is c n :sup:`-2/7` or cross-validated. At most {flagged:.1%}
+            of a cell's fits were flagged and left out. The target is an MSE at most 20% above the
             paper's: {misses[number]} of {4 * len(body)} kernel cells miss it, shown in bold.""",
             ["n", "γ₂", "", "c = 2", "c = 3", "c = 4", "Cross-validated", "Cox mixture"],
             body,

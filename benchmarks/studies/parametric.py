@@ -63,7 +63,8 @@ def convergence():
         "Parametric models: convergence",
         f"""{SAMPLES:,} samples of {N} rows for each model, about 40% cured. A silent failure is a
         fit that claims convergence but has a NaN error, or a score that is not zero. Coverage is of
-        the incidence slope. The target is 99% converged (95% for gengamma), and no silent failure.""",
+        the incidence slope. The target is 99% converged (95% for gengamma), and no silent
+        failure.""",
         ["Family", "Kind", "Converged", "Silent failures", "Coverage", ""],
         rows,
     )
