@@ -146,7 +146,7 @@ def test_baseline_is_the_curve_at_zero(kind):
         .all()
     )
     if kind != "ParametricCure":
-        assert_frame_equal(res.baseline()[:5], res.baseline(res.baseline().index[:5]))
+        assert_frame_equal(res.baseline().iloc[:5], res.baseline(res.baseline().index[:5]))
 
 
 def test_a_baseline_far_from_the_data_warns(small):
