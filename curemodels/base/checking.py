@@ -48,7 +48,7 @@ class CheckingResults(MarginResults):
             Always finite: where a curve has reached zero, its last finite hazard stands in.
         """
         check_choice("kind", kind, residuals.KINDS)
-        return self._by_row(residuals.residuals(self._fitted, kind), kind)
+        return self._by_row(residuals.residuals(self._fitted, self._fitted.rows, kind), kind)
 
     @property
     def posterior_uncured(self) -> pd.Series:

@@ -1,6 +1,6 @@
 """The part of the results that averages predictions over the sample."""
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 from curemodels._errors import CureDataError, UnsupportedError, warn
 from curemodels.base.prediction import PredictionResults
 from curemodels.base.requests import Prediction, Request
-from curemodels.estimation.numerics import Array, quiet, thin
+from curemodels.estimation.numerics import Array, quiet
 from curemodels.estimation.sample import Covariates
 from curemodels.inference import intervals
 from curemodels.inference.quantities import QUANTITIES, Cure, Quantity
@@ -106,9 +106,8 @@ class MarginResults(PredictionResults):
         """The mean chance of cure; with ``alpha``, also its error and limits."""
         rows, quantity = self._fitted.rows, Cure(np.zeros(1))
         covariates, weights = rows.covariates, rows.weights
-        if self._averages_a_sample:
-            picked = thin(np.lexsort(covariates.z), 2000)
-            covariates, weights = covariates.take(picked), weights[picked]
+        if self._cure_sample_size:
+            covariates, weights = covariates.representatives(weights, self._cure_sample_size)
         elif len(covariates.x):  # cure depends on the incidence part alone
             covariates = Covariates(
                 covariates.x, np.broadcast_to(covariates.z[:, :1], covariates.z.shape)
@@ -120,12 +119,11 @@ class MarginResults(PredictionResults):
         value, errors = self._fitted.averages([covariates], weights, quantity, np.eye(1))
         return self._limits(quantity, 1, value, errors, alpha).ravel()
 
-    @property
-    def _averages_a_sample(self) -> bool:
-        """Whether smoothing at every row would make the summary wait."""
-        recipe = self.model._study.recipe
-        return (
-            self.model._study.rows > 5000
-            and bool(recipe.latency.terms)
-            and not recipe.incidence.terms
-        )
+    @cached_property
+    def _cure_sample_size(self) -> int | None:
+        """How many rows stand for all, where smoothing at each would make the summary wait."""
+        study = self.model._study
+        if study.recipe.incidence.terms or study.rows <= 5000:
+            return None
+        most = self._fitted.affordable(2000)
+        return most if self._fitted.rows.covariates.distinct()[0].size > most else None

@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, UnsupportedError, check_choice, listing
-from curemodels.base.checking import CheckingResults
-from curemodels.base.requests import check_times
-from curemodels.diagnostics.residuals import KINDS
-from curemodels.estimation.numerics import Array, thin
-from curemodels.estimation.sample import Covariates
+from curemodels.base.bands import BandResults
+from curemodels.diagnostics.residuals import KINDS, posterior_uncured, residuals
+from curemodels.estimation.numerics import thin
 from curemodels.formula import groups
-from curemodels.graphics import coefficients, curves, residuals, style
-from curemodels.inference.quantities import Cure, Quantity, Survival
+from curemodels.graphics import coefficients, curves, style
+from curemodels.graphics.residuals import against, cox_snell
+from curemodels.inference.quantities import Baseline, Cure, Survival
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,50 +25,8 @@ _YLABELS = {
 }
 
 
-class PlottingResults(CheckingResults):
+class PlottingResults(BandResults):
     """Figures for any model. They are returned, never shown."""
-
-    def _curve_times(self, times: Any, most: int) -> tuple[Array, bool]:
-        """Where to evaluate a curve, and whether it is a step function."""
-        steps, last = self._some_curves().nodes == 1, self.model._study.last_time
-        if times is not None:
-            return np.sort(check_times(times, "times", self.model._negative_times)), steps
-        if not len(self._fitted.estimate.nuisance):
-            return np.linspace(0, last, 201), steps
-        grid = self._fitted.estimate.times
-        start = 0.0 if grid[0] >= 0 else grid[0] - 0.01 * (last - grid[0])
-        # The point just past the last event shows where a zero tail takes the curve.
-        beyond = min(grid[-1] + 1e-6 * abs(grid[-1]), last)
-        return np.unique(np.concatenate([[start], thin(grid, most), [beyond, last]])), True
-
-    def _bands(
-        self, covariates: Covariates, quantity: Quantity, alpha: float, simultaneous: bool = False
-    ) -> Array:
-        """Values and, if the fit has errors, limits: (1 or 4, subjects, columns)."""
-        if not self._has_errors:
-            return self._fitted.predict(covariates, quantity)[None]
-        return self._fitted.table(covariates, quantity, alpha, simultaneous)
-
-    def _mean_band(
-        self, covariates: Covariates, weights: Array, quantity: Quantity, alpha: float
-    ) -> Array:
-        """The same for the mean over some subjects, of whom a large number is thinned."""
-        most = (
-            200
-            if self._fitted.estimator.needs_sample or self._fitted.errors == "bootstrap"
-            else 1000
-        )
-        distinct, which = covariates.take(
-            picked := thin(np.arange(covariates.size), 200_000)
-        ).distinct()
-        share: Array = np.bincount(which, weights[picked])
-        if distinct.size > most:  # equal slices of the weight, in the order of the covariates
-            slices = np.searchsorted(np.cumsum(share), (np.arange(most) + 0.5) / most * share.sum())
-            distinct, share = distinct.take(slices), np.ones(most)
-        if not self._has_errors:
-            return np.average(self._fitted.predict(distinct, quantity), axis=0, weights=share)[None]
-        value, errors = self._fitted.averages([distinct], share, quantity, np.eye(1))
-        return self._limits(quantity, 1, value, errors, alpha)[:, 0]
 
     def plot_survival(
         self,
@@ -129,7 +86,7 @@ class PlottingResults(CheckingResults):
             lines = [
                 curves.Line(
                     name if by else "Model",
-                    self._mean_band(rows.covariates, rows.weights, Survival(at), alpha),
+                    self._mean_band(rows.covariates, rows.weights, Survival(at), alpha)[:, 0],
                 )
                 for name, rows in found
             ]
@@ -296,7 +253,7 @@ class PlottingResults(CheckingResults):
         matplotlib.figure.Figure
         """
         at, steps = self._curve_times(times, 500)
-        table = self.baseline(at, alpha, simultaneous).to_numpy().T
+        table = self._bands(self._at_zero(), Baseline(at), alpha, simultaneous)[:, 0]
         labels = (
             self.model._study.time_label,
             f"{self._some_curves().baseline_name}\nat covariates zero",
@@ -328,7 +285,11 @@ class PlottingResults(CheckingResults):
         """
         kind = kind or ("martingale" if variable else "cox_snell")
         check_choice("kind", kind, KINDS)
-        values, data = self.residuals(kind).to_numpy(), self.model._study.data
+        fitted, data = self._fitted, self.model._study.data
+        rows, most = fitted.rows, max(1000, fitted.affordable(20_000))
+        if fitted.estimator.needs_sample and rows.covariates.distinct()[0].size > most:
+            rows = rows.take(thin(np.arange(len(rows)), most))
+        values, order = residuals(fitted, rows, kind), np.argsort(rows.order)
         if kind in ("martingale", "deviance"):
             if variable is None and not data.columns:
                 raise UnsupportedError(
@@ -345,18 +306,15 @@ class PlottingResults(CheckingResults):
                     f"{variable!r} holds dates or many labels, such as "
                     f"{listing(column.head(2))}. Use a number or a few groups."
                 )
-            return residuals.against(values, column, data.weights, kind, variable, ax)
+            column = column.iloc[rows.order[order]]
+            return against(values[order], column, rows.weights[order], kind, variable, ax)
         if variable is not None:
             raise ValueError(f"kind={kind!r} is not drawn against a variable; 'martingale' is.")
-        self._fitted.plain_rows("A Cox-Snell plot")
-        share, whose = (
-            (self.posterior_uncured.to_numpy(), " of the uncured")
-            if kind == "latency"
-            else (1.0, "")
-        )
-        return residuals.cox_snell(
-            values, data.response.status == 1, data.weights * share, whose, ax
-        )
+        fitted.plain_rows("A Cox-Snell plot")
+        if kind == "latency":
+            weights = rows.weights * posterior_uncured(fitted, rows)
+            return cox_snell(values, rows.event, weights, " of the uncured", ax)
+        return cox_snell(values, rows.event, rows.weights, "", ax)
 
     def plot_diagnostics(self) -> "Figure":
         """Draw one page of the main plots, leaving out those that have no meaning for the fit.

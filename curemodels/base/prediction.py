@@ -166,16 +166,19 @@ class PredictionResults(CoefficientResults):
             if times is None
             else check_times(times, "times", self.model._negative_times)
         )
-        request, zero = Request("baseline", Baseline(at), None), self.model._study.at_zero()
-        value = self._fitted.predict(zero, request.quantity)
+        zero = self._at_zero()
+        if self._fitted.errors is None:
+            value = self._fitted.predict(zero, Baseline(at))[0]
+            return pd.DataFrame({"estimate": value}, pd.Index(at, name="time"))
+        return baseline_frame(at, self._fitted.table(zero, Baseline(at), alpha, simultaneous)[:, 0])
+
+    def _at_zero(self) -> Covariates:
+        """The baseline's subject, with a warning if it is too far out to compute with."""
+        zero = self.model._study.at_zero()
         latest = self._fitted.predict(zero, Baseline(self._usual_times()[:-1][-1:]))
         if latest.size and not 1e-200 < abs(latest.item()) < 1e200:
-            warn(f"The baseline is zero or infinite to rounding: {request.quantity.undefined}.")
-        if self._fitted.errors is None:
-            return pd.DataFrame({"estimate": value[0]}, pd.Index(at, name="time"))
-        return baseline_frame(
-            at, self._fitted.table(zero, request.quantity, alpha, simultaneous)[:, 0]
-        )
+            warn(f"The baseline is zero or infinite to rounding: {Baseline.undefined}.")
+        return zero
 
     def _some_curves(self) -> Any:
         """One subject's curves, to learn what kind they are."""

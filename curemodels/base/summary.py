@@ -66,12 +66,9 @@ def _facts(results: "CureResults", alpha: float) -> list[tuple[str, str]]:
     text = f"{cure:.4f}"
     if others:
         text += f" ({100 * (1 - alpha):g}% interval {others[1]:.4f} to {others[2]:.4f})"
-    facts.append(
-        (
-            "Average cure fraction",
-            text + (" (over 2,000 evenly spread rows)" if results._averages_a_sample else ""),
-        )
-    )
+    if results._cure_sample_size:
+        text += f" (over {results._cure_sample_size:,} evenly spread rows)"
+    facts.append(("Average cure fraction", text))
     if estimate.llf is not None:
         facts += [
             ("Log-likelihood", f"{results.llf:.3f}"),

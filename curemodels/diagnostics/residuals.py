@@ -19,8 +19,18 @@ def at_own_times(
 ) -> Array:
     """Evaluate each row's curve at its own row of ``times``."""
     values = np.empty(times.shape)
-    for rows, curves in fitted.blocks(sample.covariates, times.shape[1]):
-        values[rows] = curve(curves, times[rows])
+    if not fitted.estimator.needs_sample:
+        for rows, curves in fitted.blocks(sample.covariates, times.shape[1]):
+            values[rows] = curve(curves, times[rows])
+        return values
+    # Rows with the same covariates share one smoothed curve.
+    points, which = sample.covariates.distinct()
+    order, counts = np.argsort(which), np.bincount(which)
+    starts = np.cumsum(counts) - counts
+    for block, curves in fitted.blocks(points, times.shape[1] * counts.max()):
+        within = np.minimum(np.arange(counts[block].max()), counts[block, None] - 1)
+        rows = order[starts[block, None] + within]
+        values[rows] = curve(curves, times[rows].reshape(len(rows), -1)).reshape(*rows.shape, -1)
     return values
 
 
@@ -61,9 +71,8 @@ def posterior_uncured(fitted: Fitted, sample: Sample) -> Array:
 
 
 @quiet
-def residuals(fitted: Fitted, kind: str) -> Array:
+def residuals(fitted: Fitted, sample: Sample, kind: str) -> Array:
     """One of `KINDS` for each row."""
-    sample = fitted.rows
     if sample.background is not None or (sample.status == 2).any():
         raise UnsupportedError(
             "Residuals compare an event at a known time with the model's whole hazard, so they "

@@ -39,7 +39,8 @@ KERNELS = {
 }
 
 
-class Points(NamedTuple):
+@dataclass(frozen=True)
+class Points:
     """Places in covariate space: coordinates to smooth over, and a key to match exactly."""
 
     smooth: Array  # (dimensions, points)
@@ -53,9 +54,14 @@ class Points(NamedTuple):
             key += column * np.exp(np.sin(j + 1.0))  # no two combinations give the same sum
         return cls(matrix[~exact], key)
 
-    def take(self, rows: Array | slice) -> "Points":
+    @cached_property
+    def ranges(self) -> list[tuple[float, float]]:
+        """The least and greatest value of each smoothed coordinate."""
+        return [(column.min(), column.max()) for column in self.smooth]
+
+    def take(self, rows: Array) -> "Points":
         """Some of the points."""
-        return Points(self.smooth[:, rows], self.key[rows])
+        return Points(self.smooth.take(rows, axis=1), self.key.take(rows))
 
     def blocks(self, rows: int, width: int = 0) -> Iterator[Array]:
         """Groups of neighbours, small enough to weigh against ``rows`` rows at once."""
@@ -70,7 +76,7 @@ class Points(NamedTuple):
             distance = there / h - here[:, None] / h
             factor = kernel.weight(np.square(distance, out=distance))
             weights = factor if weights is None else np.multiply(weights, factor, out=weights)
-        if weights is None or np.ptp(np.append(self.key, data.key)) > 0:
+        if weights is None or (self.key != self.key[0]).any() or (data.key != self.key[0]).any():
             return (self.key[:, None] == data.key) * (1.0 if weights is None else weights)
         return weights
 
@@ -92,36 +98,42 @@ class Beran:
         kernel: Kernel,
         bandwidth: Array,
     ) -> None:
-        keys = np.unique(points.key)
-        near = data.key == keys[0] if len(keys) == 1 else np.isin(data.key, keys)
+        near = np.isin(data.key, np.unique(points.key))
         self.outside = np.zeros(len(points.key), dtype=bool)
-        for here, there, h in zip(points.smooth, data.smooth, bandwidth, strict=True):
-            near &= (there > here.min() - kernel.support * h) & (
-                there < here.max() + kernel.support * h
-            )
-            low, high = there.min(), there.max()
+        for here, there, (low, high), h in zip(
+            points.smooth, data.smooth, data.ranges, bandwidth, strict=True
+        ):
+            near &= there > here.min() - kernel.support * h
+            near &= there < here.max() + kernel.support * h
             margin = min(h, 0.1 * (high - low))
             self.outside |= (here < low - margin) | (here > high + margin)
-        self.size, self.rows = len(sample), np.flatnonzero(near)
+        self.sample, self.rows = sample, np.flatnonzero(near)
         self.kernel = points.weigh(data.take(self.rows), kernel, bandwidth)
-        self.status = sample.status[self.rows]
+        self.status = sample.status.take(self.rows)
         self.events = np.flatnonzero(self.status == 1)
-        self.times = sample.time[self.rows[self.events]]
 
-        self.weights = exposed = self.kernel * weights[self.rows]
+        self.weights = exposed = self.kernel * weights.take(self.rows)
         self.is_mixed = bool((self.status == 2).any())
         if self.is_mixed:
             self.exact, self.early = (self.weights @ (self.status == s)[:, None] for s in (1, 2))
             self.share = np.where(self.early > 0, self.exact / (self.exact + self.early), 1.0)
             self.outside |= self.share[:, 0] == 0  # only left-censored events: not identified
             exposed = self.weights * np.where(self.status == 0, self.share, self.status == 1)
-        later = np.zeros((len(exposed), len(self.rows) + 1))
-        np.cumsum(exposed[:, ::-1], axis=1, out=later[:, -2::-1])
-        self.outside |= later[:, 0] == 0
-        self.at_risk, self.staying = later[:, self.events], later[:, self.events + 1]
-        self.factors = np.divide(
-            self.staying, self.at_risk, out=np.ones_like(self.staying), where=self.at_risk > 0
-        )
+        # Rows after the last event are at risk throughout, so only their sum matters.
+        end = self.events[-1] + 1 if len(self.events) else 0
+        later = np.empty((len(exposed), end + 1))
+        later[:, 0], later[:, 1:] = exposed[:, end:].sum(axis=1), exposed[:, :end][:, ::-1]
+        np.cumsum(later, axis=1, out=later)
+        self.outside |= later[:, -1] == 0
+        self.staying = later.take(end - 1 - self.events, axis=1)
+        at_risk = later.take(end - self.events, axis=1)
+        with np.errstate(invalid="ignore"):  # 0 / 0, once no weight is left, becomes 1
+            self.factors = np.fmin(np.divide(self.staying, at_risk, out=at_risk), 1.0, out=at_risk)
+
+    @cached_property
+    def times(self) -> Array:
+        """The times of the events inside the kernel's support."""
+        return self.sample.time[self.rows[self.events]]
 
     @cached_property
     def plateau(self) -> Array:
@@ -161,7 +173,7 @@ class Beran:
             by_status = [local * self.share, local + on_share * self.early, -on_share * self.exact]
             local = np.choose(self.status, by_status)
         local[:, self.events] -= own
-        influence = np.zeros((count, self.size))
+        influence = np.zeros((count, len(self.sample)))
         influence[:, self.rows] = local * self.kernel
         influence[self.outside] = np.nan
         return influence

@@ -62,7 +62,11 @@ class Nonparametric(Estimator):
     def beran(self, estimate: Estimate, z: Array, sample: Sample | None) -> Beran:
         """The smoother at some subjects."""
         assert sample is not None
-        here, data = self.points(estimate, z, sample), self.points(estimate, sample.z, sample)
+        params, data = sample.scratch.get("points", (None, None))
+        if params is not estimate.params:  # the rows' own points serve every block
+            data = self.points(estimate, sample.z, sample)
+            sample.scratch["points"] = estimate.params, data
+        here = self.points(estimate, z, sample)
         return Beran(
             here, data, sample, estimate.nuisance, KERNELS[self.kernel], estimate.bandwidth
         )

@@ -27,13 +27,31 @@ class Covariates(NamedTuple):
 
     def distinct(self) -> tuple["Covariates", Array]:
         """The distinct subjects, and which of them each subject is."""
-        order = np.lexsort([np.zeros(self.size), *self.x, *self.z])
+        key = np.zeros(self.size)  # one sort brings equal subjects together
+        for j, column in enumerate((*self.x, *self.z)):
+            key += column * np.exp(np.sin(j + 1.0))
+        order = np.argsort(key)
         new = np.arange(self.size) == 0
         for column in (*self.x, *self.z):
             new[1:] |= np.diff(column[order]) != 0
         which = np.empty(self.size, dtype=np.intp)
         which[order] = np.cumsum(new) - 1
         return self.take(order[new]), which
+
+    def representatives(
+        self, weights: Array, most: int, height: Array | None = None
+    ) -> tuple["Covariates", Array]:
+        """At most ``most`` subjects, with weights, whose mean stands for the mean of all.
+
+        They are the distinct subjects if those are few. Otherwise each is the middle of an equal
+        slice of the weight, in the order of ``height`` or of the covariates.
+        """
+        points, which = self.distinct()
+        if points.size <= most:
+            return points, np.bincount(which, weights)
+        order = np.lexsort([*self.x, *self.z]) if height is None else np.argsort(height)
+        middles = (np.arange(most) + 0.5) / most * weights.sum()
+        return self.take(order[np.searchsorted(np.cumsum(weights[order]), middles)]), np.ones(most)
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,11 @@
 """Closed-form variances of predictions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from curemodels._errors import UnsupportedError
 from curemodels.estimation.covariance import Gradient, MarkovCovariance
@@ -25,10 +26,10 @@ class ClosedForm(Protocol):
     def variance(self, curves: Any, form: LinearForm) -> Array:
         """The variance of each subject's quantities."""
 
-    def total(self, curves: Any, form: LinearForm, weights: Array) -> Array:
-        """A column for each quantity's weighted sum over subjects. Such columns may be added."""
+    def total(self, curves: Any, forms: Iterable[LinearForm], weights: Array) -> Any:
+        """A column for each quantity's weighted sum over subjects. Such matrices may be added."""
 
-    def total_variance(self, totals: Array) -> Array:
+    def total_variance(self, totals: Any) -> Array:
         """The variance of each such column."""
 
 
@@ -80,6 +81,20 @@ def _gradient(curves: RegressionCurves, form: LinearForm) -> Gradient:
     )
 
 
+def _total(curves: RegressionCurves, form: LinearForm, weights: Array) -> sparse.csc_array:
+    """The gradients of weighted sums over subjects; each touches few of the baseline's steps."""
+    m = form.times.shape[1]
+    params, steps, slopes = (part.reshape(len(weights), m, -1) for part in _gradient(curves, form))
+    if len(form.times) == 1:  # the subjects share their times, and so their steps
+        steps, slopes = steps[:1], np.tensordot(weights, slopes, 1)[None]
+    else:
+        slopes = slopes * weights[:, None, None]
+    used = (steps > 0) & (slopes != 0)
+    cells = (steps[used] - 1, np.nonzero(used)[1])
+    baseline = sparse.csc_array((slopes[used], cells), (len(curves.levels), m))
+    return sparse.vstack([sparse.csc_array(np.tensordot(weights, params, 1).T), baseline], "csc")
+
+
 @dataclass(frozen=True)
 class CoefficientsOnly:
     """What is left of a sandwich once the rows are gone."""
@@ -109,16 +124,16 @@ class Delta:
     def variance(self, curves: RegressionCurves, form: LinearForm) -> Array:
         return self.covariance.variance(_gradient(curves, form)).reshape(curves.covariates.size, -1)
 
-    def total(self, curves: RegressionCurves, form: LinearForm, weights: Array) -> Array:
-        gradient, rows, m = _gradient(curves, form), len(weights), form.times.shape[1]
-        params, indices, slopes = (part.reshape(rows, m, -1) for part in gradient)
-        steps = indices.swapaxes(0, 1).reshape(m, -1)
-        baseline = (slopes * weights[:, None, None]).swapaxes(0, 1).reshape(m, -1)
-        summed = Gradient(np.tensordot(weights, params, 1), steps, baseline)
-        return summed.dense(slice(None), steps, len(curves.levels))
+    def total(
+        self, curves: RegressionCurves, forms: Iterable[LinearForm], weights: Array
+    ) -> sparse.csc_array:
+        return sparse.hstack([_total(curves, form, weights) for form in forms], format="csc")
 
-    def total_variance(self, totals: Array) -> Array:
-        params, baseline = np.split(totals, [len(self.params)])
-        used = np.flatnonzero(baseline.any(axis=1))
-        steps = np.broadcast_to(used + 1, (totals.shape[1], len(used)))
-        return self.covariance.variance(Gradient(params.T, steps, baseline[used].T))
+    def total_variance(self, totals: sparse.csc_array) -> Array:
+        size = len(self.params)
+        baseline = sparse.csc_array(totals[size:]).sorted_indices()
+        counts = np.diff(baseline.indptr)
+        filled = np.arange(counts.max(), 0, -1) <= counts[:, None]  # step 0 pads on the left
+        steps, slopes = np.zeros(filled.shape, dtype=np.intp), np.zeros(filled.shape)
+        steps[filled], slopes[filled] = baseline.indices + 1, baseline.data
+        return self.covariance.variance(Gradient(totals[:size].toarray().T, steps, slopes))

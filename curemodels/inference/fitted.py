@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from curemodels._errors import UnsupportedError
+from curemodels._errors import CureDataError, UnsupportedError
 from curemodels.estimation.covariance import Linearisation, MarkovCovariance
 from curemodels.estimation.curves import Curves
 from curemodels.estimation.estimator import Estimate, Estimator, Settings
@@ -21,6 +21,7 @@ from curemodels.inference.quantities import Quantity
 from curemodels.inference.sandwich import Sandwich, independent_units
 
 NO_ERRORS = "This fit has estimates alone. Fit again without cov_type=None, or call bootstrap()."
+_MOST_PAIRS = 20_000_000_000  # a few minutes of smoothing
 
 
 @dataclass(frozen=True)
@@ -85,18 +86,31 @@ class Fitted:
         centred = self.replicates.params - self.replicates.params[0]
         return np.cov(centred, rowvar=False).reshape(size, size)
 
+    def affordable(self, wanted: int) -> int:
+        """How many of ``wanted`` subjects a kernel model can smooth at in a second or two."""
+        return min(wanted, max(200, 400_000_000 // len(self.rows)))
+
     def blocks(self, covariates: Covariates, width: int) -> Iterator[tuple[Any, Curves]]:
         """The subjects in blocks, with their curves."""
+        if self.estimator.needs_sample and covariates.size * len(self.rows) > _MOST_PAIRS:
+            raise CureDataError(
+                f"Smoothing {len(self.rows):,} rows at each of {covariates.size:,} points "
+                f"is too large a task: their product may be {_MOST_PAIRS:,}. Predict at fewer "
+                "points, round the continuous covariates, or use CoxMixtureCure."
+            )
         for rows in self.estimator.blocks(self.estimate, covariates, width):
             yield rows, self.estimator.curves(self.estimate, covariates.take(rows), self.sample)
 
     @quiet
     def predict(self, covariates: Covariates, quantity: Quantity) -> Array:
         """The predictions, of shape (subjects, columns)."""
+        which: Any = slice(None)
+        if self.estimator.needs_sample:  # each costs a pass over the rows, so skip repeats
+            covariates, which = covariates.distinct()
         values = np.empty((covariates.size, len(quantity.at)))
         for rows, curves in self.blocks(covariates, quantity.width(self.estimate.times)):
             values[rows] = quantity.value(curves)
-        return values
+        return values[which]
 
     @quiet
     def table(
@@ -187,10 +201,11 @@ class Fitted:
             return means(self), np.array([means(one) for one in self._each_replicate()])
         totals = []
         for covariates, share in merged:
-            total: Any = 0.0
+            total: Any = 0
             for rows, curves in self.blocks(covariates, 4 * quantity.width(self.estimate.times)):
                 forms = quantity.forms(curves, quantity.value(curves))
-                total += np.hstack([self.closed_form.total(curves, f, share[rows]) for f in forms])
+                total += self.closed_form.total(curves, forms, share[rows])
             totals.append(total)
-        variance = [self.closed_form.total_variance(np.tensordot(c, totals, 1)) for c in contrasts]
+        combined = (sum(totals[j] * row[j] for j in np.flatnonzero(row)) for row in contrasts)
+        variance = [self.closed_form.total_variance(total) for total in combined]
         return means(self), np.sqrt(np.maximum(variance, 0.0))

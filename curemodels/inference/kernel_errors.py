@@ -1,6 +1,6 @@
 """Closed-form variances of kernel estimates, from each row's influence."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -43,8 +43,8 @@ class KernelErrors:
     def variance(self, curves: KernelCurves, form: LinearForm) -> Array:
         return np.column_stack([self.total_variance(i.T) for i in self._influences(curves, form)])
 
-    def total(self, curves: KernelCurves, form: LinearForm, weights: Array) -> Array:
-        return np.column_stack([weights @ i for i in self._influences(curves, form)])
+    def total(self, curves: KernelCurves, forms: Iterable[LinearForm], weights: Array) -> Array:
+        return np.column_stack([weights @ i for f in forms for i in self._influences(curves, f)])
 
     def total_variance(self, totals: Array) -> Array:
         summed = self.units @ totals

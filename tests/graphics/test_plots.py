@@ -162,6 +162,29 @@ def test_long_labels_and_dollars_stay_text_inside_the_figure(small):
     assert len(res.plot_survival(by="rx").axes[0].get_legend().get_texts()) == 4
 
 
+@pytest.mark.parametrize(
+    ("name", "options"), [("CoxMixtureCure", {"cov_type": "robust"}), ("NonparametricCure", {})]
+)
+def test_an_interpolated_band_is_close_to_the_exact_one(name, options):
+    data = cm.simulate.kernel_mixture(200_000, cure=0.3)
+    res = getattr(cm, name).from_formula("Surv(time, status) ~ x", data).fit(**options)
+    figure = res.plot_survival({"x": [0.0]})
+    times = drawn(figure)[0][15:-20:20]
+    exact = res.get_prediction({"x": [0.0]}, "survival", times).summary_frame()
+    assert_allclose(drawn(figure)[1][15:-20:20], exact["predicted"])
+    # At a step the outline has the limits of both sides; those after it are the lower ones.
+    outline = figure.axes[0].collections[0].get_paths()[0].vertices
+    lower = np.array([outline[outline[:, 0] == time, 1].min() for time in times])
+    assert_allclose(exact["predicted"] - lower, exact["predicted"] - exact["ci_lower"], rtol=0.1)
+
+
+def test_a_thinned_mean_curve_is_close_to_the_mean_of_all():
+    data = cm.simulate.promotion_time(20_000, baseline="uniform")
+    res = common.fit("PromotionTimeCure", data, "z1 + z2")
+    times, curve = drawn(res.plot_survival(times=[0.1, 0.5, 0.9], km=False))
+    assert_allclose(curve, res.predict(which="survival", times=times).mean(), atol=1e-3)
+
+
 def test_large_data_are_thinned():
     data = cm.simulate.promotion_time(60_000, baseline="uniform")
     res = common.fit("PromotionTimeCure", data, "z1 + z2")

@@ -245,3 +245,22 @@ def test_index_influence_is_the_derivative_in_the_weights(method):
     assert_allclose(
         res.bse, np.linalg.norm(common.derivative(refit, np.ones(10), 1e-2), axis=0), rtol=0.01
     )
+
+
+def test_many_rows_with_few_covariate_values_are_smoothed_once_each():
+    data = cm.simulate.kernel_mixture(200_000, cure=0.3).assign(arm=lambda d: d["x"] > 0)
+    res = cm.NonparametricCure.from_formula("Surv(time, status) ~ arm", data).fit()
+    curves = [SurvfuncRight(rows["time"], rows["status"]) for _, rows in data.groupby("arm")]
+    cure = np.array([curve.surv_prob[-1] for curve in curves])[data["arm"].astype(int)]
+    assert_allclose(res.predict(), cure)
+    assert f"{cure.mean():.4f}" in str(res.summary())
+    late = data["time"] > data.loc[data["status"] == 1, "time"].max()
+    assert_allclose(res.residuals("cox_snell")[late], -np.log(cure[late]))
+
+
+def test_smoothing_at_too_many_points_is_refused():
+    data = cm.simulate.kernel_mixture(200_000)
+    res = cm.NonparametricCure.from_formula("Surv(time, status) ~ x", data, bandwidth=0.1).fit()
+    with pytest.raises(cm.CureDataError, match=r"200,000 points.*round"):
+        res.predict()
+    assert "over 2,000 evenly spread rows" in str(res.summary())
