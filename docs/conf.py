@@ -26,6 +26,7 @@ numpydoc_class_members_toctree = False
 nb_execution_mode = "force"
 nb_execution_raise_on_error = True
 nb_execution_timeout = 600
+nb_output_stderr = "remove"  # progress bars
 myst_update_mathjax = False
 
 plot_formats = [("png", 110)]

@@ -1,7 +1,7 @@
 """The additive hazards mixture cure model of Han, He, Sun, Song and Xu (2021)."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -26,9 +26,11 @@ class AdditiveCurves(RegressionCurves):
     """A step baseline plus a straight line. Their sum need not rise, so its peak so far is used."""
 
     unit: float
+    before_nudge: "AdditiveCurves | None" = None
 
     baseline_scale = "linear"
     nodes = 3
+    reach = 2.0  # the error does not vanish as a curve nears 1, as the logit scale supposes
 
     def cumulative_hazard(self, times: Array) -> Array:
         return self.level(times) + self.location * (np.clip(times, 0, self.grid[-1]) / self.unit)
@@ -50,13 +52,21 @@ class AdditiveCurves(RegressionCurves):
             np.take_along_axis(a, current, axis=1)
             for a in (self._peaks, np.maximum.accumulate(records, axis=1))
         )
-        return np.where(peak > self.cumulative_hazard(times), step, current)
+        return np.where(peak > np.maximum(self.cumulative_hazard(times), 0), step, current)
+
+    def _repaired(self, times: Array) -> Array:
+        peak = np.take_along_axis(self._peaks, steps_before(self.grid, times), axis=1)
+        return np.maximum(peak, self.cumulative_hazard(times))
 
     def latency(self, times: Array) -> Array:
-        peak = np.take_along_axis(self._peaks, steps_before(self.grid, times), axis=1)
-        return np.exp(-np.maximum(peak, self.cumulative_hazard(times))) * ~is_after(
-            times, self.grid[-1]
-        )
+        hazard, before = self._repaired(times), self.before_nudge
+        if before is not None:  # a hazard that is held at zero is as uncertain as the raw one
+            change = self.cumulative_hazard(times) - before.cumulative_hazard(times)
+            hazard = np.where(before._repaired(times) == 0, change, hazard)
+        return np.exp(-hazard) * ~is_after(times, self.grid[-1])
+
+    def nudged(self, what: str, change: Array | float) -> "AdditiveCurves":
+        return replace(self, before_nudge=self, **{what: getattr(self, what) + change})
 
 
 @dataclass(frozen=True)

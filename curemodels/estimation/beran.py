@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from curemodels.estimation.curves import Curves, LinearForm
+from curemodels.estimation.curves import Curves, LinearForm, Sizes
 from curemodels.estimation.numerics import BLOCK_CELLS, Array, chunks, steps_before, tail_sum
 from curemodels.estimation.sample import Sample
 
@@ -150,6 +150,18 @@ class Beran:
         """The curves at ``times``."""
         return np.take_along_axis(self._curve, steps_before(self.times, times), axis=1)
 
+    def sizes(self) -> Sizes:
+        """How many equally weighted subjects each point's neighbours are worth."""
+        total = self.weights.sum(axis=1, keepdims=True)
+        subject = (self.weights * self.kernel).sum(axis=1, keepdims=True) / total
+        time = self.sample.time[self.rows]
+        followed = self.weights @ (time >= self.sample.event_times[-1])[:, None]
+        # Peto's size at the step to zero: the number at risk, over the curve before it.
+        end = np.append(self.times, np.inf)[(self._curve[:, 1:] > 0).sum(axis=1)][:, None]
+        at_risk = np.maximum((self.weights * (time >= end)).sum(axis=1, keepdims=True), subject)
+        before = np.take_along_axis(self._curve, np.searchsorted(self.times, end), axis=1)
+        return Sizes(*(w / subject for w in (total, np.minimum(at_risk / before, total), followed)))
+
     def influence(self, times: Array, coefficients: Array) -> Array:
         """The derivative of ``sum(coefficients * survival(times))`` in each row's case weight.
 
@@ -202,6 +214,9 @@ class KernelCurves(Curves):
         survival = self.beran.survival(times)
         latency = np.clip((survival - self.cure) / self.uncured, 0.0, 1.0)
         return np.where(self.uncured > 0, np.where(survival == 1, 1.0, latency), np.nan)
+
+    def sizes(self) -> Sizes | None:
+        return self.beran.sizes()
 
     def cure_slope(self) -> Array | None:
         """The derivative of cure in the coefficients; None if cure is the curve's plateau."""

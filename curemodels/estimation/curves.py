@@ -25,12 +25,21 @@ class LinearForm(NamedTuple):
     curve: str = "latency"
 
 
+class Sizes(NamedTuple):
+    """Effective numbers of subjects, as columns."""
+
+    start: Array
+    at_zero: Array  # behind a curve's step down to zero
+    followed: Array  # up to the study's last event
+
+
 class Curves:
     """The curves of a block of subjects. Times have shape (1 or subjects, m)."""
 
     grid: Array  # between these times, and after the last, the curves are smooth
     nodes = 1  # Gauss points needed between grid points; 1 means a step function
     scale = "loglog"  # on which intervals for probabilities are built
+    reach = np.inf  # the most normal half-widths by which a curve's lower limit may lie below it
 
     @property
     def cure(self) -> Array:
@@ -50,6 +59,10 @@ class Curves:
         """The survival of everyone."""
         latency = self.latency(times)
         return np.where(latency == 1, 1.0, np.minimum(self.cure + self.uncured * latency, 1.0))
+
+    def sizes(self) -> Sizes | None:
+        """The numbers of subjects behind the curves, if each rests on its own few."""
+        return None
 
     def hazard(self, times: Array) -> Array:
         """The hazard of everyone."""

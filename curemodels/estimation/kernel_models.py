@@ -101,6 +101,9 @@ class KernelMixtureCurves(KernelCurves):
     def survival(self, times: Array) -> Array:
         return super(KernelCurves, self).survival(times)
 
+    def sizes(self) -> None:
+        return None  # cure comes from the regression
+
     def cure_slope(self) -> Array:
         return -self.uncured * self.link.logs(self.predictor)[0].slope * self.x.T
 

@@ -54,8 +54,11 @@ def draw_part(part: Forest, exponentiate: bool, ax: Any) -> Any:
             np.ceil(np.log2(low)), np.log2(high), np.ceil(np.log2(high / low) / 7)
         )
         if len(ticks) < 3:
-            ticks = np.geomspace(low, high, 7)[1:-1].round(1 - int(np.floor(np.log10(high - low))))
-        ax.set_xticks(ticks, [f"{tick:.4g}" for tick in ticks])
+            from matplotlib.ticker import MaxNLocator
+
+            ticks = np.array(MaxNLocator(6, steps=[1, 2, 5]).tick_values(low, high))
+            ticks = ticks[(ticks >= low) & (ticks <= high)]
+        ax.set_xticks(ticks, [f"{tick:.6g}" for tick in ticks])
         ax.minorticks_off()
     else:
         ax.locator_params(axis="x", nbins=6)

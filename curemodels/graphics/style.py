@@ -82,15 +82,10 @@ def curve(
     name = {} if label is None else {"label": text(label, 28)}
     ax.plot(x, table[0], drawstyle="steps-post" if steps else "default", **pen(number), **name)
     if len(table) > 1:
-        ax.fill_between(
-            x,
-            table[-2],
-            table[-1],
-            step="post" if steps else None,
-            color=colour(number),
-            alpha=0.16,
-            linewidth=0,
-        )
+        limits = table[-2:]
+        if steps:  # matplotlib's own steps would drop the one before an infinite value
+            x, limits = np.repeat(x, 2)[1:], np.repeat(limits, 2, axis=1)[:, :-1]
+        ax.fill_between(x, *limits, color=colour(number), alpha=0.16, linewidth=0)
 
 
 def level_ticks(ax: Any, levels: list[Any]) -> None:

@@ -117,25 +117,36 @@ class Fitted:
         self, covariates: Covariates, quantity: Quantity, alpha: float, simultaneous: bool = False
     ) -> Array:
         """The predictions, errors, lower and upper limits, of shape (4, subjects, columns)."""
-        z = intervals.critical_value(alpha)
         if self.errors is None:
             raise UnsupportedError(NO_ERRORS)
         distinct, which = covariates.distinct()
         if self.errors == "bootstrap":
-            return self._table_from_replicates(distinct, quantity, alpha, simultaneous)[:, which]
-        if simultaneous:
+            table = self._table_from_replicates(distinct, quantity, alpha, simultaneous)
+        elif simultaneous:
             raise UnsupportedError(
                 "Simultaneous bands come from replicates; call bootstrap() first."
             )
-        table = np.empty((4, distinct.size, len(quantity.at)))
-        for rows, curves in self.blocks(distinct, 4 * quantity.width(self.estimate.times)):
+        else:
+            table = self._table_in_closed_form(distinct, quantity, alpha)
+        if self.estimator.needs_sample:
+            for rows, curves in self.blocks(distinct, len(quantity.at)):
+                if sizes := curves.sizes():
+                    table[2:, rows] = quantity.widened(curves, sizes, table[:, rows], alpha)
+        return table[:, which]
+
+    def _table_in_closed_form(
+        self, covariates: Covariates, quantity: Quantity, alpha: float
+    ) -> Array:
+        z = intervals.critical_value(alpha)
+        table = np.empty((4, covariates.size, len(quantity.at)))
+        for rows, curves in self.blocks(covariates, 4 * quantity.width(self.estimate.times)):
             value = quantity.value(curves)
             parts = [
                 self.closed_form.variance(curves, form) for form in quantity.forms(curves, value)
             ]
             se = np.sqrt(np.maximum(np.hstack(parts), 0.0))
             table[:, rows] = value, *quantity.interval(curves, value, se, z)
-        return table[:, which]
+        return table
 
     def _each_replicate(self) -> Iterator["Fitted"]:
         assert self.replicates is not None

@@ -38,14 +38,23 @@ def critical_value(alpha: float) -> float:
 
 
 @quiet
-def wald(value: Array, se: Array, z: float, scale: str) -> tuple[Array, Array]:
-    """A normal interval on ``scale``. An estimate at the end of its range has no width."""
+def wald(
+    value: Array, se: Array, z: float, scale: str, reach: float = np.inf
+) -> tuple[Array, Array]:
+    """A normal interval on ``scale``. An estimate at the end of its range has no width.
+
+    A finite ``reach`` is for a probability whose error does not vanish at 1: the interval goes at
+    most ``reach * z * se`` below it, and at 1 exactly that far.
+    """
     mapping = SCALES[scale]
     centre, half = mapping.forward(value), z * se * mapping.slope(value)
     fixed = (np.isinf(centre) | (se == 0)) & ~np.isnan(se)
     lower = np.minimum(mapping.backward(centre - half), value)
     upper = np.maximum(mapping.backward(centre + half), value)
-    return np.where(fixed, value, lower), np.where(fixed, value, upper)
+    lower = np.where(fixed, value, lower)
+    if np.isfinite(reach):
+        lower = np.maximum(np.where(value == 1, 0.0, lower), value - reach * z * se)
+    return lower, np.where(fixed, value, upper)
 
 
 @quiet

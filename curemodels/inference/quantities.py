@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from curemodels._errors import UnsupportedError
-from curemodels.estimation.curves import Curves, LinearForm
-from curemodels.estimation.numerics import TIE_TOLERANCE, Array, thin
+from curemodels.estimation.curves import Curves, LinearForm, Sizes
+from curemodels.estimation.numerics import TIE_TOLERANCE, Array, thin, times_or_zero
 from curemodels.inference.intervals import SCALES, wald
 
 
@@ -37,7 +37,13 @@ class Quantity:
         self, curves: Curves, value: Array, se: Array, z: float
     ) -> tuple[Array, Array, Array]:
         """The standard error and limits, from the standard deviation of `forms`."""
-        return (se, *wald(value, se, z, self.scale(curves)))
+        return (se, *wald(value, se, z, self.scale(curves), curves.reach))
+
+    def widened(
+        self, curves: Curves, sizes: Sizes, table: Array, alpha: float
+    ) -> tuple[Array, Array]:
+        """The table's limits, opened where the variance vanishes at an end of the range."""
+        return table[2], table[3]
 
     def bounds(self) -> tuple[Array | float, Array | float]:
         """Limits on the value that its scale does not already enforce."""
@@ -63,6 +69,11 @@ class Quantity:
             return np.ones((1, 1)), np.ones((1, 1))
         return curves.latency(self._start), curves.survival(self._start)
 
+    def _ceiling(self, curves: Curves, sizes: Sizes, value: Array, alpha: float) -> Array:
+        """Clopper and Pearson's upper limit if nobody had stayed free of the event."""
+        size = np.where(value == 0, sizes.at_zero, sizes.start) * self._entered(curves)[1]
+        return 1 - (alpha / 2) ** (1 / size)
+
 
 def _pair(first: Array, second: Array) -> Array:
     return np.stack(np.broadcast_arrays(first, second), axis=-1)
@@ -82,6 +93,20 @@ class Cure(Quantity):
         on_latency = -value * curves.uncured / survival
         yield LinearForm(latency / survival**2, self._start[..., None], on_latency[..., None])
 
+    def interval(
+        self, curves: Curves, value: Array, se: Array, z: float
+    ) -> tuple[Array, Array, Array]:
+        return (se, *wald(value, se, z, curves.scale))
+
+    def widened(
+        self, curves: Curves, sizes: Sizes, table: Array, alpha: float
+    ) -> tuple[Array, Array]:
+        value, _, lower, upper = table
+        if self.given is None:
+            size = np.where(value == 1, sizes.followed, sizes.start)
+            lower = np.minimum(lower, (alpha / 2) ** (1 / size))
+        return lower, np.maximum(upper, self._ceiling(curves, sizes, value, alpha))
+
 
 class Survival(Quantity):
     """The chance of being event-free, cured or not."""
@@ -95,6 +120,11 @@ class Survival(Quantity):
         on_cure = (1 - curves.latency(times) - value * (1 - latency)) * moving
         on_latency = curves.uncured * moving
         yield LinearForm(on_cure, self._from_start(times), _pair(-value * on_latency, on_latency))
+
+    def widened(
+        self, curves: Curves, sizes: Sizes, table: Array, alpha: float
+    ) -> tuple[Array, Array]:
+        return table[2], np.maximum(table[3], self._ceiling(curves, sizes, table[0], alpha))
 
 
 class CumulativeHazard(Survival):
@@ -111,10 +141,19 @@ class CumulativeHazard(Survival):
     def scale(self, curves: Curves) -> str:
         return "log"
 
+    def widened(
+        self, curves: Curves, sizes: Sizes, table: Array, alpha: float
+    ) -> tuple[Array, Array]:
+        least = -np.log(self._ceiling(curves, sizes, np.exp(-table[0]), alpha))
+        return np.minimum(table[2], least), table[3]
+
     def interval(
         self, curves: Curves, value: Array, se: Array, z: float
     ) -> tuple[Array, Array, Array]:
-        lower, upper = wald(np.exp(-value), se * np.exp(-value), z, curves.scale)
+        se = np.where(np.isinf(value), np.inf, se)
+        lower, upper = wald(
+            np.exp(-value), times_or_zero(np.exp(-value), se), z, curves.scale, curves.reach
+        )
         return se, np.minimum(0.0 - np.log(upper), value), np.maximum(-np.log(lower), value)
 
 
@@ -224,7 +263,7 @@ class RestrictedMean(Quantity):
     ) -> tuple[Array, Array, Array]:
         low, high = self.bounds()
         span = np.where(high > low, high - low, 1.0)
-        lower, upper = wald((value - low) / span, se / span, z, curves.scale)
+        lower, upper = wald((value - low) / span, se / span, z, curves.scale, curves.reach)
         return se, np.minimum(low + span * lower, value), np.maximum(low + span * upper, value)
 
     def width(self, grid: Array) -> int:

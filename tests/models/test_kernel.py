@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import curemodels as cm
@@ -264,3 +265,25 @@ def test_smoothing_at_too_many_points_is_refused():
     with pytest.raises(cm.CureDataError, match=r"200,000 points.*round"):
         res.predict()
     assert "over 2,000 evenly spread rows" in str(res.summary())
+
+
+@pytest.mark.parametrize("copies", [1, 3])
+def test_a_cure_of_zero_or_one_gets_the_exact_binomial_limit(copies):
+    groups = {
+        "all": ([1, 2, 3, 3, 4], 1),
+        "none": ([5] * 8, 0),
+        "some": ([1, 2, 5, 5], [1, 1, 0, 0]),
+    }
+    data = pd.concat(
+        pd.DataFrame({"g": g, "time": time, "status": status, "w": copies})
+        for g, (time, status) in groups.items()
+    )
+    res = cm.NonparametricCure.from_formula("Surv(time, status) ~ g", data, weights="w").fit()
+    upper = stats.binomtest(0, 5 * copies).proportion_ci().high
+    lower = stats.binomtest(8 * copies, 8 * copies).proportion_ci().low
+    for fit in (res, res.bootstrap(20)):
+        limits = fit.get_prediction({"g": ["all", "none"]}).conf_int()
+        assert_allclose(limits, [[0, upper], [lower, 1]])
+    assert_allclose(res.get_prediction({"g": "all"}, "survival", 4.5).conf_int(), [[0, upper]])
+    hazard = res.get_prediction({"g": "all"}, "cumhaz", 4.5).conf_int()
+    assert_allclose(hazard, [[-np.log(upper), np.inf]])

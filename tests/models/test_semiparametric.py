@@ -235,3 +235,15 @@ def test_a_large_fit_starts_from_a_pilot_and_ends_the_same():
     data = cm.simulate.cox_mixture(60_000, follow_up=20)
     model = cm.CoxMixtureCure.from_formula(data.attrs["formula"], data)
     assert_allclose(model.fit().params, model.fit(start_params=[0, 0, 0]).params, rtol=1e-7)
+
+
+def test_an_additive_band_stays_near_a_curve_that_has_barely_left_one():
+    formula = "Surv(time, status == 1) ~ ulcer | ulcer + log(thickness)"
+    res = cm.AdditiveMixtureCure.from_formula(formula, cm.datasets.load_melanoma()).fit()
+    subject = {"ulcer": 0, "thickness": 1.0}
+    table = res.get_prediction(subject, "survival", np.arange(700, 900, 5)).summary_frame()
+    assert table["predicted"].iloc[0] == 1 > table["predicted"].iloc[-1]
+    assert table["ci_lower"].between(0.9, 0.995).all()
+    # Held at 1, survival errs by the share uncured times the baseline's own error.
+    uncured = 1 - res.predict(subject).item()
+    assert_allclose(table["se"].iloc[0], uncured * res.baseline(700)["se"].item(), rtol=1e-6)
