@@ -112,7 +112,7 @@ def request_for(which: str, times: Any, given: Any, q: Any, negative: bool) -> R
     """Check the arguments of ``predict``; ``negative`` says whether times may be."""
     check_choice("which", which, QUANTITIES)
     if given is not None:
-        if np.size(given) != 1:
+        if np.size(given) != 1 or isinstance(given, str):
             raise ValueError("given must be a single time, which applies to every row.")
         given = float(check_times(given, "given", negative)[0])
     by_time = which != "cure" and which not in _DEFAULT_Q

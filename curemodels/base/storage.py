@@ -45,7 +45,7 @@ _RECORDS: dict[str, Any] = {
     )
 }
 _MODULES = {module.__name__: module for module in (math, np, pd, scipy, scipy.special)}
-_DERIVED = {"sample", "table", "factorisation"}
+_DERIVED = {"sample", "table", "factorisation", "rival"}
 
 
 def write(results: "CureResults", path: str | os.PathLike[str]) -> None:

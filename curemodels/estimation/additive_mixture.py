@@ -10,6 +10,7 @@ import numpy as np
 from curemodels.estimation import additive_errors
 from curemodels.estimation.additive import Equations, Misfit
 from curemodels.estimation.covariance import Linearisation
+from curemodels.estimation.cox_mixture import CoxMixture
 from curemodels.estimation.curves import RegressionCurves
 from curemodels.estimation.estimator import Estimate, Estimator, Settings
 from curemodels.estimation.links import PROBABILITY_LINKS
@@ -80,10 +81,19 @@ class AdditiveMixture(Estimator):
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
         uncured, levels = pooled_latency(sample)
-        params = np.append(incidence_start(sample.x, _LOGIT, uncured), np.zeros(len(sample.z)))
         if start is not None:
-            params, known = start.params, start.baseline_on(sample.event_times)
-            levels = levels if known is None else known
+            known = start.baseline_on(sample.event_times)
+            return self._solve(sample, settings, start.params, levels if known is None else known)
+        # The equations' size has false minima, and the Cox mixture's incidence lies near the root.
+        pilot = CoxMixture(_LOGIT).fit(sample, Settings("newton", 20, 1e-2))
+        starts = [] if pilot.problem else [pilot.params[: len(sample.x)]]
+        for incidence in (*starts, incidence_start(sample.x, _LOGIT, uncured)):
+            params = np.append(incidence, np.zeros(len(sample.z)))
+            if not (found := self._solve(sample, settings, params, levels)).problem:
+                break
+        return found
+
+    def _solve(self, sample: Sample, settings: Settings, params: Array, levels: Array) -> Estimate:
         misfit = Misfit(sample, self.unit, np.exp(-levels))
         best = maximise(misfit, params, settings.maxiter, settings.tol)
         last = misfit.last

@@ -41,6 +41,7 @@ class Estimate:
     problem: str = ""  # why the fit did not converge
     loose: Array | None = None  # the direction in which a failed fit is not held
     method: str = ""  # the criterion, where an estimator's errors depend on it
+    rival: float | None = None  # the log-likelihood at another local maximum
     factorisation: Factorisation | None = None  # kept only until the errors are computed
 
     @classmethod

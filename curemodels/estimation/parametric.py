@@ -13,10 +13,10 @@ from curemodels.estimation.estimator import Estimate, Estimator, Settings
 from curemodels.estimation.information import Expansion, Factorisation
 from curemodels.estimation.jet import Jet, apply
 from curemodels.estimation.kaplan_meier import kaplan_meier
-from curemodels.estimation.links import Link
+from curemodels.estimation.links import PROBABILITY_LINKS, Link
 from curemodels.estimation.newton import Objective, Optimum, maximise
 from curemodels.estimation.numerics import Array, chunks
-from curemodels.estimation.regressions import incidence_start
+from curemodels.estimation.regressions import FractionalBinomial, incidence_start
 from curemodels.estimation.sample import Covariates, Sample
 
 
@@ -199,6 +199,11 @@ class ParametricPromotionCurves(PromotionCurves, MixtureCurves):
         return self.rate * np.exp(self._family("logpdf", times))
 
 
+def _height(found: Optimum) -> float:
+    """The log-likelihood, by which a proper maximum wins a tie."""
+    return float(np.nan_to_num(found.expansion.value, nan=-1e300)) - 1e-6 * bool(found.problem)
+
+
 @dataclass(frozen=True)
 class Parametric(Estimator):
     """The estimator. Shapes are in units of `units`, so that no unit of time is special."""
@@ -226,25 +231,46 @@ class Parametric(Estimator):
         spread = spread if spread > 1e-6 else 1.0
 
         likelihood = Likelihood(self, sample)
-        best: Optimum | None = None
+        tried: list[Optimum] = []
         for point in self._starts(sample, mean, spread) if start is None else [start.params]:
-            found = maximise(likelihood, point, settings.maxiter, settings.tol)
-            gain = (
-                np.inf
-                if best is None
-                else np.nan_to_num(found.expansion.value, nan=-1e300)
-                - np.nan_to_num(best.expansion.value, nan=-1e300)
-            )
-            if gain > (1e-6 if found.problem else -1e-6):
-                best = found
-            if best is not None and not best.problem:
+            tried.append(maximise(likelihood, point, settings.maxiter, settings.tol))
+            if not (best := max(tried, key=_height)).problem:
                 break
-        assert best is not None
+        rival = None
+        if start is None and not best.problem:
+            others = (
+                maximise(likelihood, point, min(settings.maxiter, 30), settings.tol)
+                for point in self._other_starts(sample, best.point)
+            )
+            peaks = [best]
+            for found in others:
+                if not found.problem and all(
+                    abs(_height(found) - _height(p)) > 1e-3 for p in peaks
+                ):
+                    peaks.append(found)
+            best, *lower_peaks = sorted(peaks, key=_height, reverse=True)
+            rival = lower_peaks[0].expansion.value if lower_peaks else None
         # Panels for integration and for bracketing quantiles: fine where the events are.
         steps = np.concatenate([np.arange(-30, 60, 0.5), spread * np.arange(-8, 8, 0.25)])
-        return Estimate.at(
-            best, best.point, np.unique(np.exp(mean + steps.clip(-300, 300))), np.empty(0)
+        grid = np.unique(np.exp(mean + steps.clip(-300, 300)))
+        return replace(Estimate.at(best, best.point, grid, np.empty(0)), rival=rival)
+
+    def _other_starts(self, sample: Sample, point: Array) -> Iterator[Array]:
+        """Starts that give the covariates' whole effect to the incidence.
+
+        With few events, "less cure" and "earlier events" can be separate maxima.
+        """
+        p, q, events = len(sample.x), len(sample.z), sample.status > 0
+        if p < 2 or q < 2 or events.sum() > 1000:
+            return
+        crude = FractionalBinomial(
+            sample.x, events * 1.0, sample.weights, PROBABILITY_LINKS["logit"]
         )
+        slopes = maximise(crude, np.zeros(p), 3, 0.0).point[1:]
+        for strength in (1, 3):
+            start = point.copy()
+            start[1:p], start[p + 1 : p + q] = strength * slopes, 0.0
+            yield start
 
     def _starts(self, sample: Sample, mean: float, spread: float) -> Iterator[Array]:
         """First the plateau and the observed events; then, should that fail, later events."""

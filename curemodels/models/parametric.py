@@ -158,6 +158,12 @@ class ParametricCure(CureModel):
                 f"The cure fraction, {cure:.2g}, is on the boundary at zero or cannot be told from "
                 "it: these data may have nobody cured, and the usual errors do not hold there."
             )
+        if estimate.rival is not None and (gap := (estimate.llf or 0.0) - estimate.rival) < 2:
+            doubts.append(
+                f"The likelihood has a second maximum, only {gap:.2g} lower, which the errors do "
+                "not count: the data hardly tell an effect on cure from one on timing. Keep each "
+                "term on one side of the bar, or transform a skewed one."
+            )
         return doubts
 
     @quiet

@@ -243,3 +243,18 @@ def test_hazard_at_time_zero(small):
     )  # its shape is above 1
     found = common.fit(KIND, dist="exponential").predict(small[:1], "hazard", [0, 1e-9])
     assert_allclose(found[0], found[1e-9])
+
+
+@pytest.mark.filterwarnings("ignore:Follow-up ends with no plateau")
+def test_the_higher_of_two_maxima_is_found_and_the_other_is_mentioned():
+    model = cm.ParametricCure.from_formula(
+        "Surv(rfstime, status) ~ nodes | nodes",
+        cm.datasets.load_gbsg(),
+        dist="gamma",
+        kind="promotion",
+    )
+    lower = model.fit(start_params=[0.1, 0.02, 6.9, -0.04, 0.7])
+    with pytest.warns(cm.CureWarning, match="second maximum"):
+        res = model.fit()
+    assert lower.converged and res.converged and res.llf > lower.llf + 1
+    assert "second maximum" in str(res.summary())

@@ -247,3 +247,13 @@ def test_an_additive_band_stays_near_a_curve_that_has_barely_left_one():
     # Held at 1, survival errs by the share uncured times the baseline's own error.
     uncured = 1 - res.predict(subject).item()
     assert_allclose(table["se"].iloc[0], uncured * res.baseline(700)["se"].item(), rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Follow-up ends with no plateau")
+@pytest.mark.parametrize("terms", ["nodes", "age + nodes + hormon", "hormon | nodes"])
+def test_the_additive_root_is_found_with_a_strong_skewed_covariate(terms):
+    formula, gbsg = f"Surv(rfstime, status) ~ {terms}", cm.datasets.load_gbsg()
+    res = cm.AdditiveMixtureCure.from_formula(formula, gbsg).fit()
+    cox = cm.CoxMixtureCure.from_formula(formula, gbsg).fit()
+    name = "incidence_nodes"
+    assert res.converged and abs(res.params[name] - cox.params[name]) < 2 * cox.bse[name]
