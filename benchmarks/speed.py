@@ -51,10 +51,10 @@ def fit(kind, terms, data, **options):
     return res
 
 
-def seconds(work, budget=2.0):
-    """The least time of up to 15 runs, which stop once ``budget`` seconds are spent."""
+def seconds(work):
+    """The least time of up to 15 runs: as many as two seconds allow, or three within a minute."""
     times = []
-    while len(times) < 15 and sum(times) < budget:
+    while len(times) < 15 and sum(times) < (60 if len(times) < 3 else 2):
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
@@ -263,7 +263,7 @@ WORK = {
     "Weibull mixture": (partial(fit, cm.ParametricCure, BOTH), DECADES, {}),
     "Additive mixture": (
         partial(fit, cm.AdditiveMixtureCure, BOTH),
-        [1000, 10_000, 20_000],
+        [1000, 10_000, 20_000, 50_000],
         {20_000: 1},
     ),
     "Nonparametric, cure at 100 points": (
@@ -294,7 +294,7 @@ WORK = {
 
 def measure(name, n):
     """Print the time and the process's peak memory; this runs in a process of its own."""
-    taken = seconds(partial(WORK[name][0], study(n)), 0.5 if n < 10**5 else 3)
+    taken = seconds(partial(WORK[name][0], study(n)))
     status = Path("/proc/self/status")
     lines = status.read_text().splitlines() if status.exists() else []
     peak = next((int(x.split()[1]) / 1e6 for x in lines if x.startswith("VmHWM")), float("nan"))
@@ -329,7 +329,7 @@ def growth():
         """Each line runs in a fresh process, whose peak includes Python and the data frame. Growth
         is the time over that of the line above. Regression models have 5 + 5 covariates and their
         default errors. Kernel models include the cross-validation; their default bootstrap adds
-        200 refits. The additive model's largest size here is well below its limit.""",
+        200 refits. The additive model's limit would be about 180,000 of these rows.""",
         ["", "Rows", "Seconds", "Growth", "Peak GB", "Target"],
         rows,
     )

@@ -180,7 +180,7 @@ def fit_test():
         cm.CoxMixtureCure: 400,
         cm.ParametricCure: 400,
         cm.AdditiveMixtureCure: 400,
-        cm.KernelMixtureCure: 200,
+        cm.KernelMixtureCure: 800,
         cm.SingleIndexCure: 150,
     }
     for kind, samples in kinds.items():

@@ -93,12 +93,7 @@ DESIGNS = {
     ),
     "Nonparametric": (cm.NonparametricCure, _kernel, *_KERNEL, {}),
     "Kernel mixture, robust": (cm.KernelMixtureCure, _kernel, *_KERNEL, {"cov_type": "robust"}),
-    "Kernel mixture, bootstrap": (
-        cm.KernelMixtureCure,
-        _kernel,
-        *_KERNEL,
-        {"cov_kwds": {"nrep": 100}},
-    ),
+    "Kernel mixture, bootstrap": (cm.KernelMixtureCure, _kernel, *_KERNEL, {}),
     "Cox mixture, follow-up too short": (
         cm.CoxMixtureCure,
         lambda rng: cm.simulate.cox_mixture(N, rng=rng),
@@ -125,7 +120,7 @@ def _trial(rng, name):
             {"which": "time_to_cure", "q": 0.8},
         ),
     ]
-    for value, request in targets[: 2 if "cov_kwds" in options else None]:
+    for value, request in targets[: 2 if res.cov_type == "bootstrap" else None]:
         lower, upper = res.get_prediction(subject, **request).conf_int().iloc[0]
         covered.append(lower <= value <= upper)
     return len(truth), covered
@@ -148,7 +143,7 @@ def intervals():
         q = 0.8. The Cox mixture has its paper's design with censoring on [0, 12]; in the last row
         it is on the paper's [0, 4], when 2% to 6% of the uncured are still event-free and the zero
         tail counts them as cured. The kernel models use cross-validated bandwidths, and the
-        bootstrap has 100 replicates.""",
+        bootstrap has its default 200 replicates.""",
         ["Model", "Coefficients", "Cure", "Survival", "RMST", "Median", "Time to cure", ""],
         rows,
     )

@@ -6,7 +6,7 @@ from report import table, verdict
 import curemodels as cm
 from studies import mean_and_error, model, repeat
 
-SAMPLES, REPLICATES = 1000, 500
+SAMPLES, REPLICATES = 1000, 1000
 # coverage, length, bias, variance
 PAPER = {
     "Intercept": (0.93, 1.974, 0.038, 0.308),

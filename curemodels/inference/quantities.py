@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from curemodels._errors import UnsupportedError
 from curemodels.estimation.curves import Curves, LinearForm, Sizes
@@ -305,20 +306,22 @@ class Quantile(Quantity):
             times = np.where(curves.latency(times) > 0, times, self._later(previous))
         yield self._change(curves, times)
 
+    def _delay(self, half_widths: Array) -> Array:
+        """How far the late limit lies from the share, on its scale, given one width per form."""
+        return half_widths[:, 0]
+
     def interval(
         self, curves: Curves, value: Array, se: Array, z: float
     ) -> tuple[Array, Array, Array]:
         """Woodruff's interval: the times at which the share's own limits are reached."""
         mapping = SCALES[self.share_scale]
-        half = se * mapping.slope(1 - self.at)
+        errors = se.reshape(len(se), -1, len(self.at)) * mapping.slope(1 - self.at)
 
         def limits(z: float) -> list[Array]:
             centre = mapping.forward(1 - self.at)
+            left = (centre + z * errors[:, 0], centre - self._delay(z * errors))
             return [
-                self._time(
-                    curves, 1 - np.clip(mapping.backward(centre + side * half), 1e-15, 1 - 1e-15)
-                )
-                for side in (z, -z)
+                self._time(curves, 1 - np.clip(mapping.backward(v), 1e-15, 1 - 1e-15)) for v in left
             ]
 
         lower, upper = limits(1.96)
@@ -337,6 +340,22 @@ class TimeToCure(Quantile):
 
     undefined = "the chance of being cured never gets that high"
     share_scale = "logit"
+    # The error grows fast in the tail, so it is also taken this much later, in log odds of cure.
+    probes = (0.0, 0.5, 1.0, 2.0, 4.0)
+
+    def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
+        for probe in self.probes:
+            later = self._time(curves, special.expit(special.logit(self.at[None]) + probe))
+            yield from super().forms(curves, later)
+
+    def _delay(self, half_widths: Array) -> Array:
+        """The first point whose own interval no longer reaches back to the share."""
+        delay, slack = half_widths[:, -1], half_widths - np.array(self.probes)[:, None]
+        for k in reversed(range(len(self.probes) - 1)):
+            here, there = slack[:, k], slack[:, k + 1]
+            crossing = self.probes[k] + np.diff(self.probes)[k] * here / (here - there)
+            delay = np.where(there <= 0, crossing, delay)
+        return delay
 
     def _level(self, curves: Curves, share: Array) -> Array:
         return curves.cure * (1 - share) / (curves.uncured * share)

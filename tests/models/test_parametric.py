@@ -258,3 +258,11 @@ def test_the_higher_of_two_maxima_is_found_and_the_other_is_mentioned():
         res = model.fit()
     assert lower.converged and res.converged and res.llf > lower.llf + 1
     assert "second maximum" in str(res.summary())
+
+
+def test_the_latest_time_to_cure_is_where_the_lower_limit_of_cure_arrives():
+    melanoma = cm.datasets.load_melanoma()
+    res = cm.ParametricCure.from_formula("Surv(time, status == 1) ~ 1", melanoma).fit()
+    latest = res.get_prediction(melanoma[:1], "time_to_cure", q=0.8).conf_int().iloc[0, 1]
+    lower = res.get_prediction(melanoma[:1], given=latest).conf_int().iloc[0, 0]
+    assert_allclose(lower, 0.8, atol=0.01)
