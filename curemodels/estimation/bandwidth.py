@@ -8,6 +8,7 @@ from curemodels.estimation.sample import Sample
 
 _COMPONENTS = 20
 _MOST_ROWS = 2000
+_MULTIPLES = (0.35, 16.0)
 
 
 def outcome_features(time: Array, status: Array, weights: Array) -> Array:
@@ -29,29 +30,28 @@ def outcome_features(time: Array, status: Array, weights: Array) -> Array:
     return features @ vectors[:, -_COMPONENTS:]
 
 
-def cross_validate(points: Points, sample: Sample, kernel: Kernel, widest: float) -> Array:
+def rule_of_thumb(points: Points, weights: Array, kernel: Kernel) -> Array:
+    """The bandwidths that would suit normal covariates."""
+    mean = np.average(points.smooth, axis=1, weights=weights)
+    variance = np.average((points.smooth - mean[:, None]) ** 2, axis=1, weights=weights)
+    size = max(weights.sum(), len(weights))
+    return kernel.normal_reference * np.sqrt(variance) * size ** (-1 / (4 + len(points.smooth)))
+
+
+def cross_validate(points: Points, sample: Sample, kernel: Kernel) -> Array:
     """The bandwidths with the least leave-one-out squared error.
 
-    The search runs from 0.35 to ``widest`` times the rule of thumb. A large sample is thinned,
-    and the multiple that is best there is applied to its own rule of thumb.
+    The search is over multiples of the rule of thumb. A large sample is thinned, and the multiple
+    that is best there is applied to its own rule of thumb.
     """
     dimensions = len(points.smooth)
     if not dimensions:
         return np.empty(0)
-    mean = np.average(points.smooth, axis=1, weights=sample.weights)
-    spread = np.sqrt(
-        np.average((points.smooth - mean[:, None]) ** 2, axis=1, weights=sample.weights)
-    )
-
-    def rule_of_thumb(weights: Array) -> Array:
-        return (
-            kernel.normal_reference
-            * spread
-            * max(weights.sum(), len(weights)) ** (-1 / (4 + dimensions))
-        )
-
+    usual = rule_of_thumb(points, sample.weights, kernel)
     rows = thin(np.arange(len(sample)), _MOST_ROWS)
     data, weights = points.take(rows), sample.weights[rows]
+    shrinkage = max(weights.sum(), len(rows)) / max(sample.weights.sum(), len(sample))
+    unit = usual * shrinkage ** (-1 / (4 + dimensions))
     features = outcome_features(sample.time[rows], sample.status[rows], weights)
     weighted = np.column_stack([features, np.ones(len(rows))]) * weights[:, None]
     tested = thin(np.arange(len(rows)), 1_000_000 // len(rows))
@@ -60,7 +60,7 @@ def cross_validate(points: Points, sample: Sample, kernel: Kernel, widest: float
         total = 0.0
         for part in chunks(len(tested), 40_000 / len(rows)):
             here = tested[part]
-            near = data.take(here).weigh(data, kernel, multiples * rule_of_thumb(weights))
+            near = data.take(here).weigh(data, kernel, multiples * unit)
             near[np.arange(len(here)), here] = np.maximum(
                 1 - 1 / weights[here], 0
             )  # one copy leaves
@@ -70,9 +70,9 @@ def cross_validate(points: Points, sample: Sample, kernel: Kernel, widest: float
             total += weights[here] @ np.square(features[here] - predicted).sum(axis=1)
         return total
 
-    coarse = np.geomspace(0.35, widest, round(2 * np.log2(widest / 0.35)) + 1)
+    coarse = np.geomspace(*_MULTIPLES, 12)
     best = min((np.full(dimensions, multiple) for multiple in coarse), key=error)
     for factors in ([[0.5, 1, 2, 4]] if dimensions > 1 else []) + [[2**-0.25, 1, 2**0.25]]:
         for axis in np.eye(dimensions):
-            best = min((np.clip(best * f**axis, 0.35, widest) for f in factors), key=error)
-    return best * rule_of_thumb(sample.weights)
+            best = min((np.clip(best * f**axis, *_MULTIPLES) for f in factors), key=error)
+    return best * usual

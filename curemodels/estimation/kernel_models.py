@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from curemodels.estimation.bandwidth import cross_validate
+from curemodels.estimation.bandwidth import cross_validate, rule_of_thumb
 from curemodels.estimation.beran import KERNELS, Beran, KernelCurves, Points
 from curemodels.estimation.covariance import Linearisation
 from curemodels.estimation.estimator import Estimate, Estimator, Settings
@@ -28,7 +28,6 @@ class Nonparametric(Estimator):
 
     needs_sample = True
     has_information = False
-    widest: ClassVar[float] = 16.0
 
     def points(self, estimate: Estimate, z: Array, sample: Sample) -> Points:
         """Where subjects lie in the space that is smoothed over."""
@@ -42,9 +41,10 @@ class Nonparametric(Estimator):
         if self.bandwidth is not None:
             return replace(estimate, bandwidth=np.array(self.bandwidth, dtype=float))
         points = self.points(estimate, sample.z, sample)
-        return replace(
-            estimate, bandwidth=cross_validate(points, sample, KERNELS[self.kernel], self.widest)
-        )
+        return replace(estimate, bandwidth=self._choose(points, sample))
+
+    def _choose(self, points: Points, sample: Sample) -> Array:
+        return cross_validate(points, sample, KERNELS[self.kernel])
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
         return self._smoothed(sample, np.empty(0), start)
@@ -67,9 +67,8 @@ class Nonparametric(Estimator):
             data = self.points(estimate, sample.z, sample)
             sample.scratch["points"] = estimate.params, data
         here = self.points(estimate, z, sample)
-        return Beran(
-            here, data, sample, estimate.nuisance, KERNELS[self.kernel], estimate.bandwidth
-        )
+        bandwidth = estimate.bandwidth[-len(here.smooth) :]
+        return Beran(here, data, sample, estimate.nuisance, KERNELS[self.kernel], bandwidth)
 
     def curves(
         self, estimate: Estimate, covariates: Covariates, sample: Sample | None
@@ -110,18 +109,25 @@ class KernelMixtureCurves(KernelCurves):
 
 @dataclass(frozen=True)
 class KernelMixture(Nonparametric):
-    """A binary regression on Beran's chance of being uncured at each row."""
+    """A binary regression on Beran's chance of being uncured at each row.
+
+    A cross-validated estimate holds the regression's bandwidths, and then those of the curves.
+    """
 
     link: Link
 
-    # A wide kernel flattens the chance of cure, and would shrink the slopes towards zero.
-    widest = 1.0
+    def _choose(self, points: Points, sample: Sample) -> Array:
+        # A wide kernel flattens the chance of cure, and would shrink the slopes towards zero.
+        best = super()._choose(points, sample)
+        usual = rule_of_thumb(points, sample.weights, KERNELS[self.kernel])
+        return np.append(np.minimum(best, usual), best)
 
     def _at_rows(
         self, sample: Sample, estimate: Estimate
     ) -> tuple[Array, Iterator[tuple[Array, Beran]]]:
         """Which distinct point each row is, and the smoother at those points, in blocks."""
         points, which = Covariates(sample.x[:0], sample.z).distinct()
+        estimate = replace(estimate, bandwidth=estimate.bandwidth[: self.exact.count(False)])
         blocks = self.blocks(estimate, points, 0)
         return which, ((rows, self.beran(estimate, points.z[:, rows], sample)) for rows in blocks)
 

@@ -77,8 +77,11 @@ class KernelModel(CureModel):
     def _bandwidths(self, estimate: Estimate) -> dict[str, float]:
         return dict(zip(self._smoothed(), self._bandwidth(estimate).tolist(), strict=True))
 
+    def _list_bandwidths(self, widths: Array) -> str:
+        return ", ".join(f"{n} {h:.4g}" for n, h in zip(self._smoothed(), widths, strict=True))
+
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
-        text = ", ".join(f"{name} {h:.4g}" for name, h in self._bandwidths(estimate).items())
+        text = self._list_bandwidths(self._bandwidth(estimate))
         chosen = " (cross-validated)" if isinstance(self._options["bandwidth"], str) else ""
         return [
             ("Kernel", self._options["kernel"]),

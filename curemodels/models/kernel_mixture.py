@@ -6,6 +6,7 @@ from curemodels.base.study import Part
 from curemodels.estimation import links
 from curemodels.estimation.estimator import Estimate
 from curemodels.estimation.kernel_models import KernelMixture
+from curemodels.estimation.numerics import Array
 from curemodels.estimation.sample import Covariates
 from curemodels.formula.syntax import Layout
 from curemodels.models._kernel import KernelModel, read_bandwidth
@@ -82,7 +83,14 @@ class KernelMixtureCure(KernelModel):
         return [self._design_part("incidence", *incidence_meaning(self._estimator.link))]
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
-        return [("Link", self._estimator.link.name), *super()._facts(estimate)]
+        facts = [("Link", self._estimator.link.name), *super()._facts(estimate)]
+        own = self._bandwidth(estimate)
+        if ((wider := estimate.bandwidth[-len(own) :]) > own).any():
+            facts.append(("Bandwidth of curves", self._list_bandwidths(wider)))
+        return facts
+
+    def _bandwidth(self, estimate: Estimate) -> Array:
+        return estimate.bandwidth[: len(self._smoothed())]
 
     def _check_fit(self, method: str) -> None:
         sample = self._study.sorted_rows

@@ -287,3 +287,14 @@ def test_a_cure_of_zero_or_one_gets_the_exact_binomial_limit(copies):
     assert_allclose(res.get_prediction({"g": "all"}, "survival", 4.5).conf_int(), [[0, upper]])
     hazard = res.get_prediction({"g": "all"}, "cumhaz", 4.5).conf_int()
     assert_allclose(hazard, [[-np.log(upper), np.inf]])
+
+
+def test_the_mixture_regresses_at_a_narrower_bandwidth_than_its_curves_have(small):
+    formula, subject = "Surv(time, status) ~ age", {"age": 60}
+    res = cm.KernelMixtureCure.from_formula(formula, small).fit(cov_type="robust")
+    beran = cm.NonparametricCure.from_formula(formula, small).fit()
+    assert res.bandwidth["age"] < beran.bandwidth["age"]
+    assert f"age {beran.bandwidth['age']:.4g}" in str(res.summary())
+    fixed = cm.KernelMixtureCure.from_formula(formula, small, bandwidth=res.bandwidth["age"])
+    assert_allclose(fixed.fit(cov_type="robust").summary_frame(), res.summary_frame())
+    assert_allclose(res.predict(subject, "survival", 300), beran.predict(subject, "survival", 300))
