@@ -1,6 +1,6 @@
 """Regenerate the manual's Validation page: python benchmarks/validation.py [SECTION ...]
 
-All of it takes about an hour of processor time, spread over every core.
+It uses every core, and all of it takes over an hour on two.
 """
 
 import sys
