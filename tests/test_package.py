@@ -70,7 +70,7 @@ def test_draws_from_a_fit_recover_it(colon):
     assert draws[0].index.equals(colon.index)
 
 
-def test_a_session_is_left_as_it_was():
+def test_global_state_is_left_as_it_was():
     code = """
 import sys, warnings, numpy as np, statsmodels.base.model
 filters, errors, state = list(warnings.filters), np.geterr(), np.random.get_state()[1].copy()

@@ -13,6 +13,7 @@ from tests import common
 def fits():
     for name in common.MODELS:
         yield name, common.fitted(name)
+    yield "two-bandwidths", common.build("KernelMixtureCure", terms="age").fit(cov_type="robust")
     terms = (
         "center(age) + C(sex, Sum) | bs(age, df=3) + cr(np.log1p(nodes), df=2, "
         "constraints='center') + rx"
