@@ -22,9 +22,8 @@ def _trial(rng, cure, n, gamma2):
     for res in (m.fit(cov_type=None) for m in (*models, model(cm.CoxMixtureCure, data))):
         found = res.predict({"x": 0.25}, "quantile", q=LEVELS).iloc[0].to_numpy()
         coefficients = res.params.to_numpy()[:2] - list(data.attrs["params"].values())
-        errors.append(
-            np.append(coefficients, np.log(found / quartiles)) * (1 if res.converged else np.nan)
-        )
+        error = np.append(coefficients, found / quartiles - 1)
+        errors.append(error * (1 if res.converged else np.nan))
     return errors
 
 
@@ -52,8 +51,8 @@ def paper_tables():
             "coefficients"
             if number < 3
             else """times at x = 0.25 when 25%, 50% and 75% of the uncured are still event-free,
-            on the log scale. The paper states neither this order nor a scale, but only this
-            reading gives errors of its size and pattern, for the Cox mixture too"""
+            as relative errors. The paper states neither this order nor a scale, but this reading
+            reproduces its Cox mixture column"""
         )
         yield table(
             f"Kernel mixture: Patilea and Van Keilegom, Table {number}",
