@@ -1,5 +1,7 @@
 """Cross-validated bandwidths for the kernel estimates of the outcome's sub-distributions."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from curemodels.estimation.beran import Kernel, Points
@@ -9,6 +11,14 @@ from curemodels.estimation.sample import Sample
 _COMPONENTS = 20
 _MOST_ROWS = 2000
 _MULTIPLES = (0.35, 16.0)
+
+
+class Bandwidths(NamedTuple):
+    """What cross-validation finds, with one value for each smoothed coordinate."""
+
+    best: Array  # the least leave-one-out squared error
+    usual: Array  # the rule of thumb
+    cautious: Array  # best, but below usual only where that gains more than a standard error
 
 
 def outcome_features(time: Array, status: Array, weights: Array) -> Array:
@@ -30,7 +40,7 @@ def outcome_features(time: Array, status: Array, weights: Array) -> Array:
     return features @ vectors[:, -_COMPONENTS:]
 
 
-def rule_of_thumb(points: Points, weights: Array, kernel: Kernel) -> Array:
+def _rule_of_thumb(points: Points, weights: Array, kernel: Kernel) -> Array:
     """The bandwidths that would suit normal covariates."""
     mean = np.average(points.smooth, axis=1, weights=weights)
     variance = np.average((points.smooth - mean[:, None]) ** 2, axis=1, weights=weights)
@@ -38,16 +48,16 @@ def rule_of_thumb(points: Points, weights: Array, kernel: Kernel) -> Array:
     return kernel.normal_reference * np.sqrt(variance) * size ** (-1 / (4 + len(points.smooth)))
 
 
-def cross_validate(points: Points, sample: Sample, kernel: Kernel) -> Array:
-    """The bandwidths with the least leave-one-out squared error.
+def cross_validate(points: Points, sample: Sample, kernel: Kernel) -> Bandwidths:
+    """Choose bandwidths by their leave-one-out squared error.
 
     The search is over multiples of the rule of thumb. A large sample is thinned, and the multiple
     that is best there is applied to its own rule of thumb.
     """
     dimensions = len(points.smooth)
     if not dimensions:
-        return np.empty(0)
-    usual = rule_of_thumb(points, sample.weights, kernel)
+        return Bandwidths(*np.empty((3, 0)))
+    usual = _rule_of_thumb(points, sample.weights, kernel)
     rows = thin(np.arange(len(sample)), _MOST_ROWS)
     data, weights = points.take(rows), sample.weights[rows]
     shrinkage = max(weights.sum(), len(rows)) / max(sample.weights.sum(), len(sample))
@@ -55,24 +65,32 @@ def cross_validate(points: Points, sample: Sample, kernel: Kernel) -> Array:
     features = outcome_features(sample.time[rows], sample.status[rows], weights)
     weighted = np.column_stack([features, np.ones(len(rows))]) * weights[:, None]
     tested = thin(np.arange(len(rows)), 1_000_000 // len(rows))
+    counts = weights[tested]
 
-    def error(multiples: Array) -> float:
-        total = 0.0
+    def losses(multiples: Array) -> Array:
+        squares = np.empty(len(tested))
         for part in chunks(len(tested), 40_000 / len(rows)):
             here = tested[part]
             near = data.take(here).weigh(data, kernel, multiples * unit)
-            near[np.arange(len(here)), here] = np.maximum(
-                1 - 1 / weights[here], 0
-            )  # one copy leaves
+            # One copy of the row leaves.
+            near[np.arange(len(here)), here] = np.maximum(1 - 1 / weights[here], 0)
             sums = near @ weighted
             # A row without neighbours is predicted by the mean, which is zero.
             predicted = sums[:, :-1] / np.maximum(sums[:, -1:], 1e-300)
-            total += weights[here] @ np.square(features[here] - predicted).sum(axis=1)
-        return total
+            squares[part] = np.square(features[here] - predicted).sum(axis=1)
+        return squares
+
+    def error(multiples: Array) -> float:
+        return counts @ losses(multiples)
 
     coarse = np.geomspace(*_MULTIPLES, 12)
     best = min((np.full(dimensions, multiple) for multiple in coarse), key=error)
     for factors in ([[0.5, 1, 2, 4]] if dimensions > 1 else []) + [[2**-0.25, 1, 2**0.25]]:
         for axis in np.eye(dimensions):
             best = min((np.clip(best * f**axis, *_MULTIPLES) for f in factors), key=error)
-    return best * usual
+    wider = np.maximum(best, 1.0)
+    gains = losses(wider) - losses(best)
+    gain = np.average(gains, weights=counts)
+    variance = np.average((gains - gain) ** 2, weights=counts) / max(counts.sum(), len(counts))
+    cautious = best if gain > np.sqrt(variance) else wider
+    return Bandwidths(best * usual, usual, cautious * usual)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from curemodels.estimation.bandwidth import cross_validate, rule_of_thumb
+from curemodels.estimation.bandwidth import Bandwidths, cross_validate
 from curemodels.estimation.beran import KERNELS, Beran, KernelCurves, Points
 from curemodels.estimation.covariance import Linearisation
 from curemodels.estimation.estimator import Estimate, Estimator, Settings
@@ -41,10 +41,11 @@ class Nonparametric(Estimator):
         if self.bandwidth is not None:
             return replace(estimate, bandwidth=np.array(self.bandwidth, dtype=float))
         points = self.points(estimate, sample.z, sample)
-        return replace(estimate, bandwidth=self._choose(points, sample))
+        found = cross_validate(points, sample, KERNELS[self.kernel])
+        return replace(estimate, bandwidth=self._choose(found))
 
-    def _choose(self, points: Points, sample: Sample) -> Array:
-        return cross_validate(points, sample, KERNELS[self.kernel])
+    def _choose(self, found: Bandwidths) -> Array:
+        return found.best
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
         return self._smoothed(sample, np.empty(0), start)
@@ -116,11 +117,10 @@ class KernelMixture(Nonparametric):
 
     link: Link
 
-    def _choose(self, points: Points, sample: Sample) -> Array:
+    def _choose(self, found: Bandwidths) -> Array:
         # A wide kernel flattens the chance of cure, and would shrink the slopes towards zero.
-        best = super()._choose(points, sample)
-        usual = rule_of_thumb(points, sample.weights, KERNELS[self.kernel])
-        return np.append(np.minimum(best, usual), best)
+        # The regression averages away the noise of a narrow one; a single curve cannot.
+        return np.append(np.minimum(found.best, found.usual), found.cautious)
 
     def _at_rows(
         self, sample: Sample, estimate: Estimate

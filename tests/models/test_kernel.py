@@ -298,3 +298,19 @@ def test_the_mixture_regresses_at_a_narrower_bandwidth_than_its_curves_have(smal
     fixed = cm.KernelMixtureCure.from_formula(formula, small, bandwidth=res.bandwidth["age"])
     assert_allclose(fixed.fit(cov_type="robust").summary_frame(), res.summary_frame())
     assert_allclose(res.predict(subject, "survival", 300), beran.predict(subject, "survival", 300))
+
+
+def test_the_mixtures_curves_go_below_the_rule_of_thumb_only_for_a_real_effect():
+    rng = np.random.default_rng(0)
+
+    def is_narrow(frequency):
+        x = rng.random(300)
+        event = rng.exponential(np.exp(1.5 * np.sin(frequency * x)))
+        event[rng.random(300) < 0.3] = np.inf
+        data = {"time": np.minimum(event, 40), "status": event < 40, "x": x}
+        res = common.build("KernelMixtureCure", data, "x").fit(cov_type=None)
+        return res._fitted.estimate.bandwidth < 0.999 * 2.34 * x.std() * 300**-0.2
+
+    regression, curves = np.mean([is_narrow(frequency=2) for _ in range(60)], axis=0)
+    assert curves < regression / 2
+    assert np.mean([is_narrow(frequency=25)[1] for _ in range(30)]) >= 0.9
