@@ -286,9 +286,11 @@ class PlottingResults(BandResults):
         kind = kind or ("martingale" if variable else "cox_snell")
         check_choice("kind", kind, KINDS)
         fitted, data = self._fitted, self.model._study.data
-        rows, most = fitted.rows, max(1000, fitted.affordable(20_000))
+        rows, most = fitted.rows, max(1000, 100_000_000 // len(fitted.rows))
         if fitted.estimator.needs_sample and rows.covariates.distinct()[0].size > most:
-            rows = rows.take(thin(np.arange(len(rows)), most))
+            # So few residuals hide the noise of curves that are smoothed from fewer rows.
+            fitted = fitted.thinned(100_000)
+            rows = fitted.rows.take(thin(np.arange(len(fitted.rows)), most))
         values, order = residuals(fitted, rows, kind), np.argsort(rows.order)
         if kind in ("martingale", "deviance"):
             if variable is None and not data.columns:

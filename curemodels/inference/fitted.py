@@ -1,7 +1,7 @@
 """An estimate with its uncertainty: everything that a prediction needs, as arrays."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ from curemodels._errors import CureDataError, UnsupportedError
 from curemodels.estimation.covariance import Linearisation, MarkovCovariance
 from curemodels.estimation.curves import Curves
 from curemodels.estimation.estimator import Estimate, Estimator, Settings
-from curemodels.estimation.numerics import Array, quiet
+from curemodels.estimation.numerics import Array, quiet, thin
 from curemodels.estimation.sample import Covariates, Sample
 from curemodels.inference import intervals
 from curemodels.inference.bootstrap import Replicates
@@ -89,6 +89,12 @@ class Fitted:
     def affordable(self, wanted: int) -> int:
         """How many of ``wanted`` subjects a kernel model can smooth at in a second or two."""
         return min(wanted, max(200, 400_000_000 // len(self.rows)))
+
+    def thinned(self, most: int) -> "Fitted":
+        """A kernel fit, without errors, whose curves are smoothed from at most ``most`` rows."""
+        rows = self.rows.take(thin(np.arange(len(self.rows)), most))
+        estimate = replace(self.estimate, nuisance=rows.weights)
+        return Fitted(self.estimator, estimate, self.settings, rows)
 
     def blocks(self, covariates: Covariates, width: int) -> Iterator[tuple[Any, Curves]]:
         """The subjects in blocks, with their curves."""

@@ -44,7 +44,8 @@ class KernelErrors:
         return np.column_stack([self.total_variance(i.T) for i in self._influences(curves, form)])
 
     def total(self, curves: KernelCurves, forms: Iterable[LinearForm], weights: Array) -> Array:
-        return np.column_stack([weights @ i for f in forms for i in self._influences(curves, f)])
+        # Stacking long columns as rows copies them several times faster.
+        return np.array([weights @ i for f in forms for i in self._influences(curves, f)]).T
 
     def total_variance(self, totals: Array) -> Array:
         summed = self.units @ totals

@@ -195,3 +195,16 @@ def test_large_data_are_thinned():
     ):
         assert max(len(line.get_xdata()) for ax in figure.axes for line in ax.lines) < 2100
         assert all(len(c.get_offsets()) <= 3000 for ax in figure.axes for c in ax.collections)
+
+
+def test_thinned_kernel_residuals_are_close_to_those_of_the_whole_fit():
+    data = cm.simulate.kernel_mixture(250_000)
+    res = common.fit("NonparametricCure", data, "x")
+    points = np.vstack(
+        [c.get_offsets() for c in res.plot_residuals("martingale").axes[0].collections]
+    )
+    assert len(points) == 1000
+    for x, shown in points[::25]:
+        row = data[data["x"] == x]
+        survival = res.predict(row, "survival", row["time"].item()).iloc[0, 0]
+        assert_allclose(np.exp(shown - row["status"].item()), survival, atol=0.02)
