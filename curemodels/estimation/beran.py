@@ -8,7 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from curemodels.estimation.curves import Curves, LinearForm, Sizes
-from curemodels.estimation.numerics import BLOCK_CELLS, Array, chunks, steps_before, tail_sum
+from curemodels.estimation.numerics import (
+    BLOCK_CELLS,
+    Array,
+    chunks,
+    combination_key,
+    steps_before,
+    tail_sum,
+)
 from curemodels.estimation.sample import Sample
 
 
@@ -49,10 +56,7 @@ class Points:
     @classmethod
     def of(cls, matrix: Array, exact: Array) -> "Points":
         """Split a transposed design into smoothed and exactly matched columns."""
-        key = np.zeros(matrix.shape[1])
-        for j, column in enumerate(matrix[exact]):
-            key += column * np.exp(np.sin(j + 1.0))  # no two combinations give the same sum
-        return cls(matrix[~exact], key)
+        return cls(matrix[~exact], combination_key(matrix[exact], matrix.shape[1]))
 
     @cached_property
     def ranges(self) -> list[tuple[float, float]]:

@@ -1,7 +1,7 @@
 """Small array tools that several estimators share."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -36,6 +36,14 @@ def thin(values: Array, most: int) -> Array:
     if len(values) <= most:
         return values
     return values[np.linspace(0, len(values) - 1, most).round().astype(int)]
+
+
+def combination_key(columns: Iterable[Array], size: int) -> Array:
+    """One number for each subject, shared by those who agree in every column."""
+    key = np.zeros(size)
+    for j, column in enumerate(columns):
+        key += column * np.exp(np.sin(j + 1.0))  # unrelated weights keep combinations apart
+    return key
 
 
 def tail_sum(values: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from curemodels.estimation.numerics import TIE_TOLERANCE, Array, chunks, tail_sum
+from curemodels.estimation.numerics import TIE_TOLERANCE, Array, chunks, combination_key, tail_sum
 
 
 class Covariates(NamedTuple):
@@ -27,10 +27,7 @@ class Covariates(NamedTuple):
 
     def distinct(self) -> tuple["Covariates", Array]:
         """The distinct subjects, and which of them each subject is."""
-        key = np.zeros(self.size)  # one sort brings equal subjects together
-        for j, column in enumerate((*self.x, *self.z)):
-            key += column * np.exp(np.sin(j + 1.0))
-        order = np.argsort(key)
+        order = np.argsort(combination_key((*self.x, *self.z), self.size))
         new = np.arange(self.size) == 0
         for column in (*self.x, *self.z):
             new[1:] |= np.diff(column[order]) != 0
