@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from curemodels.estimation.beran import Kernel, Points
-from curemodels.estimation.numerics import Array, chunks, thin, weighted_quantiles
+from curemodels.estimation.features import outcome_features
+from curemodels.estimation.numerics import Array, chunks, thin
 from curemodels.estimation.sample import Sample
 
-_COMPONENTS = 20
 _MOST_ROWS = 2000
 _MULTIPLES = (0.35, 16.0)
 
@@ -19,25 +19,6 @@ class Bandwidths(NamedTuple):
     best: Array  # the least leave-one-out squared error
     usual: Array  # the rule of thumb
     cautious: Array  # best, but below usual only where that gains more than a standard error
-
-
-def outcome_features(time: Array, status: Array, weights: Array) -> Array:
-    """Each row's indicators 1{time <= t, status = s}, centred and compressed to a few columns.
-
-    Squared distances between rows of the result are those of the indicators, averaged over the
-    sample's own (t, s). The leading components keep all but 1% or 2% of the variance.
-    """
-    share, columns = weights / weights.sum(), []
-    for value in np.unique(status):
-        chosen = status == value
-        cuts = weighted_quantiles(time[chosen], share[chosen], (np.arange(48) + 0.5) / 48)
-        columns.append(
-            ((time[:, None] <= cuts) & chosen[:, None]) * np.sqrt(share[chosen].sum() / 48)
-        )
-    features = np.hstack(columns)
-    features -= share @ features
-    _, vectors = np.linalg.eigh((features.T * share) @ features)
-    return features @ vectors[:, -_COMPONENTS:]
 
 
 def _rule_of_thumb(points: Points, weights: Array, kernel: Kernel) -> Array:

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from curemodels.estimation.bandwidth import outcome_features
+from curemodels.estimation.features import outcome_features
 from curemodels.estimation.numerics import Array
 from curemodels.estimation.sample import Sample
 
@@ -44,7 +44,7 @@ def gaussian_smoother(coordinates: Array) -> Callable[[Array], Array]:
 class IndexCriteria:
     """A sample's whitened covariates and outcome features."""
 
-    def __init__(self, sample: Sample, bandwidth: float) -> None:
+    def __init__(self, sample: Sample, bandwidth: float, focus: str) -> None:
         self.weights, self.bandwidth = sample.weights, bandwidth
         self.own = np.minimum(sample.weights, 1.0)  # the one copy of a row that is left out
         share = sample.weights / sample.weights.sum()
@@ -55,7 +55,7 @@ class IndexCriteria:
         # The symmetric root treats all columns alike, whatever their order.
         self.whitening = (vectors / np.sqrt(values)) @ vectors.T / self.spread
         self.white = self.whitening @ centred
-        features = outcome_features(sample.time, sample.status, sample.weights)
+        features = outcome_features(sample.time, sample.status, sample.weights, focus)
         self.features = np.column_stack([features, np.ones(len(sample))])
 
     @cached_property

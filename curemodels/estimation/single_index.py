@@ -34,6 +34,7 @@ class SingleIndex(Nonparametric):
 
     anchors: tuple[int, ...]
     index_bandwidth: float | None
+    focus: str = "outcome"
 
     def directions(self, params: Array) -> Array:
         """The coefficients, one column for each index."""
@@ -60,7 +61,7 @@ class SingleIndex(Nonparametric):
         size = max(sample.weights.sum(), len(sample))
         bandwidth = self.index_bandwidth or size ** (-1 / (3 + len(self.anchors)))
         if sample.scratch.get("criteria") is None:
-            sample.scratch["criteria"] = IndexCriteria(sample, bandwidth)
+            sample.scratch["criteria"] = IndexCriteria(sample, bandwidth, self.focus)
         return sample.scratch["criteria"]
 
     def basis(self, criteria: IndexCriteria, params: Array) -> Array:

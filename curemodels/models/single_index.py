@@ -4,13 +4,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from curemodels._errors import CureDataError, check_count
+from curemodels._errors import CureDataError, check_choice, check_count
 from curemodels.base.model import CureModel
 from curemodels.base.study import Part
 from curemodels.base.uncertainty import ERROR_NAMES
 from curemodels.diagnostics.index import index_test
 from curemodels.diagnostics.result import HypothesisTest
 from curemodels.estimation.estimator import Estimate
+from curemodels.estimation.features import FOCUSES
 from curemodels.estimation.numerics import Array
 from curemodels.estimation.scaling import Scaling
 from curemodels.estimation.single_index import MOST_PAIRED_ROWS, SingleIndex
@@ -46,6 +47,10 @@ class SingleIndexCure(KernelModel):
         The bandwidth of the curves, in the units of the index.
     kernel : {"biweight", "epanechnikov", "gaussian"}
         The kernel of the curves.
+    focus : {"outcome", "events"}
+        What the index is chosen to predict: events and censoring alike, as in the paper, or mainly
+        the events. ``"events"`` is far more accurate when most rows are censored at random, and
+        less so when the covariates act mainly on censoring.
 
     References
     ----------
@@ -73,7 +78,9 @@ class SingleIndexCure(KernelModel):
         index_bandwidth: float | None = None,
         bandwidth: Any = "cv",
         kernel: str = "biweight",
+        focus: str = "outcome",
     ) -> None:
+        check_choice("focus", focus, FOCUSES)
         check_count("n_indices", n_indices, 1)
         if index_bandwidth is not None and not 0.005 <= index_bandwidth < np.inf:
             raise ValueError(f"index_bandwidth must be at least 0.005, not {index_bandwidth!r}.")
@@ -82,6 +89,8 @@ class SingleIndexCure(KernelModel):
             "index_bandwidth": index_bandwidth,
             "bandwidth": bandwidth,
             "kernel": kernel,
+            # Left out by default, so that releases without this option still open such a fit.
+            **({} if focus == "outcome" else {"focus": focus}),
         }
         super().__init__(endog, exog, exog_incidence, weights)
         continuous = [i for i, exact in enumerate(self._exact()) if not exact]
@@ -92,7 +101,7 @@ class SingleIndexCure(KernelModel):
             )
         widths = read_bandwidth(bandwidth, kernel, self._smoothed())
         self._estimator = SingleIndex(
-            kernel, widths, (), tuple(continuous[:n_indices]), index_bandwidth
+            kernel, widths, (), tuple(continuous[:n_indices]), index_bandwidth, focus
         )
 
     def _latency_design(self, dataset: Dataset) -> Design:
@@ -125,6 +134,10 @@ class SingleIndexCure(KernelModel):
     def _bandwidth(self, estimate: Estimate) -> Array:
         return estimate.bandwidth * self._estimator.spread(estimate.params, self._study.sorted_rows)
 
+    def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
+        focus = [("Focus", self._options["focus"])] if "focus" in self._options else []
+        return super()._facts(estimate) + focus
+
     def _check_fit(self, method: str) -> None:
         rows = self._study.rows
         self._check_cost(rows, 50_000, "rows", "Use CoxMixtureCure, or NonparametricCure")
@@ -140,7 +153,11 @@ class SingleIndexCure(KernelModel):
         if not self._estimator.has_weak_anchor(fitted.rows, fitted.estimate.params, drawn):
             return []
         names = ", ".join(self._study.recipe.latency.columns[i] for i in self._estimator.anchors)
-        return [
+        doubt = (
             f"The first term, {names}, carries little or no signal, so scaling the index by it is "
             "unstable and the coefficients cannot be trusted. Put a strong continuous term first."
-        ]
+        )
+        censored = np.average(fitted.rows.status == 0, weights=fitted.rows.weights)
+        if censored > 2 / 3 and self._estimator.focus == "outcome":
+            doubt += f" With {censored:.0%} censored, focus='events' may also help."
+        return [doubt]

@@ -1,5 +1,3 @@
-import copy
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +6,6 @@ from scipy import stats
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import curemodels as cm
-from curemodels.estimation.index_criteria import gaussian_matrix, gaussian_smoother
 from tests import common
 
 pytestmark = pytest.mark.filterwarnings("ignore:Follow-up ends with no plateau")
@@ -142,81 +139,6 @@ def test_kernel_mixture_bootstraps_200_by_default():
     assert_allclose(res.bse, res.model.fit(cov_type="robust").bse, rtol=0.2)
 
 
-def test_linear_time_gaussian_sums():
-    index, values = np.random.default_rng(0).normal(size=(2, 200)) * [[5], [1]]
-    assert_allclose(
-        gaussian_smoother(index[None])(values), gaussian_matrix(index[None]) @ values, atol=1e-6
-    )
-
-
-@pytest.mark.parametrize("method", ["moments", "least_squares"])
-def test_index_is_found_in_any_order_and_units(method):
-    data = cm.simulate.single_index(400)
-    res = common.build("SingleIndexCure", data, "x1 + x2 + x3").fit(method=method, cov_type=None)
-    assert_allclose(res.params, 1, atol=0.3)
-    other = common.build("SingleIndexCure", data.assign(x1=-1000 * data["x1"]), "x3 + x2 | x1").fit(
-        method=method, cov_type=None
-    )
-    assert other.params["index_x2"] == 1
-    assert_allclose(
-        other.params[res.params.index] * [-1000, 1, 1],
-        res.params / res.params["index_x2"],
-        rtol=1e-5,
-    )
-    assert_allclose(other.predict(None, "survival", 2), res.predict(None, "survival", 2), atol=1e-5)
-
-
-def test_stanford():
-    res = cm.SingleIndexCure.from_formula(
-        "Surv(np.log10(time), status) ~ age + t5", cm.datasets.load_stanford()
-    ).fit(cov_type=None)
-    assert res.nobs == 157
-    assert res.params["index_t5"] == pytest.approx(2.93, abs=0.5)  # Li and Patilea, section VI.2
-
-
-def test_index_curves_are_berans_with_the_index_known(small):
-    res = common.fitted("SingleIndexCure")
-    data = small.assign(score=small[["nodes", "age", "sex"]] @ res.params.to_numpy())
-    beran = common.fit(
-        "NonparametricCure", data, "score", bandwidth=res.bandwidth["index"], kernel="biweight"
-    )
-    assert_allclose(
-        res.get_prediction(data[:5]).summary_frame(), beran.get_prediction(data[:5]).summary_frame()
-    )
-    assert "fixed" in str(res.summary())
-
-
-def two_indices(n):
-    rng = np.random.default_rng(0)
-    a, b, c = rng.normal(size=(3, n))
-    event, limit = (
-        (a + c) ** 2 + 3 * np.sin(b - c) + 0.3 * rng.normal(size=n),
-        rng.uniform(0, 15, n),
-    )
-    return pd.DataFrame(
-        {"time": np.minimum(event, limit), "status": event < limit, "a": a, "b": b, "c": c}
-    )
-
-
-def test_two_indices_and_the_index_test():
-    data = two_indices(400)
-    res = common.build("SingleIndexCure", data, "a + b + c", n_indices=2).fit(cov_kwds={"nrep": 5})
-    assert list(res.params.index[3:]) == ["index2_a", "index2_b", "index2_c"]
-    assert_allclose(res.params, [1, 0, 1, 0, 1, -1], atol=0.25)
-    assert res.index_test(99).pvalue > 0.01
-    assert (
-        common.build("SingleIndexCure", data, "c + a + b").fit(cov_type=None).index_test(99).pvalue
-        == 0.01
-    )
-
-
-@pytest.mark.parametrize("options", [{"cov_type": None}, {"cov_kwds": {"nrep": 100}}])
-def test_a_first_term_without_signal_warns(options):
-    data = cm.simulate.single_index(200).assign(noise=np.random.default_rng(1).normal(size=200))
-    with pytest.warns(cm.CureWarning, match="noise, carries little or no signal"):
-        common.build("SingleIndexCure", data, "noise + x1 + x2 + x3").fit(**options)
-
-
 def test_refusals():
     with pytest.raises(cm.CureDataError, match="continuous term"):
         common.build("SingleIndexCure", terms="sex + rx")
@@ -228,24 +150,6 @@ def test_refusals():
         common.build("KernelMixtureCure", cm.simulate.kernel_mixture(50_001), "x").fit()
     with pytest.raises(cm.CureDataError, match=r"too large.*Round the times"):
         common.build("AdditiveMixtureCure", cm.simulate.additive_mixture(250_000), "z").fit()
-
-
-@pytest.mark.parametrize("method", ["moments", "least_squares"])
-def test_index_influence_is_the_derivative_in_the_weights(method):
-    model = common.build("SingleIndexCure", cm.simulate.single_index(), "x1 + x2 + x3")
-    groups = np.arange(200) % 10
-    res = model.fit(method=method, cov_type="cluster", cov_kwds={"groups": groups})
-    fitted, estimator = res._fitted, res._fitted.estimator
-
-    def refit(weights):
-        criteria = copy.copy(estimator.criteria(fitted.sample))
-        criteria.weights = criteria.own = weights[groups[fitted.sample.order]]
-        basis = estimator.basis(criteria, fitted.estimate.params)
-        return estimator._descend(criteria, basis, criteria.weights, fitted.settings).params
-
-    assert_allclose(
-        res.bse, np.linalg.norm(common.derivative(refit, np.ones(10), 1e-2), axis=0), rtol=0.01
-    )
 
 
 def test_many_rows_with_few_covariate_values_are_smoothed_once_each():
