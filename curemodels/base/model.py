@@ -22,6 +22,7 @@ from curemodels.base.results import CureResults
 from curemodels.base.study import Part, Study, checksum
 from curemodels.base.uncertainty import ERROR_NAMES, check_cov_kwds, with_errors
 from curemodels.diagnostics.result import HypothesisTest
+from curemodels.diagnostics.separation import near_separation
 from curemodels.estimation.estimator import Estimate, Settings
 from curemodels.estimation.kaplan_meier import missing_plateau
 from curemodels.estimation.numerics import Array, quiet
@@ -314,7 +315,7 @@ class CureModel(ModelInterface):
 
     def _report(self, fitted: Fitted, error_notes: list[str]) -> list[str]:
         """Warn of all that is wrong with a fit, and return what concerns the estimate itself."""
-        doubts = self._study.doubts + quiet(self._doubts)(fitted)
+        doubts = self._study.doubts + quiet(self._doubts)(fitted) + quiet(near_separation)(fitted)
         estimate = fitted.estimate
         if not estimate.problem:
             if fitted.errors and not np.isfinite(fitted.covariance()).all():

@@ -90,6 +90,27 @@ def test_separation_by_a_continuous_term(small):
         assert not common.fit("CoxMixtureCure", data, "1 | score").converged
 
 
+def test_near_separation_warns_although_the_fit_converges():
+    # A fifth are cured and the true slope is 2; this sample's maximum has 7% and 72.
+    data = cm.simulate.kernel_mixture(150, rng=np.random.default_rng([1, 3900]))
+    with pytest.warns(cm.CureWarning, match="Near separation"):
+        res = common.fit("CoxMixtureCure", data, "x")
+    assert res.converged
+    assert "Near separation" in words(res)
+
+
+@pytest.mark.parametrize("kind", ["CoxMixtureCure", "ParametricCure"])
+def test_a_steep_effect_in_a_large_study_is_no_separation(kind):
+    rng = np.random.default_rng(0)
+    x, limit = rng.normal(size=2000), rng.uniform(0, 20, 2000)
+    event = np.where(rng.logistic(size=2000) < 15 * x, rng.exponential(size=2000), np.inf)
+    data = {"time": np.minimum(event, limit), "status": event < limit, "x": x}
+    res = common.fit(kind, data, "1 | x")
+    assert (res.predict() < 1e-6).mean() > 0.1
+    assert abs(res.params["incidence_x"] - 15) < 3 * res.bse["incidence_x"]
+    assert "separation" not in words(res)
+
+
 @pytest.mark.parametrize("kind", ["CoxMixtureCure", "PromotionTimeCure"])
 def test_short_follow_up_warns(colon, kind):
     cut = colon.assign(
