@@ -54,7 +54,7 @@ def latency_test():
     )
 
 
-def _index_trial(rng, truth):
+def _index_trial(rng, truth, focus):
     data = cm.simulate.single_index(rng=rng)
     first, second = data["x1"] + data["x2"] + data["x3"], data["x1"] - data["x2"]
     if truth == "two indices, both in the time":
@@ -64,9 +64,8 @@ def _index_trial(rng, truth):
     elif "cure" in truth:
         times = rng.exponential(size=200) * np.exp(second * truth.startswith("two"))
         data.update(censor(rng, unless_cured(rng, 1 + first, times), 10).astype(float))
-    return (
-        model(cm.SingleIndexCure, data, bandwidth=0.4).fit(cov_type=None).index_test(99, rng).pvalue
-    )
+    res = model(cm.SingleIndexCure, data, bandwidth=0.4, focus=focus).fit(cov_type=None)
+    return res.index_test(99, rng).pvalue
 
 
 def index_test():
@@ -79,8 +78,12 @@ def index_test():
     yield table(
         "index_test",
         "Rejections of one index at 5%, with n = 200 and 99 draws.",
-        ["Truth", "Samples", "Rejected", "Target", ""],
-        [_row([truth], repeat(_index_trial, 500, truth), *aim) for truth, aim in cases.items()],
+        ["Truth", "Focus", "Samples", "Rejected", "Target", ""],
+        [
+            _row([truth, focus], repeat(_index_trial, 500, truth, focus), *aim)
+            for truth, aim in cases.items()
+            for focus in ("outcome", "events")
+        ],
     )
 
 
