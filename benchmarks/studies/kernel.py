@@ -7,9 +7,9 @@ import pandas as pd
 from report import table
 
 import curemodels as cm
-from studies import model, repeat
+from studies import mean_and_error, model, repeat
 
-SAMPLES, METHODS = 1000, ("2", "3", "4", "cv", "cox")
+SAMPLES, METHODS = 5000, ("2", "3", "4", "cv", "cox")
 TARGETS, LEVELS = ["intercept", "slope", "q25", "q50", "q75"], 1 - np.array([0.25, 0.5, 0.75])
 
 
@@ -30,7 +30,7 @@ def _trial(rng, cure, n, gamma2):
 def paper_tables():
     published = pd.read_csv(Path(__file__).with_name("paper_kernel.csv"), comment="#")
     rows = {number: [] for number in (1, 2, 3, 4)}
-    misses, flagged = dict.fromkeys(rows, 0), 0.0
+    misses, flagged = [], 0.0
     for (cure, n, gamma2), paper in published.groupby(["cure", "n", "gamma2"]):
         errors = np.array(repeat(_trial, SAMPLES, cure, n, gamma2))
         flagged = max(flagged, np.isnan(errors).mean(axis=0).max())
@@ -40,7 +40,10 @@ def paper_tables():
             for method, error in zip(METHODS, errors[:, :, column].T, strict=True):
                 mse, theirs = np.nanmean(error**2), row[f"{method}_mse"]
                 missed = method != "cox" and mse > 1.2 * theirs
-                misses[number] += missed
+                if missed:
+                    ours = mean_and_error(error[~np.isnan(error)] ** 2)
+                    cell = [number, n, gamma2, row["target"], method]
+                    misses.append([*cell, ours, f"{theirs:.3f}", f"{mse / theirs - 1:.0%}"])
                 shown = f"**{mse:.3f}**" if missed else f"{mse:.3f}"
                 cells.append(
                     f"{np.nanmean(error):.2f}, {shown} / {row[f'{method}_bias']:.2f}, {theirs:.3f}"
@@ -57,10 +60,17 @@ def paper_tables():
         yield table(
             f"Kernel mixture: Patilea and Van Keilegom, Table {number}",
             f"""Our bias, MSE / the paper's, with {20 if number % 2 else 30}% cured, for the {what}.
-            There are {SAMPLES:,} samples, and the paper has 500; an MSE has a simulation error of
-            5% to 10%. The bandwidth is c n :sup:`-2/7` or cross-validated. At most {flagged:.1%}
-            of a cell's fits were flagged and left out. The target is an MSE at most 20% above the
-            paper's: {misses[number]} of {4 * len(body)} kernel cells miss it, shown in bold.""",
+            There are {SAMPLES:,} samples, and the paper has 500. The bandwidth is c n :sup:`-2/7`
+            or cross-validated. At most {flagged:.1%} of a cell's fits did not converge and are left
+            out. Bold marks a kernel cell whose MSE is over 20% above the paper's.""",
             ["n", "γ₂", "", "c = 2", "c = 3", "c = 4", "Cross-validated", "Cox mixture"],
             body,
         )
+    yield table(
+        "Kernel mixture: the cells that miss",
+        f"""The target is an MSE at most 20% above the paper's, and {len(misses)} of
+        {4 * len(published)} kernel cells miss it. The paper's simulation errors are about three
+        times ours.""",
+        ["Table", "n", "γ₂", "", "c", "Our MSE", "The paper's", "Excess"],
+        sorted(misses),
+    )
