@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from curemodels.estimation.numerics import subject_count
 from curemodels.inference.fitted import Fitted
+from curemodels.inference.quantities import Cure
 
 _CERTAIN = 1e-6  # a chance this near to 0 or 1
 _FEWEST = 5.0  # the binomial information of twenty subjects with even chances
@@ -17,12 +19,10 @@ def near_separation(fitted: Fitted) -> list[str]:
     if not fitted.estimator.is_mixture or fitted.estimate.problem:
         return []
     rows = fitted.rows
-    cure = np.empty(len(rows))
-    for part, curves in fitted.blocks(rows.covariates, 1):
-        cure[part] = curves.cure[:, 0]
+    cure = fitted.predict(rows.covariates, Cure(np.zeros(1)))[:, 0]
     variance = cure * (1 - cure)
     certain = np.average(variance < _CERTAIN, weights=rows.weights)
-    information = np.average(variance, weights=rows.weights) * max(rows.weights.sum(), len(rows))
+    information = np.average(variance, weights=rows.weights) * subject_count(rows.weights)
     if certain < 0.1 or information >= _FEWEST or np.ptp(cure) < 0.5:
         return []
     return [

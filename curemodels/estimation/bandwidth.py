@@ -6,7 +6,7 @@ import numpy as np
 
 from curemodels.estimation.beran import Kernel, Points
 from curemodels.estimation.features import outcome_features
-from curemodels.estimation.numerics import Array, chunks, thin
+from curemodels.estimation.numerics import Array, chunks, subject_count, thin
 from curemodels.estimation.sample import Sample
 
 _MOST_ROWS = 2000
@@ -25,7 +25,7 @@ def _rule_of_thumb(points: Points, weights: Array, kernel: Kernel) -> Array:
     """The bandwidths that would suit normal covariates."""
     mean = np.average(points.smooth, axis=1, weights=weights)
     variance = np.average((points.smooth - mean[:, None]) ** 2, axis=1, weights=weights)
-    size = max(weights.sum(), len(weights))
+    size = subject_count(weights)
     return kernel.normal_reference * np.sqrt(variance) * size ** (-1 / (4 + len(points.smooth)))
 
 
@@ -41,7 +41,7 @@ def cross_validate(points: Points, sample: Sample, kernel: Kernel) -> Bandwidths
     usual = _rule_of_thumb(points, sample.weights, kernel)
     rows = thin(np.arange(len(sample)), _MOST_ROWS)
     data, weights = points.take(rows), sample.weights[rows]
-    shrinkage = max(weights.sum(), len(rows)) / max(sample.weights.sum(), len(sample))
+    shrinkage = subject_count(weights) / subject_count(sample.weights)
     unit = usual * shrinkage ** (-1 / (4 + dimensions))
     features = outcome_features(sample.time[rows], sample.status[rows], weights)
     weighted = np.column_stack([features, np.ones(len(rows))]) * weights[:, None]
@@ -69,9 +69,11 @@ def cross_validate(points: Points, sample: Sample, kernel: Kernel) -> Bandwidths
     for factors in ([[0.5, 1, 2, 4]] if dimensions > 1 else []) + [[2**-0.25, 1, 2**0.25]]:
         for axis in np.eye(dimensions):
             best = min((np.clip(best * f**axis, *_MULTIPLES) for f in factors), key=error)
-    wider = np.maximum(best, 1.0)
-    gains = losses(wider) - losses(best)
-    gain = np.average(gains, weights=counts)
-    variance = np.average((gains - gain) ** 2, weights=counts) / max(counts.sum(), len(counts))
-    cautious = best if gain > np.sqrt(variance) else wider
+    cautious = np.maximum(best, 1.0)
+    if (best < cautious).any():
+        gains = losses(cautious) - losses(best)
+        gain = np.average(gains, weights=counts)
+        variance = np.average((gains - gain) ** 2, weights=counts) / subject_count(counts)
+        if gain > np.sqrt(variance):
+            cautious = best
     return Bandwidths(best * usual, usual, cautious * usual)

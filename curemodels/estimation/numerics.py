@@ -38,6 +38,11 @@ def thin(values: Array, most: int) -> Array:
     return values[np.linspace(0, len(values) - 1, most).round().astype(int)]
 
 
+def subject_count(weights: Array) -> float:
+    """How many subjects the rows stand for. Scaling weights down does not make them fewer."""
+    return max(weights.sum(), len(weights))
+
+
 def combination_key(columns: Iterable[Array], size: int) -> Array:
     """One number for each subject, shared by those who agree in every column."""
     key = np.zeros(size)

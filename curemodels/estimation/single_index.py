@@ -17,7 +17,7 @@ from curemodels.estimation.index_criteria import IndexCriteria
 from curemodels.estimation.information import Expansion
 from curemodels.estimation.kernel_models import Nonparametric
 from curemodels.estimation.newton import Objective, maximise
-from curemodels.estimation.numerics import Array
+from curemodels.estimation.numerics import Array, subject_count
 from curemodels.estimation.sample import Covariates, Sample
 
 MOST_PAIRED_ROWS = 5000  # for work that holds a number for every pair of rows
@@ -58,7 +58,7 @@ class SingleIndex(Nonparametric):
 
     def criteria(self, sample: Sample) -> IndexCriteria:
         """The sample's criteria, made once and kept with it for all replicates."""
-        size = max(sample.weights.sum(), len(sample))
+        size = subject_count(sample.weights)
         bandwidth = self.index_bandwidth or size ** (-1 / (3 + len(self.anchors)))
         if sample.scratch.get("criteria") is None:
             sample.scratch["criteria"] = IndexCriteria(sample, bandwidth, self.focus)
