@@ -33,12 +33,21 @@ def warn(message: str, category: type[Warning] = CureWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def brief(text: str, most: int = 80) -> str:
+    """At most a line of some text, for a message to quote."""
+    text = " ".join(text.split())
+    return text if len(text) <= most else text[: most - 3] + "..."
+
+
 def listing(values: Iterable[Any], most: int = 6) -> str:
     """The first few values, written as a user would type them."""
-    shown = [
-        repr(str(v)) if isinstance(v, str) else f"{v:.10g}" if isinstance(v, float) else str(v)
-        for v in islice(values, most + 1)
-    ]
+
+    def typed(value: Any) -> str:
+        if isinstance(value, str):
+            return repr(str(value) if len(value) <= 80 else brief(value))
+        return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+    shown = [typed(value) for value in islice(values, most + 1)]
     return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
 
 

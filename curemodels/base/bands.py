@@ -20,7 +20,9 @@ class BandResults(CheckingResults):
         """Where to evaluate a curve, and whether it is a step function."""
         steps, last = self._some_curves().nodes == 1, self.model._study.last_time
         if times is not None:
-            return np.sort(check_times(times, "times", self.model._negative_times)), steps
+            return np.sort(
+                check_times(times, "times", self.model._study, self.model._negative_times)
+            ), steps
         if not len(self._fitted.estimate.nuisance):
             return np.linspace(0, last, 201), steps
         grid = self._fitted.estimate.times

@@ -155,7 +155,9 @@ class CheckingResults(MarginResults):
         sample = self._fitted.plain_rows("A score") if data is None else self._scored_rows(data)
         if times is not None:
             return accuracy.score(
-                self._fitted, sample, check_times(times, "times", self.model._negative_times)
+                self._fitted,
+                sample,
+                check_times(times, "times", self.model._study, self.model._negative_times),
             )
         events = sample.take(sample.event & (sample.time < sample.time[-1]))
         if not len(events):
@@ -170,21 +172,22 @@ class CheckingResults(MarginResults):
                 "Scores need a fit to right-censored outcomes, and nothing more."
             )
         if study.formula is not None:
-            outcomes = reading.outcomes(study.recipe, data)
+            known, response = reading.new_outcomes(study.recipe, data)
         elif isinstance(data, tuple) and isinstance(data[0], Surv):
-            outcomes, data = (
-                reading.from_arrays(data[0], None, None, "single", None, None),
-                data[1:],
-            )
+            response, designs, _ = reading.match_arrays(*data)
+            known, data = np.flatnonzero(~response._missing()), tuple(designs)
+            response = response._take(known)
         else:
             raise CureDataError("A model built from arrays scores (endog, exog, exog_incidence).")
+        if response.in_days and not study.in_days:
+            study.times(pd.Timedelta(0), response.names[-2])
         if not self.model._negative_times:
-            checks.check_times(outcomes.response)
+            checks.check_times(response)
         _, complete, covariates = study.read(data)
-        _, mine, theirs = np.intersect1d(complete, outcomes.positions, return_indices=True)
+        _, mine, theirs = np.intersect1d(complete, known, return_indices=True)
         if not len(mine):
             raise CureDataError("No row to score is complete in both outcome and covariates.")
-        response = outcomes.response._take(theirs)
+        response = response._take(theirs)
         return Sample.sort(
             response.time, response.status, np.ones(len(mine)), *covariates.take(mine)
         )

@@ -12,7 +12,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from curemodels._errors import CureDataError, UnsupportedError, check_choice, warn
 from curemodels.estimation.numerics import Array, quiet, thin
-from curemodels.formula.syntax import linear_constraints
+from curemodels.formula.terms.syntax import linear_constraints
 from curemodels.inference import intervals
 from curemodels.inference.fitted import Fitted
 
@@ -31,7 +31,7 @@ class CoefficientResults(LikelihoodModelResults):
     ) -> None:
         self.model, self._fitted = model, fitted
         self._notes, self._error_notes = notes, error_notes  # about the estimate, and its errors
-        self._cure: dict[float, Array] = {}  # the average cure fraction, by alpha
+        self._cure: list[Array] = []  # the average cure fraction, and its error or replicates
 
     def initialize(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available; results cannot be changed."""

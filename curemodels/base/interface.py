@@ -11,6 +11,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from curemodels._errors import (
     UnsupportedError,
+    listing,
 )
 from curemodels.base.study import Part, Study
 from curemodels.estimation.estimator import Estimator
@@ -44,7 +45,7 @@ class ModelInterface(GenericLikelihoodModel):
             params = params[names]
         values = np.asarray(params, dtype=float)
         if values.shape != (len(names),) or not np.isfinite(values).all():
-            raise ValueError(f"Give {len(names)} finite parameters, for {', '.join(names)}.")
+            raise ValueError(f"Give {len(names)} finite parameters, for {listing(names, 30)}.")
         return np.asarray(np.linalg.solve(self._to_user(), values))
 
     @property

@@ -47,9 +47,7 @@ class MarginResults(PredictionResults):
             raise UnsupportedError(f"An average of which={which!r} describes nobody. Use 'rmst'.")
         request, study = self._request(which, times, None, None), self.model._study
         levels = study.data.levels(variable) if values is None else list(values)
-        scenarios = [
-            study.covariates(study.data.with_value(variable, level), study.rows) for level in levels
-        ]
+        scenarios = [study.with_value(variable, level) for level in levels]
         each = np.eye(len(levels))
         weights, contrasts = study.data.weights, np.vstack([each, each[1:] - each[0]])
         if self._fitted.estimator.needs_sample:
@@ -102,8 +100,8 @@ class MarginResults(PredictionResults):
         return np.array([value, errors, *np.concatenate([levels, differences], axis=1)])
 
     @quiet
-    def _average_cure(self, alpha: float | None = None) -> Array:
-        """The mean chance of cure; with ``alpha``, also its error and limits."""
+    def _average_cure(self, with_errors: bool) -> list[Array]:
+        """The mean chance of cure, and if asked its error or its replicates."""
         rows, quantity = self._fitted.rows, Cure(np.zeros(1))
         covariates, weights = rows.covariates, rows.weights
         if self._cure_sample_size:
@@ -112,12 +110,11 @@ class MarginResults(PredictionResults):
             covariates = Covariates(
                 covariates.x, np.broadcast_to(covariates.z[:, :1], covariates.z.shape)
             )
-        if alpha is None:
+        if not with_errors:
             cure = self._fitted.predict(covariates, quantity)[:, 0]
             known = ~np.isnan(cure)
-            return np.array([cure[known] @ weights[known] / weights[known].sum()])
-        value, errors = self._fitted.averages([covariates], weights, quantity, np.eye(1))
-        return self._limits(quantity, 1, value, errors, alpha).ravel()
+            return [np.array([[cure[known] @ weights[known] / weights[known].sum()]])]
+        return list(self._fitted.averages([covariates], weights, quantity, np.eye(1)))
 
     @cached_property
     def _cure_sample_size(self) -> int | None:

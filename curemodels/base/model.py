@@ -30,9 +30,9 @@ from curemodels.estimation.sample import Covariates
 from curemodels.estimation.scaling import Scaling
 from curemodels.formula import checks, reading
 from curemodels.formula.dataset import Dataset, Recipe
-from curemodels.formula.design import Design
 from curemodels.formula.response import Surv
-from curemodels.formula.syntax import Layout
+from curemodels.formula.terms.design import Design
+from curemodels.formula.terms.syntax import Layout
 from curemodels.inference.fitted import Fitted
 
 _Model = TypeVar("_Model", bound="CureModel")
@@ -89,11 +89,13 @@ class CureModel(ModelInterface):
         formula : str
             ``"Surv(time, event) ~ latency terms | incidence terms"``, with patsy's terms.
         data : DataFrame or dict
-            A pandas or polars frame, or a dict of arrays. It is never changed.
+            A pandas or polars frame, an Arrow table, a dict of arrays or a list of records. It is
+            never changed, and later changes to it do not reach the model.
         subset : array_like or str, optional
-            The rows to use: booleans, index labels, or a condition such as ``"age > 50"``.
+            The rows to use: booleans, index labels, or a condition such as ``"age > 50"``, which
+            is read as ``DataFrame.query`` reads it.
         missing : {"drop", "raise"}
-            What to do with rows that lack a value in a column that the formula uses.
+            What to do with rows that lack a value that the formula needs.
         weights : str or array_like, optional
             Frequency weights: a row with weight 3 counts as three rows.
         eval_env : int or dict

@@ -159,13 +159,14 @@ class PlottingResults(BandResults):
             x = (
                 np.linspace(column.min(), column.max(), 100)
                 if column.dtype.kind in "if"
-                else pd.Series(thin(np.unique(column), 100))
+                else pd.Series(thin(np.unique(column.dropna()), 100))
             )
         for name in at or {}:
             data.covariate(name)
         others = {**{name: data.typical(name) for name in data.columns}, **(at or {})}
         frame = {**{name: [value] * len(x) for name, value in others.items()}, variable: x}
-        table = self._bands(study.read(frame)[2], Cure(np.zeros(1)), alpha)[..., 0]
+        subjects = study.read(frame, not study.recipe.incidence.terms)[2]
+        table = self._bands(subjects, Cure(np.zeros(1)), alpha)[..., 0]
         labels = (variable, "Chance of cure")
         if is_factor:
             ax = curves.plot_levels(x, table, labels, ax)
@@ -300,7 +301,7 @@ class PlottingResults(BandResults):
             variable = variable or next(
                 (n for n in data.columns if not data.is_factor(n)), next(iter(data.columns))
             )
-            column = data.groups(variable)
+            column = data.column(variable, "variable")
             if column.dtype.kind == "M" or (
                 column.dtype == "category" and column.nunique() > groups.MOST_GROUPS
             ):
@@ -308,6 +309,7 @@ class PlottingResults(BandResults):
                     f"{variable!r} holds dates or many labels, such as "
                     f"{listing(column.head(2))}. Use a number or a few groups."
                 )
+            order = order[column.notna().to_numpy()[rows.order[order]]]
             column = column.iloc[rows.order[order]]
             return against(values[order], column, rows.weights[order], kind, variable, ax)
         if variable is not None:
@@ -326,11 +328,11 @@ class PlottingResults(BandResults):
         matplotlib.figure.Figure
         """
         study, data = self.model._study, self.model._study.data
-        by = next(
-            (n for n in data.columns if data.is_factor(n) and data.columns[n].nunique() <= 4), None
-        )
+        complete = {name: column for name, column in data.columns.items() if not column.hasnans}
+        by = next((n for n, c in complete.items() if data.is_factor(n) and c.nunique() <= 4), None)
         panels: list[Any] = [lambda ax: self.plot_survival(by=by, ax=ax)]
-        if variables := self._cure_variables():
+        terms = study.recipe.expressions(not study.recipe.incidence.terms)
+        if (variables := self._cure_variables()) and not any(e.by_row is False for e in terms):
             panels.append(
                 lambda ax: self.plot_cure(next((v for v in variables if v != by), by), ax=ax)
             )

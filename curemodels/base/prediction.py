@@ -18,7 +18,7 @@ class PredictionResults(CoefficientResults):
     """Predictions for any model, from its curves."""
 
     def _request(self, which: str, times: Any, given: Any, q: Any) -> Request:
-        return request_for(which, times, given, q, self.model._negative_times)
+        return request_for(which, times, given, q, self.model._study, self.model._negative_times)
 
     def _subjects(self, data: Any, request: Request) -> tuple[pd.Index, Array, Covariates]:
         cure_alone = request.name == "cure" and request.quantity.given is None
@@ -164,7 +164,7 @@ class PredictionResults(CoefficientResults):
         at = (
             self._usual_times()
             if times is None
-            else check_times(times, "times", self.model._negative_times)
+            else check_times(times, "times", self.model._study, self.model._negative_times)
         )
         zero = self._at_zero()
         if self._fitted.errors is None:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, check_choice, listing
+from curemodels.base.study import Study
 from curemodels.estimation.numerics import Array
-from curemodels.formula.cleaning import clean_column
 from curemodels.inference import intervals
 from curemodels.inference.quantities import QUANTITIES, Quantity
 
@@ -86,13 +86,9 @@ class Request:
         return pd.DataFrame(table.reshape(4, -1).T, index, intervals.COLUMNS)
 
 
-def check_times(values: Any, name: str, negative: bool = False) -> Array:
-    """One or more times as floats; timedeltas count as days."""
-    column = clean_column(
-        pd.Series(values if np.ndim(values) == 1 else np.ravel(values)), name, "number"
-    )
-    if column.dtype.kind == "m":
-        column = column / pd.Timedelta(days=1)
+def check_times(values: Any, name: str, study: Study, negative: bool = False) -> Array:
+    """One or more times as floats."""
+    column = study.times(values, name)
     if column.dtype.kind == "M" or column.empty or column.hasnans:
         raise CureDataError(f"{name} must be one or more numbers, none of them missing.")
     times = column.to_numpy(dtype=float)
@@ -108,13 +104,15 @@ def baseline_frame(times: Array, table: Array) -> pd.DataFrame:
     return pd.DataFrame(table.T, pd.Index(times, name="time"), ["estimate", *intervals.COLUMNS[1:]])
 
 
-def request_for(which: str, times: Any, given: Any, q: Any, negative: bool) -> Request:
+def request_for(
+    which: str, times: Any, given: Any, q: Any, study: Study, negative: bool
+) -> Request:
     """Check the arguments of ``predict``; ``negative`` says whether times may be."""
     check_choice("which", which, QUANTITIES)
     if given is not None:
         if np.size(given) != 1 or isinstance(given, str):
             raise ValueError("given must be a single time, which applies to every row.")
-        given = float(check_times(given, "given", negative)[0])
+        given = float(check_times(given, "given", study, negative)[0])
     by_time = which != "cure" and which not in _DEFAULT_Q
     if by_time and times is None:
         raise ValueError(f"which={which!r} needs times, such as times=[1, 5].")
@@ -124,7 +122,7 @@ def request_for(which: str, times: Any, given: Any, q: Any, negative: bool) -> R
         raise ValueError(f"which={which!r} takes no q; 'quantile' and 'time_to_cure' do.")
     columns = None
     if by_time:
-        at = check_times(times, "times", negative)
+        at = check_times(times, "times", study, negative)
         if which in ("rmst", "hazard") and np.isinf(at).any():
             raise CureDataError(f"which={which!r} needs finite times.")
         columns = pd.Index(

@@ -16,7 +16,7 @@ from curemodels.base.summary import summarise
 from curemodels.base.uncertainty import with_errors
 from curemodels.estimation.numerics import Array
 from curemodels.inference.delta import CoefficientsOnly
-from curemodels.inference.intervals import critical_value, wald
+from curemodels.inference.quantities import Cure
 
 
 class CureResults(PlottingResults):
@@ -44,16 +44,12 @@ class CureResults(PlottingResults):
 
     def _cure_summary(self, alpha: float = 0.05) -> Array:
         """The average cure fraction; with its error and limits if it has an incidence model."""
-        z, fitted = critical_value(alpha), self._fitted
-        if alpha not in self._cure and fitted.sample is None:
-            value, *errors = self._cure[0.05]  # kept by remove_data
-            return np.array(
-                [value, *errors[:1], *(wald(value, errors[0], z, "logit") if errors else ())]
-            )
-        if alpha not in self._cure:
-            modelled = self._has_errors and self.model._study.recipe.incidence.terms
-            self._cure[alpha] = self._average_cure(alpha if modelled else None)
-        return self._cure[alpha]
+        if not self._cure:
+            modelled = self._has_errors and bool(self.model._study.recipe.incidence.terms)
+            self._cure = self._average_cure(modelled)
+        value, *errors = self._cure
+        found = self._limits(Cure(np.zeros(1)), 1, value, errors[0], alpha) if errors else value
+        return found.ravel()
 
     @property
     def bandwidth(self) -> pd.Series:

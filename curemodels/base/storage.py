@@ -23,9 +23,12 @@ from curemodels.estimation.estimator import Estimate, Settings
 from curemodels.estimation.sample import Covariates
 from curemodels.estimation.scaling import Scaling
 from curemodels.formula.dataset import Dataset, Recipe
-from curemodels.formula.design import Design, Factor, Term
-from curemodels.formula.expression import Expression
+from curemodels.formula.frames.numerals import Marks
+from curemodels.formula.frames.readings import Reading
+from curemodels.formula.outcome import Outcome
 from curemodels.formula.response import Surv
+from curemodels.formula.terms.design import Design, Factor, Term
+from curemodels.formula.terms.expression import Expression
 from curemodels.inference.bootstrap import Replicates
 from curemodels.inference.delta import CoefficientsOnly
 from curemodels.inference.fitted import Fitted
@@ -40,7 +43,7 @@ MODELS: dict[str, type["CureModel"]] = {}
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        *(Study, Scaling, Dataset, Recipe, Design, Factor, Term, Expression),
+        *(Study, Scaling, Dataset, Recipe, Design, Factor, Term, Expression, Outcome, Reading),
         *(Estimate, Settings, Replicates, MarkovCovariance, CoefficientsOnly),
     )
 }
@@ -79,10 +82,19 @@ def read(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> tuple[An
         content = _restore(stored, functions)
         study = content["study"]
         if (dataset := study.dataset) is not None:
+            labelled = vars(dataset.response).get("index", True)
+            dataset.response.index = dataset.index if labelled else None
+            for name, column in dataset.columns.items():
+                if study.recipe.readings[name].kind in ("labels", "unknown"):
+                    study.recipe.readings[name] = Reading.of(column, column, name)
+            dataset.recipe = study.recipe
             study = replace(study, sample=dataset.sorted(Covariates(*content["designs"])))
         model = MODELS[content["model"]](study, None, None, None, **content["options"])
         fitted = Fitted(model._estimator, sample=study.sample, **content["fit"])
-        return model, fitted, content["notes"], content["error_notes"], content["cure"]
+        cure = content["cure"]
+        if isinstance(cure, dict):
+            cure = [] if study.dataset else [np.array([[v]]) for v in cure[0.05][:2]]
+        return model, fitted, content["notes"], content["error_notes"], cure
     except (KeyError, TypeError, IndexError, AttributeError) as error:
         raise archive.damaged(path, error) from None
 
@@ -106,7 +118,7 @@ def _flatten(value: Any) -> Any:
             state["namespace"] = _callers(value.namespace)
         return {"@": kind, **_flatten(state)}
     if isinstance(value, Surv):
-        return {"@": "Surv", **vars(value)}
+        return {"@": "Surv", **vars(value), "index": value.index is not None}
     if isinstance(value, pd.RangeIndex):
         return {
             "@": "range",
@@ -181,5 +193,16 @@ def _restore(value: Any, functions: Mapping[str, Any]) -> Any:
                 if "zone" in state
                 else column
             )
+        case "Reading":
+            return Reading(**{**state, "marks": Marks(*state["marks"])})
+        case "Recipe" if "expected" in state:
+            factors = [*state["latency"].factors.values(), *state["incidence"].factors.values()]
+            compared = {name for factor in factors for name in factor.expression.as_text}
+            kinds = {"number": "numbers", "text": "labels", "factor": "unknown"}
+            readings = {
+                name: Reading(kinds[kind], levels=[] if name in compared else None)
+                for name, kind in state.pop("expected").items()
+            }
+            return Recipe(**{**state, "readings": readings, "outcome": Outcome(state["outcome"])})
         case kind:
             return _RECORDS[kind](**state)

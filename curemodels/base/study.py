@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import UnsupportedError
+from curemodels._errors import CureDataError, UnsupportedError
 from curemodels.estimation.numerics import Array
 from curemodels.estimation.sample import Covariates, Sample
 from curemodels.estimation.scaling import Scaling
 from curemodels.formula.dataset import Dataset, Recipe
+from curemodels.formula.frames.cleaning import clean_column
+from curemodels.formula.terms import probes
 
 
 class Part(NamedTuple):
@@ -69,6 +71,18 @@ class Study:
         """What an axis of time is called."""
         return self.time_name + " (days)" * self.in_days
 
+    def times(self, values: Any, name: str) -> pd.Series:
+        """Times in the unit of the fit."""
+        column = clean_column(values if np.ndim(values) == 1 else np.ravel(values), name, "number")
+        if column.dtype.kind != "m":
+            return column
+        if not self.in_days:
+            raise CureDataError(
+                f"{name} is a duration, but the unit of {self.time_name!r} is not known to be "
+                f"days. Give {name} as plain numbers, in the unit of {self.time_name!r}."
+            )
+        return column / pd.Timedelta(days=1)
+
     @property
     def sorted_rows(self) -> Sample:
         """The same rows as arrays."""
@@ -77,14 +91,28 @@ class Study:
 
     def without_rows(self) -> "Study":
         """A copy that holds nothing about single subjects."""
+        self._learn_terms()
         return replace(self, dataset=None, sample=None)
 
-    def covariates(self, columns: Mapping[str, pd.Series], rows: int) -> Covariates:
-        """Standardised designs. The latency part is zero if its columns are not given."""
+    def covariates(
+        self, columns: Mapping[str, pd.Series], rows: int, needs_latency: bool = True
+    ) -> Covariates:
+        """Standardised designs. The latency part is zero unless it is needed."""
         x = self.x_scaling.apply(self.recipe.incidence.matrix(columns, rows))
-        if not set(self.recipe.latency.variables) <= set(columns):
+        if not needs_latency:
             return Covariates(x, np.zeros((len(self.z_scaling.scale), rows)))
         return Covariates(x, self.z_scaling.apply(self.recipe.latency.matrix(columns, rows)))
+
+    def with_value(self, name: str, value: Any) -> Covariates:
+        """The designs of the rows used, with one covariate set to ``value`` in all."""
+        self._learn_terms()
+        return self.covariates(self.data.with_value(name, value), self.rows)
+
+    def _learn_terms(self) -> None:
+        """Learn from the rows what an old file did not keep. Loading must evaluate nothing."""
+        for expression in self.recipe.expressions() if self.dataset else []:
+            if expression.by_row is None:
+                probes.learn(expression, self.data.columns)
 
     def at_zero(self) -> Covariates:
         """One subject whose covariates are all zero."""
@@ -99,8 +127,9 @@ class Study:
         """The index of ``data``, or of the rows used; the complete rows; and their designs."""
         if data is None:
             return self.data.index, self.sorted_rows.order, self.sorted_rows.covariates
+        self._learn_terms()
         index, rows, columns = self.recipe.read(data, needs_latency)
-        return index, rows, self.covariates(columns, len(rows))
+        return index, rows, self.covariates(columns, len(rows), needs_latency)
 
 
 def checksum(sample: Sample) -> Array:

@@ -5,7 +5,8 @@ import html
 import io
 import re
 import textwrap
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
@@ -44,6 +45,39 @@ def _csv(text: str) -> str:
     return "'" + text if risky else text
 
 
+class TextTable(SimpleTable):
+    """One table of a summary. statsmodels would pass markup in its cells through."""
+
+    def __init__(self, rows: list[list[str]], header: list[str] | None, title: str) -> None:
+        super().__init__(rows, header, title=title)
+        self._parts = rows, header, title
+
+    def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:
+        rows, header, title = self._parts
+        cells = [list(map(escape, row)) for row in rows]
+        return SimpleTable(cells, header and list(map(escape, header)), title=escape(title))
+
+    def as_html(self, **options: Any) -> str:
+        """The table as HTML."""
+        return str(self._escaped(html.escape).as_html(**options))
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        """The table as LaTeX; it needs the booktabs package."""
+        return str(self._escaped(_latex).as_latex_tabular(center, **options, replacements={}))
+
+    def as_csv(self, **options: Any) -> str:
+        """The table as comma-separated text."""
+        rows, header, title = self._parts
+        return _as_csv([[title], *([header] if header else []), *rows], options.get("colsep", ","))
+
+
+def _as_csv(rows: list[list[str]], separator: str = ",") -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=separator, lineterminator="\n")
+    writer.writerows([map(_csv, row) for row in rows])
+    return text.getvalue()
+
+
 class CureSummary(Summary):
     """The facts of a fit, one table for each part, and notes."""
 
@@ -52,8 +86,8 @@ class CureSummary(Summary):
     ) -> None:
         super().__init__()
         self._title, self._facts, self._blocks = title, facts, blocks
-        self.tables = [SimpleTable([list(fact) for fact in facts], title=title)]
-        self.tables += [SimpleTable(b.rows, b.header, title=b.title) for b in blocks]
+        self.tables = [TextTable([list(fact) for fact in facts], None, title)]
+        self.tables += [TextTable(b.rows, b.header, b.title) for b in blocks]
         self.extra_txt = "\n".join(notes) or None
 
     @property
@@ -152,10 +186,7 @@ class CureSummary(Summary):
         rows = [[self._title], *map(list, self._facts)]
         for block in self._blocks:
             rows += [[], [block.title, block.caption], block.header, *block.rows]
-        rows += [[note] for note in self._closing]
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows([map(_csv, row) for row in rows])
-        return text.getvalue()
+        return _as_csv(rows + [[note] for note in self._closing])
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -8,6 +8,8 @@ from scipy import special
 from curemodels._errors import listing
 from curemodels.estimation.numerics import Array
 
+_GRID = np.linspace(-12, 12, 193)
+
 
 class Smooth(NamedTuple):
     """A function's value and its first two derivatives."""
@@ -30,6 +32,16 @@ class Link:
     def __init__(self, source: Any = None) -> None:
         self.source = source
 
+    def __eq__(self, other: object) -> bool:
+        """Whether both are the same function, however they were given."""
+        if not isinstance(other, Link):
+            return NotImplemented
+        with np.errstate(all="ignore"):
+            return bool(np.allclose(self.mean(_GRID), other.mean(_GRID), 1e-9, equal_nan=True))
+
+    def __hash__(self) -> int:
+        return 0
+
     def mean(self, predictor: Array) -> Array:
         """The inverse link."""
         return np.asarray(getattr(self.source, "inverse", self.source)(predictor), dtype=float)
@@ -44,7 +56,8 @@ class Link:
         up, down = self.mean(predictor + h), self.mean(predictor - h)
         exact = getattr(self.source, "inverse_deriv", None)
         slope = exact(predictor) if exact else (up - down) / (2 * h)
-        return Smooth(value, slope, (up - 2 * value + down) / h**2)
+        # Where a link turns back, as a square does, a coefficient's sign would lose its meaning.
+        return Smooth(np.where(up < down, np.nan, value), slope, (up - 2 * value + down) / h**2)
 
     def logs(self, predictor: Array) -> tuple[Smooth, Smooth]:
         """The logarithms of the mean and of its complement."""
@@ -53,10 +66,8 @@ class Link:
 
     def start(self, mean: float) -> float:
         """Roughly, the predictor that gives this mean."""
-        grid = np.linspace(-12, 12, 193)
-        return float(
-            grid[np.argmin(np.nan_to_num(np.abs(np.log(self.mean(grid) / mean)), nan=np.inf))]
-        )
+        distance = np.abs(np.log(self.smooth(_GRID).value / mean))
+        return float(_GRID[np.argmin(np.nan_to_num(distance, nan=np.inf))])
 
 
 class _Logit(Link):
@@ -158,4 +169,4 @@ def resolve(link: Any, named: dict[str, Link]) -> Link:
             "positive coefficient means less cure; at 0.5, 1 and 1.5 it is "
             f"{listing(probe.tolist())}."
         )
-    return wrapped
+    return next((known for known in named.values() if known == wrapped), wrapped)

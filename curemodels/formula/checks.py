@@ -2,8 +2,9 @@
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import lapack
 
-from curemodels._errors import CureDataError, listing
+from curemodels._errors import CureDataError, brief, listing
 from curemodels.formula.dataset import Dataset
 from curemodels.formula.response import Surv
 
@@ -42,37 +43,39 @@ def check_constant(matrix: np.ndarray, names: list[str], part: str) -> None:
         low, high = column.min(), column.max()
         if name != "Intercept" and high - low <= 1e-14 * max(abs(low), abs(high)):
             raise CureDataError(
-                f"The {part} term {name} is constant: it is {low:g} in every row used. Remove it "
-                "from the formula, or merge levels if it is an empty combination."
+                f"The {part} term {brief(name)} is constant: it is {low:g} in every row used. "
+                "Remove it from the formula, or merge levels if it is an empty combination."
             )
         if max(abs(low), abs(high)) > 1e100 or 0 < high - low < 1e-100:
             raise CureDataError(
-                f"The {part} term {name} runs from {low:g} to {high:g}, too extreme a scale to "
-                "compute with. Change its unit."
+                f"The {part} term {brief(name)} runs from {low:g} to {high:g}, too extreme a "
+                "scale to compute with. Change its unit."
             )
 
 
 def check_rank(scaled: np.ndarray, names: list[str], part: str) -> None:
     """Refuse a standardised design in which a column is a combination of earlier ones."""
     gram = scaled @ scaled.T
-    left = gram.copy()
+    factor, failed = lapack.dpotrf(gram) if len(gram) else (gram, 0)
+    left = np.diag(factor) ** 2  # what each column adds to those before it
     for j, name in enumerate(names):
-        if left[j, j] <= 1e-11 * gram[j, j]:
+        if j + 1 == failed or left[j] <= 1e-11 * gram[j, j]:
             shares = np.abs(np.linalg.lstsq(gram[:j, :j], gram[:j, j], rcond=None)[0])
             partners = [n for n, s in zip(names, shares, strict=False) if s > 1e-5 * shares.max()]
             raise CureDataError(
-                f"The {part} term {name} is collinear with {', '.join(partners[:8])} in the "
-                f"{scaled.shape[1]:,} rows used, so their effects cannot be told apart. Remove "
-                "one, or centre the variable before taking powers or products."
+                f"The {part} term {brief(name)} is collinear with "
+                f"{brief(', '.join(partners[:8]))} in the {scaled.shape[1]:,} rows used, so their "
+                "effects cannot be told apart. Remove one, or centre the variable before taking "
+                "powers or products."
             )
-        left[j + 1 :, j + 1 :] -= np.outer(left[j + 1 :, j], left[j, j + 1 :] / left[j, j])
 
 
 def one_sided_groups(dataset: Dataset) -> list[str]:
     """Describe the groups of the incidence part in which no row, or every row, has the event."""
     design, event, found = dataset.recipe.incidence, dataset.response.status > 0, []
+    alone = {term.name for term in design.terms}
     for name, factor in design.factors.items():
-        if factor.width > 1 or not any(term.name == name for term in design.terms):
+        if factor.width > 1 or name not in alone:
             continue
         values, levels = factor.values(dataset.columns).ravel(), factor.levels
         if levels is None:

@@ -8,16 +8,16 @@ import pandas as pd
 
 from curemodels._errors import CureDataError, listing
 from curemodels.estimation.sample import Covariates, Sample
-from curemodels.formula.cleaning import (
-    Expected,
-    as_series,
-    clean_column,
-    without_missing,
-)
-from curemodels.formula.design import Design
-from curemodels.formula.expression import Expression
+from curemodels.formula.frames.alignment import align, aligned, labels_of
+from curemodels.formula.frames.cleaning import as_series, clean_column, take
+from curemodels.formula.frames.readings import Reading
+from curemodels.formula.frames.table import Table
+from curemodels.formula.outcome import Outcome
 from curemodels.formula.response import Surv
-from curemodels.formula.table import Table
+from curemodels.formula.terms import probes
+from curemodels.formula.terms.design import Design
+from curemodels.formula.terms.expression import Columns, Expression
+from curemodels.formula.terms.gaps import needs_missing
 
 
 @dataclass
@@ -26,31 +26,52 @@ class Recipe:
 
     latency: Design
     incidence: Design
-    expected: dict[str, Expected]  # how each covariate column is read
-    outcome: list[Expression] = field(default_factory=list)  # the arguments of Surv
+    readings: dict[str, Reading]  # how each covariate column is read
+    outcome: Outcome = field(default_factory=Outcome)
     array_columns: list[list[str]] | None = None  # of exog and exog_incidence, without a formula
+
+    def expressions(self, with_latency: bool = True) -> list[Expression]:
+        """What the designs evaluate."""
+        factors = {**self.incidence.factors, **(self.latency.factors if with_latency else {})}
+        return [factor.expression for factor in factors.values()]
 
     def read(
         self, data: Any, needs_latency: bool = True
     ) -> tuple[pd.Index, np.ndarray, dict[str, pd.Series]]:
         """The index of new data, the positions of its complete rows, and their clean columns."""
-        table = Table(self._named(data))
-        needed = self.incidence.variables + (self.latency.variables if needs_latency else [])
-        names = [name for name in self.expected if name in needed or name in table]
-        columns = {name: clean_column(table[name], name, self.expected[name]) for name in names}
+        table, needed = Table(self._named(data)), self.expressions(needs_latency)
+        wanted = {name for expression in needed for name in expression.columns}
+        names = [name for name in self.readings if name in wanted or name in table]
+        columns = {name: self.readings[name].read(table[name], name) for name in names}
         complete = np.ones(len(table), dtype=bool)
-        for column in columns.values():
-            complete &= column.notna().to_numpy()
+        for expression in self.expressions():
+            if all(name in columns for name in expression.columns):
+                complete &= ~needs_missing(expression, columns)
         rows = np.flatnonzero(complete)
-        return table.index, rows, {name: without_missing(c, rows) for name, c in columns.items()}
+        columns = {name: take(column, rows) for name, column in columns.items()}
+        self.check_new_rows(needed, columns)
+        return table.index, rows, columns
+
+    def check_new_rows(self, expressions: list[Expression], columns: Columns) -> None:
+        """Refuse rows to which one of the expressions cannot give the fit's answer."""
+        seen = {name: len(r.levels) for name, r in self.readings.items() if r.levels}
+        for expression in expressions:
+            probes.check_new_rows(expression, columns, seen)
 
     def _named(self, data: Any) -> Any:
+        """The designs of a model that was built from arrays, as a table."""
         if self.array_columns is None or not isinstance(data, tuple | list | np.ndarray):
+            return data
+        if len(data) and all(isinstance(row, dict) for row in data):
             return data
         if not isinstance(data, tuple):
             data = (data, None) if self.array_columns[0] else (None, data)
-        columns: dict[str, np.ndarray] = {}
-        for names, values in zip(self.array_columns, data, strict=True):
+        designs, index = align(dict(zip(("exog", "exog_incidence"), data, strict=True)))
+        columns: dict[str, Any] = {}
+        for names, values in zip(self.array_columns, designs.values(), strict=True):
+            if isinstance(values, pd.DataFrame) and set(names) <= set(values.columns):
+                columns.update({name: values[name].array for name in names})
+                continue
             matrix = np.empty((1, 0)) if values is None else np.asarray(values)
             matrix = matrix.reshape(-1, len(names)) if matrix.ndim == 1 else matrix
             if matrix.shape[1] != len(names):
@@ -59,7 +80,7 @@ class Recipe:
                     f"{matrix.shape[1]}. Pass the pair (exog, exog_incidence), as in the fit."
                 )
             columns.update(zip(names, matrix.T, strict=True))
-        return columns
+        return columns if index is None else pd.DataFrame(columns, index)
 
 
 @dataclass
@@ -81,31 +102,36 @@ class Dataset:
     def __len__(self) -> int:
         return len(self.index)
 
-    def groups(self, values: Any, name: str = "groups") -> pd.Series:
+    def column(self, values: Any, name: str) -> pd.Series:
         """A column name, or values for all rows or for the rows used, cut to the rows used."""
         name = values if isinstance(values, str) else name
         if isinstance(values, str) and name in self.columns:
             return self.columns[name]
-        for_rows_used = not isinstance(values, str) and len(values) == len(self)
-        if self.table is not None and not (for_rows_used and len(self.table) != len(self)):
+        labels = self.response.index
+        by_label = labels is not None and labels_of(values) is not None
+        whole = self.table is not None and (
+            isinstance(values, str)
+            or (values.index.equals(self.table.index) if by_label else len(values) != len(self))
+        )
+        if self.table is not None and whole:
             values = as_series(self.table.per_row(values, name), name).iloc[self.positions]
-        elif not for_rows_used:
+        elif by_label:
+            values = aligned(values, labels, name)
+        elif isinstance(values, str) or len(values) != len(self):
             raise CureDataError(
                 f"Give {name!r} as an array with one value for each of the {len(self)} rows used."
             )
-        elif (
-            isinstance(values, pd.Series)
-            and self.index.is_unique
-            and self.index.isin(values.index).all()
-        ):
-            values = values.loc[self.index]
-        column = clean_column(values, name, "text")
+        return take(clean_column(values, name, "text"), None)
+
+    def groups(self, values: Any, name: str = "groups") -> pd.Series:
+        """A `column` that has no gaps."""
+        column, name = self.column(values, name), values if isinstance(values, str) else name
         if column.hasnans:
             raise CureDataError(
                 f"{name!r} is missing in {column.isna().sum()} of the rows used. Fill it in, or "
                 "leave those rows out with subset=."
             )
-        return without_missing(column, None)
+        return column
 
     def covariate(self, name: str) -> pd.Series:
         """A column that the formula's terms use."""
@@ -120,7 +146,7 @@ class Dataset:
         """A covariate's levels, if some term treats its values as such."""
         factors = [*self.recipe.incidence.factors.values(), *self.recipe.latency.factors.values()]
         coded = [f.levels for f in factors if f.levels and f.expression.columns == [name]]
-        values = set(self.columns[name].unique()) if coded else set()
+        values = set(self.columns[name].dropna().unique()) if coded else set()
         return next((list(levels) for levels in coded if set(levels) == values), None)
 
     def is_factor(self, name: str) -> bool:
@@ -134,7 +160,7 @@ class Dataset:
 
     def levels(self, name: str) -> list[Any]:
         """A covariate's distinct values, in the order of its factor if it has one."""
-        found = self.covariate(name).drop_duplicates().sort_values().tolist()
+        found = self.covariate(name).dropna().drop_duplicates().sort_values().tolist()
         if len(found) > 20 and not self.is_factor(name):
             raise CureDataError(
                 f"{name!r} has {len(found)} values. Say which to compare, with values=[...]."
@@ -153,8 +179,16 @@ class Dataset:
     def with_value(self, name: str, value: Any) -> dict[str, pd.Series]:
         """The covariates, with one of them set to ``value`` in every row."""
         self.covariate(name)
-        single = without_missing(clean_column([value], name, self.recipe.expected[name]), None)
-        return {**self.columns, name: without_missing(single, np.zeros(len(self), dtype=int))}
+        single = self.recipe.readings[name].read([value], name)
+        columns = {**self.columns, name: take(single, np.zeros(len(self), dtype=int))}
+        changed = [e for e in self.recipe.expressions() if name in e.columns]
+        if any(needs_missing(expression, columns).any() for expression in changed):
+            raise CureDataError(
+                f"With {name} = {listing([value])}, some rows need a value that they lack. Fill "
+                "in the gaps, or leave those rows out with subset=."
+            )
+        self.recipe.check_new_rows(changed, columns)
+        return columns
 
     def sorted(self, covariates: Covariates | None = None) -> Sample:
         """The outcomes with these designs, which are reordered in place, or with none."""

@@ -1,16 +1,26 @@
 """The outcome of a survival study."""
 
 import copy
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, listing
-from curemodels.formula.cleaning import YES_NO, as_series, clean_column, holds_dates
+from curemodels._errors import CureDataError, brief, listing, warn
+from curemodels.formula.frames.alignment import align
+from curemodels.formula.frames.cleaning import YES_NO, as_series, clean_column, holds_dates
 
-_ARRAYS = ("time", "status", "lower", "entry")
+_ARRAYS = ("time", "status", "lower", "entry", "index")
+_TYPES = {
+    "right": "right",
+    "counting": "right",
+    "interval": "interval",
+    "interval2": "interval",
+    "mixed": "mixed",
+}
+_FLAG_WORDS = re.compile(r"cens|censor|censored|censoring|censure|[a-z]*cnsr|alive|survived")
 
 
 class Surv:
@@ -29,10 +39,11 @@ class Surv:
         As in the table. Times are numbers or timedeltas, which count as days. Events are 0/1,
         booleans, yes/no or true/false. In an interval, an infinite or missing ``right`` is
         right-censored, a zero or missing ``left`` is left-censored, and equal ends are exact.
+        Series are matched by their labels.
     time, event : array_like, optional
         The last two columns, by name.
     type : {"right", "interval", "mixed"}
-        How to read the columns.
+        How to read the columns. R's ``"interval2"`` is the same as ``"interval"``.
     names : sequence of str, optional
         What messages and plots call the columns.
 
@@ -44,12 +55,16 @@ class Surv:
         0 for no event by ``time``, 1 for an event at it, 2 for one between ``lower`` and it.
     lower, entry : ndarray or None
         The left ends of the intervals, and the entry times.
+    index : Index or None
+        The labels of the rows, if the columns had any.
 
     Examples
     --------
     >>> Surv([5, 8, 12], ["yes", "no", "no"])
     Surv(3 rows, 1 events)
     """
+
+    index: pd.Index | None = None
 
     def __init__(
         self,
@@ -60,27 +75,34 @@ class Surv:
         names: Sequence[str] | None = None,
     ) -> None:
         columns += tuple(column for column in (time, event) if column is not None)
-        if type not in ("right", "interval", "mixed"):
+        if type not in _TYPES:
             raise CureDataError(
                 f"Surv's type must be 'right', 'interval' or 'mixed', not {type!r}."
             )
         if len(columns) not in (2, 3):
             raise CureDataError("Surv takes (time, event) or (entry, time, event).")
+        self.type = type = _TYPES[type]
         roles = ("entry", *(("left", "right") if type == "interval" else ("time", "event")))
         self.names = list(names or map(_name, columns, roles[-len(columns) :]))
-        series = [as_series(c, name) for c, name in zip(columns, self.names, strict=True)]
-        if len({len(column) for column in series}) > 1:
-            raise CureDataError(f"Surv's columns differ in length: {listing(map(len, series))}.")
-        self.type = type
-        self.in_days = any(column.dtype.kind == "m" for column in series)
+        lengths = [len(as_series(c, name)) for c, name in zip(columns, self.names, strict=True)]
+        if len(set(lengths)) > 1:
+            raise CureDataError(f"Surv's columns differ in length: {listing(lengths)}.")
+        matched, self.index = align(dict(zip(roles[-len(columns) :], columns, strict=True)))
+        series = [as_series(c, role) for role, c in matched.items()]
+        times = [c for c in (series if type == "interval" else series[:-1]) if c.notna().any()]
+        self.in_days = all(clean_column(c[:99], "time", "text").dtype.kind == "m" for c in times)
         self.lower: np.ndarray | None = None
         self.entry = _times(series[0], self.names[0]) if len(series) == 3 else None
-        if type == "interval":
-            self._read_interval(*series[-2:])
-        else:
-            self._read_status(*series[-2:])
-        if self.entry is not None:
-            self._check_entry(self.entry)
+        try:
+            (self._read_interval if type == "interval" else self._read_status)(*series[-2:])
+            if self.entry is not None:
+                self._check_entry(self.entry)
+        except CureDataError:
+            if type == "interval" and len(series) == 3 and series[2].dropna().isin(range(4)).all():
+                raise _r_interval(*map(brief, self.names)) from None
+            raise
+        if type == "right" and names is None and series[-1].dtype.kind != "b":
+            warn_of_flag(self.names[-1])
 
     def _read_status(self, time: pd.Series, event: pd.Series) -> None:
         time_name, event_name = self.names[-2:]
@@ -146,6 +168,28 @@ class Surv:
         return taken
 
 
+def warn_of_flag(name: str) -> list[str]:
+    """Warn of an event column whose name says that 1 is no event, and return the warning."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[^A-Za-z]", " ", name).casefold().split()
+    if not any(map(_FLAG_WORDS.fullmatch, words)) or {"not", "non", "no", "un"} & set(words):
+        return []
+    doubt = (
+        f"The event column {name!r} is named like a flag for censoring, but Surv takes 1 as the "
+        f"event. If 1 means censored, write {name} == 0 for the event; if not, {name} == 1."
+    )
+    warn(doubt)
+    return [doubt]
+
+
+def _r_interval(time: str, time2: str, status: str) -> CureDataError:
+    return CureDataError(
+        f"{status!r} holds R's codes 0 to 3, but three columns of type 'interval' are the entry "
+        "time and the two ends here. Give the ends alone, with an open end missing: "
+        f"Surv({time}.mask({status} == 2), {time2}.where({status} == 3, {time})"
+        f".mask({status} == 0), type='interval2')."
+    )
+
+
 def _name(column: Any, role: str) -> str:
     name = getattr(column, "name", None)
     return name if isinstance(name, str) and name else role
@@ -166,7 +210,22 @@ def _times(values: pd.Series, name: str, infinite: bool = False) -> np.ndarray:
             f"The time {name!r} is infinite in {wrong.sum()} rows. Give a subject without an "
             "event the time at which it was last seen, and mark it censored."
         )
+    _warn_of_thousands(times[:5000], name)
     return np.asarray(times)
+
+
+def _warn_of_thousands(times: np.ndarray, name: str) -> None:
+    """A file's 968 and 1.521 are read without complaint, as 968 and about one and a half."""
+    broken = times[np.isfinite(times) & (times != np.round(times))]
+    if len(broken) < 10 or broken.min() < 1 or not np.array_equal(broken, broken.round(3)):
+        return
+    above = np.unique(times[(times > 10 * broken.max()) & (times < 1000)])
+    if len(above) >= 10 and not np.array_equal(broken, broken.round(2)):
+        warn(
+            f"The time {name!r} has whole numbers such as {above[-1]:g} beside small ones with "
+            f"three decimals, such as {broken[0]:.3f}. If the points stand between thousands, "
+            "read the file with pd.read_csv(..., thousands='.')."
+        )
 
 
 def _status(values: pd.Series, name: str, allowed: list[int]) -> tuple[np.ndarray, list[Any]]:

@@ -1,9 +1,9 @@
 """The covariates that a kernel model smooths over."""
 
 from curemodels.formula.dataset import Dataset
-from curemodels.formula.design import Design, Factor
-from curemodels.formula.expression import Expression
-from curemodels.formula.syntax import Side
+from curemodels.formula.terms.algebra import Side
+from curemodels.formula.terms.design import Design, Factor
+from curemodels.formula.terms.expression import Expression
 
 
 def smoothing_design(dataset: Dataset) -> Design:
@@ -20,6 +20,9 @@ def smoothing_design(dataset: Dataset) -> Design:
     for factor in latency + incidence:
         variables = factor.expression.columns
         as_written = any(factor is f for f in latency) and factor.width == 1
+        if any(dataset.columns[name].hasnans for name in variables):
+            chosen[factor.name] = factor  # only the term knows what to make of the gaps
+            continue
         if set(variables) <= smoothed or (
             not factor.expression.is_column and set(variables) <= bare
         ):

@@ -14,9 +14,9 @@ from curemodels.estimation.numerics import Array
 from curemodels.estimation.scaling import Scaling
 from curemodels.formula import checks
 from curemodels.formula.dataset import Dataset
-from curemodels.formula.design import Design
 from curemodels.formula.smoothing import smoothing_design
-from curemodels.formula.syntax import Layout
+from curemodels.formula.terms.design import Design
+from curemodels.formula.terms.syntax import Layout
 
 
 def read_bandwidth(bandwidth: Any, kernel: str, names: list[str]) -> tuple[float, ...] | None:

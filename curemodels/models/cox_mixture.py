@@ -120,7 +120,7 @@ class CoxMixtureCure(CureModel):
         check_choice("method", method, ("em", "pseudo"))
         sample, standard = self._study.sorted_rows, self._standardised(params)
         grid = sample.event_times
-        at = grid if times is None else check_times(times, "times")
+        at = grid if times is None else check_times(times, "times", self._study)
         levels, variance = self._estimator.baseline_at(sample, standard, method)
         risk = np.exp(standard[len(sample.x) :] @ self._study.at_zero().z)
         value, se = (step_values(grid, v * risk, at) for v in (levels, np.sqrt(variance)))

@@ -8,7 +8,7 @@ from curemodels.estimation.estimator import Estimate
 from curemodels.estimation.kernel_models import KernelMixture
 from curemodels.estimation.numerics import Array
 from curemodels.estimation.sample import Covariates
-from curemodels.formula.syntax import Layout
+from curemodels.formula.terms.syntax import Layout
 from curemodels.models._kernel import KernelModel, read_bandwidth
 from curemodels.models._meanings import incidence_meaning
 

@@ -16,9 +16,9 @@ from curemodels.estimation.estimator import Estimate
 from curemodels.estimation.numerics import Array, quiet
 from curemodels.estimation.parametric import Likelihood, Parametric
 from curemodels.formula.dataset import Dataset
-from curemodels.formula.design import Design
 from curemodels.formula.response import Surv
-from curemodels.formula.syntax import Layout
+from curemodels.formula.terms.design import Design
+from curemodels.formula.terms.syntax import Layout
 from curemodels.inference.fitted import Fitted
 from curemodels.models._meanings import incidence_meaning
 

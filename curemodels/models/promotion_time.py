@@ -11,7 +11,7 @@ from curemodels.estimation import links
 from curemodels.estimation.estimator import Estimate
 from curemodels.estimation.numerics import is_after
 from curemodels.estimation.promotion import PromotionTime
-from curemodels.formula.syntax import Layout
+from curemodels.formula.terms.syntax import Layout
 from curemodels.models._meanings import incidence_meaning
 
 

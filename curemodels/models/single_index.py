@@ -16,7 +16,7 @@ from curemodels.estimation.numerics import Array
 from curemodels.estimation.scaling import Scaling
 from curemodels.estimation.single_index import MOST_PAIRED_ROWS, SingleIndex
 from curemodels.formula.dataset import Dataset
-from curemodels.formula.design import Design
+from curemodels.formula.terms.design import Design
 from curemodels.inference.fitted import Fitted
 from curemodels.models._kernel import KernelModel, read_bandwidth
 

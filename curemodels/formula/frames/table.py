@@ -1,15 +1,20 @@
 """The user's table: find its columns, explain the ones that are absent, and pick its rows."""
 
+import copy
 import difflib
 import unicodedata
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, listing
-from curemodels.formula.cleaning import as_series
+from curemodels._errors import CureDataError, brief, listing
+from curemodels.formula.frames.alignment import align, aligned
+from curemodels.formula.frames.cleaning import as_series
+
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 def _key(name: Any) -> str:
@@ -17,31 +22,55 @@ def _key(name: Any) -> str:
     return unicodedata.normalize("NFKC", str(name)).strip("\ufeff").strip()
 
 
-class Table:
-    """Read-only access by name to a pandas or polars frame, or to a dict of arrays."""
+def _as_frame(data: Any) -> Any:
+    """Rows, records and Arrow tables as a frame or a dict; anything else as it is."""
+    if isinstance(data, pd.Series):
+        return data.to_frame().T
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return {name: data[name] for name in data.dtype.names}
+    if isinstance(data, list | tuple) and data:
+        records = [row._asdict() if hasattr(row, "_fields") else row for row in data]
+        if all(isinstance(row, Mapping) for row in records):
+            return pd.DataFrame(records)
+    if hasattr(data, "column_names") and hasattr(data, "schema"):
+        if data.schema.pandas_metadata:  # it knows the index and the order of the levels
+            return data.to_pandas()
+        return pd.concat(
+            [as_series(c, "data") for c in data.columns], axis=1, keys=data.column_names
+        )
+    return data
 
-    def __init__(self, data: Any) -> None:
-        if isinstance(data, pd.Series):
-            data = data.to_frame().T
-        elif isinstance(data, np.ndarray) and data.dtype.names:
-            data = {name: data[name] for name in data.dtype.names}
+
+class Table:
+    """Read-only access by name to a frame, a dict of arrays or a list of records.
+
+    ``labels`` is the index if the user gave one, and None if rows have positions alone. A table
+    that ``keeps`` its data is not reached by later changes to the user's.
+    """
+
+    def __init__(self, data: Any, keeps: bool = False) -> None:
+        given, data = data, _as_frame(data)
+        self.labels = data.index if isinstance(given, pd.DataFrame | pd.Series) else None
         if isinstance(data, Mapping):
-            lengths = {len(v) for v in data.values() if np.ndim(v) > 0}
+            lengths = {len(v) for v in data.values() if pd.api.types.is_list_like(v)}
             if len(lengths) > 1:
                 raise CureDataError(
                     f"The arrays in data differ in length: {listing(sorted(lengths))}. "
                     "Give each one a value for every row."
                 )
+            data, self.labels = align(data)
             self.names, rows = list(data), max(lengths, default=1)
         elif hasattr(data, "shape") and hasattr(data, "columns"):
             self.names, rows = list(data.columns), data.shape[0]
+            if isinstance(data, pd.DataFrame) and not data.index.equals(pd.RangeIndex(rows)):
+                self.labels = data.index
         else:
             raise CureDataError(
-                "data must be a pandas or polars DataFrame or a dict of arrays, not "
-                f"{type(data).__name__}."
+                "data must be a pandas or polars DataFrame, an Arrow table, a dict of arrays or a "
+                f"list of records, not {type(data).__name__}."
             )
-        self.data = data
-        self.index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(rows)
+        self.data = _copy(data) if keeps else data
+        self.index = pd.RangeIndex(rows) if self.labels is None else self.labels.copy()
 
     def __len__(self) -> int:
         return len(self.index)
@@ -56,16 +85,33 @@ class Table:
         if len(found) > 1:
             raise CureDataError(f"The data has {len(found)} columns named {name!r}. Rename one.")
         values = self.data[found[0]]
-        return [values] * len(self) if np.isscalar(values) or values is None else values
+        return values if pd.api.types.is_list_like(values) else [values] * len(self)
+
+    @cached_property
+    def _by_key(self) -> dict[str, list[Any]]:
+        found: dict[str, list[Any]] = {}
+        for name in self.names:
+            found.setdefault(_key(name), []).append(name)
+        return found
 
     def _matches(self, name: object) -> list[Any]:
-        exact = [c for c in self.names if c == name]
-        return exact or [c for c in self.names if _key(c) == _key(name)]
+        alike = self._by_key.get(_key(name), [])
+        return [c for c in alike if c == name] or alike
+
+    def labelled(self, index: pd.Index | None) -> "Table":
+        """This table with other labels, or with none."""
+        self.labels, self.index = index, self.index if index is None else index.copy()
+        return self
+
+    def others(self, names: list[str]) -> list[str]:
+        """The names of all other columns."""
+        taken = set(map(_key, names))
+        return [name for name in self._by_key if name not in taken]
 
     def absent(self, name: str) -> CureDataError:
         """The error for a column that is not there, with the likeliest cause."""
         names = [str(c) for c in self.names]
-        start = f"Column {name!r} is not in the data."
+        start = f"Column {brief(name)!r} is not in the data."
         for mark in ";\t|,":
             if len(names) <= 2 and any(mark in c for c in names):
                 extra = ", and decimal=',' if numbers have a decimal comma" if mark == ";" else ""
@@ -106,11 +152,7 @@ class Table:
         """A column given by its name or as an array; a Series is matched on its index."""
         if isinstance(values, str):
             return self[values]
-        if isinstance(values, pd.Series) and not values.index.equals(self.index):
-            labelled = values.index.is_unique and self.index.isin(values.index).all()
-            if labelled and isinstance(self.data, pd.DataFrame):
-                return values.loc[self.index]
-        column = as_series(values, name)
+        column = as_series(aligned(values, self.labels, name), name)
         if len(column) != len(self):
             raise CureDataError(
                 f"{name} has {len(column)} values but the data has {len(self)} rows. "
@@ -136,3 +178,11 @@ class Table:
                 "repeat them."
             )
         return np.asarray(self.index.isin(picked))
+
+
+def _copy(data: Any) -> Any:
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data.copy(deep=not _COPIES_ON_WRITE)
+    if isinstance(data, dict):
+        return {name: _copy(values) for name, values in data.items()}
+    return data.copy() if isinstance(data, pd.api.extensions.ExtensionArray) else copy.copy(data)

@@ -11,15 +11,13 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from curemodels._errors import CureDataError, listing
-from curemodels.formula.cleaning import clean_column, holds_dates
-from curemodels.formula.expression import Coded, Expression
-from curemodels.formula.syntax import Side
-
-MAX_COLUMNS = 2_000
-MAX_CELLS = 1_000_000_000
-
-Columns = Mapping[str, pd.Series]
+from curemodels._errors import CureDataError, brief, listing
+from curemodels.formula.frames import labels
+from curemodels.formula.frames.cleaning import clean_column, holds_dates
+from curemodels.formula.terms import dates, probes
+from curemodels.formula.terms.algebra import Side
+from curemodels.formula.terms.expression import Columns, Expression
+from curemodels.formula.terms.functions import MAX_CELLS, MAX_COLUMNS, Coded
 
 
 @dataclass
@@ -35,7 +33,8 @@ class Factor:
     def learn(cls, name: str, expression: Expression, columns: Columns) -> tuple["Factor", Any]:
         """The factor, and the contrast that ``C()`` asked for, if any."""
         factor = cls(name, expression)
-        value = expression.evaluate(columns)
+        dates.check_integer_dates(expression, columns)
+        value = probes.learn(expression, columns)
         coded = value if isinstance(value, Coded) else Coded(value)
         if np.ndim(coded.data) == 2 and not isinstance(value, Coded):
             factor.width = np.shape(value)[1]
@@ -43,40 +42,67 @@ class Factor:
         column = factor._column(coded.data, len(columns[expression.columns[0]]))
         if holds_dates(column) and not isinstance(value, Coded):
             raise CureDataError(
-                f"The term {name} holds dates, which are neither numbers nor groups. Make a number "
-                f"of it, such as pd.to_datetime(data[{expression.columns[0]!r}]).dt.year."
+                f"The term {brief(name)} holds dates, which are neither numbers nor groups. Make "
+                f"a number of it, such as pd.to_datetime(data[{expression.columns[0]!r}]).dt.year."
             )
         if coded.levels is not None:
             levels = list(coded.levels)
             used = set(np.unique(_positions(column, levels, name)))
             factor.levels = [_plain(v) for i, v in enumerate(levels) if i in used]
-        elif isinstance(column.dtype, pd.CategoricalDtype):
-            factor.levels = [
-                _plain(v) for v in column.cat.remove_unused_categories().cat.categories
-            ]
+        elif labels.has_labels(column):
+            factor.levels = [_plain(v) for v in labels.used(column)]
         elif isinstance(value, Coded) or column.dtype.kind == "b":
             factor.levels = [_plain(v) for v in np.sort(column.dropna().unique())]
         if factor.levels is not None:
             factor._check_levels(len(factor.levels), len(column))
         return factor, coded.contrast
 
+    def check_reference(self, contrast: Any, everyone: Columns) -> None:
+        """Refuse a reference level, given by its place, that unused levels would move."""
+        place = reference_place(contrast)
+        value = probes.attempt(self.expression, everyone)
+        if place is None or self.levels is None or not isinstance(value, Coded):
+            return
+        column = clean_column(value.data, self.name, "text")
+        declared = column.cat.categories if labels.has_labels(column) else column.dropna().unique()
+        if value.levels is not None:
+            declared = value.levels
+        elif not labels.has_labels(column):
+            declared = np.sort(declared)
+        meant, found = (
+            place
+            if place in levels
+            else levels[place]
+            if -len(levels) <= place < len(levels)
+            else None
+            for levels in ([_plain(v) for v in declared], self.levels)
+        )
+        if meant != found:
+            raise CureDataError(
+                f"In {brief(self.name)}, the reference {place} means {meant!r} among all levels, "
+                f"but the rows used have only {listing(self.levels)}. Name one of those, as in "
+                f"Treatment({(meant if meant in self.levels else self.levels[0])!r})."
+            )
+
     def _check_levels(self, count: int, rows: int) -> None:
         if count > MAX_COLUMNS or count > max(rows / 2, 50):
             raise CureDataError(
-                f"The factor {self.name} has {count:,} levels in {rows:,} rows, such as "
+                f"The factor {brief(self.name)} has {count:,} levels in {rows:,} rows, such as "
                 f"{listing(self.levels or [], 3)}; the limit is {MAX_COLUMNS:,} levels, and half "
                 "the rows. If it is an ID, drop it or use it as cov_kwds={'groups': ...}; if it "
                 "is a number, convert it."
             )
         if count < 2:
             raise CureDataError(
-                f"The term {self.name} is constant: every row used is "
+                f"The term {brief(self.name)} is constant: every row used is "
                 f"{listing(self.levels or ['missing'])}. Remove it from the formula."
             )
 
     def _column(self, value: Any, rows: int) -> pd.Series:
         if np.shape(value)[:1] != (rows,):
-            raise CureDataError(f"The term {self.name} does not give one value for each row.")
+            raise CureDataError(
+                f"The term {brief(self.name)} does not give one value for each row."
+            )
         return clean_column(value, self.name, "text")
 
     def values(self, columns: Columns) -> np.ndarray:
@@ -96,11 +122,17 @@ class Factor:
             cause = "infinite" if np.isinf(matrix).any() else "undefined (NaN)"
             source = self.expression.columns[0]
             raise CureDataError(
-                f"The term {self.name} is {cause} in {wrong.sum()} rows, where {source!r} is "
-                f"{listing(columns[source][wrong].unique().tolist(), 3)}. Correct those values, "
-                "set them to missing, or change the term."
+                f"The term {brief(self.name)} is {cause} in {wrong.sum()} rows, where {source!r} "
+                f"is {listing(columns[source][wrong].unique().tolist(), 3)}. Correct those "
+                "values, set them to missing, or change the term."
             )
         return matrix
+
+
+def reference_place(contrast: Any) -> int | None:
+    """The number by which a contrast picks its reference level, if it uses one."""
+    place = getattr(contrast, "reference", getattr(contrast, "omit", None))
+    return int(place) if isinstance(place, numbers.Integral) else None
 
 
 def _plain(level: Any) -> Any:
@@ -116,19 +148,18 @@ def _positions(column: pd.Series, levels: list[Any], name: str) -> np.ndarray:
     codes, found = pd.factorize(column)
     if (codes < 0).any():
         raise CureDataError(
-            f"The term {name} is missing in {(codes < 0).sum()} rows whose columns are not. "
+            f"The term {brief(name)} is missing in {(codes < 0).sum()} rows whose columns are not. "
             "Make it cover every value."
         )
     position = {level: i for i, level in enumerate(levels)}
     for level, i in list(position.items()):  # a file may give 2 for "2", or "2" for 2
-        position.setdefault(str(level), i)
-    labels = [_plain(v) for v in found]
-    spelt = [str(int(v)) if isinstance(v, float) and v.is_integer() else str(v) for v in labels]
-    known = [position.get(v, position.get(s, -1)) for v, s in zip(labels, spelt, strict=True)]
+        position.setdefault(labels.key(labels.as_text(level)), i)
+    given = [_plain(v) for v in found]
+    known = [position.get(v, position.get(labels.key(labels.as_text(v)), -1)) for v in given]
     if -1 in known:
         raise CureDataError(
-            f"The term {name} has the level "
-            f"{listing(v for v, i in zip(labels, known, strict=True) if i < 0)}, which is not "
+            f"The term {brief(name)} has the level "
+            f"{listing(v for v, i in zip(given, known, strict=True) if i < 0)}, which is not "
             f"among its levels: {listing(levels, 12)}. Use one of those."
         )
     return np.array(known, dtype=np.intp)[codes]
@@ -156,7 +187,7 @@ class Design:
     ) -> "Design":
         """Code the terms of ``side``, with the intercept first if it has one."""
         used = {code: factors[code] for term in side.terms for code in term}
-        _check_size(side, used, rows)
+        check_size(side, used, rows)
         # One made-up row is enough for patsy to choose contrasts and names.
         row = {
             f.name: np.zeros((1, f.width) if f.width > 1 else 1)
@@ -234,14 +265,17 @@ def _piece(subterm: Any) -> list[tuple[str, np.ndarray | None]]:
     return [(f.name(), matrices[f].matrix if f in matrices else None) for f in subterm.factors]
 
 
-def _check_size(side: Side, factors: Mapping[str, Factor], rows: int) -> None:
+def check_size(side: Side, factors: Mapping[str, Factor], rows: int) -> None:
+    """Refuse a design that is too large. A factor that is not yet known counts as one column."""
+
     def width(term: tuple[str, ...]) -> int:
-        return math.prod(len(factors[c].levels or []) or factors[c].width for c in term)
+        known = (factors[code] for code in term if code in factors)
+        return math.prod(len(factor.levels or []) or factor.width for factor in known)
 
     columns = sum(map(width, side.terms))
     if columns > MAX_COLUMNS or columns * rows > MAX_CELLS:
         raise CureDataError(
             f"The design would have about {columns:,} columns and {rows:,} rows, most of them "
-            f"from {':'.join(max(side.terms, key=width))}. The limit is {MAX_COLUMNS:,} columns "
-            f"and {MAX_CELLS:,} cells in each part. Merge levels or drop the term."
+            f"from {brief(':'.join(max(side.terms, key=width)))}. The limit is {MAX_COLUMNS:,} "
+            f"columns and {MAX_CELLS:,} cells in each part. Merge levels or drop the term."
         )

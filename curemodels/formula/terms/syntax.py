@@ -3,6 +3,7 @@
 import ast
 import io
 import json
+import keyword
 import re
 import sys
 import tokenize
@@ -13,32 +14,21 @@ from typing import Any, Literal
 
 import patsy
 
-from curemodels._errors import CureDataError
+from curemodels._errors import CureDataError, brief, listing
+from curemodels.formula.terms import habits
+from curemodels.formula.terms.algebra import Side
 
 _EXAMPLE = "Surv(time, status) ~ latency terms | incidence terms"
-_STRING_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
-
-
-@dataclass(frozen=True)
-class Side:
-    """One side of the bar. A term is the tuple of the expressions that it multiplies."""
-
-    terms: tuple[tuple[str, ...], ...] = ()
-    intercept: bool = True
-
-    def __add__(self, other: "Side") -> "Side":
-        unique = {frozenset(term): term for term in (*self.terms, *other.terms)}
-        return Side(tuple(unique.values()))
+_STRING_OR_BACKTICKS = re.compile(rf"({habits.STRING})|`([^`]*)`")
 
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula. ``incidence`` is None when there is no bar."""
+    """A formula in parts. ``sides`` has the text before the bar, and that after it if any."""
 
     response: list[str]
     response_type: str
-    latency: Side
-    incidence: Side | None
+    sides: list[str]
 
 
 # Without a bar, terms serve "both" parts or the "incidence" alone. A "single" model has one part.
@@ -56,10 +46,20 @@ def arrange(latency: Side, incidence: Side | None, layout: Layout) -> tuple[Side
     return latency, incidence
 
 
+def _quoted(name: str) -> str:
+    return f"Q({json.dumps(name, ensure_ascii=False)})"
+
+
+def code_of(name: str) -> str:
+    """How a formula names a column."""
+    plain = all(part.isidentifier() and not keyword.iskeyword(part) for part in name.split("."))
+    return name if plain else _quoted(name)
+
+
 def quote_backticks(text: str) -> str:
     """Rewrite names in backticks as ``Q("...")``."""
     return _STRING_OR_BACKTICKS.sub(
-        lambda m: m[1] or f"Q({json.dumps(m[2], ensure_ascii=False)})", text.replace("\n", " ")
+        lambda m: m[1] or _quoted(m[2]), text.replace("\n", " ")
     ).strip()
 
 
@@ -67,17 +67,17 @@ def parse(text: str) -> Formula:
     """Parse a formula."""
     if not isinstance(text, str):
         raise CureDataError(f"The formula must be text, such as {_EXAMPLE!r}.")
-    halves = _split(quote_backticks(text), "~")
+    habits.check_signs(quoted := quote_backticks(text))
+    halves = _split(quoted, "~")
     if len(halves) != 2:
-        raise CureDataError(f"The formula {text!r} needs exactly one ~, as in {_EXAMPLE!r}.")
+        raise CureDataError(f"The formula {brief(text)!r} needs exactly one ~, as in {_EXAMPLE!r}.")
     sides = _split(halves[1], "|")
     if len(sides) > 2:
         raise CureDataError(
             f"The formula has {len(sides) - 1} bars, but two bars are too many: write "
             f"{_EXAMPLE!r}. For a logical or, write I(a | b)."
         )
-    incidence = _side(sides[1]) if len(sides) == 2 else None
-    return Formula(*_response(halves[0]), _side(sides[0]), incidence)
+    return Formula(*_response(halves[0]), sides)
 
 
 def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
@@ -100,7 +100,7 @@ def linear_constraints(hypothesis: Any, names: list[str]) -> tuple[Any, Any]:
         parsed = patsy.DesignInfo(names).linear_constraint(hypothesis)
     except patsy.PatsyError as error:
         raise ValueError(
-            f"Cannot read the hypothesis: {error}\nThe parameters are {names}."
+            f"Cannot read the hypothesis: {error}\nThe parameters are {listing(names, 30)}."
         ) from None
     return parsed.coefs, parsed.constants.ravel()
 
@@ -119,38 +119,30 @@ def _split(text: str, mark: str) -> list[str]:
         depth = 1
     if depth:
         raise CureDataError(
-            f"Cannot read {text!r}: a bracket or quote is not closed, or a column name with "
+            f"Cannot read {brief(text)!r}: a bracket or quote is not closed, or a column name with "
             "unusual characters needs backticks."
         )
     return [text[a + 1 : b] for a, b in zip(cuts, [*cuts[1:], len(text)], strict=True)]
 
 
-def _side(text: str) -> Side:
-    if not text.strip():
-        raise CureDataError("A part of the formula is blank. Write 1 for a part without terms.")
-    try:
-        terms = patsy.ModelDesc.from_formula(text).rhs_termlist
-    except patsy.PatsyError as error:
-        raise CureDataError(f"Cannot read the terms {text.strip()!r}: {error.message}.") from None
-    codes = [tuple(factor.code for factor in term.factors) for term in terms]
-    return Side(tuple(term for term in codes if term), () in codes)
-
-
 def _response(text: str) -> tuple[list[str], str]:
+    text = text.strip()
     try:
-        call = ast.parse(text.strip(), mode="eval").body
-    except SyntaxError:
+        call = ast.parse(habits.as_python(text), mode="eval").body
+    except (SyntaxError, RecursionError, MemoryError):
         call = None
     if not (isinstance(call, ast.Call) and ast.unparse(call.func).split(".")[-1] == "Surv"):
         raise CureDataError(
-            f"The left side must be Surv(time, event), not {text.strip()!r}. Put a column name "
+            f"The left side must be Surv(time, event), not {brief(text)!r}. Put a column name "
             "that has spaces in backticks."
         )
-    keywords = {keyword.arg: keyword.value for keyword in call.keywords}
+    habits.check_precedence(call, text)
+    keywords = {word.arg: word.value for word in call.keywords}
     kind = keywords.pop("type", ast.Constant("right"))
-    arguments = [*call.args, *(keywords.pop(k) for k in ("time", "event") if k in keywords)]
+    named = [keywords.pop(word) for word in ("time", "time2", "event") if word in keywords]
     if keywords or not isinstance(kind, ast.Constant):
         raise CureDataError(
-            f"Cannot read {text.strip()}: Surv takes time=, event= and a quoted type=, no more."
+            f"Cannot read {brief(text)}: Surv takes time=, time2=, event= and a quoted type=, "
+            "no more."
         )
-    return [ast.unparse(argument) for argument in arguments], str(kind.value)
+    return [ast.unparse(argument) for argument in (*call.args, *named)], str(kind.value)

@@ -1,0 +1,1 @@
+"""Frames and columns as people have them."""

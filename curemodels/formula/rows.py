@@ -1,0 +1,125 @@
+"""Gather the columns in use, and find the rows that have all the values that they need."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from curemodels._errors import CureDataError, listing, warn
+from curemodels.formula.frames.cleaning import Expected, as_series, clean_column, take
+from curemodels.formula.frames.readings import Reading
+from curemodels.formula.frames.table import Table
+from curemodels.formula.terms import probes
+from curemodels.formula.terms.expression import Columns, Expression
+from curemodels.formula.terms.gaps import needs_missing
+
+
+class Rows:
+    """The rows of a table, or of a subset of it. ``keep`` marks those that are still in use."""
+
+    def __init__(self, table: Table, subset: np.ndarray | None = None) -> None:
+        self.table = table
+        self.subset = None if subset is None else np.flatnonzero(subset)
+        self.keep = np.ones(len(table) if self.subset is None else len(self.subset), dtype=bool)
+        self.gaps: dict[str, np.ndarray] = {}  # by column, the rows that are lost to it
+        self.notes: list[str] = []
+
+    def raw(self, values: Any, name: str) -> pd.Series:
+        """The subset's part of a column."""
+        column = as_series(values, name)
+        return column if self.subset is None else column.iloc[self.subset]
+
+    def read(self, expressions: Iterable[Expression]) -> dict[str, pd.Series]:
+        """The columns of some expressions, cleaned as their use calls for."""
+        users: dict[str, list[Expression]] = {}
+        for expression in expressions:
+            for name in expression.columns:
+                users.setdefault(name, []).append(expression)
+        return {
+            name: clean_column(self.raw(self.table[name], name), name, _expected(name, found))
+            for name, found in users.items()
+        }
+
+    def readings(self, columns: Columns) -> dict[str, Reading]:
+        """How these columns were read."""
+        return {n: Reading.of(c, self.raw(self.table[n], n), n) for n, c in columns.items()}
+
+    def require(self, expression: Expression, columns: Columns) -> None:
+        """Drop the rows in which an expression needs a missing value."""
+        if expression.by_row is None:
+            probes.choose_labels(expression, columns)
+        if any(columns[name].hasnans for name in expression.columns):
+            lost = needs_missing(expression, columns)
+            for name in expression.columns:
+                self.drop(name, lost & columns[name].isna().to_numpy())
+
+    def drop(self, name: str, lost: np.ndarray) -> None:
+        """Drop some rows, for the gaps in one column."""
+        if lost.any():
+            self.gaps[name] = self.gaps.get(name, False) | lost
+            self.keep &= ~lost
+
+    def amounts(self, given: Any, what: str) -> np.ndarray | None:
+        """A number for each row that is not negative, such as its weight."""
+        if given is None:
+            return None
+        name = given if isinstance(given, str) else what
+        column = clean_column(self.raw(self.table.per_row(given, what), name), name, "number")
+        if column.dtype.kind in "mM":
+            raise CureDataError(f"The {what} {name!r} must be numbers, not dates or durations.")
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        if (wrong := (values < 0) | np.isinf(values)).any():
+            raise CureDataError(
+                f"The {what} {name!r} must be finite and not negative, but {wrong.sum()} rows "
+                f"have {listing(np.unique(values[wrong]).tolist(), 3)}. Correct those rows."
+            )
+        self.drop(name, np.isnan(values))
+        return np.asarray(values)
+
+    def complete(self, columns: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
+        """The rows of these columns that are still in use."""
+        if not self.keep.any():
+            cause = (
+                f"values are missing in {self._gaps()}"
+                if self.gaps
+                else "the data, the subset or the weights select none"
+            )
+            raise CureDataError(f"No rows are left to fit: {cause}.")
+        rows = None if self.keep.all() else np.flatnonzero(self.keep)
+        return {name: take(column, rows) for name, column in columns.items()}
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Where the rows in use stand in the table."""
+        kept = np.flatnonzero(self.keep)
+        return kept if self.subset is None else self.subset[kept]
+
+    def note(self, text: str) -> None:
+        """Warn now, and keep the warning for the summary."""
+        self.notes.append(text)
+        warn(text)
+
+    def report_gaps(self, missing: str) -> None:
+        """Refuse missing values if the user asked for that, and warn if they cost many rows."""
+        if self.gaps and missing == "raise":
+            raise CureDataError(
+                f"Values are missing in {self._gaps()}. Fill them in, or use missing='drop'."
+            )
+        lost = np.any(list(self.gaps.values()), axis=0).sum() if self.gaps else 0
+        if len(self.keep) / 5 < lost < len(self.keep):
+            self.note(
+                f"{(~self.keep).sum():,} of {len(self.keep):,} rows were dropped, more than a "
+                f"fifth, for missing values in {self._gaps()}. The rest may not be typical."
+            )
+
+    def _gaps(self) -> str:
+        counts = sorted(((-lost.sum(), i, n) for i, (n, lost) in enumerate(self.gaps.items())))
+        shown = [f"{name!r} ({-count:,} rows)" for count, _, name in counts[:8]]
+        return ", ".join(shown) + (", ..." if len(counts) > 8 else "")
+
+
+def _expected(name: str, users: list[Expression]) -> Expected:
+    if any(name in e.as_text for e in users):
+        return "text"
+    return "code" if all(name in e.as_factor for e in users) else "any"

@@ -1,0 +1,1 @@
+"""The text of a formula, its terms, and their values on clean columns."""

@@ -1,0 +1,243 @@
+"""One Python expression of a formula: the columns that it reads, and its value on them."""
+
+import ast
+import builtins
+import contextlib
+import copy
+import importlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from curemodels._errors import CureDataError, brief
+from curemodels.formula.frames import labels
+from curemodels.formula.frames.table import Table
+from curemodels.formula.terms import habits, summaries
+from curemodels.formula.terms.functions import BUILT_IN, PATSY_NAMES, check_width
+from curemodels.formula.terms.steps import Reader, Step, dotted, steps_of, syntax_tree
+
+Columns = Mapping[str, pd.Series]
+
+
+@dataclass
+class Expression:
+    """An expression, with all that is needed to evaluate it again on new rows."""
+
+    code: str
+    columns: list[str]
+    namespace: dict[str, Any] = field(default_factory=dict)  # the caller's names that it uses
+    learnt: dict[str, dict[str, Any]] = field(default_factory=dict)  # by stateful transforms
+    as_text: set[str] = field(default_factory=set)
+    as_factor: set[str] = field(default_factory=set)
+    summaries: dict[str, Any] = field(default_factory=dict)  # means and the like, by step
+    plain_labels: bool = False  # whether it takes labels as objects, and not as a categorical
+    by_row: bool | None = None  # whether a row's value ignores the other rows, once that is known
+
+    @classmethod
+    def parse(cls, code: str, table: Table, caller: Mapping[str, Any]) -> "Expression":
+        """Read ``code``, and check that each name in it is a column or the caller's."""
+        reader = Reader(table)
+        try:
+            habits.check_precedence(tree := syntax_tree(code), code)
+            reader.visit(tree)
+            columns = list(dict.fromkeys(reader.columns))
+            if columns and [code] != columns:
+                steps_of(code, tuple(columns))
+        except (RecursionError, MemoryError):
+            raise CureDataError(
+                f"The term {brief(code)} is too long to read. Compute it as a column of the data."
+            ) from None
+        namespace = _callers_names(code, reader, table, caller)
+        for name in columns:
+            if name not in table:
+                raise table.absent(name)
+        if not columns:
+            if reader.outside:
+                raise table.absent(reader.outside[-1])
+            raise CureDataError(
+                f"{brief(code)} uses no column of the data. Name a column, without quotes."
+            )
+        return cls(code, columns, namespace, {}, reader.as_text, reader.as_factor)
+
+    @classmethod
+    def of_column(cls, name: str) -> "Expression":
+        """The expression that is just this column."""
+        return cls(name if name.isidentifier() else f"Q({name!r})", [name], by_row=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Modules cannot be pickled or copied, but their names can.
+        modules = {k: v.__name__ for k, v in self.namespace.items() if isinstance(v, ModuleType)}
+        namespace = {k: v for k, v in self.namespace.items() if k not in modules}
+        return {**vars(self), "namespace": namespace, "modules": modules}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        modules = {k: importlib.import_module(v) for k, v in state.pop("modules").items()}
+        vars(self).update(state, namespace={**state["namespace"], **modules})
+
+    @property
+    def is_column(self) -> bool:
+        """Whether the expression is a column and nothing more."""
+        name = self.columns[0]
+        return self.code in (name, f'Q("{name}")', f"Q({name!r})")
+
+    @property
+    def last_step(self) -> Step:
+        """The step that gives the value."""
+        return steps_of(self.code, tuple(self.columns))
+
+    def evaluate(self, columns: Columns, learns: bool = False) -> Any:
+        """The value on clean columns. If it ``learns``, it keeps the summaries that it meets."""
+        if self.is_column:
+            return columns[self.columns[0]]
+        value = Run(self, columns, learns).result()
+        if getattr(getattr(value, "dtype", None), "kind", "") == "i":
+            # Integer arithmetic wraps around in silence; floats do not.
+            read = {name: columns[name] for name in self.columns}
+            wide = {n: c.astype(float) if c.dtype.kind == "i" else c for n, c in read.items()}
+            with contextlib.suppress(CureDataError, TypeError):
+                if (np.abs(exact := Run(self, wide).result()) > 2.0**62).any():
+                    return exact
+        return value
+
+
+class Run:
+    """One evaluation. ``values`` has each step's value by its key, and may be given some."""
+
+    def __init__(self, expression: Expression, columns: Columns, learns: bool = False) -> None:
+        self.expression, self.learns = expression, learns
+        self.columns = {name: columns[name] for name in expression.columns}
+        self.rows = len(self.columns[expression.columns[0]])
+        self.values = {key: summaries.unpack(kept) for key, kept in expression.summaries.items()}
+        self.labelled = {name: c for name, c in self.columns.items() if labels.has_labels(c)}
+        spelling = {
+            labels.key(label): label
+            for column in self.labelled.values()
+            for label in column.cat.categories[:10_000]
+            if isinstance(label, str)
+        }
+        self.names = {
+            **BUILT_IN,
+            **{name: labels.respelt(v, spelling) for name, v in expression.namespace.items()},
+            "_label": lambda text: labels.respelt(text, spelling),
+            "_function": self._function,
+        }
+
+    def result(self) -> Any:
+        """The expression's value."""
+        try:
+            with np.errstate(all="ignore"):
+                return self.value(self.expression.last_step)
+        except CureDataError:
+            raise
+        except Exception as error:
+            raise CureDataError(
+                f"Cannot evaluate {brief(self.expression.code)}: {self._cause(error)}"
+            ) from None
+
+    def value(self, step: Step) -> Any:
+        """One step's value."""
+        if step.key in self.values:
+            return self.values[step.key]
+        expression = self.expression
+        if step.column is not None:
+            # A copy, since a function of the caller's may write to its argument.
+            found = self.columns[step.column].copy()
+            if expression.plain_labels and step.column in self.labelled:
+                found = found.astype(object)
+        else:
+            operands = list(map(self.value, step.operands))
+            is_last = step is expression.last_step
+            if self.learns:
+                habits.check_operator(step.operator, operands, is_last, expression.code)
+            found = self.apply(step, operands)
+            if self.learns and not is_last and not self.is_by_row(found):
+                with contextlib.suppress(TypeError):
+                    expression.summaries[step.key] = summaries.pack(found)
+        self.values[step.key] = found
+        return found
+
+    def apply(self, step: Step, operands: list[Any]) -> Any:
+        """One step, on any operands."""
+        assert step.source is not None
+        return eval(step.source, self.names)(*operands)
+
+    def is_by_row(self, value: Any) -> bool:
+        """Whether the value has an entry for each row."""
+        shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
+        return isinstance(shape, tuple) and shape[:1] == (self.rows,)
+
+    def _function(self, function: Any, key: str) -> Callable[..., Any]:
+        if not hasattr(function, "__patsy_stateful_transform__"):
+            return function  # type: ignore[no-any-return]
+        learnt = self.expression.learnt
+
+        def transform(*args: Any, **kwargs: Any) -> Any:
+            state = function.__patsy_stateful_transform__()
+            if key in learnt:
+                vars(state).update(learnt[key])
+                return state.transform(*args, **kwargs)
+            if any(function is BUILT_IN[name] for name in ("bs", "cr", "cc", "te", "ns", "poly")):
+                check_width(function, args, kwargs)
+            state.memorize_chunk(*args, **kwargs)
+            state.memorize_finish()
+            vars(state).update({name: _portable(v) for name, v in vars(state).items()})
+            if self.learns:
+                learnt[key] = dict(vars(state))
+            return state.transform(*args, **kwargs)
+
+        return transform
+
+    def _cause(self, error: Exception) -> str:
+        if "outermost knots" in str(error):
+            return (
+                "some values lie outside the range on which the spline was fitted. Stay inside "
+                "it, widen it with lower_bound= and upper_bound=, or use ns(), which extrapolates."
+            )
+        cause = f"{type(error).__name__}: {brief(str(error), 240).rstrip('.')}."
+        if "truth value" in cause:
+            cause += " Write & and | for 'and' and 'or', with each comparison in brackets."
+        for name, column in self.labelled.items():
+            cause += (
+                f" Column {name!r} holds labels such as {column.iloc[0]!r}; convert it with "
+                "pd.to_numeric or pd.to_datetime if it is meant as numbers or dates."
+            )
+        return cause
+
+
+def _callers_names(
+    code: str, reader: Reader, table: Table, caller: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The caller's functions and constants that an expression uses."""
+    namespace = {}
+    for name in [*reader.outside, *reader.called]:
+        if name in PATSY_NAMES:
+            continue
+        if name in caller and (callable(caller[name]) or name in reader.outside):
+            value = caller[name]
+            # A stray array of the right length is how a misspelt column goes unnoticed.
+            array = isinstance(value, list | np.ndarray | pd.Series | pd.DataFrame)
+            if array and np.shape(value)[:1] == (len(table),):
+                raise table.absent(name)
+            if BUILT_IN.get(name, Reader) is not value:
+                # A copy, so that editing a list of knots later does not alter the fit.
+                plain = isinstance(value, list | dict | set | np.ndarray | pd.Series)
+                namespace[name] = copy.copy(value) if plain else value
+        elif name not in BUILT_IN and not hasattr(builtins, name):
+            if name in reader.called:
+                remedy = habits.FUNCTIONS.get(name, "Import it.")
+                raise CureDataError(
+                    f"The function {name!r} in {brief(code)} is not defined. {remedy}"
+                )
+            names = (dotted(node) for node in ast.walk(syntax_tree(code)))
+            raise table.absent(next(n for n in names if n and n.split(".")[0] == name))
+    return namespace
+
+
+def _portable(value: Any) -> Any:
+    """patsy sums in extended precision, whose size differs between machines."""
+    extended = getattr(value, "dtype", None) == np.longdouble
+    return np.asarray(value, dtype=float) if extended else value

@@ -1,0 +1,170 @@
+"""Which rows of an expression need a missing value.
+
+A comparison turns a gap into False, so the result alone does not tell. Instead each step is
+watched. Its result is known in a row if other values in place of the gaps would not change it, as
+in the unused branch of ``np.where``; or if it deals with gaps, as ``fillna`` and ``isna`` do.
+"""
+
+import itertools
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from curemodels.formula.frames import labels
+from curemodels.formula.frames.cleaning import take
+from curemodels.formula.terms.expression import Columns, Expression, Run
+from curemodels.formula.terms.functions import Coded
+from curemodels.formula.terms.probes import agree, as_array
+from curemodels.formula.terms.steps import Step
+
+# Trial values do not come from the data, so that no row's fate depends on another's.
+_SIZES = np.union1d(np.arange(0, 130, 0.5), np.geomspace(1e-4, 1e10, 140))
+_NUMBERS = np.union1d(-_SIZES, _SIZES)
+_FEW_NUMBERS = (-1e10, -1.0, 0.0, 0.5, 1.0, 2.0, 3.0, 7.0, 30.0, 60.0, 1e3, 1e10)
+_GAPS_AS_TEXT = ["nan", "<NA>", "None", "NaT"]
+_UNSEEN = "(another label)"
+
+
+class _Lost(Exception):
+    """A step failed on the gaps in these rows."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        self.rows = rows
+
+
+def needs_missing(expression: Expression, columns: Columns) -> np.ndarray:
+    """For each row, whether the expression's value rests on a missing one."""
+    gaps = np.any([columns[name].isna().to_numpy() for name in expression.columns], axis=0)
+    if expression.is_column or not gaps.any():
+        return np.asarray(gaps)
+    run = Run(expression, {name: take(columns[name], None) for name in expression.columns})
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            return _unknown(run, expression.last_step)
+    except _Lost as failure:
+        lost = failure.rows if failure.rows.any() else gaps
+    rest = np.flatnonzero(~lost)
+    lost[rest] = needs_missing(expression, {n: take(columns[n], rest) for n in expression.columns})
+    return np.asarray(lost)
+
+
+def _is_missing(value: Any) -> np.ndarray:
+    array = as_array(value)
+    absent = pd.isna(array)
+    if array.dtype.kind in "OU":
+        absent |= (
+            pd.Series(array.ravel(), dtype=object)
+            .isin(_GAPS_AS_TEXT)
+            .to_numpy()
+            .reshape(array.shape)
+        )
+    return np.asarray(absent.reshape(len(array), -1).any(axis=1))
+
+
+def _unknown(run: Run, step: Step) -> np.ndarray:
+    none = np.zeros(run.rows, dtype=bool)
+    if step.key in run.expression.summaries:
+        return none
+    if step.column is not None:
+        return np.asarray(run.value(step).isna().to_numpy())
+    masks = [_unknown(run, operand) for operand in step.operands]
+    touched = np.any(masks, axis=0)
+    try:
+        value = run.value(step)
+    except Exception:
+        raise _Lost(touched) from None
+    if not run.is_by_row(value.data if isinstance(value, Coded) else value):
+        return touched if hasattr(value, "aggregate") and not hasattr(value, "shape") else none
+    unknown = touched & _is_missing(value)
+    if not (touched & ~unknown).any():
+        return np.asarray(unknown)
+    operands = [run.value(operand) for operand in step.operands]
+    open_ = none.copy()
+    for j, mask in enumerate(masks):
+        if mask.any() and not _deals_with_gaps(run, step, operands, masks, j):
+            open_ |= mask
+    if open_.any() and sum(map(run.is_by_row, operands)) > 1:
+        open_ &= ~_is_indifferent(run, step, operands, masks)
+    return np.asarray(unknown | open_)
+
+
+def _result(run: Run, step: Step, operands: list[Any]) -> np.ndarray | None:
+    try:
+        return as_array(run.apply(step, operands))
+    except Exception:
+        return None
+
+
+def _trials(operand: Any, numbers: Any) -> list[Any]:
+    """Values that the operand might have had."""
+    column = pd.Series(operand)
+    if labels.has_labels(column):
+        return list(column.cat.categories[:50])
+    if column.dtype.kind == "M":
+        return list(pd.date_range("1900", "2100", periods=len(numbers), tz=column.dt.tz).floor("D"))
+    if column.dtype.kind == "m":
+        return list(pd.to_timedelta(np.linspace(-4e4, 4e4, len(numbers)).round(), unit="D"))
+    return [*column.dropna().unique()[:50], _UNSEEN] if column.dtype.kind == "O" else list(numbers)
+
+
+def _deals_with_gaps(
+    run: Run, step: Step, operands: list[Any], masks: list[np.ndarray], j: int
+) -> bool:
+    """Whether a gap in operand j gives what no value gives, or is filled while values pass."""
+    if not run.is_by_row(operands[j]) or np.ndim(operands[j]) != 1:
+        return False
+    column = pd.Series(operands[j])
+    trials = _trials(column, _NUMBERS)
+    kind = float if column.dtype.kind in "biuf" else column.dtype
+    if labels.has_labels(column):  # a test that all known labels pass is still no test for gaps
+        kind = pd.CategoricalDtype([*column.cat.categories, _UNSEEN], column.cat.ordered)
+        trials.append(_UNSEEN)
+    probe = pd.Series([None, *trials], dtype=kind)
+    row = np.argmin(np.sum(masks, axis=0) - 2 * masks[j])  # where the others are known, if any
+    held = [
+        pd.Series(v).iloc[[row] * len(probe)].reset_index(drop=True)
+        if run.is_by_row(v) and np.ndim(v) == 1
+        else v
+        for v in operands
+    ]
+    held[j] = probe.to_numpy() if isinstance(operands[j], np.ndarray) else probe
+    found = _result(run, step, held)
+    if found is None or found.shape != probe.shape or _is_missing(found)[0] or not trials:
+        return False
+    of_gap, of_values = found[:1].repeat(len(trials)), found[1:]
+    if not agree(of_gap, of_values).any() and (found.dtype.kind != "b" or step.operator is None):
+        return True
+    if found.dtype.kind == "b":
+        return False
+    if probe.dtype.kind != "f":
+        return bool(agree(of_values, probe.to_numpy()[1:]).all())
+    # A function such as the logarithm takes positive values alone.
+    return bool(pd.Series(of_values[_NUMBERS > 0]).dropna().nunique() > 0.99 * (_NUMBERS > 0).sum())
+
+
+def _is_indifferent(
+    run: Run, step: Step, operands: list[Any], masks: list[np.ndarray]
+) -> np.ndarray:
+    """The rows whose result stays the same, whatever the unknown operands are."""
+    value, open_ = as_array(run.value(step)), [j for j, mask in enumerate(masks) if mask.any()]
+    if not all(run.is_by_row(operands[j]) and np.ndim(operands[j]) == 1 for j in open_):
+        return np.zeros(run.rows, dtype=bool)
+    logical = [pd.Series(v).dtype.kind == "b" if np.ndim(v) == 1 else False for v in operands]
+    # Without a condition among the operands, a few trials cannot show that none is looked at.
+    chooses = any(logical) or (step.operator is None and value.dtype.kind != "b")
+    same = np.full(run.rows, chooses)
+    choices = [[True, False] if logical[j] else _trials(operands[j], _FEW_NUMBERS) for j in open_]
+    combinations = list(itertools.islice(itertools.product(*choices), 300))
+    longest = max(map(len, choices))
+    combinations += [tuple(c[k % len(c)] for c in choices) for k in range(longest * all(choices))]
+    for combination in combinations if same.any() else []:
+        trial = list(operands)
+        for j, filling in zip(open_, combination, strict=True):
+            filled = pd.Series(operands[j]).mask(masks[j], filling)
+            trial[j] = filled.to_numpy() if isinstance(operands[j], np.ndarray) else filled
+        found = _result(run, step, trial)
+        same &= False if found is None else agree(value, found)
+    return same

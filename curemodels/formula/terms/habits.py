@@ -1,0 +1,90 @@
+"""What R's users write that means something else in Python, and what to write here."""
+
+import ast
+import re
+from typing import Any
+
+import numpy as np
+
+from curemodels._errors import CureDataError, brief
+
+STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+_DOTTED = re.compile(rf"{STRING}|\b(as\.factor(?=\s*\()|Boundary\.knots(?=\s*=))")
+_CLUSTERS = "For clustered rows, use fit(cov_type='cluster', cov_kwds={'groups': 'site'})."
+_RANDOM_EFFECT = f"is a random effect in R, and cure models here have none. {_CLUSTERS}"
+_POWER = "Write ** for a power, as in I(age**2), or in (a + b)**2 for all pairs of terms."
+_SIGNS = {
+    r"!(?!=)": "R's ! is not Python. Write x == 0 for a number, or ~x for true and false.",
+    r"\|\||&&": f"Write | and & for 'or' and 'and', inside I(). {_CLUSTERS}",
+    r"%in%": "Write x.isin([...]) in place of %in%.",
+    r"\bis\.na\s*\(": "Write x.isna() in place of is.na(x).",
+    r"\bas\.(numeric|integer)\s*\(": "Write x.astype(float) in place of as.numeric(x).",
+}
+FUNCTIONS = {
+    "cluster": _CLUSTERS,
+    "frailty": _CLUSTERS,
+    "ifelse": "Write np.where(condition, a, b).",
+    "relevel": "Write C(x, Treatment('reference')).",
+    "cut": "Write pd.cut(x, [...]).",
+    "rcs": "Write ns(x, df=3) for a restricted cubic spline.",
+    "pspline": "Write ns(x, df=3) for a spline.",
+    "mean": "Write x.mean().",
+    "median": "Write x.median().",
+    "sd": "Write x.std().",
+    "pmin": "Write np.minimum(a, b).",
+    "pmax": "Write np.maximum(a, b).",
+}
+
+
+def as_python(code: str) -> str:
+    """R's dotted names as identifiers of the same length."""
+    return _DOTTED.sub(lambda m: m[1].replace(".", "_") if m[1] else m[0], code)
+
+
+def check_signs(text: str, carets: bool = False) -> None:
+    """Refuse R's operators that Python cannot read."""
+    bare = re.sub(STRING, lambda m: "_" * len(m[0]), text)
+    for pattern, remedy in {**_SIGNS, **({r"\^": _POWER} if carets else {})}.items():
+        if found := re.search(pattern, bare):
+            near = text[max(found.start() - 30, 0) : found.end() + 30]
+            raise CureDataError(f"Cannot read {brief(near)!r}. {remedy}")
+
+
+def check_precedence(tree: ast.AST, code: str) -> None:
+    """Refuse ``a & b == 3``, which Python reads as ``(a & b) == 3`` and R the other way."""
+    for node in ast.walk(tree):
+        if not isinstance(node, ast.Compare):
+            continue
+        first, last = node.left, node.comparators[-1]
+        exposed = [
+            *([first] if first.col_offset == node.col_offset else []),
+            *([last] if last.end_col_offset == node.end_col_offset else []),
+            *node.comparators[:-1],
+        ]
+        if any(isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr) for side in exposed):
+            raise CureDataError(
+                f"In {brief(code)}, Python would take & or | before the comparison. Put each "
+                "comparison in brackets, as in I((age > 60) & (stage == 3))."
+            )
+
+
+def check_operator(operator: ast.AST | None, values: list[Any], is_term: bool, code: str) -> None:
+    """Refuse a logical operator on numbers, whose binary digits Python would combine."""
+    if not isinstance(operator, ast.BitXor | ast.BitOr | ast.Invert):
+        return
+    count = 1 if isinstance(operator, ast.Invert) else 2
+    if len(values) == count and all(map(_is_logical, values)):
+        return
+    if isinstance(operator, ast.Invert):
+        raise CureDataError(f"In {brief(code)}, ~ negates true and false alone. Write x == 0.")
+    if isinstance(operator, ast.BitOr) and is_term:
+        raise CureDataError(
+            f"The term ({brief(code)}) {_RANDOM_EFFECT} For a logical or, write I(a | b)."
+        )
+    binary = len(values) == 2 and all(np.isin(np.asarray(v), (0, 1)).all() for v in values)
+    if isinstance(operator, ast.BitXor) and not binary:
+        raise CureDataError(f"In {brief(code)}, ^ is not a power but an exclusive or. {_POWER}")
+
+
+def _is_logical(value: Any) -> bool:
+    return getattr(getattr(value, "dtype", None), "kind", "") == "b"
