@@ -175,15 +175,14 @@ def _finish(
 def _designs(
     rows: Rows, sides: tuple[Side, Side], terms: Mapping[str, Expression], columns: Columns
 ) -> list[Design]:
-    factors: dict[str, Factor] = {}
+    factors = {code: Factor(code, e, width=e.declared_width) for code, e in terms.items()}
     contrasts, count = {}, int(rows.keep.sum())
+    for side in sides:  # before any basis is built
+        check_size(side, factors, count)
     for code in dict.fromkeys(code for side in sides for term in side.terms for code in term):
         factors[code], contrasts[code] = Factor.learn(code, terms[code], columns)
         if reference_place(contrasts[code]) is not None:
             factors[code].check_reference(contrasts[code], Rows(rows.table).read([terms[code]]))
-        if factors[code].width > 20:  # so that many wide bases are not all built
-            for side in sides:
-                check_size(side, factors, count)
     # The latency part always takes an intercept here, so that factors keep a reference level.
     return [
         Design.learn(side, factors, contrasts, count) for side in (Side(sides[0].terms), sides[1])

@@ -35,6 +35,8 @@ def clean_column(
     """
     column = as_series(values, name)
     dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype.char in "dl?" and dtype.itemsize in (1, 8):
+        return column
     if isinstance(dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
     elif isinstance(dtype, pd.CategoricalDtype):
@@ -59,13 +61,19 @@ def as_series(values: Any, name: str) -> pd.Series:
     """Wrap one column, of any container type, in a Series that is indexed by position."""
     if isinstance(getattr(values, "dtype", None), pd.ArrowDtype):
         values = _from_dictionary(pd.array(values).__arrow_array__(), values)
+    elif isinstance(values, pd.Series):
+        pass
     elif hasattr(values, "to_pylist"):
         values = _from_dictionary(values, None)
     elif hasattr(values, "null_count"):
         values = _from_polars(values)
-    elif not isinstance(values, pd.Series) and np.ndim(values) != 1:
+    elif np.ndim(values) != 1:
         raise CureDataError(f"{name!r} must be one column, with a value for each row.")
-    return pd.Series(values).reset_index(drop=True)
+    column = values if isinstance(values, pd.Series) else pd.Series(values)
+    in_place = isinstance(column.index, pd.RangeIndex) and column.index.equals(
+        pd.RangeIndex(len(column))
+    )
+    return column if in_place else column.reset_index(drop=True)
 
 
 def _from_dictionary(array: Any, otherwise: Any) -> Any:
@@ -91,6 +99,8 @@ def _from_polars(values: Any) -> Any:
 def take(column: pd.Series, rows: np.ndarray | None) -> pd.Series:
     """Copy some rows of a clean column, with a plain dtype where one can hold them."""
     column = column.copy() if rows is None else column.iloc[rows].reset_index(drop=True)
+    if isinstance(column.dtype, np.dtype):
+        return column
     if column.dtype.name in ("Int64", "boolean") and not column.hasnans:
         return column.astype(column.dtype.numpy_dtype)
     return column.astype(float) if column.dtype.name == "Int64" else column

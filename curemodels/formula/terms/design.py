@@ -266,11 +266,10 @@ def _piece(subterm: Any) -> list[tuple[str, np.ndarray | None]]:
 
 
 def check_size(side: Side, factors: Mapping[str, Factor], rows: int) -> None:
-    """Refuse a design that is too large. A factor that is not yet known counts as one column."""
+    """Refuse a design that is too large."""
 
     def width(term: tuple[str, ...]) -> int:
-        known = (factors[code] for code in term if code in factors)
-        return math.prod(len(factor.levels or []) or factor.width for factor in known)
+        return math.prod(len(factors[c].levels or []) or factors[c].width for c in term)
 
     columns = sum(map(width, side.terms))
     if columns > MAX_COLUMNS or columns * rows > MAX_CELLS:

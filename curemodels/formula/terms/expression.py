@@ -17,7 +17,7 @@ from curemodels._errors import CureDataError, brief
 from curemodels.formula.frames import labels
 from curemodels.formula.frames.table import Table
 from curemodels.formula.terms import habits, summaries
-from curemodels.formula.terms.functions import BUILT_IN, PATSY_NAMES, check_width
+from curemodels.formula.terms.functions import BASES, BUILT_IN, PATSY_NAMES, check_width
 from curemodels.formula.terms.steps import Reader, Step, dotted, steps_of, syntax_tree
 
 Columns = Mapping[str, pd.Series]
@@ -83,6 +83,17 @@ class Expression:
         """Whether the expression is a column and nothing more."""
         name = self.columns[0]
         return self.code in (name, f'Q("{name}")', f"Q({name!r})")
+
+    @property
+    def declared_width(self) -> int:
+        """About how many columns the text asks for, as ``bs(x, df=4)`` does."""
+        call = None if self.is_column else syntax_tree(self.code)
+        if not isinstance(call, ast.Call) or dotted(call.func) not in set(BASES) - set(
+            self.namespace
+        ):
+            return 1
+        sizes = [*call.args[1:2], *(word.value for word in call.keywords if word.arg == "df")]
+        return max([1, *(v for s in sizes if isinstance(v := getattr(s, "value", None), int))])
 
     @property
     def last_step(self) -> Step:
@@ -180,7 +191,7 @@ class Run:
             if key in learnt:
                 vars(state).update(learnt[key])
                 return state.transform(*args, **kwargs)
-            if any(function is BUILT_IN[name] for name in ("bs", "cr", "cc", "te", "ns", "poly")):
+            if any(function is BUILT_IN[name] for name in BASES):
                 check_width(function, args, kwargs)
             state.memorize_chunk(*args, **kwargs)
             state.memorize_finish()

@@ -121,6 +121,9 @@ BUILT_IN: dict[str, Any] = {
 }
 
 
+BASES = ("bs", "cr", "cc", "te", "ns", "poly")
+
+
 def check_width(function: Any, args: tuple[Any, ...], keywords: Mapping[str, Any]) -> None:
     """Refuse a basis that would be too large, before it is built."""
     if function is BUILT_IN["te"]:
