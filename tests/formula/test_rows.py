@@ -236,3 +236,36 @@ def test_a_blank_cause_is_not_dropped_without_a_word(event, other, remedy):
     with pytest.warns(cm.CureWarning, match=rf"'cause' is missing.*cause.fillna\({remedy}\)"):
         fit("node4", data, f"time, cause == {event}")
     same(fit("node4", data, f"time, cause.fillna({remedy}) == {event}").params, fit("node4").params)
+
+
+def grade(nodes):
+    return np.select([nodes < 2, nodes >= 2], [1, 2])
+
+
+def many(nodes):
+    return nodes.fillna(0) > 3
+
+
+@pytest.mark.parametrize(
+    ("term", "keeps"),
+    [
+        ("grade(nodes)", False),
+        ("many(nodes)", True),
+        ("I((nodes > 3) + (age > 60))", False),
+        ("I(nodes.fillna(nodes.groupby(rx).transform('median')))", True),
+    ],
+)
+def test_a_gap_survives_only_a_term_that_means_to_handle_it(colon, term, keeps):
+    model = cm.CoxMixtureCure.from_formula(f"Surv(time, status) ~ 1 | {term}", colon)
+    assert model.nobs == (len(colon) if keeps else colon["nodes"].count())
+
+
+def test_a_sum_of_conditions_counts_them(colon):
+    model = cm.CoxMixtureCure.from_formula("Surv(time, status) ~ I((age > 60) + (sex > 0))", colon)
+    assert (model.exog[:, 0] == 1 * (colon["age"] > 60) + colon["sex"]).all()
+
+
+def test_scores_of_new_rows_use_their_weights(colon):
+    data = colon.assign(w=1 + 3 * colon["sex"])
+    res = cm.CoxMixtureCure.from_formula("Surv(time, status) ~ age", data, weights="w").fit()
+    pd.testing.assert_frame_equal(res.score(data), res.score())

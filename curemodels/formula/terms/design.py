@@ -112,6 +112,8 @@ class Factor:
         if np.ndim(value) == 1:
             value = self._column(value, len(columns[self.expression.columns[0]]))
             if self.levels is not None:
+                if isinstance(self.levels[0], bool) and value.dtype.kind == "i":
+                    value = value > 0  # a sum of conditions, as release 0.1 fitted it
                 return _positions(value, self.levels, self.name)
             if value.dtype.kind == "m":
                 value = value / pd.Timedelta(days=1)

@@ -174,6 +174,9 @@ class Run:
     def apply(self, step: Step, operands: list[Any]) -> Any:
         """One step, on any operands."""
         assert step.source is not None
+        if isinstance(step.operator, ast.Add | ast.Sub | ast.USub):
+            # NumPy adds true and true to true; R and Python count them.
+            operands = [v * 1 if habits.is_logical(v) else v for v in operands]
         return eval(step.source, self.names)(*operands)
 
     def is_by_row(self, value: Any) -> bool:

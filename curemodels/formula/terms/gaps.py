@@ -24,6 +24,7 @@ _SIZES = np.union1d(np.arange(0, 130, 0.5), np.geomspace(1e-4, 1e10, 140))
 _NUMBERS = np.union1d(-_SIZES, _SIZES)
 _FEW_NUMBERS = (-1e10, -1.0, 0.0, 0.5, 1.0, 2.0, 3.0, 7.0, 30.0, 60.0, 1e3, 1e10)
 _GAPS_AS_TEXT = ["nan", "<NA>", "None", "NaT"]
+_GAP_WORDS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num", "isfinite"}
 _UNSEEN = "(another label)"
 
 
@@ -77,7 +78,7 @@ def _unknown(run: Run, step: Step) -> np.ndarray:
     except Exception:
         raise _Lost(touched) from None
     if not run.is_by_row(value.data if isinstance(value, Coded) else value):
-        return touched if hasattr(value, "aggregate") and not hasattr(value, "shape") else none
+        return touched if _is_grouped(value) else none
     unknown = touched & _is_missing(value)
     if not (touched & ~unknown).any():
         return np.asarray(unknown)
@@ -89,6 +90,10 @@ def _unknown(run: Run, step: Step) -> np.ndarray:
     if open_.any() and sum(map(run.is_by_row, operands)) > 1:
         open_ &= ~_is_indifferent(run, step, operands, masks)
     return np.asarray(unknown | open_)
+
+
+def _is_grouped(value: Any) -> bool:
+    return hasattr(value, "aggregate") and not hasattr(value, "shape")
 
 
 def _result(run: Run, step: Step, operands: list[Any]) -> np.ndarray | None:
@@ -115,7 +120,12 @@ def _deals_with_gaps(
 ) -> bool:
     """Whether a gap in operand j gives what no value gives, or is filled while values pass."""
     if not run.is_by_row(operands[j]) or np.ndim(operands[j]) != 1:
-        return False
+        return _is_grouped(operands[j])
+    # The caller's own function may give a gap a default by accident, unless it speaks of gaps.
+    code = getattr(run.expression.namespace.get(step.function or ""), "__code__", None)
+    aware = code is None or bool(_GAP_WORDS & set(code.co_names))
+    if code is not None and aware and len(operands) == 1:
+        return True
     column = pd.Series(operands[j])
     trials = _trials(column, _NUMBERS)
     kind = float if column.dtype.kind in "biuf" else column.dtype
@@ -135,7 +145,8 @@ def _deals_with_gaps(
     if found is None or found.shape != probe.shape or _is_missing(found)[0] or not trials:
         return False
     of_gap, of_values = found[:1].repeat(len(trials)), found[1:]
-    if not agree(of_gap, of_values).any() and (found.dtype.kind != "b" or step.operator is None):
+    stands_out = aware and not agree(of_gap, of_values).any()
+    if stands_out and (found.dtype.kind != "b" or step.operator is None):
         return True
     if found.dtype.kind == "b":
         return False

@@ -73,7 +73,7 @@ def check_operator(operator: ast.AST | None, values: list[Any], is_term: bool, c
     if not isinstance(operator, ast.BitXor | ast.BitOr | ast.Invert):
         return
     count = 1 if isinstance(operator, ast.Invert) else 2
-    if len(values) == count and all(map(_is_logical, values)):
+    if len(values) == count and all(map(is_logical, values)):
         return
     if isinstance(operator, ast.Invert):
         raise CureDataError(f"In {brief(code)}, ~ negates true and false alone. Write x == 0.")
@@ -86,5 +86,6 @@ def check_operator(operator: ast.AST | None, values: list[Any], is_term: bool, c
         raise CureDataError(f"In {brief(code)}, ^ is not a power but an exclusive or. {_POWER}")
 
 
-def _is_logical(value: Any) -> bool:
+def is_logical(value: Any) -> bool:
+    """Whether the value is an array of true and false."""
     return getattr(getattr(value, "dtype", None), "kind", "") == "b"

@@ -24,6 +24,7 @@ class Step:
     source: CodeType | None = None
     operands: tuple["Step", ...] = ()
     operator: ast.AST | None = None
+    function: str | None = None  # the name that is called, if any
 
     def __iter__(self) -> Iterator["Step"]:
         """This step and all that it is computed from."""
@@ -190,14 +191,14 @@ def _step(node: ast.expr) -> Step:
     key = f"{node.col_offset}:{node.end_col_offset}"
     if isinstance(node, _Column):
         return Step(key, node.id)
-    splitter = _Splitter(node)
+    splitter, called = _Splitter(node), dotted(node.func) if isinstance(node, ast.Call) else None
     body = splitter.visit(node)
     names = ", ".join(f"_operand{i}" for i in range(len(splitter.operands)))
     function: Any = ast.parse(f"lambda {names}: None", mode="eval")
     function.body.body = body
     source = compile(ast.fix_missing_locations(function), "<formula>", "eval")
     operator = node.ops[0] if isinstance(node, ast.Compare) else getattr(node, "op", None)
-    return Step(key, None, source, tuple(splitter.operands), operator)
+    return Step(key, None, source, tuple(splitter.operands), operator, called)
 
 
 @functools.lru_cache(maxsize=4096)
