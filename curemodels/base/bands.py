@@ -10,6 +10,7 @@ from curemodels.base.checking import CheckingResults
 from curemodels.base.requests import check_times
 from curemodels.estimation.numerics import Array, thin
 from curemodels.estimation.sample import Covariates
+from curemodels.inference.averages import Averages
 from curemodels.inference.quantities import Quantity
 
 
@@ -63,9 +64,10 @@ class BandResults(CheckingResults):
             return np.average(fitted.predict(points, q), axis=0, weights=share)[None]
 
         def table(q: Quantity) -> Array:
-            rough, errors = fitted.averages([few], few_share, q, np.eye(1))
+            averages = Averages.of(q, [few], few_share)
+            rough, errors = averages.with_errors(fitted)
             value = rough if few.size == points.size else values(q)
-            return self._limits(q, 1, value, errors, alpha)
+            return averages.table(self._some_curves(), value, errors, alpha)
 
         return self._along(quantity, few.size, values, table)
 

@@ -8,12 +8,14 @@ import pandas as pd
 from curemodels._errors import CureDataError, UnsupportedError, check_choice, warn
 from curemodels.base.margins import MarginResults
 from curemodels.base.requests import check_times
-from curemodels.diagnostics import accuracy, latency, overall, residuals
+from curemodels.diagnostics import accuracy, latency, overall, proportional, residuals
+from curemodels.diagnostics.influence import Influence, influence
 from curemodels.diagnostics.result import HypothesisTest
 from curemodels.estimation.numerics import Array, weighted_quantiles
 from curemodels.estimation.sample import Sample
 from curemodels.formula import checks, reading
 from curemodels.formula.response import Surv
+from curemodels.formula.threshold import censored_after
 
 
 class CheckingResults(MarginResults):
@@ -26,7 +28,7 @@ class CheckingResults(MarginResults):
         if not self.converged:
             warn("The fit did not converge, so this test of it cannot be trusted.")
 
-    def residuals(self, kind: str = "martingale") -> pd.Series:
+    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """Residuals of the rows used.
 
         Parameters
@@ -41,13 +43,23 @@ class CheckingResults(MarginResults):
                 The martingale residual, made more symmetric.
             ``"latency"``
                 The cumulative hazard of the uncured; weigh it by `posterior_uncured`.
+            ``"schoenfeld"``
+                For each event, its latency covariates less their mean among the uncured at risk.
+                A trend over time means that the effect changes; see `ph_test`.
 
         Returns
         -------
-        Series
-            Always finite: where a curve has reached zero, its last finite hazard stands in.
+        Series or DataFrame
+            Always finite: where a curve has reached zero, its last finite hazard stands in. Under
+            discrete ties, an event takes the mean hazard of its period. Schoenfeld residuals have
+            a row for each event and a column for each latency coefficient.
         """
-        check_choice("kind", kind, residuals.KINDS)
+        check_choice("kind", kind, (*residuals.KINDS, "schoenfeld"))
+        if kind == "schoenfeld":
+            study, rows = self.model._study, self._fitted.rows
+            values = rows.unsort(proportional.schoenfeld(self._fitted).T * study.z_scaling.scale)
+            table = pd.DataFrame(values, study.data.index, study.recipe.latency.columns)
+            return table[rows.unsort(rows.event)]
         return self._by_row(residuals.residuals(self._fitted, self._fitted.rows, kind), kind)
 
     @property
@@ -108,6 +120,34 @@ class CheckingResults(MarginResults):
         self._warn_unless_converged()
         return latency.latency_test(self._fitted, nrep, rng, self.model._study.time_label)
 
+    def ph_test(self) -> HypothesisTest:
+        """Test whether each latency effect is the same at all times.
+
+        It is a score test for an effect that grows or fades with the rank of the event time, for
+        the Cox mixture and promotion time. It allows for weights and clusters.
+
+        Returns
+        -------
+        HypothesisTest
+            Of all terms together; its ``terms`` has the test of each.
+        """
+        self._warn_unless_converged()
+        return proportional.ph_test(self._fitted, self.model._study.recipe.latency.column_terms)
+
+    def get_influence(self) -> Influence:
+        """Measure how far each row moves the coefficients.
+
+        The last six events and the four most influential rows are refitted without the row. For
+        the others, one Newton step stands in for the refit.
+
+        Returns
+        -------
+        Influence
+            Its ``summary_frame()`` has a row for each row used.
+        """
+        model = self.model
+        return influence(self._fitted, model._to_user(), model.exog_names, model._study.data.index)
+
     def index_test(self, nrep: int = 200, rng: Any = 0) -> HypothesisTest:
         """Test that the indices of a `SingleIndexCure` carry all that the covariates say.
 
@@ -140,7 +180,8 @@ class CheckingResults(MarginResults):
         Parameters
         ----------
         data : DataFrame or dict, optional
-            Rows with outcomes and covariates; by default those of the fit. A model built from
+            Rows with outcomes and covariates; by default those of the fit. They are weighted if
+            they have the fit's column of weights. A model built from
             arrays takes ``(endog, exog, exog_incidence)``.
         times : array_like, optional
             By default the quartiles of the event times.
@@ -172,11 +213,11 @@ class CheckingResults(MarginResults):
                 "Scores need a fit to right-censored outcomes, and nothing more."
             )
         if study.formula is not None:
-            known, response = reading.new_outcomes(study.recipe, data)
+            known, response, weights = reading.new_outcomes(study.recipe, data)
         elif isinstance(data, tuple) and isinstance(data[0], Surv):
             response, designs, _ = reading.match_arrays(*data)
             known, data = np.flatnonzero(~response._missing()), tuple(designs)
-            response = response._take(known)
+            response, weights = response._take(known), np.ones(len(known))
         else:
             raise CureDataError("A model built from arrays scores (endog, exog, exog_incidence).")
         if response.in_days and not study.in_days:
@@ -187,7 +228,5 @@ class CheckingResults(MarginResults):
         _, mine, theirs = np.intersect1d(complete, known, return_indices=True)
         if not len(mine):
             raise CureDataError("No row to score is complete in both outcome and covariates.")
-        response = response._take(theirs)
-        return Sample.sort(
-            response.time, response.status, np.ones(len(mine)), *covariates.take(mine)
-        )
+        response = censored_after(response._take(theirs), self.model._options.get("threshold"))
+        return Sample.sort(response.time, response.status, weights[theirs], *covariates.take(mine))

@@ -122,14 +122,23 @@ class CoefficientResults(LikelihoodModelResults):
             raise self.model._no_likelihood()
         return self._fitted.estimate.llf
 
+    def _check_likelihood(self, what: str) -> None:
+        if self.model._study.sampled:
+            raise UnsupportedError(
+                f"{what} needs a true likelihood, which a fit with sampling weights does not have. "
+                "Use wald_test() or wald_test_terms(), or compare results.score()."
+            )
+
     @property
     def aic(self) -> float:
         """Akaike's criterion. A nonparametric baseline is not counted among the parameters."""
+        self._check_likelihood("AIC")
         return -2 * self.llf + 2 * len(self.params)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the number of subjects as the sample size."""
+        self._check_likelihood("BIC")
         return -2 * self.llf + float(np.log(self.nobs)) * len(self.params)
 
     def cov_params(
@@ -355,7 +364,14 @@ class CoefficientResults(LikelihoodModelResults):
         pvalue : float
         df : int
         """
+        for results in (self, restricted):
+            results._check_likelihood("A likelihood-ratio test")
         statistic = 2 * (self.llf - restricted.llf)
+        if self._fitted.estimator.discrete != restricted._fitted.estimator.discrete:
+            raise CureDataError(
+                "The two fits treat ties differently, so their likelihoods are on different "
+                "scales. Give both the same ties=."
+            )
         if not self.model._study.has_same_outcomes(restricted.model._study):
             raise CureDataError(
                 "The two fits use different rows or outcomes, so their likelihoods cannot be "

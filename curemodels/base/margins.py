@@ -6,22 +6,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, UnsupportedError, warn
+from curemodels._errors import CureDataError, UnsupportedError, check_choice, warn
 from curemodels.base.prediction import PredictionResults
 from curemodels.base.requests import Prediction, Request
 from curemodels.estimation.numerics import Array, quiet
 from curemodels.estimation.sample import Covariates
-from curemodels.inference import intervals
-from curemodels.inference.quantities import QUANTITIES, Cure, Quantity
+from curemodels.inference.averages import Averages
+from curemodels.inference.quantities import QUANTITIES, Cure
 
 
 class MarginResults(PredictionResults):
     """Averaged predictions for any model."""
 
     def get_margeff(
-        self, variable: str, which: str = "cure", times: Any = None, values: Any = None
+        self,
+        variable: str,
+        which: str = "cure",
+        times: Any = None,
+        values: Any = None,
+        *,
+        contrast: str = "difference",
+        data: Any = None,
     ) -> Prediction:
-        """The average prediction if everyone had each level of ``variable``, and the differences.
+        """The average prediction if everyone had each level of ``variable``, and the contrasts.
 
         The other covariates keep their values, and count as fixed: the intervals are for these
         subjects, not for a population that they were drawn from.
@@ -30,28 +37,41 @@ class MarginResults(PredictionResults):
         ----------
         variable : str
             A column that the formula uses, such as the treatment arm.
-        which : {"cure", "survival", "latency", "cumhaz", "rmst", "hazard"}
-            As in `predict`.
+        which : str
+            As in `predict`, but not a quantile. The hazard and the cumulative hazard are those of
+            the average survival.
         times : float or array_like, optional
             As in `predict`.
         values : array_like, optional
             The levels, with the reference first. Needed for a number with over 20 values.
+        contrast : {"difference", "ratio"}
+            How each level is compared with the first.
+        data : DataFrame or dict, optional
+            Another population to average over, weighted if it has the fit's column of weights.
 
         Returns
         -------
         Prediction
-            Its ``summary_frame()`` has a row for each level, then one such as ``"B - A"`` for
-            each difference from the first; with ``times``, for each (row, time).
+            Its ``summary_frame()`` has a row for each level, then one such as ``"B - A"`` or
+            ``"B / A"`` for each contrast; with ``times``, for each (row, time). Its ``pvalues``
+            test the contrasts.
         """
+        check_choice("contrast", contrast, ("difference", "ratio"))
         if which in QUANTITIES and QUANTITIES[which].is_time:
             raise UnsupportedError(f"An average of which={which!r} describes nobody. Use 'rmst'.")
-        request, study = self._request(which, times, None, None), self.model._study
-        levels = study.data.levels(variable) if values is None else list(values)
-        scenarios = [study.with_value(variable, level) for level in levels]
-        each = np.eye(len(levels))
-        weights, contrasts = study.data.weights, np.vstack([each, each[1:] - each[0]])
-        if self._fitted.estimator.needs_sample:
-            totals = sum(self._fitted.predict(s, request.quantity).sum(axis=1) for s in scenarios)
+        request, study, fitted = (
+            self._request(which, times, None, None),
+            self.model._study,
+            self._fitted,
+        )
+        levels = (
+            study.levels(variable)
+            if values is None
+            else list(np.atleast_1d(np.array(values, object)))
+        )
+        scenarios, weights = study.scenarios(variable, levels, data)
+        if fitted.estimator.needs_sample:
+            totals = sum(fitted.predict(s, request.quantity).sum(axis=1) for s in scenarios)
             if not (known := ~np.isnan(totals)).any():
                 raise CureDataError(f"Those values of {variable!r} lie outside the data.")
             if not known.all():
@@ -60,44 +80,16 @@ class MarginResults(PredictionResults):
                     f"{variable!r} they lie outside the data."
                 )
                 scenarios, weights = [s.take(known) for s in scenarios], weights[known]
-        found = self._fitted.averages(scenarios, weights, request.quantity, contrasts)
-        self._undefined(found[0], request)
-        labels = [*levels, *(f"{level} - {levels[0]}" for level in levels[1:])]
+        averages = Averages.of(request.quantity, scenarios, weights, contrast == "ratio")
+        found, curves = averages.with_errors(fitted), self._some_curves()
+        self._undefined(found[0][: len(levels)], request)
+        sign = "/" if averages.is_ratio else "-"
+        labels = [*levels, *(f"{level} {sign} {levels[0]}" for level in levels[1:])]
         index = pd.Index(labels, name=variable, dtype=object)
-        return Prediction(partial(self._margins, request, index, len(levels), *found))
-
-    def _margins(
-        self,
-        request: Request,
-        index: pd.Index,
-        count: int,
-        value: Array,
-        errors: Array,
-        alpha: float,
-        simultaneous: bool,
-    ) -> pd.DataFrame:
-        if simultaneous:
-            raise UnsupportedError("Averages have pointwise intervals only.")
-        return request.frame(index, self._limits(request.quantity, count, value, errors, alpha))
-
-    @quiet
-    def _limits(
-        self, quantity: Quantity, count: int, value: Array, errors: Array, alpha: float
-    ) -> Array:
-        """Intervals for ``count`` averages, and then for differences between them."""
-        if errors.ndim > value.ndim:
-            return np.array(
-                [
-                    value,
-                    intervals.spread(errors),
-                    *intervals.from_replicates(value, errors, alpha, "percentile"),
-                ]
-            )
-        curves, z = self._some_curves(), intervals.critical_value(alpha)
-        levels = quantity.interval(curves, value[:count], errors[:count], z)[1:]
-        scale = "linear" if quantity.scale(curves) == "log" else "difference"
-        differences = intervals.wald(value[count:], errors[count:], z, scale)
-        return np.array([value, errors, *np.concatenate([levels, differences], axis=1)])
+        tested = request.index(index[len(levels) :])
+        pvalues = pd.Series(averages.pvalues(curves, *found).ravel(), tested, name="pvalue")
+        table = partial(_margins, request, index, partial(averages.table, curves, *found))
+        return Prediction(table, pvalues=pvalues)
 
     @quiet
     def _average_cure(self, with_errors: bool) -> list[Array]:
@@ -114,7 +106,7 @@ class MarginResults(PredictionResults):
             cure = self._fitted.predict(covariates, quantity)[:, 0]
             known = ~np.isnan(cure)
             return [np.array([[cure[known] @ weights[known] / weights[known].sum()]])]
-        return list(self._fitted.averages([covariates], weights, quantity, np.eye(1)))
+        return list(Averages.of(quantity, [covariates], weights).with_errors(self._fitted))
 
     @cached_property
     def _cure_sample_size(self) -> int | None:
@@ -124,3 +116,11 @@ class MarginResults(PredictionResults):
             return None
         most = self._fitted.affordable(2000)
         return most if self._fitted.rows.covariates.distinct()[0].size > most else None
+
+
+def _margins(
+    request: Request, index: pd.Index, table: Any, alpha: float, simultaneous: bool
+) -> pd.DataFrame:
+    if simultaneous:
+        raise UnsupportedError("Averages have pointwise intervals only.")
+    return request.frame(index, table(alpha))

@@ -21,18 +21,19 @@ from curemodels.base.interface import ModelInterface
 from curemodels.base.results import CureResults
 from curemodels.base.study import Part, Study, checksum
 from curemodels.base.uncertainty import ERROR_NAMES, check_cov_kwds, with_errors
+from curemodels.diagnostics.doubts import near_separation
 from curemodels.diagnostics.result import HypothesisTest
-from curemodels.diagnostics.separation import near_separation
-from curemodels.estimation.estimator import Estimate, Settings
-from curemodels.estimation.kaplan_meier import missing_plateau
+from curemodels.estimation.estimator import Estimate, Estimator, Settings
 from curemodels.estimation.numerics import Array, quiet
-from curemodels.estimation.sample import Covariates
+from curemodels.estimation.plateau import missing_plateau
+from curemodels.estimation.sample import Covariates, Sample
 from curemodels.estimation.scaling import Scaling
 from curemodels.formula import checks, reading
 from curemodels.formula.dataset import Dataset, Recipe
 from curemodels.formula.response import Surv
 from curemodels.formula.terms.design import Design
 from curemodels.formula.terms.syntax import Layout
+from curemodels.formula.threshold import read_threshold, with_threshold
 from curemodels.inference.fitted import Fitted
 
 _Model = TypeVar("_Model", bound="CureModel")
@@ -97,7 +98,8 @@ class CureModel(ModelInterface):
         missing : {"drop", "raise"}
             What to do with rows that lack a value that the formula needs.
         weights : str or array_like, optional
-            Frequency weights: a row with weight 3 counts as three rows.
+            By default frequencies: a row with weight 3 counts as three rows. For survey or
+            propensity weights, add ``weight_type="sampling"``.
         eval_env : int or dict
             Where to find the formula's own functions: so many frames above the caller, or in
             a dict.
@@ -150,7 +152,11 @@ class CureModel(ModelInterface):
             )
 
     def _default_cov_type(self, method: str) -> str:
-        return self._cov_types[0]
+        return self._kinds_of_errors[0]
+
+    @property
+    def _kinds_of_errors(self) -> tuple[str, ...]:
+        return tuple(t for t in self._cov_types if t != "nonrobust" or not self._study.sampled)
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
         """Lines for the top of the summary."""
@@ -170,12 +176,24 @@ class CureModel(ModelInterface):
 
     def _description(self) -> str:
         """A few words that tell this model from its rivals."""
-        options = (f"{key}={value}" for key, value in self._options.items() if value is not None)
+        hidden = (None, "frequency", "breslow")
+        options = (
+            f"{k}={v}"
+            for k, v in self._options.items()
+            if not any(v is h or v == h for h in hidden)
+        )
         return f"{type(self).__name__}({', '.join(options)})"
 
     def _derived(self, table: pd.DataFrame) -> pd.DataFrame | None:
         """Estimates that the summary shows again on another scale."""
         return None
+
+    def _data_doubts(self, dataset: Dataset, sample: Sample) -> list[str]:
+        """Reasons of the model's own to distrust any fit to these data."""
+        return []
+
+    def _estimator_for(self, method: str) -> Estimator:
+        return self._estimator
 
     def _doubts(self, fitted: Fitted) -> list[str]:
         """Reasons of the model's own to distrust a fit."""
@@ -189,8 +207,14 @@ class CureModel(ModelInterface):
 
     @quiet
     def _prepare(self, dataset: Dataset) -> Study:
+        dataset = dataset.weighted_as(self._options.get("weight_type", "frequency"))
+        self._check_response(dataset.response)
+        facts = {"Weights": "sampling, scaled to mean 1"} if dataset.sampled else {}
+        threshold = self._options.get("threshold")
+        if threshold is not None:
+            threshold = self._options["threshold"] = read_threshold(threshold, dataset.response)
+            dataset, facts["Cure threshold"] = with_threshold(dataset, threshold)
         response, weights = dataset.response, dataset.weights
-        self._check_response(response)
         recipe: Recipe = replace(dataset.recipe, latency=self._latency_design(dataset))
         dataset = replace(dataset, recipe=recipe)
         x = recipe.incidence.matrix(dataset.columns, len(dataset))
@@ -206,7 +230,8 @@ class CureModel(ModelInterface):
                 f"Separation: {'; '.join(groups[:5])}. The data cannot show how many in such a "
                 "group are cured; merge it with another, or drop the term."
             )
-        if reason := missing_plateau(sample):
+        defined = threshold is not None and sample.time[-1] >= threshold
+        if not defined and (reason := missing_plateau(sample)):
             doubts.append(
                 f"Follow-up ends with no plateau ({reason}), so the cure fraction is poorly "
                 "determined. See check_follow_up()."
@@ -223,14 +248,15 @@ class CureModel(ModelInterface):
             is_plain=sample.is_plain,
             rows=len(dataset),
             dropped=dataset.dropped,
-            nobs=float(weights.sum()),
-            events=float(weights @ (response.status > 0)),
+            nobs=float(sample.counts.sum()),
+            events=float(sample.counts @ (sample.status > 0)),
             checksum=checksum(sample),
             notes=dataset.notes,
-            doubts=doubts,
-            facts={},
+            doubts=doubts + self._data_doubts(dataset, sample),
+            facts=facts,
             dataset=dataset,
             sample=sample,
+            sampled=dataset.sampled,
         )
 
     def _check_response(self, response: Surv) -> None:
@@ -300,16 +326,20 @@ class CureModel(ModelInterface):
             raise ValueError(f"tol must be positive, not {tol!r}.")
         default = self._default_cov_type(method)
         cov_type = default if cov_type == "default" else cov_type
-        check_choice("cov_type", cov_type, (*self._cov_types, None))
-        if default != self._cov_types[0]:  # the model's closed forms are for its other methods
+        context = "With sampling weights, " if self._study.sampled else ""
+        check_choice(f"{context}cov_type", cov_type, (*self._kinds_of_errors, None))
+        if (
+            default != self._kinds_of_errors[0]
+        ):  # the model's closed forms are for its other methods
             check_choice(f"With method={method!r}, cov_type", cov_type, (default, None))
         keywords = check_cov_kwds(cov_type, cov_kwds, 200 if default == "bootstrap" else 1000)
 
         self._check_fit(method)
         settings, sample = Settings(method, int(maxiter), float(tol)), self._study.sorted_rows
         start = None if start_params is None else Estimate(self._standardised(start_params))
-        estimate = quiet(self._estimator.fit)(sample, settings, start)
-        fitted = Fitted(self._estimator, estimate, settings, sample)
+        estimator = self._estimator_for(method)
+        estimate = quiet(estimator.fit)(sample, settings, start)
+        fitted = Fitted(estimator, estimate, settings, sample)
         fitted, notes = with_errors(fitted, self._study, cov_type, keywords, self._curve_errors)
         doubts = self._report(fitted, notes)
         fitted = replace(fitted, estimate=replace(estimate, factorisation=None))
@@ -325,7 +355,7 @@ class CureModel(ModelInterface):
             for doubt in doubts + error_notes:
                 warn(doubt)
             return doubts
-        failure = f"The fit did not converge: {estimate.problem}."
+        failure = f"The fit did not converge: {estimate.problem}. It has no errors or intervals."
         if estimate.loose is not None and len(estimate.loose):
             drift = np.abs(estimate.loose)
             names = [

@@ -270,10 +270,11 @@ class PlottingResults(BandResults):
 
         Parameters
         ----------
-        kind : {"cox_snell", "latency", "martingale", "deviance"}, optional
+        kind : {"cox_snell", "latency", "martingale", "deviance", "schoenfeld"}, optional
             The first two draw the residuals' cumulative hazard against the diagonal, for
-            everyone or weighted for the uncured. The others draw the residuals against
-            ``variable``, with a smoother. By default "martingale" if there is a variable, and
+            everyone or weighted for the uncured. The next two draw the residuals against
+            ``variable``, with a smoother, and the last draws those of the latency column
+            ``variable`` against time. By default "martingale" if there is a variable, and
             "cox_snell" if not.
         variable : str, optional
             Any column of the data; by default the first covariate.
@@ -285,14 +286,23 @@ class PlottingResults(BandResults):
         matplotlib.figure.Figure
         """
         kind = kind or ("martingale" if variable else "cox_snell")
-        check_choice("kind", kind, KINDS)
+        check_choice("kind", kind, (*KINDS, "schoenfeld"))
         fitted, data = self._fitted, self.model._study.data
+        if kind == "schoenfeld":
+            table, event = self.residuals(kind), data.response.status == 1
+            check_choice("variable", variable := variable or table.columns[0], table.columns)
+            time, label = pd.Series(data.response.time[event]), self.model._study.time_label
+            name = f"{variable}: Schoenfeld"
+            return against(table[variable].to_numpy(), time, data.weights[event], name, label, ax)
         rows, most = fitted.rows, max(1000, 100_000_000 // len(fitted.rows))
         if fitted.estimator.needs_sample and rows.covariates.distinct()[0].size > most:
             # So few residuals hide the noise of curves that are smoothed from fewer rows.
             fitted = fitted.thinned(100_000)
             rows = fitted.rows.take(thin(np.arange(len(fitted.rows)), most))
-        values, order = residuals(fitted, rows, kind), np.argsort(rows.order)
+        values, order = (
+            residuals(fitted, rows, kind, kind in ("cox_snell", "latency")),
+            np.argsort(rows.order),
+        )
         if kind in ("martingale", "deviance"):
             if variable is None and not data.columns:
                 raise UnsupportedError(
@@ -311,7 +321,9 @@ class PlottingResults(BandResults):
                 )
             order = order[column.notna().to_numpy()[rows.order[order]]]
             column = column.iloc[rows.order[order]]
-            return against(values[order], column, rows.weights[order], kind, variable, ax)
+            return against(
+                values[order], column, rows.weights[order], kind.capitalize(), variable, ax
+            )
         if variable is not None:
             raise ValueError(f"kind={kind!r} is not drawn against a variable; 'martingale' is.")
         fitted.plain_rows("A Cox-Snell plot")

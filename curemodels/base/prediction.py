@@ -8,7 +8,14 @@ import pandas as pd
 
 from curemodels._errors import warn
 from curemodels.base.coefficients import CoefficientResults
-from curemodels.base.requests import Prediction, Request, baseline_frame, check_times, request_for
+from curemodels.base.requests import (
+    Prediction,
+    Request,
+    baseline_frame,
+    check_times,
+    is_by_row,
+    request_for,
+)
 from curemodels.estimation.numerics import Array
 from curemodels.estimation.sample import Covariates
 from curemodels.inference.quantities import Baseline
@@ -20,15 +27,25 @@ class PredictionResults(CoefficientResults):
     def _request(self, which: str, times: Any, given: Any, q: Any) -> Request:
         return request_for(which, times, given, q, self.model._study, self.model._negative_times)
 
-    def _subjects(self, data: Any, request: Request) -> tuple[pd.Index, Array, Covariates]:
+    def _subjects(
+        self, data: Any, request: Request, given: Any = None
+    ) -> tuple[pd.Index, Array, Covariates]:
+        study = self.model._study
         cure_alone = request.name == "cure" and request.quantity.given is None
-        return self.model._study.read(
-            data, not (cure_alone and self.model._study.recipe.incidence.terms)
+        index, rows, covariates = study.read(
+            data, not (cure_alone and study.recipe.incidence.terms)
         )
+        if is_by_row(given):
+            times = study.given_by_row(given, data)[rows]
+            if (known := ~np.isnan(times)).any():
+                check_times(times[known], "given", study, self.model._negative_times)
+            rows, covariates = rows[known], covariates.having(given=times).take(known)
+        return index, rows, covariates
 
     def _undefined(self, values: Array, request: Request) -> Array:
         """Find the predictions that do not exist, and say why they do not."""
-        absent = np.isnan(values) | (np.isposinf(values) & request.quantity.is_time)
+        unreached = request.quantity.is_time and not request.quantity.may_never_come
+        absent = np.isnan(values) | (np.isposinf(values) & unreached)
         if absent.any():
             causes = [request.quantity.undefined]
             if self._fitted.estimator.needs_sample:
@@ -43,7 +60,7 @@ class PredictionResults(CoefficientResults):
         data: Any = None,
         which: str = "cure",
         times: Any = None,
-        given: float | None = None,
+        given: Any = None,
         q: Any = None,
     ) -> pd.Series | pd.DataFrame:
         """Predict for each row of ``data``.
@@ -64,12 +81,17 @@ class PredictionResults(CoefficientResults):
                 The mean event-free time from zero up to ``times``.
             ``"quantile"``
                 The time by which a share ``q`` of the uncured have the event; by default half.
+            ``"quantile_all"``
+                The same for a share of everyone. It is infinite if too many are cured.
+            ``"mean"``
+                The mean time to the event among the uncured.
             ``"time_to_cure"``
                 When the chance of being cured first reaches ``q``, by default 0.95.
         times : float or array_like, optional
             In the unit of the fit.
-        given : float, optional
-            Condition on no event by this time. All times still count from zero.
+        given : float, str or array_like, optional
+            Condition on no event by this time, or by each row's own, as a column or its name.
+            All times still count from zero.
         q : float or array_like, optional
             Shares between 0 and 1.
 
@@ -79,7 +101,7 @@ class PredictionResults(CoefficientResults):
             Indexed like ``data``; with ``times`` or ``q``, one column for each.
         """
         request = self._request(which, times, given, q)
-        index, rows, covariates = self._subjects(data, request)
+        index, rows, covariates = self._subjects(data, request, given)
         found = self._fitted.predict(covariates, request.quantity)
         found[self._undefined(found, request)] = np.nan
         values = np.full((len(index), found.shape[1]), np.nan)
@@ -93,7 +115,7 @@ class PredictionResults(CoefficientResults):
         data: Any = None,
         which: str = "cure",
         times: Any = None,
-        given: float | None = None,
+        given: Any = None,
         q: Any = None,
         simultaneous: bool = False,
     ) -> Prediction:
@@ -117,7 +139,7 @@ class PredictionResults(CoefficientResults):
         """
         request = self._request(which, times, given, q)
         return Prediction(
-            partial(self._table, request, *self._subjects(data, request)), simultaneous
+            partial(self._table, request, *self._subjects(data, request, given)), simultaneous
         )
 
     def _table(

@@ -13,16 +13,29 @@ from curemodels.estimation.numerics import Array
 from curemodels.inference import intervals
 from curemodels.inference.quantities import QUANTITIES, Quantity
 
-_DEFAULT_Q = {"quantile": 0.5, "time_to_cure": 0.95}
-_Q_LABELS = {"quantile": "quantile of the uncured", "time_to_cure": "chance of being cured"}
+_DEFAULT_Q = {"quantile": 0.5, "quantile_all": 0.5, "time_to_cure": 0.95}
+_NAMES = {
+    "quantile": "median of the uncured",
+    "quantile_all": "median",
+    "mean": "mean of the uncured",
+}
+_Q_LABELS = {
+    "quantile_all": "quantile",
+    "quantile": "quantile of the uncured",
+    "time_to_cure": "chance of being cured",
+}
 
 
 class Prediction:
     """Predictions with their uncertainty, from `get_prediction` or `get_margeff`."""
 
     def __init__(
-        self, compute: Callable[[float, bool], pd.DataFrame], simultaneous: bool = False
+        self,
+        compute: Callable[[float, bool], pd.DataFrame],
+        simultaneous: bool = False,
+        pvalues: pd.Series | None = None,
     ) -> None:
+        self._pvalues = pvalues
         self._compute, self._simultaneous = compute, simultaneous
         self._default = compute(0.05, simultaneous)
 
@@ -35,6 +48,13 @@ class Prediction:
     def se(self) -> pd.Series:
         """Their standard errors."""
         return self._default["se"].copy()
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """For each contrast of `get_margeff`, the p-value of no effect."""
+        if self._pvalues is None:
+            raise AttributeError("Only the contrasts of get_margeff() have p-values.")
+        return self._pvalues.copy()
 
     def summary_frame(self, alpha: float = 0.05, simultaneous: bool | None = None) -> pd.DataFrame:
         """The table of predictions and intervals.
@@ -74,22 +94,24 @@ class Request:
     quantity: Quantity
     columns: pd.Index | None
 
+    def index(self, index: pd.Index) -> pd.Index:
+        """One label per entry of ``index``, or per (entry, column)."""
+        if self.columns is None:
+            return index
+        repeated = index.repeat(len(self.columns))
+        levels = [repeated.get_level_values(i) for i in range(index.nlevels)]
+        inner = np.tile(self.columns.to_numpy(), len(index))
+        return pd.MultiIndex.from_arrays([*levels, inner], names=[*index.names, self.columns.name])
+
     def frame(self, index: pd.Index, table: Array) -> pd.DataFrame:
-        """One row per entry of ``index``, or per (entry, column)."""
-        if self.columns is not None:
-            repeated = index.repeat(len(self.columns))
-            levels = [repeated.get_level_values(i) for i in range(index.nlevels)]
-            inner = np.tile(self.columns.to_numpy(), len(index))
-            index = pd.MultiIndex.from_arrays(
-                [*levels, inner], names=[*index.names, self.columns.name]
-            )
-        return pd.DataFrame(table.reshape(4, -1).T, index, intervals.COLUMNS)
+        """The values, errors and limits of each."""
+        return pd.DataFrame(table.reshape(4, -1).T, self.index(index), intervals.COLUMNS)
 
 
 def check_times(values: Any, name: str, study: Study, negative: bool = False) -> Array:
     """One or more times as floats."""
     column = study.times(values, name)
-    if column.dtype.kind == "M" or column.empty or column.hasnans:
+    if column.empty or column.hasnans:
         raise CureDataError(f"{name} must be one or more numbers, none of them missing.")
     times = column.to_numpy(dtype=float)
     if not negative and (times < 0).any():
@@ -104,22 +126,25 @@ def baseline_frame(times: Array, table: Array) -> pd.DataFrame:
     return pd.DataFrame(table.T, pd.Index(times, name="time"), ["estimate", *intervals.COLUMNS[1:]])
 
 
+def is_by_row(given: Any) -> bool:
+    """Whether ``given`` has a time for each row, and not one for all."""
+    return isinstance(given, str | pd.Series) or np.size(given) != 1
+
+
 def request_for(
     which: str, times: Any, given: Any, q: Any, study: Study, negative: bool
 ) -> Request:
     """Check the arguments of ``predict``; ``negative`` says whether times may be."""
     check_choice("which", which, QUANTITIES)
     if given is not None:
-        if np.size(given) != 1 or isinstance(given, str):
-            raise ValueError("given must be a single time, which applies to every row.")
-        given = float(check_times(given, "given", study, negative)[0])
-    by_time = which != "cure" and which not in _DEFAULT_Q
+        given = 0.0 if is_by_row(given) else float(check_times(given, "given", study, negative)[0])
+    by_time = which not in ("cure", "mean") and which not in _DEFAULT_Q
     if by_time and times is None:
         raise ValueError(f"which={which!r} needs times, such as times=[1, 5].")
     if times is not None and not by_time:
         raise ValueError(f"which={which!r} takes no times. To condition on a time, use given=.")
     if q is not None and which not in _DEFAULT_Q:
-        raise ValueError(f"which={which!r} takes no q; 'quantile' and 'time_to_cure' do.")
+        raise ValueError(f"which={which!r} takes no q; the quantiles and 'time_to_cure' do.")
     columns = None
     if by_time:
         at = check_times(times, "times", study, negative)
@@ -133,5 +158,4 @@ def request_for(
         if not (len(at) and ((at > 0) & (at < 1)).all()):
             raise ValueError(f"q must lie between 0 and 1, not {q!r}.")
         columns = None if q is None else pd.Index(at, name=_Q_LABELS[which])
-    name = "median of the uncured" if which == "quantile" else which
-    return Request(name, QUANTITIES[which](at, given), columns)
+    return Request(_NAMES.get(which, which), QUANTITIES[which](at, given), columns)

@@ -15,6 +15,7 @@ from curemodels.base.plotting import PlottingResults
 from curemodels.base.summary import summarise
 from curemodels.base.uncertainty import with_errors
 from curemodels.estimation.numerics import Array
+from curemodels.inference.averages import Averages
 from curemodels.inference.delta import CoefficientsOnly
 from curemodels.inference.quantities import Cure
 
@@ -48,7 +49,11 @@ class CureResults(PlottingResults):
             modelled = self._has_errors and bool(self.model._study.recipe.incidence.terms)
             self._cure = self._average_cure(modelled)
         value, *errors = self._cure
-        found = self._limits(Cure(np.zeros(1)), 1, value, errors[0], alpha) if errors else value
+        found = (
+            Averages(Cure(np.zeros(1)), []).table(self._some_curves(), value, errors[0], alpha)
+            if errors
+            else value
+        )
         return found.ravel()
 
     @property

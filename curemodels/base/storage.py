@@ -89,8 +89,14 @@ def read(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> tuple[An
                     study.recipe.readings[name] = Reading.of(column, column, name)
             dataset.recipe = study.recipe
             study = replace(study, sample=dataset.sorted(Covariates(*content["designs"])))
+        if content["model"] in ("CoxMixtureCure", "PromotionTimeCure"):
+            content["options"].setdefault("ties", "breslow")
         model = MODELS[content["model"]](study, None, None, None, **content["options"])
-        fitted = Fitted(model._estimator, sample=study.sample, **content["fit"])
+        fitted = Fitted(
+            model._estimator_for(content["fit"]["settings"].method),
+            sample=study.sample,
+            **content["fit"],
+        )
         cure = content["cure"]
         if isinstance(cure, dict):
             cure = [] if study.dataset else [np.array([[v]]) for v in cure[0.05][:2]]

@@ -1,5 +1,6 @@
 """A model's data, in the two forms that the layers above and below it need."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -7,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, UnsupportedError
+from curemodels._errors import CureDataError, UnsupportedError, brief, listing, warn
 from curemodels.estimation.numerics import Array
 from curemodels.estimation.sample import Covariates, Sample
 from curemodels.estimation.scaling import Scaling
 from curemodels.formula.dataset import Dataset, Recipe
-from curemodels.formula.frames.cleaning import clean_column
+from curemodels.formula.frames.cleaning import as_series
+from curemodels.formula.rows import Rows
 from curemodels.formula.terms import probes
+from curemodels.formula.threshold import read_times
 
 
 class Part(NamedTuple):
@@ -55,6 +58,7 @@ class Study:
     facts: dict[str, str]  # the lines that a model adds to the summary about its data
     dataset: Dataset | None = None
     sample: Sample | None = None
+    sampled: bool = False  # whether the weights are sampling weights
 
     @property
     def data(self) -> Dataset:
@@ -73,15 +77,7 @@ class Study:
 
     def times(self, values: Any, name: str) -> pd.Series:
         """Times in the unit of the fit."""
-        column = clean_column(values if np.ndim(values) == 1 else np.ravel(values), name, "number")
-        if column.dtype.kind != "m":
-            return column
-        if not self.in_days:
-            raise CureDataError(
-                f"{name} is a duration, but the unit of {self.time_name!r} is not known to be "
-                f"days. Give {name} as plain numbers, in the unit of {self.time_name!r}."
-            )
-        return column / pd.Timedelta(days=1)
+        return read_times(values, name, self.time_name, self.in_days)
 
     @property
     def sorted_rows(self) -> Sample:
@@ -103,10 +99,48 @@ class Study:
             return Covariates(x, np.zeros((len(self.z_scaling.scale), rows)))
         return Covariates(x, self.z_scaling.apply(self.recipe.latency.matrix(columns, rows)))
 
-    def with_value(self, name: str, value: Any) -> Covariates:
-        """The designs of the rows used, with one covariate set to ``value`` in all."""
+    def levels(self, name: str) -> list[Any]:
+        """The values of a covariate that are compared by default."""
+        if self.dataset is None and name in self.recipe.readings:
+            factors = {**self.recipe.latency.factors, **self.recipe.incidence.factors}
+            if name in factors and factors[name].levels:
+                return list(factors[name].levels or [])
+            raise UnsupportedError(f"The rows were removed, so give the values=[...] of {name!r}.")
+        return self.data.levels(name)
+
+    def scenarios(self, name: str, levels: list[Any], data: Any) -> tuple[list[Covariates], Array]:
+        """The designs of a population with one covariate set to each level, and its weights."""
         self._learn_terms()
-        return self.covariates(self.data.with_value(name, value), self.rows)
+        if data is None:
+            columns = (self.data.with_value(name, level) for level in levels)
+            return [self.covariates(c, self.rows) for c in columns], self.data.weights
+        if name not in self.recipe.readings:
+            raise CureDataError(
+                f"{name!r} is not among the covariates, {listing(self.recipe.readings)}."
+            )
+        table = self.recipe.table(data)
+        others = {n: as_series(table[n], n) for n in self.recipe.readings if n != name}
+        found = [self.read({**others, name: [level] * len(table)})[1:] for level in levels]
+        weights = self.recipe.read_weights(Rows(table))
+        used = functools.reduce(np.intersect1d, [r for r, _ in found], np.flatnonzero(weights >= 0))
+        if not weights[used].sum():
+            raise CureDataError("No row of data has every covariate, so nothing can be averaged.")
+        if len(used) < len(table):
+            warn(f"{len(table) - len(used)} incomplete rows of data are left out of the averages.")
+        return [c.take(np.searchsorted(rows, used)) for rows, c in found], weights[used]
+
+    def given_by_row(self, given: Any, data: Any) -> Array:
+        """One time for each row of ``data``, or of those used, from a column or its name."""
+        name = given if isinstance(given, str) else "given"
+        for time in self.recipe.outcome.expressions[:-1]:
+            if name in time.columns and not time.is_column and isinstance(given, str):
+                raise CureDataError(
+                    f"The fit's time is {brief(time.code)}, so {name!r} may be in another unit. "
+                    "Give the times as an array, in the unit of the fit."
+                )
+        table = None if data is None else self.recipe.table(data)
+        column = self.data.column(given, name) if table is None else table.per_row(given, name)
+        return np.asarray(self.times(as_series(column, name), name).to_numpy(dtype=float))
 
     def _learn_terms(self) -> None:
         """Learn from the rows what an old file did not keep. Loading must evaluate nothing."""
@@ -117,7 +151,8 @@ class Study:
     def at_zero(self) -> Covariates:
         """One subject whose covariates are all zero."""
         scalings = self.x_scaling, self.z_scaling
-        return Covariates(*(s.apply(np.eye(len(s.scale), 1) * s.intercept) for s in scalings))
+        x, z = (s.apply(np.eye(len(s.scale), 1) * s.intercept) for s in scalings)
+        return Covariates(x, z)
 
     def has_same_outcomes(self, other: "Study") -> bool:
         """Whether both were fitted to the same times, events and weights."""

@@ -69,7 +69,7 @@ def _facts(results: "CureResults", alpha: float) -> list[tuple[str, str]]:
     if results._cure_sample_size:
         text += f" (over {results._cure_sample_size:,} evenly spread rows)"
     facts.append(("Average cure fraction", text))
-    if estimate.llf is not None:
+    if estimate.llf is not None and not study.sampled:
         facts += [
             ("Log-likelihood", f"{results.llf:.3f}"),
             ("AIC, BIC", f"{results.aic:.2f}, {results.bic:.2f}"),

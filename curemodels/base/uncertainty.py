@@ -86,7 +86,8 @@ def _replicates(fitted: Fitted, keywords: dict[str, Any], notes: list[str]) -> R
         notes.append(
             f"{found.failed} of {keywords['nrep']} bootstrap replicates failed and were "
             "left out, so the "
-            "intervals may be too narrow. Simplify the model, or use weights='bayesian'."
+            "intervals may be too narrow. Simplify the model"
+            + ("." if found.scheme == "bayesian" else ", or use weights='bayesian'.")
         )
     return found
 

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 from scipy import stats
 
@@ -21,7 +22,9 @@ def compare(*results: "CureResults") -> pd.DataFrame:
     Parameters
     ----------
     *results : CureResults
-        All parametric; or all from `CoxMixtureCure` and `PromotionTimeCure`.
+        All parametric; or all from `CoxMixtureCure` and `PromotionTimeCure`. Breslow's
+        likelihoods of two classes are on different scales, so if the classes or their ties
+        differ, each model is refitted by its discrete likelihood, and the table says so.
 
     Returns
     -------
@@ -45,6 +48,7 @@ def compare(*results: "CureResults") -> pd.DataFrame:
             raise CureDataError(
                 f"{name} has no likelihood to compare. Use results.score() instead."
             )
+        fit._check_likelihood("compare")
         if fit.model._likelihood != first._likelihood:
             raise CureDataError(
                 f"{name} has a {fit.model._likelihood} likelihood and fit 0 a {first._likelihood} "
@@ -54,22 +58,36 @@ def compare(*results: "CureResults") -> pd.DataFrame:
             raise CureDataError(
                 f"{name} and fit 0 were fitted to different rows or outcomes ({fit.nobs:g} and "
                 f"{first.nobs:g} subjects). Drop incomplete rows first, and use the same time "
-                "unit, weights and background."
+                "unit, weights, threshold and background."
             )
-    rows = [
-        {
-            "model": fit.model._description(),
-            "formula": fit.model.formula,
-            "parameters": len(fit.params),
-            "llf": fit.llf,
-            "aic": fit.aic,
-            "bic": fit.bic,
-            "cure": fit._cure_summary()[0],
-            "converged": fit.converged,
-        }
-        for fit in results
-    ]
-    return pd.DataFrame(rows).sort_values("aic", kind="stable")
+    scales = {(type(fit._fitted.estimator), fit._fitted.estimator.discrete) for fit in results}
+    rows = []
+    for fit in results:
+        fitted, name, size = fit._fitted, fit.model._description(), len(fit.params)
+        estimate = fitted.estimate
+        if len(scales) > 1 and not fitted.estimator.discrete:
+            if fitted.sample is None:
+                raise CureDataError(
+                    "Fits of different classes are ranked by their discrete likelihoods, which "
+                    "needs the rows that remove_data() dropped. Fit both with ties='discrete'."
+                )
+            estimate = quiet(fitted.estimator.comparable)(fitted.sample, estimate)
+            name += ", by its discrete likelihood"
+        llf = estimate.llf or 0.0
+        rows.append(
+            {
+                "model": name,
+                "formula": fit.model.formula,
+                "parameters": size,
+                "llf": llf,
+                "aic": 2 * size - 2 * llf,
+                "bic": np.log(fit.nobs) * size - 2 * llf,
+                "cure": fit._cure_summary()[0],
+                "converged": fit.converged and not estimate.problem,
+            }
+        )
+    table = pd.DataFrame(rows).sort_values("aic", kind="stable")
+    return table.rename_axis(columns="discrete likelihoods") if len(scales) > 1 else table
 
 
 @quiet
@@ -80,6 +98,11 @@ def cure_test(estimator: Parametric, fitted: Fitted) -> HypothesisTest:
         raise UnsupportedError(
             "cure_test needs a mixture whose incidence is a constant, since only then is its null "
             "law known. Fit kind='mixture' with a formula that ends in | 1."
+        )
+    if sample.sampled:
+        raise UnsupportedError(
+            "cure_test is a likelihood-ratio test, which does not hold under sampling weights. See "
+            "the interval of the cure fraction in summary()."
         )
     null = estimator.without_cure(sample, fitted.estimate)
     gain = 2 * ((fitted.estimate.llf or 0.0) - (null.llf or 0.0))

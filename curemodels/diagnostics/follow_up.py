@@ -8,10 +8,11 @@ import pandas as pd
 
 from curemodels.estimation import distributions
 from curemodels.estimation.estimator import Settings
-from curemodels.estimation.kaplan_meier import kaplan_meier, missing_plateau
+from curemodels.estimation.kaplan_meier import at_risk, kaplan_meier
 from curemodels.estimation.links import PROBABILITY_LINKS
 from curemodels.estimation.numerics import quiet
 from curemodels.estimation.parametric import Parametric
+from curemodels.estimation.plateau import MOST_LATE_RATE, late_rate, missing_plateau
 from curemodels.estimation.sample import Sample
 from curemodels.formula.groups import formula_groups, read_right_censored, split
 from curemodels.inference.intervals import critical_value, wald
@@ -31,6 +32,8 @@ def check_follow_up(
     subset: Any = None,
     weights: Any = None,
     eval_env: Any = 0,
+    weight_type: str = "frequency",
+    background: Any = None,
 ) -> pd.DataFrame:
     """Judge, for each group, whether follow-up is long enough to estimate a cure fraction.
 
@@ -46,6 +49,9 @@ def check_follow_up(
         The family of the mixture that RECeUS fits; see `ParametricCure`.
     subset, weights, eval_env
         As in ``from_formula``.
+    weight_type, background
+        As in `ParametricCure`. With a background, the checks are of the excess hazard, and the
+        plateau is that of relative survival.
 
     Returns
     -------
@@ -56,13 +62,15 @@ def check_follow_up(
             Where the Kaplan-Meier curve ends, and how many are censored after the last event.
         ``maller_zhou``, ``shen``
             Each speaks for enough follow-up when below 0.05. Neither is a calibrated p-value.
-            The first passes many studies that are too short, so the verdict ignores it.
+            The verdict ignores them: the first passes many short studies, and the second fails
+            many long ones.
         ``receus_cure``, ``receus_ratio``
             The fitted cure fraction, and the survival of the uncured over everyone's at the end.
             They speak for enough follow-up when above 0.025 and below 0.05.
         ``verdict``
-            "Long enough" if RECeUS passes and the curve itself agrees, by Shen's check or by
-            lying flat; "Unclear" if only one of the two holds; otherwise "Too short".
+            "Long enough" if RECeUS passes, the curve lies flat, and the late event rate is at
+            most 0.3 of the early one. "Too short" if RECeUS fails and the curve clearly goes on
+            falling, in which case a fit warns too. Otherwise "Unclear".
 
     Examples
     --------
@@ -73,22 +81,28 @@ def check_follow_up(
     """
     z, family = critical_value(alpha), distributions.resolve(dist)
     dataset = read_right_censored(
-        "check_follow_up", formula, data, subset=subset, weights=weights, eval_env=eval_env
-    )
+        "check_follow_up",
+        formula,
+        data,
+        subset=subset,
+        weights=weights,
+        background=background,
+        eval_env=eval_env,
+    ).weighted_as(weight_type)
     groups = split(dataset.sorted(), formula_groups(dataset))
     rows = [_check(sample, z, family) for _, sample in groups]
     table = pd.DataFrame(rows, pd.Index([label for label, _ in groups], name="group"), _COLUMNS)
     return (
         table
-        if (dataset.weights % 1).any()
+        if (dataset.sorted().counts % 1).any()
         else table.astype(dict.fromkeys(["subjects", "events", "on_plateau"], int))
     )
 
 
 @quiet
 def _check(sample: Sample, z: float, family: distributions.Distribution) -> dict[str, Any]:
-    size, end = sample.weights.sum(), sample.time[-1]
-    row = {"subjects": size, "events": sample.weights @ sample.event, "end_of_follow_up": end}
+    size, end = sample.counts.sum(), sample.time[-1]
+    row = {"subjects": size, "events": sample.counts @ sample.event, "end_of_follow_up": end}
     if not sample.event.any():
         return {**row, "plateau": 1.0, "on_plateau": size, "verdict": "Unclear: no events yet"}
     curve, last = kaplan_meier(sample), sample.event_times[-1]
@@ -99,39 +113,45 @@ def _check(sample: Sample, z: float, family: distributions.Distribution) -> dict
         sample.event_times >= (share * last + (1 - share) * end) * last / end,
     )
     maller_zhou, shen = (
-        max(1 - sample.deaths[window].sum() / size, 0.0) ** size for window in windows
+        max(1 - sample.deaths[window].sum() / sample.weights.sum(), 0.0) ** size
+        for window in windows
     )
     cure, ratio = _receus(sample, family)
-
-    unsettled = missing_plateau(sample) if shen >= 0.05 else None
-    if cure > 0.025 and ratio < 0.05:
-        verdict = (
-            f"Unclear: {unsettled}" if unsettled else "Long enough: the curve has levelled off"
+    expected = 1.0
+    if sample.background is not None:  # the survival of those at risk, from other causes alone
+        times = np.unique(sample.time)
+        rates = at_risk(sample, sample.weights * sample.background, times)
+        expected = np.exp(
+            -np.diff(times, prepend=0.0) @ (rates / at_risk(sample, sample.weights, times))
         )
-    elif unsettled:
-        verdict = f"Too short, or nobody is cured: {unsettled}"
-    else:
-        why = (
-            "finds almost nobody cured"
-            if cure <= 0.025
-            else "expects more events"
-            if ratio >= 0.05
-            else "cannot be fitted"
-        )
-        verdict = f"Unclear: the curve is flat, but a {family.name} mixture {why}"
     return {
         **row,
         "last_event": last,
-        "plateau": curve.plateau,
-        "ci_lower": float(lower),
-        "ci_upper": float(upper),
-        "on_plateau": sample.weights[sample.tail :].sum(),
+        "plateau": curve.plateau / expected,
+        "ci_lower": float(lower) / expected,
+        "ci_upper": float(upper) / expected,
+        "on_plateau": sample.counts[sample.tail :].sum(),
         "maller_zhou": maller_zhou,
         "shen": shen,
         "receus_cure": cure,
         "receus_ratio": ratio,
-        "verdict": verdict,
+        "verdict": _verdict(sample, cure, ratio, family.name),
     }
+
+
+def _verdict(sample: Sample, cure: float, ratio: float, family: str) -> str:
+    passes, rate = cure > 0.025 and ratio < 0.05, late_rate(sample)
+    if unsettled := missing_plateau(sample):
+        return f"{'Unclear' if passes else 'Too short, or nobody is cured'}: {unsettled}"
+    if not rate.ratio <= MOST_LATE_RATE:
+        return (
+            f"Unclear: {rate}" if rate.ratio > 0 else "Unclear: few are followed beyond the events"
+        )
+    if passes:
+        return "Long enough: the curve has levelled off"
+    why = "expects more events" if ratio >= 0.05 else "cannot be fitted"
+    why = "finds almost nobody cured" if cure <= 0.025 else why
+    return f"Unclear: the curve is flat, but a {family} mixture {why}"
 
 
 def _receus(sample: Sample, family: distributions.Distribution) -> tuple[float, float]:

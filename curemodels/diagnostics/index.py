@@ -65,8 +65,8 @@ def index_test(estimator: SingleIndex, fitted: Fitted, nrep: int, rng: Any) -> H
         )
     if (sample.weights != 1).any():
         raise UnsupportedError(
-            "index_test compares pairs of separate subjects, so it takes no weights. Use "
-            "fit_test()."
+            "index_test compares pairs of separate subjects, so it takes no weights. With whole "
+            "frequency weights use fit_test(); with others, plot_residuals()."
         )
     criteria = estimator.criteria(sample)
     basis = estimator.basis(criteria, fitted.estimate.params)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from curemodels._errors import UnsupportedError, check_count
+from curemodels.diagnostics.residuals import period_starts, within_period
 from curemodels.diagnostics.result import KEPT_PATHS, HypothesisTest, resampling_pvalue
 from curemodels.estimation.curves import RegressionCurves
 from curemodels.estimation.numerics import (
@@ -52,6 +53,13 @@ class _Process:
         odds = np.exp(p.value - q.value - self.own[0]) * (curves.latency(own)[:, 0] > 0)
         self.uncured = np.where(sample.event, 1.0, 1 - 1 / (1 + odds))
         self.odds_slope = sample.x * (p.slope - q.slope)
+        self.met, self.sources = self.own[0], [(np.ones((len(sample), 1)), self.own)]
+        if fitted.estimator.discrete:  # an event meets only a part of its period's hazard
+            before = self._hazard(period_starts(sample))
+            gap, event = np.maximum(self.own[0] - before[0], 0.0), sample.event
+            self.met = np.where(event, before[0] + within_period(gap), self.met)
+            slope = np.where(event, (within_period(gap + 1e-5) - within_period(gap)) / 1e-5, 1.0)
+            self.sources = [(slope[:, None], self.own), (1 - slope[:, None], before)]
 
     def _hazard(self, times: Array) -> tuple[Array, Array, Array, Array]:
         """The hazard of the uncured, its derivatives in the latency parameters and the baseline,
@@ -75,14 +83,16 @@ class _Process:
         latency, levels = moved[p:size], moved[size:]
         weights, uncured = sample.weights[:, None], self.uncured[:, None]
 
-        hazard, on_params, on_level, step = self.own
-        own_change = on_params @ latency + on_level * levels[step]
+        own_change = sum(
+            factor * (on_params @ latency + on_level * levels[step])
+            for factor, (_, on_params, on_level, step) in self.sources
+        )
         share = changes * uncured + weights * uncured * (1 - uncured) * (
             self.odds_slope.T @ moved[:p] - own_change
         )
         finished = (
             changes * sample.event[:, None]
-            - share * hazard[:, None]
+            - share * self.met[:, None]
             - weights * uncured * own_change
         )
         exposed = self.below * (sample.weights * self.uncured)
@@ -117,7 +127,7 @@ def latency_test(fitted: Fitted, nrep: int, rng: Any, time_label: str) -> Hypoth
     process, generator = _Process(fitted, sample), np.random.default_rng(rng)
     observed = process.paths(sample.weights[:, None], refitted=False)[..., 0]
     corner = int(np.abs(observed).max(axis=0).argmax())
-    units = independent_units(sample.weights, fitted.groups)
+    units = independent_units(sample, fitted.groups)
     largest = np.empty(nrep)
     kept: list[Array] = []
     for part in chunks(nrep, np.clip(4 * BLOCK_CELLS / len(sample), 8, 500)):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import UnsupportedError, warn
-from curemodels.diagnostics.residuals import at_own_times, cumulative_hazard
+from curemodels.diagnostics.residuals import hazard_met
 from curemodels.diagnostics.result import KEPT_PATHS, HypothesisTest, resampling_pvalue
 from curemodels.estimation.numerics import Array, quiet, weighted_quantiles
 from curemodels.estimation.sample import Sample
@@ -38,7 +38,7 @@ class _Residuals:
         """A (cut, time) array for each column, then a (1, time) array over all rows."""
         sample = fitted.rows
         own = sample.time[:, None]
-        hazard = at_own_times(fitted, sample, np.minimum(own, self.times), cumulative_hazard)
+        hazard = hazard_met(fitted, sample, np.minimum(own, self.times))
         residuals = (sample.event[:, None] * (own <= self.times) - hazard).T * sample.weights
         size = sample.weights.sum()
         total, found = residuals.sum(axis=1), []
@@ -66,6 +66,11 @@ class _Residuals:
 
 
 def _one_row_each(sample: Sample) -> Sample:
+    if sample.sampled:
+        raise UnsupportedError(
+            "fit_test simulates each subject, but not how they were sampled, so it takes no "
+            "sampling weights. A mixture has latency_test(), and any fit has plot_residuals()."
+        )
     counts = np.rint(sample.weights).astype(int)
     if not np.allclose(counts, sample.weights) or counts.sum() > max(len(sample), 2_000_000):
         raise UnsupportedError(

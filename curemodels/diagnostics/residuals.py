@@ -55,6 +55,35 @@ def _latency_hazard(curves: Curves, times: Array) -> Array:
     return np.where(curves.uncured == 0, 0.0, _minus_log(curves, curves.latency, times))
 
 
+def period_starts(sample: Sample) -> Array:
+    """For each row, the event time before its own, as a column."""
+    return np.append([0.0, 0.0], sample.event_times)[sample.step, None] - (sample.step < 2)[:, None]
+
+
+def within_period(gap: Array, share: Array | None = None) -> Array:
+    """How much of a period's hazard an event in it has met: on average, or at that ``share``."""
+    if share is not None:
+        return np.asarray(-np.log1p(share * np.expm1(-gap)))
+    return np.where(gap < 1e-8, gap / 2, 1 - np.nan_to_num(gap / np.expm1(gap)))
+
+
+def hazard_met(
+    fitted: Fitted, sample: Sample, times: Array, latency: bool = False, spread: bool = False
+) -> Array:
+    """The cumulative hazard that each row has met by its own row of ``times``."""
+    curve = _latency_hazard if latency else cumulative_hazard
+    hazard = at_own_times(fitted, sample, times, curve)
+    if not fitted.estimator.discrete:
+        return hazard
+    before = at_own_times(fitted, sample, period_starts(sample), curve)
+    left = at_own_times(fitted, sample, times, lambda curves, t: curves.latency(t))
+    gap = np.where(latency & (left == 0), np.inf, hazard - before)
+    # The golden ratio spreads a period's events evenly, without any random numbers.
+    share = np.arange(1, len(sample) + 1)[:, None] * 0.6180339887 % 1 if spread else None
+    ended = sample.event[:, None] & (times >= sample.time[:, None])
+    return np.where(ended, before + within_period(gap, share), hazard)
+
+
 @quiet
 def posterior_uncured(fitted: Fitted, sample: Sample) -> Array:
     """Each row's chance of being uncured, given its outcome."""
@@ -71,7 +100,7 @@ def posterior_uncured(fitted: Fitted, sample: Sample) -> Array:
 
 
 @quiet
-def residuals(fitted: Fitted, sample: Sample, kind: str) -> Array:
+def residuals(fitted: Fitted, sample: Sample, kind: str, spread: bool = False) -> Array:
     """One of `KINDS` for each row."""
     if sample.background is not None or (sample.status == 2).any():
         raise UnsupportedError(
@@ -79,9 +108,7 @@ def residuals(fitted: Fitted, sample: Sample, kind: str) -> Array:
             "have no meaning under interval or left censoring, or with a background hazard."
         )
     times = np.column_stack([sample.time] if sample.entry is None else [sample.time, sample.entry])
-    hazard = at_own_times(
-        fitted, sample, times, _latency_hazard if kind == "latency" else cumulative_hazard
-    )
+    hazard = hazard_met(fitted, sample, times, kind == "latency", spread)
     expected = hazard[:, 0] - hazard[:, 1:].sum(axis=1)
     if kind in ("cox_snell", "latency"):
         return expected

@@ -35,7 +35,7 @@ class HypothesisTest:
     method : str
         How the p-value was found.
     terms : DataFrame or None
-        For ``fit_test``, the ``statistic`` and ``pvalue`` of each term, the worst first.
+        For ``fit_test`` and ``ph_test``, each term's ``statistic`` and ``pvalue``, worst first.
     paths : dict
         By name, the observed path and up to 50 simulated ones, as ``x``, ``observed`` and
         ``simulated``.

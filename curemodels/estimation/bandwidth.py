@@ -46,7 +46,7 @@ def cross_validate(points: Points, sample: Sample, kernel: Kernel) -> Bandwidths
     features = outcome_features(sample.time[rows], sample.status[rows], weights)
     weighted = np.column_stack([features, np.ones(len(rows))]) * weights[:, None]
     tested = thin(np.arange(len(rows)), 1_000_000 // len(rows))
-    counts = weights[tested]
+    counts, copies = weights[tested], sample.counts[rows]
 
     def losses(multiples: Array) -> Array:
         squares = np.empty(len(tested))
@@ -54,7 +54,7 @@ def cross_validate(points: Points, sample: Sample, kernel: Kernel) -> Bandwidths
             here = tested[part]
             near = data.take(here).weigh(data, kernel, multiples * unit)
             # One copy of the row leaves.
-            near[np.arange(len(here)), here] = np.maximum(1 - 1 / weights[here], 0)
+            near[np.arange(len(here)), here] = np.maximum(1 - 1 / copies[here], 0)
             sums = near @ weighted
             # A row without neighbours is predicted by the mean, which is zero.
             predicted = sums[:, :-1] / np.maximum(sums[:, -1:], 1e-300)

@@ -157,7 +157,8 @@ class Beran:
     def sizes(self) -> Sizes:
         """How many equally weighted subjects each point's neighbours are worth."""
         total = self.weights.sum(axis=1, keepdims=True)
-        subject = (self.weights * self.kernel).sum(axis=1, keepdims=True) / total
+        each = self.weights if self.sample.sampled else self.kernel
+        subject = (self.weights * each).sum(axis=1, keepdims=True) / total
         time = self.sample.time[self.rows]
         followed = self.weights @ (time >= self.sample.event_times[-1])[:, None]
         # Peto's size at the step to zero: the number at risk, over the curve before it.

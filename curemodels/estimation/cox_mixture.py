@@ -1,17 +1,17 @@
 """The Cox mixture cure model of Sugimoto and Hamasaki (2006), by maximum likelihood."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from curemodels.estimation import pseudo
-from curemodels.estimation.covariance import Linearisation
 from curemodels.estimation.curves import RegressionCurves
-from curemodels.estimation.estimator import Estimate, Estimator, Settings
+from curemodels.estimation.estimator import Estimate, Settings
 from curemodels.estimation.information import Expansion
 from curemodels.estimation.links import Link
 from curemodels.estimation.newton import maximise
-from curemodels.estimation.numerics import Array, is_after
+from curemodels.estimation.numerics import Array, is_after, tail_sum
 from curemodels.estimation.regressions import (
     FractionalBinomial,
     PartialLikelihood,
@@ -19,7 +19,7 @@ from curemodels.estimation.regressions import (
     pooled_latency,
 )
 from curemodels.estimation.sample import Covariates, Sample
-from curemodels.estimation.stepwise import RowTerms, StepLikelihood
+from curemodels.estimation.stepwise import StepEstimator, StepLikelihood, Terms, log_expm1
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class CoxCurves(RegressionCurves):
 
     def cumulative_hazard(self, times: Array) -> Array:
         level = self.level(times)
-        return np.where(level == 0, 0.0, level * np.exp(self.location))
+        return np.where((level == 0) | np.isinf(level), level, level * np.exp(self.location))
 
     def latency(self, times: Array) -> Array:
         curve = super().latency(times)
@@ -40,14 +40,14 @@ class CoxCurves(RegressionCurves):
 class MixtureLikelihood(StepLikelihood):
     """The observed-data likelihood, and the EM step that climbs it."""
 
-    def __init__(self, sample: Sample, link: Link, zero_tail: bool) -> None:
-        super().__init__(sample, sample.step, len(sample.starts))
-        self.link = link
+    def __init__(self, sample: Sample, link: Link, zero_tail: bool, discrete: bool) -> None:
+        super().__init__(sample, closes=discrete and zero_tail)
+        self.link, self.discrete = link, discrete
         # An event rules out cure, and the zero tail rules out being uncured.
         self.may_be_cured = np.where(sample.event, -np.inf, 0.0)
-        self.may_be_uncured = np.zeros(len(sample))
+        self.may_be_uncured = np.where(self.ended & ~sample.event, -np.inf, 0.0)
         self.may_be_uncured[sample.tail :] = -np.inf if zero_tail else 0.0
-        self.event = sample.event.astype(float)
+        self.shares: Array | None = None  # if given, this is the E step's likelihood
 
     def _mix(self, rows: slice, log_p: Array, log_q: Array, hazard: Array) -> tuple[Array, Array]:
         """The log of the two branches' sum, and the uncured branch's share of it."""
@@ -58,41 +58,41 @@ class MixtureLikelihood(StepLikelihood):
         total = uncured + cured
         return top + np.log(total), uncured / total
 
-    def terms(self, rows: slice, inc: Array, lat: Array, level: Array, jump: Array) -> RowTerms:
+    def terms(self, rows: slice, inc: Array, hazard: Array, log_gap: Array) -> Terms:
         p, q = self.link.logs(inc)
-        event, risk = self.event[rows], np.exp(lat)
-        hazard = level * risk
-        value, share = self._mix(rows, p.value, q.value, hazard)
-        spread = share * (1 - share)
-        odds_slope = p.slope - q.slope
-        inc_level = -spread * odds_slope * risk
-        lat_level = (spread * hazard - share) * risk
-        per_jump = event / jump
-        return RowTerms(
-            value=value + event * (lat + np.log(jump)),
+        if self.shares is None:
+            value, share = self._mix(rows, p.value, q.value, hazard)
+            spread = share * (1 - share)
+        else:
+            share, spread = self.shares[rows], np.zeros(len(inc))
+            value = q.value + share * (p.value - q.value - hazard)
+        odds_slope, event = p.slope - q.slope, self.jumping[rows]
+        fall = log_expm1(log_gap) if self.discrete else None
+        return Terms(
+            value=value + event * (fall.value if fall else log_gap),
             inc=q.slope + share * odds_slope,
-            lat=event - share * hazard,
-            level=-share * risk,
-            jump=per_jump,
+            hazard=-share,
+            gap=event * fall.slope if fall else event,
             inc_inc=q.curvature + share * (p.curvature - q.curvature) + spread * odds_slope**2,
-            inc_lat=inc_level * level,
-            lat_lat=lat_level * level,
-            inc_level=inc_level,
-            lat_level=lat_level,
-            level_level=spread * risk**2,
-            jump_jump=-per_jump / jump,
+            inc_hazard=-spread * odds_slope,
+            hazard_hazard=spread,
+            gap_gap=event * fall.curvature if fall else None,
         )
 
     def posterior(self, point: Array) -> Array:
         """Each row's chance of being uncured, given its outcome."""
         p, q = self.link.logs(point[: self.split] @ self.sample.x)
         risk = np.exp(point[self.split : self.size] @ self.sample.z)
-        hazard = self._padded(point)[0][self.step] * risk
+        hazard = np.append(0.0, np.cumsum(point[self.size :]))[self.step] * risk
         return self._mix(slice(None), p.value, q.value, hazard)[1]
 
     def em_step(self, point: Array) -> Array:
         """The E step, then one climbing step in each of the two regressions."""
         sample, share = self.sample, self.posterior(point)
+        if self.discrete:
+            complete = copy.copy(self)
+            complete.shares = share
+            return maximise(complete, point, 1, 0.0).point
         binomial = FractionalBinomial(sample.x, share, sample.weights, self.link)
         partial = PartialLikelihood(sample, share)
         incidence = maximise(binomial, point[: self.split], 1, 0.0).point
@@ -101,32 +101,36 @@ class MixtureLikelihood(StepLikelihood):
 
     def with_baseline(self, params: Array, passes: int, levels: Array | None = None) -> Array:
         """A starting point: these coefficients, and a baseline from a few EM passes."""
-        sample = self.sample
-        levels = pooled_latency(sample)[1] if levels is None else levels
-        point = np.append(params, np.diff(levels, prepend=0.0))
+        point = self.point(params, pooled_latency(self.sample)[1] if levels is None else levels)
         for _ in range(passes):
-            partial = PartialLikelihood(sample, self.posterior(point))
-            point[self.size :] = partial.jumps(params[self.split :])
+            if self.discrete:
+                terms, risk, _ = self.state(point)
+                exposed = tail_sum(self.by_step(-self.sample.weights * terms.hazard * risk))
+                point[self.size :] = self.by_step(self.sample.weights * terms.gap) / exposed
+            else:
+                partial = PartialLikelihood(self.sample, self.posterior(point))
+                point[self.size :] = partial.jumps(params[self.split :])
         return point
 
 
 @dataclass(frozen=True)
-class CoxMixture(Estimator):
+class CoxMixture(StepEstimator):
     """The estimator. Its baseline is the cumulative hazard of the uncured at mean covariates."""
 
     link: Link
     zero_tail: bool = True
+    discrete: bool = False
 
     is_mixture = True
 
-    def _likelihood(self, sample: Sample) -> MixtureLikelihood:
-        return MixtureLikelihood(sample, self.link, self.zero_tail)
+    def likelihood(self, sample: Sample) -> MixtureLikelihood:
+        return MixtureLikelihood(sample, self.link, self.zero_tail, self.discrete)
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
         if settings.method == "pseudo":
             start = start or self.fit(sample, Settings("newton"))
             return pseudo.fit(sample, self.link, start.params, settings)
-        likelihood = self._likelihood(sample)
+        likelihood = self.likelihood(sample)
         best = maximise(
             likelihood,
             self._start(likelihood, start),
@@ -135,8 +139,7 @@ class CoxMixture(Estimator):
             fallback=likelihood.em_step,
             only_fallback=settings.method == "em",
         )
-        params, jumps = np.split(best.point, [likelihood.size])
-        return Estimate.at(best, params, sample.event_times, np.cumsum(jumps))
+        return likelihood.estimate(best)
 
     def for_refits(self, settings: Settings) -> Settings:
         method = "newton" if settings.method == "em" else settings.method  # the same maximum
@@ -154,7 +157,8 @@ class CoxMixture(Estimator):
             # A sixteenth of the rows gets closer than an EM step on all of them, and sooner.
             rough = self.fit(pilot, Settings("newton", 20, 1e-2))
             if not rough.problem:
-                levels = np.interp(sample.event_times, rough.times, rough.nuisance)
+                known = np.minimum(rough.nuisance, rough.nuisance[:-1].max(initial=0) + 1)
+                levels = np.interp(sample.event_times, rough.times, known)
                 return likelihood.with_baseline(rough.params, 1, levels)
         uncured, levels = pooled_latency(sample)
         params = np.append(incidence_start(sample.x, self.link, uncured), np.zeros(len(sample.z)))
@@ -167,19 +171,15 @@ class CoxMixture(Estimator):
         parts = CoxCurves.split(estimate.params, covariates)
         return CoxCurves(self.link, *parts, *estimate.steps(), self.zero_tail)
 
-    def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
-        point = np.append(estimate.params, np.diff(estimate.nuisance, prepend=0.0))
-        return self._likelihood(sample).linearise(point)
-
     def profile(self, sample: Sample, params: Array) -> Expansion:
-        likelihood = self._likelihood(sample)
+        likelihood = self.likelihood(sample)
         return likelihood.profile(likelihood.with_baseline(params, passes=10))[0]
 
     def baseline_at(self, sample: Sample, params: Array, method: str) -> tuple[Array, Array]:
         """The paper's two baselines at known coefficients, without a zero tail, and variances."""
         if method == "pseudo":
             return pseudo.baseline_with_variance(sample, self.link, params)
-        likelihood = replace(self, zero_tail=False)._likelihood(sample)
+        likelihood = replace(self, zero_tail=False, discrete=False).likelihood(sample)
         _, factors, point = likelihood.profile(likelihood.with_baseline(params, passes=10))
         covariance = factors.covariance()
         return np.cumsum(point[likelihood.size :]), covariance.early * covariance.late

@@ -8,7 +8,7 @@ import numpy as np
 
 from curemodels._errors import UnsupportedError
 from curemodels.estimation.links import Link
-from curemodels.estimation.numerics import Array, step_values, steps_before
+from curemodels.estimation.numerics import Array, step_values, steps_before, times_or_zero
 from curemodels.estimation.sample import Covariates
 
 
@@ -70,6 +70,10 @@ class Curves:
             "This model estimates a step curve, which has no hazard. Use which='cumhaz', or "
             "fit ParametricCure."
         )
+
+    def density(self, times: Array) -> Array:
+        """The rate at which everyone's survival falls."""
+        return times_or_zero(self.survival(times), self.hazard(times))
 
     def baseline(self, times: Array) -> Array:
         """What the model calls its baseline, for subjects whose covariates are zero."""

@@ -81,6 +81,7 @@ class Estimator:
     needs_sample = False  # whether curves are computed from the rows themselves
     has_information = True  # whether `covariance` is compact, and needs no rows afterwards
     is_mixture = False  # whether the uncured have a regression model of their own
+    discrete = False  # whether an event stands for the whole fall of its curve at that time
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
         """Fit under the sample's weights."""
@@ -127,6 +128,10 @@ class Estimator:
     def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
         """The estimate's influence functions."""
         raise UnsupportedError("This estimator has no influence functions; use the bootstrap.")
+
+    def comparable(self, sample: Sample, estimate: Estimate) -> Estimate:
+        """The fit whose likelihood is on one scale with those of other classes."""
+        return estimate
 
     def profile(self, sample: Sample, params: Array) -> Expansion:
         """The log-likelihood of the coefficients, with any baseline maximised out."""

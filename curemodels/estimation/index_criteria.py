@@ -46,7 +46,7 @@ class IndexCriteria:
 
     def __init__(self, sample: Sample, bandwidth: float, focus: str) -> None:
         self.weights, self.bandwidth = sample.weights, bandwidth
-        self.own = np.minimum(sample.weights, 1.0)  # the one copy of a row that is left out
+        self.own = sample.weights / np.maximum(sample.counts, 1)  # the copy that is left out
         share = sample.weights / sample.weights.sum()
         centred = sample.z - (sample.z @ share)[:, None]
         self.spread = np.sqrt(np.square(centred) @ share)

@@ -1,10 +1,10 @@
-"""Kaplan-Meier curves of a weighted, sorted sample, and what their tail says about cure."""
+"""Kaplan-Meier curves of a weighted, sorted sample."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from curemodels.estimation.numerics import Array, quiet, step_values, tail_sum
+from curemodels.estimation.numerics import TIE_TOLERANCE, Array, quiet, step_values, tail_sum
 from curemodels.estimation.sample import Sample
 
 
@@ -28,32 +28,38 @@ class KaplanMeier(NamedTuple):
         return float(self.survival[-1]) if len(self.times) else 1.0
 
 
+def at_risk(sample: Sample, values: Array, times: Array) -> Array:
+    """Sums of ``values`` over the rows that have entered before each time, and not left."""
+    total = np.append(tail_sum(values), 0.0)[np.searchsorted(sample.time, times)]
+    if sample.entry is None:
+        return np.asarray(total)
+    order = np.argsort(sample.entry)
+    waiting = np.append(tail_sum(values[order]), 0.0)
+    late = times * (1 - TIE_TOLERANCE)
+    return np.asarray(total - waiting[np.searchsorted(sample.entry[order], late, "right")])
+
+
 @quiet
 def kaplan_meier(sample: Sample, of_censoring: bool = False) -> KaplanMeier:
     """The curve of the events, or of the censoring times, which follow events in a tie."""
     first = np.append(True, np.diff(sample.time) > 0)
-    tie = np.cumsum(first) - 1
-    events = np.bincount(tie, sample.weights * (sample.status > 0))
-    censored = np.bincount(tie, sample.weights * (sample.status == 0))
-    later = np.append(tail_sum(events + censored)[1:], 0.0)
-    ending, staying = (censored, later) if of_censoring else (events, later + censored)
+    tie, times = np.cumsum(first) - 1, sample.time[first]
+
+    def split(values: Array) -> tuple[Array, Array]:
+        """At each time, the sums over those who end there and over those who stay."""
+        events = np.bincount(tie, values * (sample.status > 0))
+        censored = np.bincount(tie, values * (sample.status == 0))
+        later = np.append(tail_sum(events + censored)[1:], 0.0)
+        if sample.entry is not None:
+            later = at_risk(sample, values, times) - events - censored
+            later[later < 1e-9 * values.min()] = 0.0
+        return (censored, later) if of_censoring else (events, later + censored)
+
+    ending, staying = split(sample.weights)
     jumps = ending > 0
-    ending, staying = ending[jumps], staying[jumps]
-    survival = np.cumprod(staying / (ending + staying))
-    se = survival * np.sqrt(np.cumsum(ending / (staying * (ending + staying))))
-    return KaplanMeier(sample.time[first][jumps], survival, np.nan_to_num(se))
-
-
-def missing_plateau(sample: Sample) -> str | None:
-    """Why follow-up shows no plateau, or None if it does show one."""
-    curve = kaplan_meier(sample)
-    end, origin = sample.time[-1], min(sample.time[0], 0.0)
-    on_plateau = sample.weights[sample.time > curve.times[-1]].sum() / min(sample.weights.min(), 1)
-    if on_plateau == 0:
-        return "nobody was followed beyond the last event"
-    if on_plateau < 3 and curve.plateau < 0.05:
-        return "the Kaplan-Meier curve falls almost to zero"
-    late = (curve(np.array(origin + 0.8 * (end - origin))) - curve.plateau) / (1 - curve.plateau)
-    if late > 0.05:
-        return f"{late:.0%} of the Kaplan-Meier curve's fall comes in the last fifth of follow-up"
-    return None
+    end_squares, stay_squares = split(sample.squares) if sample.sampled else (ending, staying)
+    variance = (end_squares + stay_squares * (ending / staying) ** 2) / (ending + staying) ** 2
+    survival = np.cumprod((staying / (ending + staying))[jumps])
+    return KaplanMeier(
+        times[jumps], survival, np.nan_to_num(survival * np.sqrt(np.cumsum(variance[jumps])))
+    )

@@ -317,17 +317,17 @@ class Parametric(Estimator):
         covariance = self.covariance(sample, estimate).params[:size, :size]  # type: ignore[union-attr]
         return float(share @ curves.cure[:, 0]), float(np.sqrt(gradient @ covariance @ gradient))
 
-    def without_cure(self, sample: Sample, estimate: Estimate) -> Estimate:
-        """The best fit of the same family and latency terms in which nobody is cured."""
-        model, rows, settings = (
-            replace(self, kind="uncured"),
-            replace(sample, x=sample.x[:0]),
-            Settings("newton"),
+    def without_cure(self, sample: Sample, estimate: Estimate, all_terms: bool = False) -> Estimate:
+        """The best fit of this family in which nobody is cured, with the latency terms or all."""
+        z = sample.z
+        for column in sample.x if all_terms else []:
+            if np.std(column - np.linalg.lstsq(z.T, column, rcond=None)[0] @ z) > 1e-6:
+                z = np.vstack([z, column])
+        own = np.insert(
+            estimate.params[len(sample.x) :], len(sample.z), [0] * (len(z) - len(sample.z))
         )
-        fits = [
-            model.fit(rows, settings, start)
-            for start in (None, Estimate(estimate.params[len(sample.x) :]))
-        ]
+        model, rows = replace(self, kind="uncured"), replace(sample, x=sample.x[:0], z=z)
+        fits = [model.fit(rows, Settings("newton"), start) for start in (None, Estimate(own))]
         return max(
             fits,
             key=lambda fit: np.nan_to_num(fit.llf or 0.0, nan=-np.inf) - 1e-6 * bool(fit.problem),

@@ -10,14 +10,20 @@ import numpy as np
 
 from curemodels.estimation.covariance import Linearisation, MarkovCovariance
 from curemodels.estimation.curves import PromotionCurves
-from curemodels.estimation.estimator import Estimate, Estimator, Settings
+from curemodels.estimation.estimator import Estimate, Settings
 from curemodels.estimation.information import Expansion, Factorisation
 from curemodels.estimation.links import Link, Smooth
 from curemodels.estimation.newton import Objective, maximise
 from curemodels.estimation.numerics import Array, chunks, tail_sum
 from curemodels.estimation.regressions import incidence_start
 from curemodels.estimation.sample import Covariates, Sample
-from curemodels.estimation.stepwise import CHUNK_ROWS, RowTerms, StepLikelihood
+from curemodels.estimation.stepwise import (
+    CHUNK_ROWS,
+    StepEstimator,
+    StepLikelihood,
+    Terms,
+    log_expm1,
+)
 
 
 @dataclass(frozen=True)
@@ -105,52 +111,49 @@ def _moments(columns: Array, weights: Array) -> Array:
     return total
 
 
-class LatencyLikelihood(StepLikelihood):
-    """The likelihood with latency terms. The last jump is infinite, so it is not free."""
+class FullLikelihood(StepLikelihood):
+    """The likelihood of the coefficients and F together, which reaches 1 at the last event."""
 
-    def __init__(self, sample: Sample, link: Link) -> None:
-        count = len(sample.starts) - 1
-        super().__init__(sample, np.minimum(sample.step, count), count)
-        self.link, self.ended = link, sample.step > count
+    def __init__(self, sample: Sample, link: Link, discrete: bool) -> None:
+        super().__init__(sample, closes=True)
+        self.link, self.discrete = link, discrete
 
-    def terms(self, rows: slice, inc: Array, lat: Array, level: Array, jump: Array) -> RowTerms:
-        event, ended = self.sample.event[rows], self.ended[rows]
-        rate, risk = self.link.smooth(inc), np.exp(lat)
-        log_rate, hazard = rate.log(), level * risk
-        left = np.where(ended, 0.0, np.exp(-hazard))
-        on_hazard = -rate.value * left - event  # its own derivative is rate * left
-        lat_level = risk * (on_hazard + rate.value * left * hazard)
-        # An event before the last adds log(exp(gap) - 1), where gap is its hazard's jump.
-        inner = event & ~ended
-        gap = np.where(inner, jump * risk, 1.0)
-        mass = -np.expm1(-gap)
-        on_gap = inner / mass
-        gap_gap = -on_gap * (1 - mass) / mass
-        lat_gap = on_gap + gap_gap * gap
-        return RowTerms(
-            value=event * (log_rate.value - hazard)
-            - rate.value * (1 - left)
-            + inner * (gap + np.log(mass)),
-            inc=event * log_rate.slope - rate.slope * (1 - left),
-            lat=on_hazard * hazard + on_gap * gap,
-            level=on_hazard * risk,
-            jump=on_gap * risk,
-            inc_inc=event * log_rate.curvature - rate.curvature * (1 - left),
-            inc_lat=-rate.slope * left * hazard,
-            lat_lat=lat_level * level + lat_gap * gap,
-            inc_level=-rate.slope * left * risk,
-            lat_level=lat_level,
-            level_level=rate.value * left * risk**2,
-            jump_jump=gap_gap * risk**2,
-            lat_jump=lat_gap * risk,
+    def terms(self, rows: slice, inc: Array, hazard: Array, log_gap: Array) -> Terms:
+        event, inner = self.event[rows], self.jumping[rows]
+        rate, fall = self.link.smooth(inc), log_expm1(log_gap)
+        log_rate, left = rate.log(), np.where(self.ended[rows], 0.0, np.exp(-hazard))
+        # The log of the rate times the mass of F at an event: Breslow's term as it stands.
+        mass, on_gap = log_rate.value - hazard + inner * fall.value, inner * fall.slope
+        chance = log_expm1(mass) if self.discrete else None
+        pull, bend = (event * chance.slope, event * chance.curvature) if chance else (event, 0.0)
+        return Terms(
+            value=event * (chance.value if chance else mass) - rate.value * (1 - left),
+            inc=pull * log_rate.slope - rate.slope * (1 - left),
+            hazard=-pull - rate.value * left,
+            gap=pull * on_gap,
+            inc_inc=pull * log_rate.curvature
+            + bend * log_rate.slope**2
+            - rate.curvature * (1 - left),
+            inc_hazard=-bend * log_rate.slope - rate.slope * left,
+            hazard_hazard=bend + rate.value * left,
+            gap_gap=pull * inner * fall.curvature + bend * on_gap**2,
+            inc_gap=bend * log_rate.slope * on_gap if chance else None,
+            hazard_gap=-bend * on_gap if chance else None,
         )
 
 
 @dataclass(frozen=True)
-class PromotionTime(Estimator):
+class PromotionTime(StepEstimator):
     """The estimator."""
 
     link: Link
+    discrete: bool = False
+
+    def likelihood(self, sample: Sample) -> FullLikelihood:
+        return FullLikelihood(sample, self.link, self.discrete)
+
+    def _has_closed_form(self, sample: Sample) -> bool:
+        return not len(sample.z) and not self.discrete
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
         profile, p = ProfileLikelihood(sample, self.link), len(sample.x)
@@ -159,17 +162,15 @@ class PromotionTime(Estimator):
             params = np.append(incidence_start(sample.x, self.link, rate), np.zeros(len(sample.z)))
         else:
             params = start.params
-        if not len(sample.z):
+        if self._has_closed_form(sample):
             best = maximise(profile, params, settings.maxiter, settings.tol)
             return Estimate.at(best, best.point, sample.event_times, profile.levels(best.point))
         if start is None:
             params[:p] = maximise(profile, params[:p], 1, 0.0).point
-        likelihood = LatencyLikelihood(sample, self.link)
-        best = maximise(
-            likelihood, _point(params, profile.levels(params[:p])), settings.maxiter, settings.tol
-        )
-        params, jumps = np.split(best.point, [likelihood.size])
-        return Estimate.at(best, params, sample.event_times, np.append(np.cumsum(jumps), np.inf))
+        likelihood = self.likelihood(sample)
+        levels = start.baseline_on(sample.event_times) if start and self.discrete else None
+        point = likelihood.point(params, profile.levels(params[:p]) if levels is None else levels)
+        return likelihood.estimate(maximise(likelihood, point, settings.maxiter, settings.tol))
 
     def curves(
         self, estimate: Estimate, covariates: Covariates, sample: Sample | None
@@ -178,22 +179,14 @@ class PromotionTime(Estimator):
         return StepPromotionCurves(self.link, *parts, *estimate.steps())
 
     def covariance(self, sample: Sample, estimate: Estimate) -> MarkovCovariance | Linearisation:
-        if len(sample.z):
+        if not self._has_closed_form(sample):
             return super().covariance(sample, estimate)
         return ProfileLikelihood(sample, self.link).information_bound(estimate.params)
 
-    def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
-        return LatencyLikelihood(sample, self.link).linearise(
-            _point(estimate.params, estimate.nuisance)
-        )
-
     def profile(self, sample: Sample, params: Array) -> Expansion:
-        profile = ProfileLikelihood(sample, self.link)
-        if not len(sample.z):
+        profile, likelihood = ProfileLikelihood(sample, self.link), self.likelihood(sample)
+        if self._has_closed_form(sample):
             return profile.expand(params)
-        start = _point(params, profile.levels(params[: len(sample.x)]))
-        return LatencyLikelihood(sample, self.link).profile(start)[0]
-
-
-def _point(params: Array, levels: Array) -> Array:
-    return np.append(params, np.diff(levels[:-1], prepend=0.0))
+        return likelihood.profile(
+            likelihood.point(params, profile.levels(params[: len(sample.x)]))
+        )[0]

@@ -1,35 +1,49 @@
 """A study as arrays, sorted by time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from curemodels.estimation.numerics import TIE_TOLERANCE, Array, chunks, combination_key, tail_sum
 
 
-class Covariates(NamedTuple):
-    """Transposed designs of the incidence (``x``) and latency (``z``) parts."""
+@dataclass(frozen=True)
+class Covariates:
+    """Transposed designs of the incidence (``x``) and latency (``z``) parts.
+
+    ``extras`` holds by name whatever else a subject's prediction needs, subjects last.
+    """
 
     x: Array
     z: Array
+    extras: dict[str, Array] = field(default_factory=dict)
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.x, self.z))
 
     @property
     def size(self) -> int:
         """The number of subjects."""
         return int(self.x.shape[1])
 
+    def having(self, **extras: Array) -> "Covariates":
+        """The same subjects, with more that is known of them."""
+        return replace(self, extras={**self.extras, **extras})
+
     def take(self, rows: Any) -> "Covariates":
         """Some of the subjects."""
-        return Covariates(self.x[:, rows], self.z[:, rows])
+        extras = {name: values[..., rows] for name, values in self.extras.items()}
+        return Covariates(self.x[:, rows], self.z[:, rows], extras)
 
     def distinct(self) -> tuple["Covariates", Array]:
         """The distinct subjects, and which of them each subject is."""
-        order = np.argsort(combination_key((*self.x, *self.z), self.size))
+        columns = [c for part in (*self, *self.extras.values()) for c in np.atleast_2d(part)]
+        order = np.argsort(combination_key(columns, self.size))
         new = np.arange(self.size) == 0
-        for column in (*self.x, *self.z):
+        for column in columns:
             new[1:] |= np.diff(column[order]) != 0
         which = np.empty(self.size, dtype=np.intp)
         which[order] = np.cumsum(new) - 1
@@ -56,7 +70,7 @@ class Sample:
     """Outcomes, case weights and designs. ``order`` says where each row stood before sorting.
 
     ``status`` is 0 for censored, 1 for an event at ``time``, and 2 for one between ``lower``
-    (or the start) and ``time``.
+    (or the start) and ``time``. If ``sampled``, a row is one subject whatever its weight.
     """
 
     time: Array
@@ -68,10 +82,11 @@ class Sample:
     lower: Array | None = None
     entry: Array | None = None
     background: Array | None = None
+    sampled: bool = False
 
     @classmethod
     def sort(
-        cls, time: Array, status: Array, weights: Array, x: Array, z: Array, **others: Array | None
+        cls, time: Array, status: Array, weights: Array, x: Array, z: Array, **others: Any
     ) -> "Sample":
         """Sort by time, and make ties of times that differ by rounding. Reorders x and z."""
         order = np.argsort(time)
@@ -84,7 +99,7 @@ class Sample:
             time = time[new][tie]
         for column in (*x, *z):
             column[:] = column[order]
-        extra = {name: None if v is None else v[order] for name, v in others.items()}
+        extra = {name: v[order] if np.ndim(v) else v for name, v in others.items()}
         return cls(time, status[order].astype(np.int8), weights[order], x, z, order, **extra)
 
     def __len__(self) -> int:
@@ -92,8 +107,9 @@ class Sample:
 
     def take(self, rows: Any) -> "Sample":
         """Some of the rows, which must stay in order."""
-        arrays = (getattr(self, field.name) for field in fields(self))
-        return Sample(*(None if a is None else a[..., rows] for a in arrays))  # type: ignore[arg-type]
+        parts = {part.name: getattr(self, part.name) for part in fields(self)}
+        taken: dict[str, Any] = {n: a[..., rows] for n, a in parts.items() if np.ndim(a)}
+        return replace(self, **taken)
 
     def reweighted(self, weights: Array) -> "Sample":
         """The same rows under other positive weights, sharing what weights do not affect."""
@@ -111,6 +127,16 @@ class Sample:
     def is_plain(self) -> bool:
         """Whether the outcomes are right-censored and nothing more."""
         return self.entry is None and self.background is None and not (self.status == 2).any()
+
+    @property
+    def counts(self) -> Array:
+        """How many subjects each row is."""
+        return np.ones(len(self)) if self.sampled else self.weights
+
+    @property
+    def squares(self) -> Array:
+        """For each row, the sum of its subjects' squared weights."""
+        return self.weights**2 if self.sampled else self.weights
 
     @property
     def covariates(self) -> Covariates:

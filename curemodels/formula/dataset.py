@@ -1,12 +1,12 @@
 """The rows that a model uses: complete, clean, and with the recipes for their designs."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, listing
+from curemodels._errors import CureDataError, check_choice, listing
 from curemodels.estimation.sample import Covariates, Sample
 from curemodels.formula.frames.alignment import align, aligned, labels_of
 from curemodels.formula.frames.cleaning import as_series, clean_column, take
@@ -14,6 +14,7 @@ from curemodels.formula.frames.readings import Reading
 from curemodels.formula.frames.table import Table
 from curemodels.formula.outcome import Outcome
 from curemodels.formula.response import Surv
+from curemodels.formula.rows import Rows
 from curemodels.formula.terms import probes
 from curemodels.formula.terms.design import Design
 from curemodels.formula.terms.expression import Columns, Expression
@@ -29,6 +30,7 @@ class Recipe:
     readings: dict[str, Reading]  # how each covariate column is read
     outcome: Outcome = field(default_factory=Outcome)
     array_columns: list[list[str]] | None = None  # of exog and exog_incidence, without a formula
+    weights: str | None = None  # their column, if they were given by name
 
     def expressions(self, with_latency: bool = True) -> list[Expression]:
         """What the designs evaluate."""
@@ -39,7 +41,7 @@ class Recipe:
         self, data: Any, needs_latency: bool = True
     ) -> tuple[pd.Index, np.ndarray, dict[str, pd.Series]]:
         """The index of new data, the positions of its complete rows, and their clean columns."""
-        table, needed = Table(self._named(data)), self.expressions(needs_latency)
+        table, needed = self.table(data), self.expressions(needs_latency)
         wanted = {name for expression in needed for name in expression.columns}
         names = [name for name in self.readings if name in wanted or name in table]
         columns = {name: self.readings[name].read(table[name], name) for name in names}
@@ -57,6 +59,15 @@ class Recipe:
         seen = {name: len(r.levels) for name, r in self.readings.items() if r.levels}
         for expression in expressions:
             probes.check_new_rows(expression, columns, seen)
+
+    def table(self, data: Any) -> Table:
+        """New data, by name."""
+        return Table(self._named(data))
+
+    def read_weights(self, rows: Rows) -> np.ndarray:
+        """The weights of new rows: 1, unless they have the fit's column of them."""
+        found = rows.amounts(self.weights if self.weights in rows.table else None, "weights")
+        return np.ones(len(rows.keep)) if found is None else found
 
     def _named(self, data: Any) -> Any:
         """The designs of a model that was built from arrays, as a table."""
@@ -98,6 +109,7 @@ class Dataset:
     dropped: int
     notes: list[str] = field(default_factory=list)
     table: Table | None = None
+    sampled: bool = False  # whether the weights are sampling weights, scaled to mean 1
 
     def __len__(self) -> int:
         return len(self.index)
@@ -190,6 +202,13 @@ class Dataset:
         self.recipe.check_new_rows(changed, columns)
         return columns
 
+    def weighted_as(self, weight_type: str) -> "Dataset":
+        """These rows, with weights of the given type."""
+        check_choice("weight_type", weight_type, ("frequency", "sampling"))
+        if weight_type == "frequency":
+            return self
+        return replace(self, weights=self.weights / self.weights.mean(), sampled=True)
+
     def sorted(self, covariates: Covariates | None = None) -> Sample:
         """The outcomes with these designs, which are reordered in place, or with none."""
         response, empty = self.response, np.empty((0, len(self)))
@@ -201,4 +220,5 @@ class Dataset:
             lower=response.lower,
             entry=response.entry,
             background=self.background,
+            sampled=self.sampled,
         )

@@ -112,8 +112,9 @@ def _check_event(event: Expression, columns: Columns, rows: Rows) -> None:
             ]
             if doubtful and len(labels.used(column)) > 2:
                 rows.note(
-                    f"Column {name!r} has the label {listing(doubtful)}, which {brief(event.code)} "
-                    "takes for a known outcome. If it is not known, leave those rows out with "
+                    f"Column {name!r} has the label {listing(doubtful)}, which "
+                    f"{brief(event.code)} takes for a known outcome. If it is not "
+                    "known, leave those rows out with "
                     f'subset="{name} not in {doubtful}"; if it is, give it a plainer label.'
                 )
         elif is_numeric(column) and not (column == 0).any() and column.nunique() <= 10:
@@ -122,7 +123,8 @@ def _check_event(event: Expression, columns: Columns, rows: Rows) -> None:
             continue
         if lost:
             rows.note(
-                f"{lost:,} rows were dropped because {name!r} is missing in them. If a gap means "
-                f"that there was no event, that biases the fit: write {name}.fillna({none}) in "
-                "the formula. If it means not known, drop those rows first."
+                f"{lost:,} rows were dropped because {name!r} is missing in them. If "
+                "a gap means that there was no event, that biases the fit: make the "
+                f"event {name}.notna(), or compare {name}.fillna({none}) with the "
+                "event's code. If it means not known, drop those rows first."
             )

@@ -55,14 +55,18 @@ def from_formula(
     columns, amounts = _gather(rows, terms, weights, background)
     response = outcome.response(rows, outcome_columns)
     rows.report_gaps(missing)
-    return _finish(rows, text, outcome, response, sides, terms, columns, amounts)
+    dataset = _finish(rows, text, outcome, response, sides, terms, columns, amounts)
+    dataset.recipe.weights = weights if isinstance(weights, str) else None
+    return dataset
 
 
-def new_outcomes(recipe: Recipe, data: Any) -> tuple[np.ndarray, Surv]:
-    """The positions of the new rows that have an outcome, and those outcomes."""
+def new_outcomes(recipe: Recipe, data: Any) -> tuple[np.ndarray, Surv, np.ndarray]:
+    """The positions of the new rows that have an outcome, those outcomes, and their weights."""
     rows = Rows(Table(data))
+    weights = recipe.read_weights(rows)
+    rows.keep &= weights != 0
     response = recipe.outcome.response(rows, recipe.outcome.gather(rows), is_new=True)
-    return rows.positions, response
+    return rows.positions, response, weights[rows.keep]
 
 
 def from_arrays(

@@ -34,6 +34,7 @@ def plot_km(
     subset: Any = None,
     weights: Any = None,
     eval_env: Any = 0,
+    weight_type: str = "frequency",
 ) -> "Figure":
     """Draw Kaplan-Meier curves with bands, censoring marks, the plateau and numbers at risk.
 
@@ -49,7 +50,7 @@ def plot_km(
         Where to draw.
     at_risk : bool
         Print the numbers at risk below the axis.
-    subset, weights, eval_env
+    subset, weights, eval_env, weight_type
         As in ``from_formula``.
 
     Returns
@@ -59,7 +60,7 @@ def plot_km(
     z = critical_value(alpha)
     dataset = read_right_censored(
         "plot_km", formula, data, subset=subset, weights=weights, eval_env=eval_env
-    )
+    ).weighted_as(weight_type)
     everyone, columns = dataset.sorted(), formula_groups(dataset)
     groups = split(everyone, columns)
     lines = sum(style.text(label, 28).count("\n") + 1 for label, _ in groups)
@@ -98,7 +99,7 @@ def _numbers_at_risk(ax: Any, groups: list[tuple[str, Sample]]) -> None:
         }
         ax.annotate(text, (x, 0), (right, -down), va="top", fontsize="small", **place, **look)
 
-    margin = -12 - 3 * max(len(f"{sample.weights.sum():.0f}") for _, sample in groups)
+    margin = -12 - 3 * max(len(f"{sample.counts.sum():.0f}") for _, sample in groups)
     write("At risk", 0, margin, 34, ha="right", fontweight="bold")
     down = 48.0
     for number, (label, sample) in enumerate(groups):
@@ -106,7 +107,7 @@ def _numbers_at_risk(ax: Any, groups: list[tuple[str, Sample]]) -> None:
         write(name, 0, margin, down, ha="right", color=colour)
         for tick in ticks:
             write(
-                f"{sample.weights[sample.time >= tick].sum():.0f}",
+                f"{sample.counts[sample.time >= tick].sum():.0f}",
                 tick,
                 0,
                 down,

@@ -54,7 +54,7 @@ def against(
         bbox_to_anchor=(1, 0.98),
         borderaxespad=0,
     )
-    return style.finish(ax, name, f"{kind.capitalize()} residual")
+    return style.finish(ax, name, f"{kind} residual")
 
 
 def _smooth(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:

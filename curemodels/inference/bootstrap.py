@@ -68,7 +68,9 @@ class _Refit:
 
     def __call__(self, rng: np.random.Generator) -> tuple[Array, Array] | None:
         weights = self.sample.weights
-        if self.groups is None:
+        if self.groups is None and self.sample.sampled:
+            drawn = weights * draw_counts(self.scheme, rng, self.sample.counts)
+        elif self.groups is None:
             drawn = draw_counts(self.scheme, rng, weights)
         else:
             drawn = (

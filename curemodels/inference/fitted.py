@@ -68,7 +68,7 @@ class Fitted:
             raise UnsupportedError(NO_ERRORS)
         if self.stored is not None:
             return Delta(self.stored)
-        units = independent_units(self.rows.weights, self.groups)
+        units = independent_units(self.rows, self.groups)
         if self.estimator.needs_sample:
             return KernelErrors(self.estimator, self.rows, self.estimate, units)
         how = self.estimator.covariance if self.errors == "nonrobust" else self.estimator.linearise
@@ -79,9 +79,9 @@ class Fitted:
     def covariance(self) -> Array:
         """The covariance of the standardised coefficients."""
         size = len(self.estimate.params)
-        if self.replicates is None:
+        if self.replicates is None and not (self.errors and self.estimate.problem):
             return self.closed_form.params
-        if len(self.replicates.params) < 2 or not size:
+        if self.replicates is None or len(self.replicates.params) < 2 or not size:
             return np.full((size, size), np.nan)
         centred = self.replicates.params - self.replicates.params[0]
         return np.cov(centred, rowvar=False).reshape(size, size)
@@ -115,7 +115,7 @@ class Fitted:
             covariates, which = covariates.distinct()
         values = np.empty((covariates.size, len(quantity.at)))
         for rows, curves in self.blocks(covariates, quantity.width(self.estimate.times)):
-            values[rows] = quantity.value(curves)
+            values[rows] = quantity.of(covariates, rows).value(curves)
         return values[which]
 
     @quiet
@@ -125,6 +125,9 @@ class Fitted:
         """The predictions, errors, lower and upper limits, of shape (4, subjects, columns)."""
         if self.errors is None:
             raise UnsupportedError(NO_ERRORS)
+        if self.estimate.problem:  # a flat likelihood can make any interval look narrow
+            value = self.predict(covariates, quantity)
+            return np.array([value, *[np.full_like(value, np.nan)] * 3])
         distinct, which = covariates.distinct()
         if self.errors == "bootstrap":
             table = self._table_from_replicates(distinct, quantity, alpha, simultaneous)
@@ -137,7 +140,9 @@ class Fitted:
         if self.estimator.needs_sample:
             for rows, curves in self.blocks(distinct, len(quantity.at)):
                 if sizes := curves.sizes():
-                    table[2:, rows] = quantity.widened(curves, sizes, table[:, rows], alpha)
+                    table[2:, rows] = quantity.of(distinct, rows).widened(
+                        curves, sizes, table[:, rows], alpha
+                    )
         return table[:, which]
 
     def _table_in_closed_form(
@@ -146,15 +151,15 @@ class Fitted:
         z = intervals.critical_value(alpha)
         table = np.empty((4, covariates.size, len(quantity.at)))
         for rows, curves in self.blocks(covariates, 4 * quantity.width(self.estimate.times)):
-            value = quantity.value(curves)
-            parts = [
-                self.closed_form.variance(curves, form) for form in quantity.forms(curves, value)
-            ]
+            own = quantity.of(covariates, rows)
+            value = own.value(curves)
+            parts = [self.closed_form.variance(curves, form) for form in own.forms(curves, value)]
             se = np.sqrt(np.maximum(np.hstack(parts), 0.0))
-            table[:, rows] = value, *quantity.interval(curves, value, se, z)
+            table[:, rows] = value, *own.interval(curves, value, se, z)
         return table
 
-    def _each_replicate(self) -> Iterator["Fitted"]:
+    def each_replicate(self) -> Iterator["Fitted"]:
+        """The bootstrap's refits."""
         assert self.replicates is not None
         if len(self.replicates.params) < 2:
             raise UnsupportedError(
@@ -179,7 +184,7 @@ class Fitted:
             if not part.size:
                 continue
             value = self.predict(part, quantity)
-            drawn = np.array([one.predict(part, quantity) for one in self._each_replicate()])
+            drawn = np.array([one.predict(part, quantity) for one in self.each_replicate()])
             if simultaneous:
                 scale = quantity.scale(
                     self.estimator.curves(self.estimate, part.take([0]), self.sample)
@@ -189,40 +194,10 @@ class Fitted:
                     value.reshape(shape), drawn.reshape(len(drawn), *shape), alpha, scale
                 )
                 lower, upper = (
-                    np.clip(limit.reshape(value.shape), *quantity.bounds()) for limit in limits
+                    np.clip(limit.reshape(value.shape), *quantity.of(covariates, rows).bounds())
+                    for limit in limits
                 )
             else:
                 lower, upper = intervals.from_replicates(value, drawn, alpha, "percentile")
             table[:, rows] = value, intervals.spread(drawn), lower, upper
         return table
-
-    @quiet
-    def averages(
-        self, scenarios: list[Covariates], weights: Array, quantity: Quantity, contrasts: Array
-    ) -> tuple[Array, Array]:
-        """Contrasts of weighted mean predictions, and their errors or their replicates.
-
-        The values have shape (contrasts, columns); replicates add a first axis.
-        """
-        merged = []
-        for covariates in scenarios:
-            distinct, which = covariates.distinct()
-            merged.append((distinct, np.bincount(which, weights) / weights.sum()))
-
-        def means(fitted: Fitted) -> Array:
-            return contrasts @ np.array(
-                [share @ fitted.predict(c, quantity) for c, share in merged]
-            )
-
-        if self.errors == "bootstrap":
-            return means(self), np.array([means(one) for one in self._each_replicate()])
-        totals = []
-        for covariates, share in merged:
-            total: Any = 0
-            for rows, curves in self.blocks(covariates, 4 * quantity.width(self.estimate.times)):
-                forms = quantity.forms(curves, quantity.value(curves))
-                total += self.closed_form.total(curves, forms, share[rows])
-            totals.append(total)
-        combined = (sum(totals[j] * row[j] for j in np.flatnonzero(row)) for row in contrasts)
-        variance = [self.closed_form.total_variance(total) for total in combined]
-        return means(self), np.sqrt(np.maximum(variance, 0.0))

@@ -1,7 +1,8 @@
 """What can be predicted from a subject's curves: the value, and its first-order change."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -9,6 +10,7 @@ from scipy import special
 from curemodels._errors import UnsupportedError
 from curemodels.estimation.curves import Curves, LinearForm, Sizes
 from curemodels.estimation.numerics import TIE_TOLERANCE, Array, thin, times_or_zero
+from curemodels.estimation.sample import Covariates
 from curemodels.inference.intervals import SCALES, wald
 
 
@@ -17,10 +19,24 @@ class Quantity:
     """One prediction per subject and entry of ``at``, given no event by time ``given``."""
 
     at: Array
-    given: float | None = None
+    given: float | Array | None = None  # one time, or a column of them
 
     undefined = "the chance of being event-free at the given time is zero"
     is_time = False  # whether the value is a time, which is infinite if never reached
+    may_never_come = False  # whether that is an answer, and not a failure
+
+    def of(self, covariates: Covariates, rows: Any) -> "Quantity":
+        """The quantity for some of the subjects, who may each have a given time."""
+        given = covariates.extras.get("given")
+        return self if given is None else replace(self, given=given[rows, None])
+
+    def parts(self) -> list["Quantity"]:
+        """What is averaged over subjects to give this quantity for a population."""
+        return [self]
+
+    def combine(self, means: Array) -> tuple[Array, list[Array]]:
+        """The population's value from the means of the `parts`, and its slope in each."""
+        return means[0], [np.ones_like(means[0])]
 
     def value(self, curves: Curves) -> Array:
         """The predictions, of shape (subjects, len(at))."""
@@ -56,7 +72,7 @@ class Quantity:
 
     @property
     def _start(self) -> Array:
-        return np.array([[-np.inf if self.given is None else self.given]])
+        return np.reshape(-np.inf if self.given is None else self.given, (-1, 1))
 
     def _later(self, times: Array) -> Array:
         return np.maximum(times, self._start)
@@ -69,6 +85,14 @@ class Quantity:
         if self.given is None:
             return np.ones((1, 1)), np.ones((1, 1))
         return curves.latency(self._start), curves.survival(self._start)
+
+    def _survival_form(self, curves: Curves, times: Array, value: Array) -> LinearForm:
+        """The change in ``value``, the survival at ``times`` of those who reach the given time."""
+        latency, survival = self._entered(curves)
+        moving = (times > self._start) / survival
+        on_cure = (1 - curves.latency(times) - value * (1 - latency)) * moving
+        on_latency = curves.uncured * moving
+        return LinearForm(on_cure, self._from_start(times), _pair(-value * on_latency, on_latency))
 
     def _ceiling(self, curves: Curves, sizes: Sizes, value: Array, alpha: float) -> Array:
         """Clopper and Pearson's upper limit if nobody had stayed free of the event."""
@@ -116,11 +140,7 @@ class Survival(Quantity):
         return curves.survival(self._later(self.at[None])) / self._entered(curves)[1]
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
-        times, (latency, survival) = self._later(self.at[None]), self._entered(curves)
-        moving = (times > self._start) / survival
-        on_cure = (1 - curves.latency(times) - value * (1 - latency)) * moving
-        on_latency = curves.uncured * moving
-        yield LinearForm(on_cure, self._from_start(times), _pair(-value * on_latency, on_latency))
+        yield self._survival_form(curves, self._later(self.at[None]), value)
 
     def widened(
         self, curves: Curves, sizes: Sizes, table: Array, alpha: float
@@ -138,6 +158,12 @@ class CumulativeHazard(Survival):
         for form in super().forms(curves, np.exp(-value)):
             factor = -np.exp(value)
             yield LinearForm(form.on_cure * factor, form.times, form.on_curve * factor[..., None])
+
+    def parts(self) -> list[Quantity]:
+        return [Survival(self.at)]
+
+    def combine(self, means: Array) -> tuple[Array, list[Array]]:
+        return 0.0 - np.log(means[0]), [-1 / means[0]]
 
     def scale(self, curves: Curves) -> str:
         return "log"
@@ -178,18 +204,30 @@ class Hazard(Quantity):
     """The hazard of everyone; zero before the given time."""
 
     undefined = "the distribution cannot be evaluated there"
+    curve = "hazard"
 
     def value(self, curves: Curves) -> Array:
-        return np.where(self.at >= self._start, curves.hazard(self.at[None]), 0.0)
+        return np.where(self.at >= self._start, getattr(curves, self.curve)(self.at[None]), 0.0)
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
         moving = (value > 0) & np.isfinite(value)
         yield LinearForm(
-            np.zeros_like(value), self.at[None, :, None], moving[..., None] * 1.0, "hazard"
+            np.zeros_like(value), self.at[None, :, None], moving[..., None] * 1.0, self.curve
         )
+
+    def parts(self) -> list[Quantity]:
+        return [_Density(self.at), Survival(self.at)]
+
+    def combine(self, means: Array) -> tuple[Array, list[Array]]:
+        density, survival = means
+        return density / survival, [1 / survival, -density / survival**2]
 
     def scale(self, curves: Curves) -> str:
         return "log"
+
+
+class _Density(Hazard):
+    curve = "density"
 
 
 class Baseline(Quantity):
@@ -218,43 +256,49 @@ class Baseline(Quantity):
 class RestrictedMean(Quantity):
     """The area under survival from zero, which is one up to the given time."""
 
+    @property
+    def _origin(self) -> Array:
+        return np.maximum(self._start, 0.0)
+
     def _nodes(self, curves: Curves, grid: Array, ends: Array) -> tuple[Array, Array, Array]:
-        """Panel edges from the given time to the last of ``ends``, with Gauss nodes and weights."""
+        """Panel edges up to the last of ``ends``, with each subject's Gauss nodes and weights."""
         if curves.grid[0] < 0:
             raise UnsupportedError("The times include negative ones, so no mean from zero exists.")
-        start = self.given or 0.0
+        start = self._origin.min()
         edges = np.unique(
             np.clip(np.concatenate([[start], grid, ends]), start, max(ends.max(), start))
         )
         points, weights = np.polynomial.legendre.leggauss(curves.nodes)
-        half = np.diff(edges)[:, None] / 2
-        return edges, (edges[:-1, None] + half * (1 + points)).ravel(), (half * weights).ravel()
+        own = np.maximum(edges, self._origin)[..., None]
+        half = np.diff(own, axis=1) / 2
+        nodes = own[:, :-1] + half * (1 + points)
+        return edges, nodes.reshape(len(own), -1), (half * weights).reshape(len(own), -1)
 
     def value(self, curves: Curves) -> Array:
         edges, nodes, weights = self._nodes(curves, curves.grid, self.at)
-        area = np.cumsum(curves.survival(nodes[None]) * weights, axis=1)
+        area = np.cumsum(curves.survival(nodes) * weights, axis=1)
         area = np.hstack([np.zeros((len(area), 1)), area[:, curves.nodes - 1 :: curves.nodes]])
         gained = area[:, np.searchsorted(edges, np.maximum(self.at, edges[0]))]
-        return np.minimum(
-            np.minimum(self.at, edges[0]) + gained / self._entered(curves)[1], self.at
-        )
+        return np.minimum(self.bounds()[0] + gained / self._entered(curves)[1], self.at)
+
+    def _form(self, on_cure: Array, nodes: Array, on_start: Array, on_nodes: Array) -> LinearForm:
+        times = np.hstack([np.broadcast_to(self._start, (len(nodes), 1)), nodes])
+        on_latency = np.hstack([on_start, np.broadcast_to(on_nodes, (len(on_start), len(nodes.T)))])
+        return LinearForm(on_cure, times[:, None], on_latency[:, None])
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
         latency, survival = self._entered(curves)
         # Neighbouring steps err alike, so a coarser rule gives the same variance.
-        grid = thin(curves.grid, 1024)
+        grid, share = thin(curves.grid, 1024), curves.uncured / survival
         for j in range(len(self.at)):
             _, nodes, weights = self._nodes(curves, grid, self.at[j : j + 1])
-            gained = np.maximum(value[:, j : j + 1] - (self.given or 0.0), 0.0)
-            on_cure = (1 - curves.latency(nodes[None])) @ weights[:, None] - gained * (1 - latency)
-            on_latency = np.hstack([-gained, np.broadcast_to(weights, (len(gained), len(weights)))])
-            on_latency *= curves.uncured / survival
-            yield LinearForm(
-                on_cure / survival, np.append(self._start, nodes)[None, None], on_latency[:, None]
-            )
+            gained = np.maximum(value[:, j : j + 1] - self._origin, 0.0)
+            failed = ((1 - curves.latency(nodes)) * weights).sum(axis=1, keepdims=True)
+            on_cure = (failed - gained * (1 - latency)) / survival
+            yield self._form(on_cure, nodes, -gained * share, weights * share)
 
     def bounds(self) -> tuple[Array | float, Array | float]:
-        return np.minimum(self.at, self.given or 0.0), self.at
+        return np.minimum(self.at, self._origin), self.at
 
     def scale(self, curves: Curves) -> str:
         return "log"
@@ -269,6 +313,42 @@ class RestrictedMean(Quantity):
 
     def width(self, grid: Array) -> int:
         return 3 * len(grid) + 4 * len(self.at)
+
+
+class Mean(RestrictedMean):
+    """The mean time to the event among the uncured."""
+
+    undefined = "the curve of the uncured does not reach zero, or nobody uncured is left"
+
+    def _beyond(self, curves: Curves) -> Array:
+        """The area after the grid. So far out, a curve falls as a power of time or faster."""
+        end = curves.grid[-1]
+        before, left = curves.latency(end * np.array([[0.5, 1 + 1e-6]])).T[..., None]
+        if curves.nodes < 4:
+            return np.where(left > 0, np.nan, 0.0)
+        power = np.log2(before / left)
+        return np.where(left > 0, np.where(power > 1, end * left / (power - 1), np.inf), 0.0)
+
+    def value(self, curves: Curves) -> Array:
+        _, nodes, weights = self._nodes(curves, curves.grid, curves.grid[-1:])
+        area = (curves.latency(nodes) * weights).sum(axis=1, keepdims=True) + self._beyond(curves)
+        return self._origin + area / self._entered(curves)[0]
+
+    def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
+        _, nodes, weights = self._nodes(curves, thin(curves.grid, 1024), curves.grid[-1:])
+        latency = self._entered(curves)[0]
+        on_start = (self._origin - value) / latency * (self.given is not None)
+        yield self._form(np.zeros_like(value), nodes, on_start, weights / latency)
+
+    def bounds(self) -> tuple[Array | float, Array | float]:
+        return self._origin, np.inf
+
+    def interval(
+        self, curves: Curves, value: Array, se: Array, z: float
+    ) -> tuple[Array, Array, Array]:
+        lower, upper = self._origin + np.array(wald(value - self._origin, se, z, "log"))
+        endless = np.isinf(value)
+        return np.where(endless, np.inf, se), np.where(endless, self._origin, lower), upper
 
 
 class Quantile(Quantity):
@@ -333,6 +413,27 @@ class Quantile(Quantity):
 
     def scale(self, curves: Curves) -> str:
         return "log" if curves.grid[0] > 0 else "linear"
+
+
+class QuantileOfAll(Quantile):
+    """The first time by which a share ``at`` of everyone has had the event."""
+
+    undefined = Quantity.undefined
+    may_never_come = True
+
+    def _time(self, curves: Curves, share: Array) -> Array:
+        above = (1 - share) * self._entered(curves)[1] - curves.cure
+        time = self._later(first_time_below(curves, np.maximum(above, 0.0) / curves.uncured))
+        return np.where(above < -1e-14, np.inf, time)
+
+    def _change(self, curves: Curves, times: Array) -> LinearForm:
+        return self._survival_form(curves, times, curves.survival(times) / self._entered(curves)[1])
+
+    def interval(
+        self, curves: Curves, value: Array, se: Array, z: float
+    ) -> tuple[Array, Array, Array]:
+        width, lower, upper = super().interval(curves, value, se, z)
+        return np.where(np.isinf(value), np.inf, width), lower, upper
 
 
 class TimeToCure(Quantile):
@@ -403,4 +504,6 @@ QUANTITIES: dict[str, type[Quantity]] = {
     "quantile": Quantile,
     "time_to_cure": TimeToCure,
     "hazard": Hazard,
+    "quantile_all": QuantileOfAll,
+    "mean": Mean,
 }

@@ -7,17 +7,18 @@ from scipy import sparse
 
 from curemodels.estimation.covariance import Gradient, Linearisation
 from curemodels.estimation.numerics import BLOCK_CELLS, Array, chunks
+from curemodels.estimation.sample import Sample
 
 
-def independent_units(weights: Array, groups: Array | None) -> sparse.csr_array:
+def independent_units(sample: Sample, groups: Array | None) -> sparse.csr_array:
     """The matrix that sums the rows' influences into independent units.
 
     A row with frequency weight w stands for w subjects: independent ones, or all in its cluster.
     """
-    rows = np.arange(len(weights))
+    rows = np.arange(len(sample))
     if groups is None:
-        return sparse.csr_array((np.sqrt(weights), (rows, rows)))
-    return sparse.csr_array((weights, (groups, rows)))
+        return sparse.csr_array((np.sqrt(sample.squares), (rows, rows)))
+    return sparse.csr_array((sample.weights, (groups, rows)))
 
 
 class Sandwich:

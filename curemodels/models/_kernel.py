@@ -8,9 +8,11 @@ import numpy as np
 from curemodels._errors import check_choice, listing
 from curemodels.base.model import CureModel
 from curemodels.base.study import Part
+from curemodels.diagnostics.doubts import unequal_follow_up
 from curemodels.estimation.beran import KERNELS
 from curemodels.estimation.estimator import Estimate
 from curemodels.estimation.numerics import Array
+from curemodels.estimation.sample import Sample
 from curemodels.estimation.scaling import Scaling
 from curemodels.formula import checks
 from curemodels.formula.dataset import Dataset
@@ -52,6 +54,9 @@ class KernelModel(CureModel):
     def _scale_latency(self, z: Array, dataset: Dataset) -> Scaling:
         checks.check_constant(z, dataset.recipe.latency.columns, "smoothed")
         return Scaling(np.zeros(len(z)), np.ones(len(z)))  # bandwidths are in the user's units
+
+    def _data_doubts(self, dataset: Dataset, sample: Sample) -> list[str]:
+        return unequal_follow_up(dataset, sample)
 
     def _parts(self) -> list[Part]:
         return []

@@ -8,6 +8,9 @@ from curemodels.base.uncertainty import ERROR_NAMES
 from curemodels.estimation.additive_mixture import AdditiveMixture
 from curemodels.estimation.links import PROBABILITY_LINKS
 from curemodels.estimation.numerics import Array
+from curemodels.estimation.sample import Sample
+from curemodels.estimation.ties import heavy_ties
+from curemodels.formula.dataset import Dataset
 from curemodels.models._meanings import incidence_meaning
 
 
@@ -30,6 +33,10 @@ class AdditiveMixtureCure(CureModel):
         The incidence design, x; by default ``exog``. An intercept is added if it has none.
     weights : array_like, optional
         Frequency weights.
+    threshold : float, optional
+        Count whoever is event-free at this time as cured, even if an event comes later.
+    weight_type : {"frequency", "sampling"}
+        With survey or propensity weights, each row is one subject and the errors are robust.
 
     References
     ----------
@@ -50,11 +57,26 @@ class AdditiveMixtureCure(CureModel):
     _error_names = {**ERROR_NAMES, "nonrobust": "martingale sandwich"}  # noqa: RUF012
 
     def __init__(
-        self, endog: Any, exog: Any = None, exog_incidence: Any = None, weights: Any = None
+        self,
+        endog: Any,
+        exog: Any = None,
+        exog_incidence: Any = None,
+        weights: Any = None,
+        *,
+        threshold: float | None = None,
+        weight_type: str = "frequency",
     ) -> None:
-        self._options = {}
+        self._options = {"threshold": threshold, "weight_type": weight_type}
         super().__init__(endog, exog, exog_incidence, weights)
         self._estimator = AdditiveMixture(self._study.time_unit)
+
+    def _data_doubts(self, dataset: Dataset, sample: Sample) -> list[str]:
+        if not (reason := heavy_ties(sample)):
+            return []
+        return [
+            f"The additive model takes time as continuous, but {reason}, which biases cure and the "
+            "hazard differences. Use CoxMixtureCure, whose ties='discrete' is right for such times."
+        ]
 
     def _parts(self) -> list[Part]:
         unit = " (days)" if self._study.in_days else ""
@@ -78,5 +100,5 @@ class AdditiveMixtureCure(CureModel):
             len(sample) * len(sample.starts),
             2e10,
             "rows times distinct event times",
-            "Round the times, or use CoxMixtureCure",
+            "Round the times to no fewer than 1,000 values, or use CoxMixtureCure",
         )

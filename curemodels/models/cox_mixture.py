@@ -1,12 +1,12 @@
 """The Cox mixture cure model."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import check_choice, warn
-from curemodels.base.model import CureModel
+from curemodels._errors import UnsupportedError, check_choice, warn
 from curemodels.base.requests import baseline_frame, check_times
 from curemodels.base.study import Part
 from curemodels.estimation import links
@@ -14,10 +14,12 @@ from curemodels.estimation.cox_mixture import CoxMixture
 from curemodels.estimation.estimator import Estimate
 from curemodels.estimation.numerics import quiet, step_values
 from curemodels.inference import intervals
+from curemodels.inference.fitted import Fitted
 from curemodels.models._meanings import incidence_meaning
+from curemodels.models._steps import StepModel
 
 
-class CoxMixtureCure(CureModel):
+class CoxMixtureCure(StepModel):
     r"""A binary regression for who is uncured, and proportional hazards for when they fail.
 
     .. math:: S(t \mid x, z) = 1 - p + p \exp\{-\Lambda(t) e^{z'\beta}\}, \quad p = g^{-1}(x'\gamma)
@@ -38,6 +40,13 @@ class CoxMixtureCure(CureModel):
         The link g. A statsmodels link object also serves.
     zero_tail : bool
         Count rows that are censored after the last event as cured.
+    ties : {"auto", "breslow", "discrete"}
+        The likelihood for tied times. "auto" is the discrete one if over 1% of the pairs of
+        events are tied, or if most of those who reach the last event are tied with it.
+    threshold : float, optional
+        Count whoever is event-free at this time as cured, even if an event comes later.
+    weight_type : {"frequency", "sampling"}
+        With survey or propensity weights, each row is one subject and the errors are robust.
 
     References
     ----------
@@ -66,12 +75,42 @@ class CoxMixtureCure(CureModel):
         *,
         link: Any = "logit",
         zero_tail: bool = True,
+        ties: str = "auto",
+        threshold: float | None = None,
+        weight_type: str = "frequency",
     ) -> None:
         if not isinstance(zero_tail, bool | np.bool_):
             raise ValueError(f"zero_tail must be True or False, not {zero_tail!r}.")
-        self._options = {"link": link, "zero_tail": bool(zero_tail)}
-        self._estimator = CoxMixture(links.resolve(link, links.PROBABILITY_LINKS), bool(zero_tail))
+        if threshold is not None and not zero_tail:
+            raise ValueError(
+                "A threshold ends the curve of the uncured, so it needs zero_tail=True."
+            )
+        self._options = {
+            "link": link,
+            "zero_tail": bool(zero_tail),
+            "threshold": threshold,
+            "weight_type": weight_type,
+        }
+        resolved = links.resolve(link, links.PROBABILITY_LINKS)
         super().__init__(endog, exog, exog_incidence, weights)
+        self._estimator = CoxMixture(resolved, bool(zero_tail), self._choose_ties(ties))
+
+    def _check_fit(self, method: str) -> None:
+        if method == "pseudo" and self._estimator.discrete and not self._ties_chosen:
+            raise UnsupportedError(
+                "method='pseudo' has no form for ties='discrete'. Use method='newton'."
+            )
+
+    def _estimator_for(self, method: str) -> CoxMixture:
+        return replace(self._estimator, discrete=False) if method == "pseudo" else self._estimator
+
+    def _doubts(self, fitted: Fitted) -> list[str]:
+        if fitted.estimator.discrete == self._estimator.discrete:
+            return []
+        return [
+            "method='pseudo' treats ties as Breslow does, whatever the summary says of them, and "
+            "so shrinks the hazard ratios. Use method='newton'."
+        ]
 
     def _parts(self) -> list[Part]:
         latency = (
@@ -83,7 +122,7 @@ class CoxMixtureCure(CureModel):
         ]
 
     def _default_cov_type(self, method: str) -> str:
-        return "bootstrap" if method == "pseudo" else "nonrobust"
+        return "bootstrap" if method == "pseudo" else super()._default_cov_type(method)
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
         return [
@@ -97,8 +136,9 @@ class CoxMixtureCure(CureModel):
     ) -> pd.DataFrame:
         """The cumulative hazard of the uncured at covariates zero, if ``params`` were known.
 
-        These are the two estimators of Sugimoto and Hamasaki, without a zero tail. Their errors
-        leave out the uncertainty of ``params``; `CureResults.baseline` counts it.
+        These are the two estimators of Sugimoto and Hamasaki, without a zero tail and with
+        Breslow's ties. Their errors leave out the uncertainty of ``params``, which
+        `CureResults.baseline` counts.
 
         Parameters
         ----------
@@ -118,6 +158,10 @@ class CoxMixtureCure(CureModel):
             Columns ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``, by time.
         """
         check_choice("method", method, ("em", "pseudo"))
+        if self._study.sampled:
+            raise UnsupportedError(
+                "These errors do not allow for sampling weights. Use results.baseline()."
+            )
         sample, standard = self._study.sorted_rows, self._standardised(params)
         grid = sample.event_times
         at = grid if times is None else check_times(times, "times", self._study)

@@ -39,6 +39,10 @@ class KernelMixtureCure(KernelModel):
         As in `NonparametricCure`.
     kernel : {"epanechnikov", "biweight", "gaussian"}
         The kernel.
+    threshold : float, optional
+        Count whoever is event-free at this time as cured, even if an event comes later.
+    weight_type : {"frequency", "sampling"}
+        With survey or propensity weights, each row is one subject and the errors are robust.
 
     References
     ----------
@@ -67,8 +71,16 @@ class KernelMixtureCure(KernelModel):
         link: Any = "logit",
         bandwidth: Any = "cv",
         kernel: str = "epanechnikov",
+        threshold: float | None = None,
+        weight_type: str = "frequency",
     ) -> None:
-        self._options = {"link": link, "bandwidth": bandwidth, "kernel": kernel}
+        self._options = {
+            "link": link,
+            "bandwidth": bandwidth,
+            "kernel": kernel,
+            "threshold": threshold,
+            "weight_type": weight_type,
+        }
         super().__init__(endog, exog, exog_incidence, weights)
         widths = read_bandwidth(bandwidth, kernel, self._smoothed())
         self._estimator = KernelMixture(

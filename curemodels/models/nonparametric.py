@@ -26,6 +26,10 @@ class NonparametricCure(KernelModel):
         Gaussian's standard deviation.
     kernel : {"epanechnikov", "biweight", "gaussian"}
         The kernel.
+    threshold : float, optional
+        Count whoever is event-free at this time as cured, even if an event comes later.
+    weight_type : {"frequency", "sampling"}
+        With survey or propensity weights, each row is one subject and the errors are robust.
 
     Examples
     --------
@@ -51,8 +55,15 @@ class NonparametricCure(KernelModel):
         *,
         bandwidth: Any = "cv",
         kernel: str = "epanechnikov",
+        threshold: float | None = None,
+        weight_type: str = "frequency",
     ) -> None:
-        self._options = {"bandwidth": bandwidth, "kernel": kernel}
+        self._options = {
+            "bandwidth": bandwidth,
+            "kernel": kernel,
+            "threshold": threshold,
+            "weight_type": weight_type,
+        }
         super().__init__(endog, exog, exog_incidence, weights)
         self._estimator = Nonparametric(
             kernel, read_bandwidth(bandwidth, kernel, self._smoothed()), self._exact()

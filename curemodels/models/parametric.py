@@ -9,12 +9,14 @@ from scipy.linalg import block_diag
 from curemodels._errors import CureDataError, check_choice
 from curemodels.base.model import CureModel
 from curemodels.base.study import Part
+from curemodels.diagnostics import doubts
 from curemodels.diagnostics.comparison import cure_test
 from curemodels.diagnostics.result import HypothesisTest
 from curemodels.estimation import distributions, links
 from curemodels.estimation.estimator import Estimate
 from curemodels.estimation.numerics import Array, quiet
 from curemodels.estimation.parametric import Likelihood, Parametric
+from curemodels.estimation.sample import Sample
 from curemodels.formula.dataset import Dataset
 from curemodels.formula.response import Surv
 from curemodels.formula.terms.design import Design
@@ -55,6 +57,8 @@ class ParametricCure(CureModel):
     background : str or array_like, optional
         Each row's expected hazard at its own time, for relative survival. Predictions are then
         of net survival and the excess hazard.
+    weight_type : {"frequency", "sampling"}
+        With survey or propensity weights, each row is one subject and the errors are robust.
 
     Examples
     --------
@@ -82,12 +86,13 @@ class ParametricCure(CureModel):
         kind: str = "mixture",
         link: Any = None,
         background: Any = None,
+        weight_type: str = "frequency",
     ) -> None:
         check_choice("kind", kind, ("mixture", "promotion"))
         named = links.PROBABILITY_LINKS if kind == "mixture" else links.RATE_LINKS
         resolved = links.resolve(next(iter(named)) if link is None else link, named)
         family = distributions.resolve(dist)
-        self._options = {"dist": dist, "kind": kind, "link": link}
+        self._options = {"dist": dist, "kind": kind, "link": link, "weight_type": weight_type}
         super().__init__(endog, exog, exog_incidence, weights, background)
         self._estimator = Parametric(family, kind, resolved, self._study.time_unit)
         if background is not None:
@@ -103,9 +108,12 @@ class ParametricCure(CureModel):
         if (wrong := (response.time == 0) & (response.status > 0)).any():
             raise CureDataError(
                 f"{response.names[-2]!r} has an event at time 0 in {wrong.sum()} rows, where a "
-                "continuous distribution has none. Give those a small positive time, or an "
-                "interval from 0 with type='interval'."
+                "continuous distribution has none. "
+                + doubts.early_remedy(response, 0, doubts.recording_unit(response))
             )
+
+    def _data_doubts(self, dataset: Dataset, sample: Sample) -> list[str]:
+        return doubts.unsuitable_times(dataset.response, sample)
 
     def _latency_design(self, dataset: Dataset) -> Design:
         return dataset.recipe.latency
@@ -151,20 +159,15 @@ class ParametricCure(CureModel):
     def _doubts(self, fitted: Fitted) -> list[str]:
         model, estimate = self._estimator, fitted.estimate
         shapes = estimate.params[len(estimate.params) - len(model.units) :] * model.units
-        doubts = [doubt] if (doubt := model.dist.doubt(shapes)) else []
-        cure, se = model.mean_cure(fitted.rows, estimate)
-        if cure < 1e-4 or (cure < 1.96 * se and (cure < 0.5 or not estimate.problem)):
-            doubts.append(
-                f"The cure fraction, {cure:.2g}, is on the boundary at zero or cannot be told from "
-                "it: these data may have nobody cured, and the usual errors do not hold there."
-            )
+        found = [doubt] if (doubt := model.dist.doubt(shapes)) else []
+        found += doubts.no_evidence_of_cure(model, fitted)
         if estimate.rival is not None and (gap := (estimate.llf or 0.0) - estimate.rival) < 2:
-            doubts.append(
+            found.append(
                 f"The likelihood has a second maximum, only {gap:.2g} lower, which the errors do "
                 "not count: the data hardly tell an effect on cure from one on timing. Keep each "
                 "term on one side of the bar, or transform a skewed one."
             )
-        return doubts
+        return found
 
     @quiet
     def _by_row(self, params: Any) -> tuple[Array, Array]:

@@ -2,20 +2,16 @@
 
 from typing import Any
 
-import numpy as np
-
-from curemodels._errors import CureDataError
-from curemodels.base.model import CureModel
 from curemodels.base.study import Part
 from curemodels.estimation import links
 from curemodels.estimation.estimator import Estimate
-from curemodels.estimation.numerics import is_after
 from curemodels.estimation.promotion import PromotionTime
 from curemodels.formula.terms.syntax import Layout
 from curemodels.models._meanings import incidence_meaning
+from curemodels.models._steps import StepModel
 
 
-class PromotionTimeCure(CureModel):
+class PromotionTimeCure(StepModel):
     r"""A bounded cumulative hazard, whose bound sets the chance of cure.
 
     .. math:: S(t \mid x, z) = \exp\{-\theta F(t \mid z)\}, \quad \theta = \eta(x'\gamma),
@@ -36,8 +32,12 @@ class PromotionTimeCure(CureModel):
     link : {"exp", "softplus"} or object
         The positive, increasing function :math:`\eta`; or a statsmodels link, whose inverse it is.
     threshold : float, optional
-        Rows censored after this time are known to be cured. It is the last event time by
-        default, must not be below that, and changes no estimate.
+        Count whoever is event-free at this time as cured, even if an event comes later.
+    ties : {"auto", "breslow", "discrete"}
+        The likelihood for tied times. "auto" is the discrete one if over 1% of the pairs of
+        events are tied, or if most of those who reach the last event are tied with it.
+    weight_type : {"frequency", "sampling"}
+        With survey or propensity weights, each row is one subject and the errors are robust.
 
     References
     ----------
@@ -66,21 +66,19 @@ class PromotionTimeCure(CureModel):
         *,
         link: Any = "exp",
         threshold: float | None = None,
+        ties: str = "auto",
+        weight_type: str = "frequency",
     ) -> None:
-        self._options = {"link": link, "threshold": None if threshold is None else float(threshold)}
-        self._estimator = PromotionTime(links.resolve(link, links.RATE_LINKS))
+        self._options = {"link": link, "threshold": threshold, "weight_type": weight_type}
+        resolved = links.resolve(link, links.RATE_LINKS)
         super().__init__(endog, exog, exog_incidence, weights)
         if (sample := self._study.sample) is not None:
-            last = sample.event_times[-1]
-            threshold = last if threshold is None else threshold
-            if np.isnan(threshold) or is_after(last, threshold):
-                raise CureDataError(
-                    f"threshold={threshold:g} is below the last event, at {last:g}, but nobody "
-                    "can have the event after the cure threshold. Raise it, or leave it out."
-                )
-            cured = int(is_after(sample.time, threshold).sum())
-            self._study.facts["Cure threshold"] = f"{threshold:g} ({cured} rows known to be cured)"
-        if not self._study.recipe.latency.terms:
+            cured = (
+                f"{sample.event_times[-1]:g} ({len(sample) - sample.tail} rows known to be cured)"
+            )
+            self._study.facts.setdefault("Cure threshold", cured)
+        self._estimator = PromotionTime(resolved, self._choose_ties(ties))
+        if not self._study.recipe.latency.terms and not self._estimator.discrete:
             self._error_names = {**self._error_names, "nonrobust": "information bound"}
 
     @classmethod

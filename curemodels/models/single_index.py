@@ -51,6 +51,10 @@ class SingleIndexCure(KernelModel):
         What the index is chosen to predict: events and censoring alike, as in the paper, or mainly
         the events. ``"events"`` is far more accurate when most rows are censored at random, and
         less so when the covariates act mainly on censoring.
+    threshold : float, optional
+        Count whoever is event-free at this time as cured, even if an event comes later.
+    weight_type : {"frequency", "sampling"}
+        With survey or propensity weights, each row is one subject and the errors are robust.
 
     References
     ----------
@@ -79,6 +83,8 @@ class SingleIndexCure(KernelModel):
         bandwidth: Any = "cv",
         kernel: str = "biweight",
         focus: str = "outcome",
+        threshold: float | None = None,
+        weight_type: str = "frequency",
     ) -> None:
         check_choice("focus", focus, FOCUSES)
         check_count("n_indices", n_indices, 1)
@@ -89,7 +95,8 @@ class SingleIndexCure(KernelModel):
             "index_bandwidth": index_bandwidth,
             "bandwidth": bandwidth,
             "kernel": kernel,
-            # Left out by default, so that releases without this option still open such a fit.
+            "threshold": threshold,
+            "weight_type": weight_type,
             **({} if focus == "outcome" else {"focus": focus}),
         }
         super().__init__(endog, exog, exog_incidence, weights)

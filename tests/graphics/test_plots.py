@@ -197,6 +197,7 @@ def test_large_data_are_thinned():
         assert all(len(c.get_offsets()) <= 3000 for ax in figure.axes for c in ax.collections)
 
 
+@pytest.mark.filterwarnings("ignore:Follow-up ends with no plateau")
 def test_thinned_kernel_residuals_are_close_to_those_of_the_whole_fit():
     data = cm.simulate.kernel_mixture(250_000)
     res = common.fit("NonparametricCure", data, "x")

@@ -106,7 +106,7 @@ def test_simultaneous_bands(pair, small):
         boot._request("survival", times, None, None),
     )
     curves = np.vstack(
-        [one.predict(covariates, request.quantity) for one in boot._fitted._each_replicate()]
+        [one.predict(covariates, request.quantity) for one in boot._fitted.each_replicate()]
     )
 
     def inside(table):

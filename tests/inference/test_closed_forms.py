@@ -4,7 +4,6 @@ from numpy.testing import assert_allclose
 
 import curemodels as cm
 from curemodels.estimation.covariance import Gradient
-from curemodels.estimation.cox_mixture import MixtureLikelihood
 from tests import common
 
 R = common.reference("survival")
@@ -88,7 +87,7 @@ def test_additive_influence_with_latency_terms(small):
 
 def test_compact_covariance_is_the_dense_inverse():
     res = common.fitted("CoxMixtureCure")._fitted
-    likelihood = MixtureLikelihood(res.sample, res.estimator.link, True)
+    likelihood = res.estimator.likelihood(res.sample)
     size, start = likelihood.size, np.append(res.estimate.params, res.estimate.nuisance)
 
     def gradient(point):

@@ -124,8 +124,9 @@ def test_threshold(colon):
     res = common.fit("PromotionTimeCure", colon, threshold=3000)
     assert_allclose(res.params, common.fit("PromotionTimeCure", colon).params)
     assert f"3000 ({(colon['time'] > 3000).sum()} rows" in words(res)
-    with pytest.raises(cm.CureDataError, match="below the last event, at 2695"):
-        common.build("PromotionTimeCure", colon, threshold=2000)
+    recoded = colon.assign(status=colon["status"] * (colon["time"] <= 2000))
+    early = common.fit("PromotionTimeCure", colon, threshold=2000)
+    assert_allclose(early.params, common.fit("PromotionTimeCure", recoded).params)
 
 
 @pytest.mark.parametrize(

@@ -179,11 +179,14 @@ def _from_objects(
     counts, numeric = np.bincount(codes[codes >= 0], minlength=len(values)), ~other & ~missing
     mostly = numeric.sum() >= other.sum() or counts[numeric].sum() >= counts[other].sum()
     if expected == "number" or (expected == "any" and mostly):
+        remedy = f"pd.to_numeric(data[{name!r}], errors='coerce')"
+        if pd.to_numeric(pd.Series(distinct[numeric]), errors="coerce").hasnans:
+            # That would also blank every number that has a comma or a space in it.
+            remedy = f"data[{name!r}].mask(data[{name!r}].isin({distinct[other][:20].tolist()}))"
         raise CureDataError(
             f"Column {name!r} should hold numbers but has the text "
             f"{listing(v for v, bad in zip(text, other, strict=True) if bad)} in "
-            f"{counts[other].sum()} rows. Correct it, or make it missing with "
-            f"pd.to_numeric(data[{name!r}], errors='coerce')."
+            f"{counts[other].sum()} rows. Correct it, or make it missing with {remedy}."
             + (f" If the values are labels, write C({name})." if expected == "any" else "")
         )
     return labels.categorical(codes, text, sort=True)

@@ -1,0 +1,68 @@
+"""How far each row moves the coefficients."""
+
+import numpy as np
+import pandas as pd
+
+from curemodels._errors import UnsupportedError, warn
+from curemodels.estimation.numerics import Array, quiet
+from curemodels.inference.fitted import Fitted
+
+_LAST_EVENTS, _LARGEST = 6, 4  # so many rows of each kind are refitted
+
+
+class Influence:
+    """Each row's effect on the coefficients, from `get_influence`."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self._table = table
+
+    def summary_frame(self) -> pd.DataFrame:
+        """The table, by row.
+
+        Returns
+        -------
+        DataFrame
+            ``dfb_<parameter>`` is the estimate less that without the row, in standard errors.
+            ``cooks_d`` is the squared distance between the two fits in those errors, for each
+            parameter.
+        """
+        return self._table.copy()
+
+    def __repr__(self) -> str:
+        return f"The most influential rows:\n{self._table.nlargest(5, 'cooks_d')!r}"
+
+
+@quiet
+def influence(fitted: Fitted, to_user: Array, names: list[str], index: pd.Index) -> Influence:
+    """One Newton step for most rows, and refits where a step falls short.
+
+    Leaving out one of the last events moves the zero tail, which no derivative sees.
+    """
+    sample, estimate, estimator = fitted.rows, fitted.estimate, fitted.estimator
+    if not len(estimate.params) or not np.isfinite(covariance := fitted.covariance()).all():
+        raise UnsupportedError(
+            "Influence is measured in standard errors of the coefficients, and this fit has none. "
+            "See residuals()."
+        )
+    linear, size = estimator.linearise(sample, estimate), len(estimate.params)
+    change = linear.influence(np.eye(linear.scores.shape[1], size)) * sample.weights[:, None]
+    precision, free = np.linalg.pinv(covariance, hermitian=True), np.diag(covariance) > 0
+
+    def distance() -> Array:
+        return np.asarray(((change @ precision) * change).sum(axis=1) / max(free.sum(), 1))
+
+    last = np.flatnonzero(sample.status > 0)[-_LAST_EVENTS:]
+    failed = []
+    for row in np.union1d(last, np.argsort(distance())[-_LARGEST:]):
+        rest = sample.take(np.delete(np.arange(len(sample)), row))
+        if not rest.status.any():
+            continue
+        refit = estimator.fit(rest, estimator.for_refits(fitted.settings), estimate)
+        change[row] = estimate.params - refit.params
+        failed += [index[sample.order[row]]] * bool(refit.problem)
+    if failed:
+        warn(f"Without any one of the rows {failed} the fit does not converge: it rests on each.")
+    se = np.sqrt(np.diag(to_user @ covariance @ to_user.T))
+    table = np.column_stack([change @ to_user.T / np.where(se > 0, se, np.inf), distance()])
+    columns = [*(f"dfb_{name}" for name in names), "cooks_d"]
+    return Influence(pd.DataFrame(sample.unsort(table), index, columns))
