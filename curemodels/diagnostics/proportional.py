@@ -33,8 +33,9 @@ def schoenfeld(fitted: Fitted) -> Array:
     return np.asarray(terms.gap * (sample.z - means[:, sample.step - 1]))
 
 
-def _trend_scores(fitted: Fitted) -> tuple[Array, Array]:
-    """The score for a trend in each latency effect, and each row's efficient part in it."""
+def _trend_scores(fitted: Fitted) -> tuple[Array, Array, Array]:
+    """The score for a trend in each latency effect, each row's efficient part in it, and the
+    observed information on the trend that is left once all else is estimated."""
     likelihood, point = _likelihood(fitted)
     sample, (t, risk, hazard) = fitted.rows, likelihood.state(point)
     jumps, deaths, step = point[likelihood.size :], sample.deaths, likelihood.step
@@ -54,18 +55,25 @@ def _trend_scores(fitted: Fitted) -> tuple[Array, Array]:
         (weighted * (on_hazard * hazard + on_gap + t.hazard * a)) @ sample.z.T,
         summed(on_hazard * risk) + by_level(on_jumps),
     ]
-    refitting = likelihood.linearise(point).influence(np.hstack(slopes).T)
-    return scores @ sample.weights, scores.T + refitting
+    linear, cross = likelihood.linearise(point), np.hstack(slopes).T
+    shift = linear.solve(cross)
+    bend = t.hazard * risk * np.append(0.0, np.cumsum(jumps * rank**2))[step]
+    information = -(weighted * (on_hazard * a + on_gap * b + bend)) @ sample.z.T - cross.T @ shift
+    return scores @ sample.weights, scores.T + linear.scores @ shift, information
 
 
 @quiet
 def ph_test(fitted: Fitted, terms: list[str]) -> HypothesisTest:
-    """A robust score test for effects that follow the rank of the event time."""
-    score, parts = _trend_scores(fitted)
+    """A score test for effects that follow the rank of the event time."""
+    score, parts, variance = _trend_scores(fitted)
     if len(fitted.rows.starts) < 3 or not np.isfinite(parts).all():
         raise UnsupportedError("There are too few event times, or no errors, to test for a trend.")
-    parts = independent_units(fitted.rows, fitted.groups) @ parts
-    variance = parts.T @ parts
+    # The empirical variance is noisy and rejects too often, so it serves only where it must.
+    robust = fitted.rows.sampled or fitted.groups is not None or fitted.errors == "robust"
+    robust = robust or np.linalg.eigvalsh(variance)[0] <= 0
+    if robust:
+        parts = independent_units(fitted.rows, fitted.groups) @ parts
+        variance = parts.T @ parts
 
     def test(chosen: Array) -> tuple[float, int, float]:
         own = score[chosen]
@@ -79,6 +87,6 @@ def ph_test(fitted: Fitted, terms: list[str]) -> HypothesisTest:
         statistic,
         pvalue,
         "no latency effect changes with time",
-        f"score test, chi-squared({df})",
+        f"{'robust ' if robust else ''}score test, chi-squared({df})",
         table.rename_axis("term").sort_values("pvalue", kind="stable"),
     )
