@@ -29,6 +29,7 @@ import curemodels as cm
 
 X, Z = [f"x{j}" for j in range(5)], [f"z{j}" for j in range(5)]
 BOTH = f"{' + '.join(Z)} | {' + '.join(X)}"
+CENTRAL = {"Cox mixture": cm.CoxMixtureCure, "Promotion time": cm.PromotionTimeCure}
 TIMES = np.linspace(0.02, 2, 100)
 
 
@@ -44,9 +45,10 @@ def study(n):
     return data
 
 
-def fit(kind, terms, data, **options):
+def fit(kind, terms, data, model_options=None, **options):
     """From the formula to standard errors."""
-    res = kind.from_formula(f"Surv(time, status) ~ {terms}", data).fit(**options)
+    model = kind.from_formula(f"Surv(time, status) ~ {terms}", data, **(model_options or {}))
+    res = model.fit(**options)
     assert res.converged and (res.cov_type is None or np.isfinite(res.bse).all())
     return res
 
@@ -117,11 +119,10 @@ def machine():
 
 def peers():
     rows, data = [], study(10_000)
-    central = {"Cox mixture": cm.CoxMixtureCure, "Promotion time": cm.PromotionTimeCure}
     formula = f"time ~ {' + '.join(X + Z)}"
     phreg = seconds(lambda: PHReg.from_formula(formula, data, status=data["status"]).fit().bse)
     coxph = coxph_seconds(data, X + Z)
-    for name, kind in central.items():
+    for name, kind in CENTRAL.items():
         ours, label = seconds(partial(fit, kind, BOTH, data)), f"{name}, 10,000 rows, 5 + 5"
         rows += [
             ratio_row(label, ours, "PHReg", phreg, 0.1),
@@ -129,7 +130,7 @@ def peers():
         ]
     data = study(100_000)
     coxph = coxph_seconds(data, X)
-    for name, kind in central.items():
+    for name, kind in CENTRAL.items():
         ours = seconds(partial(fit, kind, " + ".join(X), data))
         rows.append(ratio_row(f"{name}, 100,000 rows, 5", ours, "coxph", coxph, 1))
     for n in (1000, 10_000, 100_000):
@@ -213,6 +214,28 @@ def resampling():
     )
     yield table(
         "Beside our own fits", "The worker processes are already running.", RATIO_HEADER, rows
+    )
+
+
+def ties_and_influence(n=100_000):
+    exact, rows = study(n), []
+    grouped = exact.assign(time=np.ceil(exact["time"] * 12) / 12)
+    for name, kind in CENTRAL.items():
+        for label, data in (("exact times", exact), ("times in months", grouped)):
+            work = partial(fit, kind, BOTH, data)
+            discrete, breslow = (
+                seconds(partial(work, model_options={"ties": ties}))
+                for ties in ("discrete", "breslow")
+            )
+            rows.append(ratio_row(f"{name}, discrete, {label}", discrete, "Breslow", breslow, 2))
+        whole = partial(fit, kind, BOTH, exact)
+        influence = seconds(whole().get_influence)
+        rows.append(ratio_row(f"{name}, get_influence", influence, "one fit", seconds(whole), 15))
+    yield table(
+        "Tied times and influence",
+        f"Each fit has {n:,} rows and 5 + 5 covariates, and runs from the formula to its errors.",
+        RATIO_HEADER,
+        rows,
     )
 
 
@@ -340,4 +363,5 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--measure"]:
         measure(sys.argv[2], int(sys.argv[3]))
     else:
-        run({f.__name__: f for f in (machine, peers, resampling, growth, profile)}, sys.argv[1:])
+        sections = (machine, peers, resampling, ties_and_influence, growth, profile)
+        run({f.__name__: f for f in sections}, sys.argv[1:])

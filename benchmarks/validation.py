@@ -6,11 +6,24 @@ It uses every core, and all of it takes over an hour on two.
 import sys
 
 from report import run
-from studies import additive, checks, coverage, cox, index, kernel, parametric, promotion, reference
+from studies import (
+    additive,
+    checks,
+    coverage,
+    cox,
+    index,
+    kernel,
+    parametric,
+    promotion,
+    recorded,
+    reference,
+)
 
 SECTIONS = {
     "reference": reference.agreement,
     "coverage": coverage.intervals,
+    "ties": recorded.ties,
+    "sampling_weights": recorded.sampling_weights,
     "promotion": promotion.paper_table,
     "cox": cox.paper_table,
     "additive": additive.paper_tables,
@@ -21,6 +34,8 @@ SECTIONS = {
     "index_test": checks.index_test,
     "covariate_test": checks.covariate_test,
     "follow_up": checks.follow_up,
+    "rare_events": checks.rare_events,
+    "ph_test": recorded.ph_test,
     "fit_test": checks.fit_test,
 }
 

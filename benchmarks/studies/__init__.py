@@ -38,3 +38,9 @@ def censor(rng, event, follow_up, **covariates):
 
 def unless_cured(rng, predictor, times):
     return np.where(rng.random(len(times)) < special.expit(predictor), times, np.inf)
+
+
+def percent(flags):
+    """How often something happened, with its simulation error in brackets."""
+    rate = np.mean(flags)
+    return f"{rate:.1%} ({np.sqrt(rate * (1 - rate) / len(flags)):.1%})"

@@ -1,10 +1,14 @@
 """The level and power of the tests, and the errors of the follow-up verdict."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 from report import table, verdict
+from scipy import stats
 
 import curemodels as cm
-from studies import censor, model, repeat, unless_cured
+from studies import censor, model, percent, repeat, unless_cured
 
 
 def _rate(pvalues):
@@ -108,17 +112,27 @@ def covariate_test():
     )
 
 
-def _follow_up_trial(rng, family, share):
-    def draw(size):
-        return rng.weibull(1.3, size) if family == "Weibull" else rng.lognormal(0, 0.8, size)
+LATENCIES = {
+    "Weibull, shape 0.8": stats.weibull_min(0.8),
+    "Weibull, shape 1.5": stats.weibull_min(1.5),
+    "lognormal, σ = 1.2": stats.lognorm(1.2),
+}
+# name: the share cured, and the quantile of the uncured at which the study ends
+STUDIES = {
+    "No cure": (0, 0.6),
+    "Cut at 75%": (0.4, 0.75),
+    "Cut at 90%": (0.4, 0.9),
+    "Long": (0.4, 0.999),
+}
 
-    end = np.quantile(draw(20_000), share) * (1.5 if share > 0.99 else 1)
-    event, limit = unless_cured(rng, 0.5, draw(300)), np.minimum(rng.uniform(0, 2 * end, 300), end)
+
+def _follow_up_trial(rng, latency, cured, end, staggered):
+    event = np.where(rng.random(300) < cured, np.inf, LATENCIES[latency].ppf(rng.random(300)))
+    limit = end * (rng.uniform(1 / 3, 1, 300) if staggered else 1)
     data = {"time": np.minimum(event, limit), "status": event <= limit}
     row = cm.check_follow_up("Surv(time, status) ~ 1", data).iloc[0]
-    words = [row["verdict"].startswith(word) for word in ("Long", "Unclear", "Too short")]
     return (
-        *words,
+        row["verdict"].startswith("Long enough"),
         row["maller_zhou"] < 0.05,
         row["shen"] < 0.05,
         row["receus_cure"] > 0.025 and row["receus_ratio"] < 0.05,
@@ -126,36 +140,61 @@ def _follow_up_trial(rng, family, share):
 
 
 def follow_up():
-    rows = []
-    for family in ("Weibull", "lognormal"):
-        for study, share in (
-            ("long", 0.999),
-            ("cut at 90%", 0.9),
-            ("cut at 75%", 0.75),
-            ("cut at 50%", 0.5),
-        ):
-            rates = np.mean(repeat(_follow_up_trial, 500, family, share), axis=0)
-            cells = [f"{rate:.1%}" for rate in rates]
-            wrong = 2 if study == "long" else 0
-            cells[wrong] = f"**{cells[wrong]}**"
-            rows.append([family, study, *cells])
+    rows, alone = [], {study: [] for study in STUDIES}
+    for latency, family in LATENCIES.items():
+        for staggered in (False, True):
+            rows.append([latency, "staggered" if staggered else "all at once"])
+            for study, (cured, share) in STUDIES.items():
+                end = family.ppf(share) * (1.5 if study == "Long" else 1)
+                found = repeat(_follow_up_trial, 500, latency, cured, end, staggered)
+                rows[-1].append(percent([passed[0] for passed in found]))
+                alone[study] += found
     yield table(
         "check_follow_up",
-        """Verdicts in 500 studies of 300 rows with 38% cured; the wrong verdict is in bold. A long
-        study lasts 1.5 times the 99.9th percentile of the uncured, and a cut one ends when the
-        given share of them have failed. The last three columns are how often each check passes
-        alone.""",
-        [
-            "Uncured",
-            "Study",
-            "Long enough",
-            "Unclear",
-            "Too short",
-            "Maller-Zhou",
-            "Shen",
-            "RECeUS",
-        ],
+        """How often the verdict is "Long enough" in 500 studies of 300 rows; it is right only in
+        the last column. A study without cure ends when 60% have failed. The others have 40% cured,
+        and end when 75% or 90% of the uncured have failed, or at 1.5 times their 99.9th percentile.
+        Under staggered entry, each subject is followed for a uniform share of the study's length,
+        from a third to all of it.""",
+        ["Uncured", "Entry", *STUDIES],
         rows,
+    )
+    yield table(
+        "The checks of follow-up, each alone",
+        "How often each check speaks for enough follow-up, over all the studies above.",
+        ["Study", "Verdict", "Maller-Zhou", "Shen", "RECeUS"],
+        [[study, *map(percent, np.transpose(found))] for study, found in alone.items()],
+    )
+
+
+def _rare_trial(rng, latency, expected):
+    family, size = LATENCIES[latency], 2000
+    event = family.ppf(rng.random(size))
+    limit = family.ppf(expected / size) * rng.choice(np.linspace(0.5, 1.5, 6), size)
+    units = pd.DataFrame({"time": np.minimum(event, limit), "status": event <= limit})
+    data = units.value_counts().reset_index(name="count")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            res = cm.ParametricCure.from_formula(
+                "Surv(time, status) ~ 1", data, weights="count"
+            ).fit()
+        except cm.CureDataError:  # too few events to fit, which claims nothing
+            return False
+    return not any(issubclass(w.category, cm.CureWarning) for w in caught) and res.converged
+
+
+def rare_events():
+    yield table(
+        "Rare events without cure",
+        """How often a Weibull mixture is fitted without any warning, and so claims cure, in 500
+        fleets of 2,000 units that will all fail. The units enter in six batches, followed for 0.5
+        to 1.5 times the age by which the given number of failures is expected.""",
+        ["Lifetime", "5 failures", "30 failures"],
+        [
+            [latency, *(percent(repeat(_rare_trial, 500, latency, count)) for count in (5, 30))]
+            for latency in ("Weibull, shape 1.5", "lognormal, σ = 1.2")
+        ],
     )
 
 
