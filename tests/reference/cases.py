@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import curemodels as cm
@@ -20,9 +21,10 @@ def load(name):
 def compare(case):
     """Yield a label, our value and the reference value."""
     model = getattr(cm, case["model"]).from_formula(
-        case["formula"], load(case["data"]), **case["options"]
+        case["formula"], load(case["data"]), eval_env={"np": np}, **case["options"]
     )
-    res = model.fit(cov_type="nonrobust" if "bse" in case else None)
+    errors = "robust" if case["options"].get("weight_type") == "sampling" else "nonrobust"
+    res = model.fit(cov_type=errors if "bse" in case else None)
     for member in ("params", "bse"):
         for name, value in case.get(member, {}).items():
             yield f"{member} {name}", getattr(res, member)[name], value
