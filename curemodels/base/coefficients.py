@@ -81,7 +81,9 @@ class CoefficientResults(LikelihoodModelResults):
     def replicates(self) -> pd.DataFrame:
         """The bootstrap estimates, one row for each replicate that succeeded."""
         if self._fitted.replicates is None:
-            raise UnsupportedError("These results have no replicates. Call bootstrap() first.")
+            raise UnsupportedError(
+                "These results have no replicates. Use results = results.bootstrap()."
+            )
         values = self._fitted.replicates.params @ self.model._to_user().T
         return pd.DataFrame(values, columns=self.model.exog_names)
 
@@ -236,7 +238,7 @@ class CoefficientResults(LikelihoodModelResults):
     def _as_arrays(self) -> LikelihoodModelResults:
         """Plain results on which statsmodels' own tests can work."""
         if not len(self.params):
-            raise UnsupportedError("This model has no coefficients to test. Use get_margeff().")
+            raise UnsupportedError("There are no coefficients to test. Use get_margeff(variable).")
         plain = LikelihoodModelResults(self.model, self.params.to_numpy(), self._covariance)
         plain.df_resid = self.df_resid
         return plain
@@ -367,7 +369,8 @@ class CoefficientResults(LikelihoodModelResults):
         for results in (self, restricted):
             results._check_likelihood("A likelihood-ratio test")
         statistic = 2 * (self.llf - restricted.llf)
-        if self._fitted.estimator.discrete != restricted._fitted.estimator.discrete:
+        alike = type(self.model) is type(restricted.model)
+        if alike and self._fitted.estimator.discrete != restricted._fitted.estimator.discrete:
             raise CureDataError(
                 "The two fits treat ties differently, so their likelihoods are on different "
                 "scales. Give both the same ties=."

@@ -58,7 +58,9 @@ class MarginResults(PredictionResults):
         """
         check_choice("contrast", contrast, ("difference", "ratio"))
         if which in QUANTITIES and QUANTITIES[which].is_time:
-            raise UnsupportedError(f"An average of which={which!r} describes nobody. Use 'rmst'.")
+            raise UnsupportedError(
+                f"An average of which={which!r} describes nobody. Use which='rmst', with times."
+            )
         request, study, fitted = (
             self._request(which, times, None, None),
             self.model._study,

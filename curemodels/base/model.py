@@ -232,9 +232,10 @@ class CureModel(ModelInterface):
             )
         defined = threshold is not None and sample.time[-1] >= threshold
         if not defined and (reason := missing_plateau(sample)):
+            checkable = response.type == "right" and response.entry is None
             doubts.append(
                 f"Follow-up ends with no plateau ({reason}), so the cure fraction is poorly "
-                "determined. See check_follow_up()."
+                "determined." + (" See check_follow_up()." if checkable else "")
             )
         return Study(
             formula=dataset.formula,

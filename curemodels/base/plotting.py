@@ -95,7 +95,7 @@ class PlottingResults(BandResults):
             index, rows, covariates = self._subjects(data, request)
             if not 0 < len(rows) <= 28:
                 raise CureDataError(
-                    f"data has {len(rows)} complete rows; give 1 to 28, or use by= for groups."
+                    f"data has {len(rows)} complete rows; give 1 to 28, or by= in place of data."
                 )
             table = self._bands(covariates, request.quantity, alpha, simultaneous)
             self._undefined(table[0], request)

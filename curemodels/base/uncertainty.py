@@ -87,7 +87,7 @@ def _replicates(fitted: Fitted, keywords: dict[str, Any], notes: list[str]) -> R
             f"{found.failed} of {keywords['nrep']} bootstrap replicates failed and were "
             "left out, so the "
             "intervals may be too narrow. Simplify the model"
-            + ("." if found.scheme == "bayesian" else ", or use weights='bayesian'.")
+            + ("." if found.scheme == "bayesian" else ", or use bootstrap(weights='bayesian').")
         )
     return found
 

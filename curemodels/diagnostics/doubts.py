@@ -12,6 +12,7 @@ from curemodels.estimation.plateau import short_follow_up
 from curemodels.estimation.sample import Sample
 from curemodels.estimation.ties import chance_of_tie
 from curemodels.formula.dataset import Dataset
+from curemodels.formula.frames.labels import typed
 from curemodels.formula.groups import shown
 from curemodels.formula.response import Surv
 from curemodels.inference.fitted import Fitted
@@ -109,15 +110,17 @@ def no_evidence_of_cure(estimator: Parametric, fitted: Fitted) -> list[str]:
     ]
 
 
-def recording_unit(response: Surv) -> float:
-    """The step in which the times seem to have been recorded."""
-    gaps = np.diff(np.unique(response.time))
-    return float(f"{gaps[gaps > 1e-8 * response.time.max()].min(initial=response.time.max()):.3g}")
+def recording_unit(response: Surv, above: float = 0) -> float:
+    """The step of the later times; if they are unrounded, a hundredth of their first event's."""
+    later, last = response.time > above, response.time.max()
+    gaps = np.diff(np.unique(response.time[later]))
+    first = response.time[later & (response.status > 0)].min(initial=last)
+    return float(f"{max(gaps[gaps > 1e-8 * last].min(initial=last), first / 100):.3g}")
 
 
 def early_remedy(response: Surv, below: float, unit: float) -> str:
     """What to write for events at or below a time that is as good as zero."""
-    time, event = (name if name.isidentifier() else f"({name})" for name in response.names[-2:])
+    time, event = map(typed, response.names[-2:])
     advice = (
         "Give them an interval from 0, or half the unit of recording; a tiny time ruins the fit"
     )
@@ -127,7 +130,7 @@ def early_remedy(response: Surv, below: float, unit: float) -> str:
     return (
         f"{advice}. Write Surv({time}.where({later}, 0), {time}.where({later}, "
         f"{unit:g}).where({event} == 1), type='interval'), or Surv({time}.where({later}, "
-        f"{unit / 2:g}), {event})."
+        f"{unit / 2:g}), {event}). If the event has a label, such as 'yes', put that after ==."
     )
 
 
@@ -139,18 +142,19 @@ def unsuitable_times(response: Surv, sample: Sample) -> list[str]:
     logs = np.log(times)
     gaps = np.diff(logs[: len(logs) // 5 + 1])
     spread = np.subtract(*np.quantile(logs[gaps.argmax() + 1 :], [0.75, 0.25]))
-    if gaps.max() > max(np.log(100), 4 * spread):
-        count = int(gaps.argmax()) + 1
-        rest = response._take(np.flatnonzero(response.time >= times[count]))
+    count = int(gaps.argmax()) + 1
+    unit = recording_unit(response, 2 * times[count - 1])
+    # Half the unit is the remedy, so it must not bring the warning back.
+    if gaps.max() > max(np.log(100), 4 * spread) and times[count - 1] < 0.49 * unit:
         found.append(
             f"In {count} rows {response.names[-2]!r} is {times[count - 1]:.3g} or less, while all "
             f"other events come at {times[count]:.3g} or later, so these few set the shape. "
-            + early_remedy(response, 2 * times[count - 1], recording_unit(rest))
+            + early_remedy(response, 2 * times[count - 1], unit)
         )
     if (chance := chance_of_tie(sample, across_rows=True)) > 0.1:
         found.append(
             f"{chance:.0%} of the pairs of events are tied, but a parametric model takes each time "
             "as exact. Give the period in which each event fell, with Surv(left, right, "
-            "type='interval'), or use CoxMixtureCure."
+            f"type='interval'){', or use CoxMixtureCure' * sample.is_plain}."
         )
     return found

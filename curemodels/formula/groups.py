@@ -9,6 +9,7 @@ from curemodels._errors import CureDataError, listing
 from curemodels.estimation.sample import Sample
 from curemodels.formula import checks, reading
 from curemodels.formula.dataset import Dataset
+from curemodels.formula.frames.cleaning import is_numeric
 
 MOST_GROUPS = 50
 
@@ -48,6 +49,16 @@ def shown(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+def _fewer_groups(name: str, column: pd.Series) -> str:
+    if not is_numeric(column) or column.nunique() < 4:
+        return f"Use fewer terms, or merge levels of {name}."
+    middle = shown(column.drop_duplicates().quantile(0.5, interpolation="lower"))
+    thirds = column.quantile([0, 1 / 3, 2 / 3, 1]).is_unique
+    return f"Cut {name} into a few, as in I({name} > {middle})" + (
+        f" or pd.qcut({name}, 3)." if thirds else "."
+    )
+
+
 def split(sample: Sample, columns: dict[str, pd.Series]) -> list[tuple[str, Sample]]:
     """The sample's rows for each combination of the columns' values, with a label."""
     if not columns:
@@ -57,8 +68,7 @@ def split(sample: Sample, columns: dict[str, pd.Series]) -> list[tuple[str, Samp
         widest = max(columns, key=lambda name: columns[name].nunique())
         raise CureDataError(
             f"{listing(columns)} would make {grouped.ngroups:,} groups; the limit is "
-            f"{MOST_GROUPS}. "
-            f"Cut {widest} into a few, as in I({widest} > 50) or pd.qcut({widest}, 3)."
+            f"{MOST_GROUPS}. {_fewer_groups(widest, columns[widest])}"
         )
     codes, groups = grouped.ngroup().to_numpy()[sample.order], []
     for code in range(grouped.ngroups):

@@ -68,7 +68,9 @@ class Outcome:
         else:
             self.readings = rows.readings(used)
             values = [probes.learn(expression, used) for expression in self.expressions]
-        names = [e.columns[0] if e.is_column else brief(e.code) for e in self.expressions]
+        names = [
+            e.columns[0] if e.is_column else labels.Computed.of(e.code) for e in self.expressions
+        ]
         plain = [v.array if isinstance(v, pd.Series) else v for v in values]
         response = Surv(*plain, type=self.type, names=names)
         known = [e for e, v in zip(times, values, strict=False) if not pd.isna(v).all()]
@@ -102,6 +104,7 @@ def _check_event(event: Expression, columns: Columns, rows: Rows) -> None:
     """Warn where a blank may mean "no event", or a label may mean "not known"."""
     for name in [] if event.is_column else event.columns:
         column, lost = columns[name], rows.gaps.get(name, np.zeros(0)).sum()
+        code = labels.typed(name)
         if labels.has_labels(column):
             none = "'none'"
             doubtful = [
@@ -115,7 +118,7 @@ def _check_event(event: Expression, columns: Columns, rows: Rows) -> None:
                     f"Column {name!r} has the label {listing(doubtful)}, which "
                     f"{brief(event.code)} takes for a known outcome. If it is not "
                     "known, leave those rows out with "
-                    f'subset="{name} not in {doubtful}"; if it is, give it a plainer label.'
+                    f'subset="{code} not in {doubtful}"; if it is, give it a plainer label.'
                 )
         elif is_numeric(column) and not (column == 0).any() and column.nunique() <= 10:
             none = "0"
@@ -125,6 +128,6 @@ def _check_event(event: Expression, columns: Columns, rows: Rows) -> None:
             rows.note(
                 f"{lost:,} rows were dropped because {name!r} is missing in them. If "
                 "a gap means that there was no event, that biases the fit: make the "
-                f"event {name}.notna(), or compare {name}.fillna({none}) with the "
+                f"event {code}.notna(), or compare {code}.fillna({none}) with the "
                 "event's code. If it means not known, drop those rows first."
             )

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, brief, listing, warn
+from curemodels._errors import CureDataError, listing, warn
 from curemodels.formula.frames.alignment import align
 from curemodels.formula.frames.cleaning import YES_NO, as_series, clean_column, holds_dates
+from curemodels.formula.frames.labels import typed
 
 _ARRAYS = ("time", "status", "lower", "entry", "index")
 _TYPES = {
@@ -99,7 +100,7 @@ class Surv:
                 self._check_entry(self.entry)
         except CureDataError:
             if type == "interval" and len(series) == 3 and series[2].dropna().isin(range(4)).all():
-                raise _r_interval(*map(brief, self.names)) from None
+                raise _r_interval(*map(typed, self.names)) from None
             raise
         if type == "right" and names is None and series[-1].dtype.kind != "b":
             warn_of_flag(self.names[-1])
@@ -111,13 +112,14 @@ class Surv:
         if strange and not _status(time, time_name, allowed)[1] and time.notna().any():
             raise CureDataError(
                 f"The arguments of Surv look swapped: {time_name!r} holds event codes and "
-                f"{event_name!r} does not. Write Surv({event_name}, {time_name})."
+                f"{event_name!r} does not. Write Surv({typed(event_name)}, {typed(time_name)})."
             )
         if strange:
             raise CureDataError(
                 f"The event column {event_name!r} holds {listing(strange)}, but must be "
                 f"{'/'.join(map(str, allowed))} or boolean. Say which value is the event: "
-                f"Surv({time_name}, {event_name} == ...), with one of these values for the dots."
+                f"Surv({typed(time_name)}, {typed(event_name)} == ...), with one of these values "
+                "for the dots."
             )
         self.time, self.status = _times(time, time_name), status
 
@@ -175,7 +177,8 @@ def warn_of_flag(name: str) -> list[str]:
         return []
     doubt = (
         f"The event column {name!r} is named like a flag for censoring, but Surv takes 1 as the "
-        f"event. If 1 means censored, write {name} == 0 for the event; if not, {name} == 1."
+        f"event. If 1 means censored, write {typed(name)} == 0 for the event; if not, "
+        f"{typed(name)} == 1."
     )
     warn(doubt)
     return [doubt]
@@ -199,8 +202,8 @@ def _times(values: pd.Series, name: str, infinite: bool = False) -> np.ndarray:
     column = clean_column(values, name, "factor")
     if holds_dates(column):
         raise CureDataError(
-            f"The time {name!r} holds dates. Parse them with pd.to_datetime and give a duration, "
-            "as in Surv(end - start, event)."
+            f"The time {name!r} holds dates. Parse them with pd.to_datetime (dayfirst=True if "
+            "the day comes first) and give a duration, as in Surv(end - start, event)."
         )
     if column.dtype.kind == "m":
         return np.array(column / pd.Timedelta(days=1), dtype=float)

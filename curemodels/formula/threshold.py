@@ -34,8 +34,8 @@ def read_threshold(threshold: Any, response: Surv) -> float:
     first = response.time[response.status > 0].min()
     if len(found) != 1 or found.hasnans or is_after(first, found[0]):
         raise CureDataError(
-            f"threshold must be one time, and not before the first event, at {first:g}; it is "
-            f"{threshold!r}. Give it in the unit of {response.names[-2]!r}."
+            f"threshold must be one time, and not before the first event, at {first:.15g}; "
+            f"it is {threshold!r}. Give it in the unit of {response.names[-2]!r}."
         )
     return float(found[0])
 
@@ -48,8 +48,8 @@ def censored_after(response: Surv, threshold: float | None) -> Surv:
     if (unsure := late & (response.status == 2)).any():
         raise CureDataError(
             f"In {unsure.sum()} rows the event is only known to lie before a time that is beyond "
-            f"threshold={threshold:g}. Raise it to {response.time[unsure].max():g}, or leave it "
-            "out."
+            f"threshold={threshold:g}. Raise it to {response.time[unsure].max():.15g}, or "
+            "leave it out."
         )
     recoded = response._take(np.arange(len(response)))
     recoded.status[late] = 0

@@ -20,7 +20,10 @@ from curemodels.inference.kernel_errors import KernelErrors
 from curemodels.inference.quantities import Quantity
 from curemodels.inference.sandwich import Sandwich, independent_units
 
-NO_ERRORS = "This fit has estimates alone. Fit again without cov_type=None, or call bootstrap()."
+NO_ERRORS = (
+    "This fit has estimates alone. Fit again without cov_type=None, or use "
+    "results = results.bootstrap()."
+)
 _MOST_PAIRS = 20_000_000_000  # a few minutes of smoothing
 
 
@@ -133,7 +136,7 @@ class Fitted:
             table = self._table_from_replicates(distinct, quantity, alpha, simultaneous)
         elif simultaneous:
             raise UnsupportedError(
-                "Simultaneous bands come from replicates; call bootstrap() first."
+                "Simultaneous bands come from replicates; use results = results.bootstrap()."
             )
         else:
             table = self._table_in_closed_form(distinct, quantity, alpha)

@@ -183,11 +183,12 @@ def _from_objects(
         if pd.to_numeric(pd.Series(distinct[numeric]), errors="coerce").hasnans:
             # That would also blank every number that has a comma or a space in it.
             remedy = f"data[{name!r}].mask(data[{name!r}].isin({distinct[other][:20].tolist()}))"
+        as_factor = f" If the values are labels, write C({labels.typed(name)})."
         raise CureDataError(
             f"Column {name!r} should hold numbers but has the text "
             f"{listing(v for v, bad in zip(text, other, strict=True) if bad)} in "
             f"{counts[other].sum()} rows. Correct it, or make it missing with {remedy}."
-            + (f" If the values are labels, write C({name})." if expected == "any" else "")
+            + (as_factor if expected == "any" else "")
         )
     return labels.categorical(codes, text, sort=True)
 

@@ -1,5 +1,6 @@
 """Labels: which spellings are one label, and in what order labels stand."""
 
+import keyword
 import numbers
 import re
 import unicodedata
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import listing, warn
+from curemodels._errors import brief, listing, warn
 from curemodels.formula.frames.numerals import is_numeral, plain_value
 
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060\u00ad]")
@@ -108,6 +109,25 @@ def used(column: pd.Series) -> list[Any]:
     return list(column.cat.categories[np.flatnonzero(counts)])
 
 
+class Computed(str):
+    """The name of a column that a formula computes. The name may be cut short; ``code`` is not."""
+
+    code: str
+
+    @classmethod
+    def of(cls, code: str) -> "Computed":
+        name = cls(brief(code))
+        name.code = code
+        return name
+
+
+def typed(name: str) -> str:
+    """A column as a user would type it in a formula, before a method or a comparison."""
+    if isinstance(name, Computed):
+        return f"({name.code})"
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
 def warn_of_case(column: pd.Series, name: str) -> None:
     """Warn of labels that differ only in letter case."""
     spellings: dict[str, list[str]] = {}
@@ -131,5 +151,6 @@ def warn_of_numbers(column: pd.Series, name: str) -> None:
         warn(
             f"Column {name!r} holds numbers beside the label {listing(words, 3)}, so it counts as "
             f"a factor with {len(labels)} levels. If it is a number, use pd.to_numeric("
-            f"data[{name!r}].astype(object), errors='coerce'); if it is a factor, write C({name})."
+            f"data[{name!r}].astype(object), errors='coerce'); if it is a factor, write "
+            f"C({typed(name)})."
         )

@@ -43,7 +43,8 @@ class Factor:
         if holds_dates(column) and not isinstance(value, Coded):
             raise CureDataError(
                 f"The term {brief(name)} holds dates, which are neither numbers nor groups. Make "
-                f"a number of it, such as pd.to_datetime(data[{expression.columns[0]!r}]).dt.year."
+                f"a number of it, such as pd.to_datetime(data[{expression.columns[0]!r}]).dt.year; "
+                "add dayfirst=True if the day comes first."
             )
         if coded.levels is not None:
             levels = list(coded.levels)
@@ -89,8 +90,9 @@ class Factor:
             raise CureDataError(
                 f"The factor {brief(self.name)} has {count:,} levels in {rows:,} rows, such as "
                 f"{listing(self.levels or [], 3)}; the limit is {MAX_COLUMNS:,} levels, and half "
-                "the rows. If it is an ID, drop it or use it as cov_kwds={'groups': ...}; if it "
-                "is a number, convert it."
+                "the rows. If it is a number, convert it. If it is an ID, drop it, and for rows "
+                "that share one use fit(cov_type='cluster', "
+                f"cov_kwds={{'groups': {self.expression.columns[0]!r}}})."
             )
         if count < 2:
             raise CureDataError(
