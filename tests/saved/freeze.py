@@ -27,7 +27,12 @@ def fits():
 
 
 def numbers(res):
-    table = res.get_prediction(common.small_colon()[:3], "survival", common.TIMES).summary_frame()
+    try:
+        table = res.get_prediction(
+            common.small_colon()[:3], "survival", common.TIMES
+        ).summary_frame()
+    except NotImplementedError:  # a sandwich without its rows has errors for cure alone
+        table = res.get_prediction(common.small_colon()[:3]).summary_frame()
     return [*res.params, *res.bse, *res.conf_int().to_numpy().ravel(), *table.to_numpy().ravel()]
 
 
