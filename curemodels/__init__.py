@@ -3,8 +3,9 @@
 from curemodels import datasets, simulate
 from curemodels._errors import CureDataError, CureWarning
 from curemodels._version import __version__
-from curemodels.base.results import load
-from curemodels.diagnostics.comparison import compare
+from curemodels.base.hypothesis import HypothesisTest
+from curemodels.base.model import CureModel
+from curemodels.base.results import CureResults, compare, load
 from curemodels.diagnostics.covariates import covariate_test
 from curemodels.diagnostics.follow_up import check_follow_up
 from curemodels.formula.response import Surv
@@ -16,15 +17,20 @@ from curemodels.models.nonparametric import NonparametricCure
 from curemodels.models.parametric import ParametricCure
 from curemodels.models.promotion_time import PromotionTimeCure
 from curemodels.models.single_index import SingleIndexCure
+from curemodels.prediction.requests import Prediction
 
 __all__ = [
     "AdditiveMixtureCure",
     "CoxMixtureCure",
     "CureDataError",
+    "CureModel",
+    "CureResults",
     "CureWarning",
+    "HypothesisTest",
     "KernelMixtureCure",
     "NonparametricCure",
     "ParametricCure",
+    "Prediction",
     "PromotionTimeCure",
     "SingleIndexCure",
     "Surv",

@@ -4,14 +4,14 @@ Each design returns a DataFrame with ``time``, ``status`` and the covariates. It
 the ``formula`` to fit and the true ``params``. ``rng`` is a seed or a NumPy generator.
 """
 
-from typing import Any as _Any
-
 import numpy as _np
 import pandas as _pd
 from scipy import special as _special
 
 from curemodels._errors import check_choice as _check_choice
-from curemodels.inference.redraw import redraw as _redraw
+from curemodels._types import Seed as _Seed
+from curemodels.base.results import CureResults as _CureResults
+from curemodels.prediction.redraw import redraw as _redraw
 
 __all__ = [
     "additive_mixture",
@@ -48,7 +48,7 @@ def promotion_time(
     alpha: float = 0.9162,
     censoring_rate: float = 0.72,
     baseline: str = "exponential",
-    rng: _Any = 0,
+    rng: _Seed = 0,
 ) -> _pd.DataFrame:
     """The design of Portier, El Ghouch and Van Keilegom (2017, section 7).
 
@@ -79,7 +79,7 @@ def promotion_time(
     return _study(event, rng.exponential(1 / censoring_rate, n), "z1 + z2", params, z1=z1, z2=z2)
 
 
-def cox_mixture(n: int = 300, *, follow_up: float = 4.0, rng: _Any = 0) -> _pd.DataFrame:
+def cox_mixture(n: int = 300, *, follow_up: float = 4.0, rng: _Seed = 0) -> _pd.DataFrame:
     """The design of Sugimoto and Hamasaki (2006, section 6).
 
     Two equal groups have 38% and 50% cured, and the baseline hazard is 1.
@@ -106,7 +106,7 @@ def cox_mixture(n: int = 300, *, follow_up: float = 4.0, rng: _Any = 0) -> _pd.D
 
 
 def additive_mixture(
-    n: int = 200, *, setting: str = "I", follow_up: float = 3.0, link: str = "logit", rng: _Any = 0
+    n: int = 200, *, setting: str = "I", follow_up: float = 3.0, link: str = "logit", rng: _Seed = 0
 ) -> _pd.DataFrame:
     """The designs of Han, He, Sun, Song and Xu (2021, section 6).
 
@@ -142,7 +142,7 @@ def additive_mixture(
 
 
 def kernel_mixture(
-    n: int = 300, *, cure: float = 0.2, gamma2: float = 0.0, rng: _Any = 0
+    n: int = 300, *, cure: float = 0.2, gamma2: float = 0.0, rng: _Seed = 0
 ) -> _pd.DataFrame:
     """The design of Patilea and Van Keilegom (preprint, section 5).
 
@@ -180,7 +180,7 @@ def kernel_mixture(
     return _study(event, rng.exponential(mean_censoring, n), "x", params, x=x)
 
 
-def single_index(n: int = 200, *, censoring: float = 0.4, rng: _Any = 0) -> _pd.DataFrame:
+def single_index(n: int = 200, *, censoring: float = 0.4, rng: _Seed = 0) -> _pd.DataFrame:
     """The design of Li and Patilea (2015, section VI.1).
 
     The time is 5 (x1 + x2 + x3)**2 plus normal noise, so it may be negative. Nobody is cured.
@@ -211,7 +211,7 @@ def single_index(n: int = 200, *, censoring: float = 0.4, rng: _Any = 0) -> _pd.
     )
 
 
-def from_fit(results: _Any, *, rng: _Any = 0) -> _pd.DataFrame:
+def from_fit(results: _CureResults, *, rng: _Seed = 0) -> _pd.DataFrame:
     """New outcomes for the rows of a fit, drawn from that fit.
 
     A censored row keeps its censoring time, and the others draw a later one from the
@@ -229,7 +229,8 @@ def from_fit(results: _Any, *, rng: _Any = 0) -> _pd.DataFrame:
     DataFrame
         ``time`` and ``status``, indexed like the rows used.
     """
-    sample = results._fitted.plain_rows("A simulated outcome")
-    time, event = _redraw(results._fitted, sample, _np.random.default_rng(rng))
+    fit = results._fit
+    sample = fit.plain_rows("A simulated outcome")
+    time, event = _redraw(fit, sample, _np.random.default_rng(rng))
     outcome = {"time": sample.unsort(time), "status": sample.unsort(event).astype(int)}
-    return _pd.DataFrame(outcome, results.model._study.data.index)
+    return _pd.DataFrame(outcome, fit.study.data.index)

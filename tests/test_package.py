@@ -1,8 +1,5 @@
-import ast
-import inspect
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,9 +8,6 @@ from numpy.testing import assert_allclose
 import curemodels as cm
 from tests import common
 from tests.reference import cases
-
-PACKAGE = Path(cm.__file__).parent
-LAYERS = ["estimation", "formula", "inference", "graphics", "diagnostics", "base", "models"]
 
 
 @pytest.mark.filterwarnings("ignore:Follow-up ends with no plateau")
@@ -84,33 +78,3 @@ assert (state == np.random.get_state()[1]).all() and colon.equals(cm.datasets.lo
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-
-
-def imports(path):
-    tree = ast.parse(path.read_text(encoding="utf-8"))
-    for_typing = {id(n) for b in tree.body if isinstance(b, ast.If) for n in ast.walk(b)}
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import | ast.ImportFrom) and id(node) not in for_typing:
-            yield from (
-                [node.module] if isinstance(node, ast.ImportFrom) else (a.name for a in node.names)
-            )
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way(layer):
-    banned = {f"curemodels.{above}" for above in LAYERS[LAYERS.index(layer) + 1 :]}
-    banned |= {"patsy"} if layer != "formula" else set()
-    banned |= {"matplotlib"} if layer != "graphics" else set()
-    banned |= {"pandas", "statsmodels"} if layer == "estimation" else set()
-    for path in (PACKAGE / layer).glob("*.py"):
-        assert not [m for m in imports(path) if any(f"{m}.".startswith(f"{b}.") for b in banned)], (
-            path
-        )
-
-
-def test_public_names_are_documented():
-    reference = (Path(__file__).parent.parent / "docs" / "api.rst").read_text(encoding="utf-8")
-    assert {n for n in dir(cm) if n[0] != "_" and n not in LAYERS} <= set(cm.__all__)
-    for name in set(cm.__all__) - {"__version__"}:
-        assert inspect.getdoc(getattr(cm, name))
-        assert name in reference

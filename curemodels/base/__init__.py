@@ -1,1 +1,1 @@
-"""What all models share: the model, its results, predictions, summary and storage."""
+"""The public model and results classes, which call the layers below."""

@@ -1,32 +1,20 @@
 """The part of the results that checks the fit."""
 
-from typing import Any
-
-import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, UnsupportedError, check_choice, warn
-from curemodels.base.margins import MarginResults
-from curemodels.base.requests import check_times
-from curemodels.diagnostics import accuracy, latency, overall, proportional, residuals
+from curemodels._types import Data, Seed, Times
+from curemodels.base.hypothesis import HypothesisTest
+from curemodels.diagnostics import overall
+from curemodels.diagnostics.accuracy import score_table
 from curemodels.diagnostics.influence import Influence, influence
-from curemodels.diagnostics.result import HypothesisTest
-from curemodels.estimation.numerics import Array, weighted_quantiles
-from curemodels.estimation.sample import Sample
-from curemodels.formula import checks, reading
-from curemodels.formula.response import Surv
-from curemodels.formula.threshold import censored_after
+from curemodels.diagnostics.residuals import by_row, posterior_uncured, residual_table
+from curemodels.inference.fit import Fit
 
 
-class CheckingResults(MarginResults):
+class Checks:
     """Residuals, tests and scores for any model."""
 
-    def _by_row(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(self._fitted.rows.unsort(values), self.model._study.data.index, name=name)
-
-    def _warn_unless_converged(self) -> None:
-        if not self.converged:
-            warn("The fit did not converge, so this test of it cannot be trusted.")
+    _fit: Fit
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """Residuals of the rows used.
@@ -54,22 +42,14 @@ class CheckingResults(MarginResults):
             discrete ties, an event takes the mean hazard of its period. Schoenfeld residuals have
             a row for each event and a column for each latency coefficient.
         """
-        check_choice("kind", kind, (*residuals.KINDS, "schoenfeld"))
-        if kind == "schoenfeld":
-            study, rows = self.model._study, self._fitted.rows
-            values = rows.unsort(proportional.schoenfeld(self._fitted).T * study.z_scaling.scale)
-            table = pd.DataFrame(values, study.data.index, study.recipe.latency.columns)
-            return table[rows.unsort(rows.event)]
-        return self._by_row(residuals.residuals(self._fitted, self._fitted.rows, kind), kind)
+        return residual_table(self._fit, kind)
 
     @property
     def posterior_uncured(self) -> pd.Series:
         """Each row's chance of being uncured, given its outcome: 1 after an event."""
-        return self._by_row(
-            residuals.posterior_uncured(self._fitted, self._fitted.rows), "posterior_uncured"
-        )
+        return by_row(self._fit, posterior_uncured(self._fit, self._fit.rows), "posterior_uncured")
 
-    def fit_test(self, nrep: int = 200, rng: Any = 0, n_jobs: int | None = 1) -> HypothesisTest:
+    def fit_test(self, nrep: int = 200, rng: Seed = 0, n_jobs: int | None = 1) -> HypothesisTest:
         """Test the whole model, and each term, by cumulative martingale residuals.
 
         The residuals are summed over time and along each covariate. The largest sum is compared
@@ -90,20 +70,9 @@ class CheckingResults(MarginResults):
             Its ``terms`` has a p-value for each term, and for a parametric model one for the
             shape in time.
         """
-        study, columns = self.model._study, {}
-        for design in (study.recipe.incidence, study.recipe.latency):
-            matrix = design.matrix(study.data.columns, study.rows)
-            for term, name, values in zip(design.column_terms, design.columns, matrix, strict=True):
-                columns[name] = overall.Column(term, name, values)
-        columns.pop("Intercept", None)
-        self._warn_unless_converged()
-        if self._fitted.groups is not None:
-            warn("fit_test simulates independent subjects, so it ignores the clusters.")
-        return overall.fit_test(
-            self._fitted, list(columns.values()), study.time_label, nrep, rng, n_jobs
-        )
+        return HypothesisTest(**vars(overall.fit_test(self._fit, nrep, rng, n_jobs)))
 
-    def latency_test(self, nrep: int = 1000, rng: Any = 0) -> HypothesisTest:
+    def latency_test(self, nrep: int = 1000, rng: Seed = 0) -> HypothesisTest:
         """Test the latency model of a Cox, additive or parametric mixture, without refitting.
 
         Parameters
@@ -117,8 +86,7 @@ class CheckingResults(MarginResults):
         -------
         HypothesisTest
         """
-        self._warn_unless_converged()
-        return latency.latency_test(self._fitted, nrep, rng, self.model._study.time_label)
+        return HypothesisTest(**vars(self._fit.special("latency_test", nrep, rng)))
 
     def ph_test(self) -> HypothesisTest:
         """Test whether each latency effect is the same at all times.
@@ -131,8 +99,7 @@ class CheckingResults(MarginResults):
         HypothesisTest
             Of all terms together; its ``terms`` has the test of each.
         """
-        self._warn_unless_converged()
-        return proportional.ph_test(self._fitted, self.model._study.recipe.latency.column_terms)
+        return HypothesisTest(**vars(self._fit.special("ph_test")))
 
     def get_influence(self) -> Influence:
         """Measure how far each row moves the coefficients.
@@ -145,10 +112,9 @@ class CheckingResults(MarginResults):
         Influence
             Its ``summary_frame()`` has a row for each row used.
         """
-        model = self.model
-        return influence(self._fitted, model._to_user(), model.exog_names, model._study.data.index)
+        return influence(self._fit)
 
-    def index_test(self, nrep: int = 200, rng: Any = 0) -> HypothesisTest:
+    def index_test(self, nrep: int = 200, rng: Seed = 0) -> HypothesisTest:
         """Test that the indices of a `SingleIndexCure` carry all that the covariates say.
 
         Parameters
@@ -162,8 +128,7 @@ class CheckingResults(MarginResults):
         -------
         HypothesisTest
         """
-        self._warn_unless_converged()
-        return self.model._index_test(self._fitted, nrep, rng)
+        return HypothesisTest(**vars(self._fit.special("index_test", nrep, rng)))
 
     def cure_test(self) -> HypothesisTest:
         """Test that nobody is cured, in a parametric mixture with a constant incidence.
@@ -172,9 +137,9 @@ class CheckingResults(MarginResults):
         -------
         HypothesisTest
         """
-        return self.model._cure_test(self._fitted)
+        return HypothesisTest(**vars(self._fit.special("cure_test")))
 
-    def score(self, data: Any = None, times: Any = None) -> pd.DataFrame:
+    def score(self, data: Data | None = None, times: Times | None = None) -> pd.DataFrame:
         """Measure how well the predictions match the outcomes.
 
         Parameters
@@ -193,40 +158,4 @@ class CheckingResults(MarginResults):
             ``concordance``, Harrell's, ranking by that survival; and ``cure_auc``, the same at
             all times, for which a censored row counts as uncured by `posterior_uncured`.
         """
-        sample = self._fitted.plain_rows("A score") if data is None else self._scored_rows(data)
-        if times is not None:
-            return accuracy.score(
-                self._fitted,
-                sample,
-                check_times(times, "times", self.model._study, self.model._negative_times),
-            )
-        events = sample.take(sample.event & (sample.time < sample.time[-1]))
-        if not len(events):
-            raise CureDataError("The rows to score have no events before follow-up ends.")
-        quartiles = weighted_quantiles(events.time, events.weights, np.array([0.25, 0.5, 0.75]))
-        return accuracy.score(self._fitted, sample, np.unique(quartiles))
-
-    def _scored_rows(self, data: Any) -> Sample:
-        study = self.model._study
-        if not study.is_plain:
-            raise UnsupportedError(
-                "Scores need a fit to right-censored outcomes, and nothing more."
-            )
-        if study.formula is not None:
-            known, response, weights = reading.new_outcomes(study.recipe, data)
-        elif isinstance(data, tuple) and isinstance(data[0], Surv):
-            response, designs, _ = reading.match_arrays(*data)
-            known, data = np.flatnonzero(~response._missing()), tuple(designs)
-            response, weights = response._take(known), np.ones(len(known))
-        else:
-            raise CureDataError("A model built from arrays scores (endog, exog, exog_incidence).")
-        if response.in_days and not study.in_days:
-            study.times(pd.Timedelta(0), response.names[-2])
-        if not self.model._negative_times:
-            checks.check_times(response)
-        _, complete, covariates = study.read(data)
-        _, mine, theirs = np.intersect1d(complete, known, return_indices=True)
-        if not len(mine):
-            raise CureDataError("No row to score is complete in both outcome and covariates.")
-        response = censored_after(response._take(theirs), self.model._options.get("threshold"))
-        return Sample.sort(response.time, response.status, weights[theirs], *covariates.take(mine))
+        return score_table(self._fit, data, times)

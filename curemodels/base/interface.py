@@ -1,5 +1,6 @@
 """The members that statsmodels expects of a model: each is right, or refuses."""
 
+import copy
 from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any, ClassVar, NoReturn
@@ -9,15 +10,13 @@ import pandas as pd
 from scipy.linalg import block_diag
 from statsmodels.base.model import GenericLikelihoodModel
 
-from curemodels._errors import (
-    UnsupportedError,
-    listing,
-)
-from curemodels.base.study import Part, Study
-from curemodels.estimation.estimator import Estimator
-from curemodels.estimation.information import Expansion
-from curemodels.estimation.numerics import Array, quiet
+from curemodels._errors import UnsupportedError, listing
+from curemodels._types import Values
+from curemodels.estimation.core import Array, Estimator, quiet
+from curemodels.estimation.core.information import Expansion
 from curemodels.formula.response import Surv
+from curemodels.formula.study import Study
+from curemodels.inference.fit import Part, no_likelihood
 
 
 class ModelInterface(GenericLikelihoodModel):
@@ -26,6 +25,18 @@ class ModelInterface(GenericLikelihoodModel):
     _likelihood: ClassVar[str | None] = "semiparametric"  # only like compares with like
     _estimator: Estimator
     _study: Study
+    _options: dict[str, Any] = {}  # noqa: RUF012 - the keywords that build the model again
+
+    def _on(self, study: Study) -> "ModelInterface":
+        """The same model, on another form of its study."""
+        twin = copy.copy(self)
+        twin._study = study
+        return twin
+
+    def _identity(self) -> tuple[str, dict[str, Any]]:
+        """What a file needs to build the model again: a class's name, and its options."""
+        ours = (c for c in type(self).__mro__ if c.__module__.startswith("curemodels.models"))
+        return next(ours, type(self)).__name__, self._options
 
     def _parts(self) -> list[Part]:
         """The blocks of coefficients, in order."""
@@ -118,62 +129,60 @@ class ModelInterface(GenericLikelihoodModel):
     @quiet
     def _expansion(self, params: Any) -> Expansion:
         if self._likelihood is None:
-            raise self._no_likelihood()
+            raise no_likelihood(type(self).__name__)
         return self._estimator.profile(self._study.sorted_rows, self._standardised(params))
 
-    def _no_likelihood(self) -> UnsupportedError:
-        return UnsupportedError(
-            f"This {type(self).__name__} is not fitted by maximum likelihood, so it has no "
-            "likelihood, score, Hessian or AIC. Use Wald tests, or compare results.score()."
-        )
-
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: Values) -> float:
         """The log-likelihood at ``params``, with any nonparametric baseline maximised out."""
         return self._expansion(params).value
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: Values) -> Array:
         """The gradient of `loglike`."""
         gradient = self._expansion(params).gradient
         return np.asarray(np.linalg.inv(self._to_user()).T @ gradient)
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: Values) -> Array:
         """The second derivatives of `loglike`."""
         information = self._expansion(params).block
         back = np.linalg.inv(self._to_user())
         return np.asarray(-back.T @ information @ back)
 
-    def information(self, params: Any) -> Array:
+    def information(self, params: Values) -> Array:
         """The observed information: minus `hessian`."""
         return -self.hessian(params)
 
-    def nloglike(self, params: Any) -> float:
+    def nloglike(self, params: Values) -> float:
         """Minus `loglike`."""
         return -self.loglike(params)
 
     def initialize(self) -> None:
         """Do nothing; the model is ready once it is built."""
 
-    def loglikeobs(self, params: Any) -> Array:
+    def loglikeobs(self, params: Values) -> Array:
         """Not available where the likelihood is a profile, or there is none."""
         raise UnsupportedError(
             f"{type(self).__name__} has no likelihood that is a sum of separate rows' terms. "
             "For a sandwich, use fit(cov_type='robust')."
         )
 
-    def score_obs(self, params: Any) -> Array:
+    def score_obs(self, params: Values) -> Array:
         """Not available where `loglikeobs` is not."""
         return self.loglikeobs(params)
 
-    def hessian_factor(self, params: Any, scale: Any = None, observed: bool = True) -> NoReturn:
+    def hessian_factor(
+        self, params: Values, scale: float | None = None, observed: bool = True
+    ) -> NoReturn:
         """Not available; use `hessian`."""
         raise UnsupportedError("A cure model's Hessian is not one weight per row. Use hessian().")
 
-    def expandparams(self, params: Any) -> NoReturn:
+    def expandparams(self, params: Values) -> NoReturn:
         """Not available; parameters cannot be held fixed."""
         raise UnsupportedError("Cure models have no fixed parameters to add or remove.")
 
     reduceparams = expandparams
 
-    def predict(self, params: Any = None, exog: Any = None, *args: Any, **kwargs: Any) -> NoReturn:
+    def predict(
+        self, params: Values | None = None, exog: Values | None = None, *args: Any, **kwargs: Any
+    ) -> NoReturn:
         """Not available; use `CureResults.predict`."""
         raise UnsupportedError("Predictions need the whole fit. Use model.fit().predict(data).")

@@ -1,40 +1,27 @@
 """The base of every model class: data in, an estimator run, results out."""
 
-import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
-import numpy as np
-import pandas as pd
-
-from curemodels._errors import (
-    CureConvergenceWarning,
-    CureDataError,
-    UnsupportedError,
-    check_choice,
-    check_count,
-    warn,
-)
-from curemodels.base import storage
+from curemodels._errors import CureDataError, check_choice, check_count
+from curemodels._types import ColumnLike, Data, Namespace, Values
 from curemodels.base.interface import ModelInterface
-from curemodels.base.results import CureResults
-from curemodels.base.study import Part, Study, checksum
-from curemodels.base.uncertainty import ERROR_NAMES, check_cov_kwds, with_errors
-from curemodels.diagnostics.doubts import near_separation
-from curemodels.diagnostics.result import HypothesisTest
-from curemodels.estimation.estimator import Estimate, Estimator, Settings
-from curemodels.estimation.numerics import Array, quiet
-from curemodels.estimation.plateau import missing_plateau
-from curemodels.estimation.sample import Covariates, Sample
-from curemodels.estimation.scaling import Scaling
+from curemodels.base.results import MODELS, CureResults
+from curemodels.diagnostics.doubts import report
+from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings, quiet
+from curemodels.estimation.core.plateau import missing_plateau
+from curemodels.estimation.core.sample import Covariates
+from curemodels.estimation.core.scaling import Scaling
 from curemodels.formula import checks, reading
 from curemodels.formula.dataset import Dataset, Recipe
-from curemodels.formula.response import Surv
+from curemodels.formula.response import Surv, typical_time
+from curemodels.formula.study import Study, checksum
 from curemodels.formula.terms.design import Design
 from curemodels.formula.terms.syntax import Layout
 from curemodels.formula.threshold import read_threshold, with_threshold
-from curemodels.inference.fitted import Fitted
+from curemodels.inference.fit import Description, Fit, Part
+from curemodels.inference.uncertainty import ERROR_NAMES, check_cov_kwds, with_errors
 
 _Model = TypeVar("_Model", bound="CureModel")
 
@@ -48,23 +35,33 @@ _OTHER_RESPONSES = {
 class CureModel(ModelInterface):
     """What every cure model can do. Use one of its subclasses."""
 
-    _title: ClassVar[str]
+    _title: ClassVar[str] = "Cure model"
     _methods: ClassVar[dict[str, int]] = {"newton": 200}  # each with its default maxiter
     _cov_types: ClassVar[tuple[str, ...]] = ("nonrobust", "robust", "cluster", "bootstrap")
     _error_names: Mapping[str, str] = ERROR_NAMES
     _responses: ClassVar[tuple[str, ...]] = ()  # besides right censoring
     _negative_times: ClassVar[bool] = False
+    _latency_intercept: ClassVar[bool] = False  # a free baseline takes its place
     _curve_errors: ClassVar[str | None] = None  # set if curves ignore the fit's own replicates
-
-    _options: dict[str, Any]
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("curemodels."):
-            storage.MODELS[cls.__name__] = cls
+            MODELS[cls.__name__] = cls
 
     def __init__(
-        self, endog: Any, exog: Any, exog_incidence: Any, weights: Any, background: Any = None
+        self,
+        endog: Any,
+        exog: Values | None = None,
+        exog_incidence: Values | None = None,
+        weights: ColumnLike | None = None,
+        weight_type: str = "frequency",
+        *,
+        threshold: float | None = None,
+        background: Any = None,
     ) -> None:
+        self._options = {**self._options, "weight_type": weight_type}
+        if threshold is not None:
+            self._options["threshold"] = threshold
         # statsmodels' constructor is not called: it would copy the designs and take their rank.
         if not isinstance(endog, Dataset | Study):
             endog = reading.from_arrays(
@@ -76,11 +73,11 @@ class CureModel(ModelInterface):
     def from_formula(
         cls: type[_Model],
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: Data,
+        subset: ColumnLike | None = None,
         missing: str = "drop",
-        weights: Any = None,
-        eval_env: Any = 0,
+        weights: ColumnLike | None = None,
+        eval_env: Namespace = 0,
         **options: Any,
     ) -> _Model:
         """Build the model from a formula and a table.
@@ -115,16 +112,14 @@ class CureModel(ModelInterface):
         CureDataError
             If the data or the formula cannot be used.
         """
-        dataset = reading.from_formula(
-            formula,
-            data,
-            cls._layout(options),
-            subset=subset,
-            missing=missing,
-            weights=weights,
-            background=options.get("background"),
-            eval_env=eval_env,
-        )
+        rows: dict[str, Any] = {
+            "subset": subset,
+            "missing": missing,
+            "weights": weights,
+            "eval_env": eval_env,
+        }
+        layout, background = cls._layout(options), options.get("background")
+        dataset = reading.from_formula(formula, data, layout, background=background, **rows)
         return cls(dataset, None, None, None, **options)
 
     # What a subclass may change
@@ -135,11 +130,15 @@ class CureModel(ModelInterface):
         return "both"
 
     def _latency_design(self, dataset: Dataset) -> Design:
-        return dataset.recipe.latency.without_intercept()
+        design = dataset.recipe.latency
+        return design if self._latency_intercept else design.without_intercept()
 
     def _scale_latency(self, z: Array, dataset: Dataset) -> Scaling:
         """Check the latency design, and standardise it in place."""
         return _standardise(z, dataset.recipe.latency, dataset.weights, "latency", center=True)
+
+    def _parts(self) -> list[Part]:
+        return [self._design_part(part, "", None) for part in ("incidence", "latency")]
 
     def _check_fit(self, method: str) -> None:
         """Refuse at once a fit that would take too long or too much memory."""
@@ -162,31 +161,15 @@ class CureModel(ModelInterface):
         """Lines for the top of the summary."""
         return []
 
-    def _bandwidths(self, estimate: Estimate) -> dict[str, float]:
-        raise UnsupportedError(f"{type(self).__name__} smooths nothing, so it has no bandwidth.")
+    def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
+        """By name, the functions of a fit that not every model has."""
+        return {}
 
-    def _index_test(self, fitted: Fitted, nrep: int, rng: Any) -> HypothesisTest:
-        raise UnsupportedError(f"{type(self).__name__} has no index to test; SingleIndexCure has.")
-
-    def _cure_test(self, fitted: Fitted) -> HypothesisTest:
-        raise UnsupportedError(
-            "cure_test needs a parametric mixture: a free-form curve can imitate any plateau. Fit "
-            "ParametricCure with a formula that ends in | 1, or see check_follow_up()."
-        )
-
-    def _description(self) -> str:
+    def _label(self) -> str:
         """A few words that tell this model from its rivals."""
-        hidden = (None, "frequency", "breslow")
-        options = (
-            f"{k}={v}"
-            for k, v in self._options.items()
-            if not any(v is h or v == h for h in hidden)
-        )
+        usual = ("None", "frequency", "breslow")
+        options = (f"{k}={v}" for k, v in self._options.items() if str(v) not in usual)
         return f"{type(self).__name__}({', '.join(options)})"
-
-    def _derived(self, table: pd.DataFrame) -> pd.DataFrame | None:
-        """Estimates that the summary shows again on another scale."""
-        return None
 
     def _data_doubts(self, dataset: Dataset, sample: Sample) -> list[str]:
         """Reasons of the model's own to distrust any fit to these data."""
@@ -195,19 +178,15 @@ class CureModel(ModelInterface):
     def _estimator_for(self, method: str) -> Estimator:
         return self._estimator
 
-    def _doubts(self, fitted: Fitted) -> list[str]:
+    def _doubts(self, fit: Fit) -> list[str]:
         """Reasons of the model's own to distrust a fit."""
         return []
-
-    def _nests(self, other: "CureModel") -> bool:
-        """Whether ``other``, given the same terms, is a special case of this model."""
-        return type(other) is type(self) and other._estimator == self._estimator
 
     # Data
 
     @quiet
     def _prepare(self, dataset: Dataset) -> Study:
-        dataset = dataset.weighted_as(self._options.get("weight_type", "frequency"))
+        dataset = dataset.weighted_as(self._options["weight_type"])
         self._check_response(dataset.response)
         facts = {"Weights": "sampling, scaled to mean 1"} if dataset.sampled else {}
         threshold = self._options.get("threshold")
@@ -244,7 +223,7 @@ class CureModel(ModelInterface):
             z_scaling=z_scaling,
             time_name=response.names[-2],
             in_days=response.in_days,
-            time_unit=response._typical_time(weights),
+            time_unit=typical_time(response, weights),
             last_time=float(sample.time[-1]),
             is_plain=sample.is_plain,
             rows=len(dataset),
@@ -258,6 +237,8 @@ class CureModel(ModelInterface):
             dataset=dataset,
             sample=sample,
             sampled=dataset.sampled,
+            threshold=threshold,
+            negative_times=self._negative_times,
         )
 
     def _check_response(self, response: Surv) -> None:
@@ -269,11 +250,6 @@ class CureModel(ModelInterface):
             checks.check_times(response)
         checks.check_events(response)
 
-    def _without_rows(self: _Model) -> _Model:
-        bare = copy.copy(self)
-        bare._study = self._study.without_rows()
-        return bare
-
     def _design_part(self, part: str, meaning: str, ratio: str | None) -> Part:
         design = getattr(self._study.recipe, part)
         title = {"incidence": "Incidence (who has the event)", "latency": "Latency (when)"}[part]
@@ -283,7 +259,7 @@ class CureModel(ModelInterface):
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: Values | None = None,
         method: str | None = None,
         maxiter: int | None = None,
         tol: float = 1e-14,
@@ -329,46 +305,33 @@ class CureModel(ModelInterface):
         cov_type = default if cov_type == "default" else cov_type
         context = "With sampling weights, " if self._study.sampled else ""
         check_choice(f"{context}cov_type", cov_type, (*self._kinds_of_errors, None))
-        if (
-            default != self._kinds_of_errors[0]
-        ):  # the model's closed forms are for its other methods
+        if default != self._kinds_of_errors[0]:  # the closed forms are for the other methods
             check_choice(f"With method={method!r}, cov_type", cov_type, (default, None))
         keywords = check_cov_kwds(cov_type, cov_kwds, 200 if default == "bootstrap" else 1000)
 
         self._check_fit(method)
         settings, sample = Settings(method, int(maxiter), float(tol)), self._study.sorted_rows
         start = None if start_params is None else Estimate(self._standardised(start_params))
-        estimator = self._estimator_for(method)
-        estimate = quiet(estimator.fit)(sample, settings, start)
-        fitted = Fitted(estimator, estimate, settings, sample)
-        fitted, notes = with_errors(fitted, self._study, cov_type, keywords, self._curve_errors)
-        doubts = self._report(fitted, notes)
-        fitted = replace(fitted, estimate=replace(estimate, factorisation=None))
-        return CureResults(self, fitted, doubts, notes)
+        estimate = quiet(self._estimator_for(method).fit)(sample, settings, start)
+        fit = with_errors(self._record(estimate, settings), cov_type, keywords, self._curve_errors)
+        notes = report(fit, self._study.doubts + quiet(self._doubts)(fit))
+        estimate = replace(estimate, factorisation=None)
+        return CureResults(self, replace(fit, estimate=estimate, notes=notes))
 
-    def _report(self, fitted: Fitted, error_notes: list[str]) -> list[str]:
-        """Warn of all that is wrong with a fit, and return what concerns the estimate itself."""
-        doubts = self._study.doubts + quiet(self._doubts)(fitted) + quiet(near_separation)(fitted)
-        estimate = fitted.estimate
-        if not estimate.problem:
-            if fitted.errors and not np.isfinite(fitted.covariance()).all():
-                doubts.append("The information is singular, so there are no standard errors.")
-            for doubt in doubts + error_notes:
-                warn(doubt)
-            return doubts
-        failure = f"The fit did not converge: {estimate.problem}. It has no errors or intervals."
-        if estimate.loose is not None and len(estimate.loose):
-            drift = np.abs(estimate.loose)
-            names = [
-                n for n, d in zip(self.exog_names, drift, strict=True) if d >= 0.05 * drift.max()
-            ]
-            names = [n for n in names if not n.endswith("_Intercept")] or names
-            failure += (
-                f" It concerns {', '.join(names[:8])}. The usual cause is separation (a group with "
-                "no events, or none cured) or too few events for the terms; simplify the model."
-            )
-        warn(" ".join([failure, *doubts, *error_notes]), CureConvergenceWarning)
-        return [failure, *doubts]
+    def _record(self, estimate: Estimate, settings: Settings, **uncertainty: Any) -> Fit:
+        description = Description(
+            model=type(self).__name__,
+            title=self._title,
+            label=self._label(),
+            likelihood=self._likelihood,
+            parts=self._parts(),
+            to_user=self._to_user(),
+            facts=self._facts(estimate),
+            error_names=self._error_names,
+            specials=self._specials(estimate),
+        )
+        study, estimator = self._study, self._estimator_for(settings.method)
+        return Fit(study, description, estimator, estimate, settings, study.sample, **uncertainty)
 
 
 def _standardise(matrix: Array, design: Design, weights: Array, part: str, center: bool) -> Scaling:

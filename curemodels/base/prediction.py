@@ -1,67 +1,27 @@
 """The part of the results that is about subjects: predictions and the baseline."""
 
-from functools import partial
-from typing import Any
-
-import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from curemodels._errors import warn
-from curemodels.base.coefficients import CoefficientResults
-from curemodels.base.requests import (
-    Prediction,
-    Request,
-    baseline_frame,
-    check_times,
-    is_by_row,
-    request_for,
-)
-from curemodels.estimation.numerics import Array
-from curemodels.estimation.sample import Covariates
-from curemodels.inference.quantities import Baseline
+from curemodels._types import ColumnLike, Data, Times
+from curemodels.inference.fit import Fit
+from curemodels.prediction.margins import margins_of
+from curemodels.prediction.requests import Prediction
+from curemodels.prediction.subjects import baseline_table, predictions, with_intervals
 
 
-class PredictionResults(CoefficientResults):
+class Predictions:
     """Predictions for any model, from its curves."""
 
-    def _request(self, which: str, times: Any, given: Any, q: Any) -> Request:
-        return request_for(which, times, given, q, self.model._study, self.model._negative_times)
-
-    def _subjects(
-        self, data: Any, request: Request, given: Any = None
-    ) -> tuple[pd.Index, Array, Covariates]:
-        study = self.model._study
-        cure_alone = request.name == "cure" and request.quantity.given is None
-        index, rows, covariates = study.read(
-            data, not (cure_alone and study.recipe.incidence.terms)
-        )
-        if is_by_row(given):
-            times = study.given_by_row(given, data)[rows]
-            if (known := ~np.isnan(times)).any():
-                check_times(times[known], "given", study, self.model._negative_times)
-            rows, covariates = rows[known], covariates.having(given=times).take(known)
-        return index, rows, covariates
-
-    def _undefined(self, values: Array, request: Request) -> Array:
-        """Find the predictions that do not exist, and say why they do not."""
-        unreached = request.quantity.is_time and not request.quantity.may_never_come
-        absent = np.isnan(values) | (np.isposinf(values) & unreached)
-        if absent.any():
-            causes = [request.quantity.undefined]
-            if self._fitted.estimator.needs_sample:
-                causes.insert(
-                    0, "the covariates lie outside the data, with no neighbours to smooth over"
-                )
-            warn(f"{absent.sum()} of {absent.size} predictions are NaN: {'; or '.join(causes)}.")
-        return absent
+    _fit: Fit
 
     def predict(
         self,
-        data: Any = None,
+        data: Data | None = None,
         which: str = "cure",
-        times: Any = None,
-        given: Any = None,
-        q: Any = None,
+        times: Times | None = None,
+        given: Times | ColumnLike | None = None,
+        q: ArrayLike | None = None,
     ) -> pd.Series | pd.DataFrame:
         """Predict for each row of ``data``.
 
@@ -100,23 +60,15 @@ class PredictionResults(CoefficientResults):
         Series or DataFrame
             Indexed like ``data``; with ``times`` or ``q``, one column for each.
         """
-        request = self._request(which, times, given, q)
-        index, rows, covariates = self._subjects(data, request, given)
-        found = self._fitted.predict(covariates, request.quantity)
-        found[self._undefined(found, request)] = np.nan
-        values = np.full((len(index), found.shape[1]), np.nan)
-        values[rows] = found
-        if request.columns is None:
-            return pd.Series(values[:, 0], index, name=request.name)
-        return pd.DataFrame(values, index, request.columns)
+        return predictions(self._fit, data, which, times, given, q)
 
     def get_prediction(
         self,
-        data: Any = None,
+        data: Data | None = None,
         which: str = "cure",
-        times: Any = None,
-        given: Any = None,
-        q: Any = None,
+        times: Times | None = None,
+        given: Times | ColumnLike | None = None,
+        q: ArrayLike | None = None,
         simultaneous: bool = False,
     ) -> Prediction:
         """Predict, with standard errors and intervals.
@@ -137,31 +89,10 @@ class PredictionResults(CoefficientResults):
         Prediction
             Its ``summary_frame()`` has a row for each row of ``data``, or each (row, time).
         """
-        request = self._request(which, times, given, q)
-        return Prediction(
-            partial(self._table, request, *self._subjects(data, request, given)), simultaneous
-        )
-
-    def _table(
-        self,
-        request: Request,
-        index: pd.Index,
-        rows: Array,
-        covariates: Covariates,
-        alpha: float,
-        simultaneous: bool,
-    ) -> pd.DataFrame:
-        found = self._fitted.table(covariates, request.quantity, alpha, simultaneous)
-        absent = self._undefined(found[0], request)
-        if (np.isnan(found[1:]) & ~absent).any():
-            warn("Some intervals are NaN: the fit gives no error for those predictions.")
-        found[:, absent] = np.nan
-        table = np.full((4, len(index), found.shape[2]), np.nan)
-        table[:, rows] = found
-        return request.frame(index, table)
+        return with_intervals(self._fit, data, which, times, given, q, simultaneous)
 
     def baseline(
-        self, times: Any = None, alpha: float = 0.05, simultaneous: bool = False
+        self, times: Times | None = None, alpha: float = 0.05, simultaneous: bool = False
     ) -> pd.DataFrame:
         """The baseline, where all covariates are zero.
 
@@ -183,32 +114,44 @@ class PredictionResults(CoefficientResults):
             Columns ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``, by time; only the first
             after ``cov_type=None``.
         """
-        at = (
-            self._usual_times()
-            if times is None
-            else check_times(times, "times", self.model._study, self.model._negative_times)
-        )
-        zero = self._at_zero()
-        if self._fitted.errors is None:
-            value = self._fitted.predict(zero, Baseline(at))[0]
-            return pd.DataFrame({"estimate": value}, pd.Index(at, name="time"))
-        return baseline_frame(at, self._fitted.table(zero, Baseline(at), alpha, simultaneous)[:, 0])
+        return baseline_table(self._fit, times, alpha, simultaneous)
 
-    def _at_zero(self) -> Covariates:
-        """The baseline's subject, with a warning if it is too far out to compute with."""
-        zero = self.model._study.at_zero()
-        latest = self._fitted.predict(zero, Baseline(self._usual_times()[:-1][-1:]))
-        if latest.size and not 1e-200 < abs(latest.item()) < 1e200:
-            warn(f"The baseline is zero or infinite to rounding: {Baseline.undefined}.")
-        return zero
+    def get_margeff(
+        self,
+        variable: str,
+        which: str = "cure",
+        times: Times | None = None,
+        values: ArrayLike | None = None,
+        *,
+        contrast: str = "difference",
+        data: Data | None = None,
+    ) -> Prediction:
+        """The average prediction if everyone had each level of ``variable``, and the contrasts.
 
-    def _some_curves(self) -> Any:
-        """One subject's curves, to learn what kind they are."""
-        fitted = self._fitted
-        return fitted.estimator.curves(fitted.estimate, self.model._study.at_zero(), fitted.sample)
+        The other covariates keep their values, and count as fixed: the intervals are for these
+        subjects, not for a population that they were drawn from.
 
-    def _usual_times(self) -> Array:
-        estimate = self._fitted.estimate
-        if len(estimate.nuisance):
-            return estimate.times
-        return np.linspace(0, self.model._study.last_time, 101)[1:]
+        Parameters
+        ----------
+        variable : str
+            A column that the formula uses, such as the treatment arm.
+        which : str
+            As in `predict`, but not a quantile. The hazard and the cumulative hazard are those of
+            the average survival.
+        times : float or array_like, optional
+            As in `predict`.
+        values : array_like, optional
+            The levels, with the reference first. Needed for a number with over 20 values.
+        contrast : {"difference", "ratio"}
+            How each level is compared with the first.
+        data : DataFrame or dict, optional
+            Another population to average over, weighted if it has the fit's column of weights.
+
+        Returns
+        -------
+        Prediction
+            Its ``summary_frame()`` has a row for each level, then one such as ``"B - A"`` or
+            ``"B / A"`` for each contrast; with ``times``, for each (row, time). Its ``pvalues``
+            test the contrasts.
+        """
+        return margins_of(self._fit, variable, which, times, values, contrast, data)

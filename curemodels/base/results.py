@@ -2,29 +2,38 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary import Summary
 
-from curemodels._errors import UnsupportedError, warn
-from curemodels.base import storage
-from curemodels.base.plotting import PlottingResults
-from curemodels.base.summary import summarise
-from curemodels.base.uncertainty import with_errors
-from curemodels.estimation.numerics import Array
-from curemodels.inference.averages import Averages
-from curemodels.inference.delta import CoefficientsOnly
-from curemodels.inference.quantities import Cure
+from curemodels._types import ColumnLike, Seed
+from curemodels.base.checking import Checks
+from curemodels.base.coefficients import Coefficients
+from curemodels.base.interface import ModelInterface
+from curemodels.base.plotting import Figures
+from curemodels.base.prediction import Predictions
+from curemodels.diagnostics.comparison import ranking
+from curemodels.estimation.core import Array
+from curemodels.inference.fit import Fit
+from curemodels.inference.uncertainty import bootstrapped
+from curemodels.reporting.summary import summarise
+from curemodels.storage.archive import understood
+from curemodels.storage.fits import checked, read_fit, without_rows, write_fit
+
+MODELS: dict[str, Any] = {}  # the classes that a file may name
 
 
-class CureResults(PlottingResults):
+class CureResults(Coefficients, Predictions, Checks, Figures, LikelihoodModelResults):
     """A fitted cure model, as returned by every model's ``fit``.
 
     In a notebook, the bare object shows its summary.
     """
+
+    def __init__(self, model: ModelInterface, fit: Fit) -> None:
+        self.model, self._fit = model, fit
 
     def summary(self, alpha: float = 0.05, exponentiate: bool = False) -> Summary:
         """The facts of the fit, and a table for each part that says what its coefficients mean.
@@ -41,25 +50,12 @@ class CureResults(PlottingResults):
         statsmodels.iolib.summary.Summary
             Print it, or use ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
         """
-        return summarise(self, alpha, exponentiate)
-
-    def _cure_summary(self, alpha: float = 0.05) -> Array:
-        """The average cure fraction; with its error and limits if it has an incidence model."""
-        if not self._cure:
-            modelled = self._has_errors and bool(self.model._study.recipe.incidence.terms)
-            self._cure = self._average_cure(modelled)
-        value, *errors = self._cure
-        found = (
-            Averages(Cure(np.zeros(1)), []).table(self._some_curves(), value, errors[0], alpha)
-            if errors
-            else value
-        )
-        return found.ravel()
+        return summarise(self._fit, alpha, exponentiate)
 
     @property
     def bandwidth(self) -> pd.Series:
         """A kernel model's bandwidth for each smoothed covariate or index, in its units."""
-        return pd.Series(self.model._bandwidths(self._fitted.estimate), dtype=float)
+        return self._fit.special("bandwidth")
 
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())
@@ -72,8 +68,8 @@ class CureResults(PlottingResults):
         self,
         nrep: int = 1000,
         weights: str | Callable[[np.random.Generator, int], Array] = "bayesian",
-        groups: Any = None,
-        rng: Any = 0,
+        groups: ColumnLike | None = None,
+        rng: Seed = 0,
         n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> "CureResults":
@@ -102,18 +98,8 @@ class CureResults(PlottingResults):
             New results with the same estimates, whose errors, intervals and predictions come
             from their ``replicates``.
         """
-        keywords = {
-            "nrep": nrep,
-            "weights": weights,
-            "groups": groups,
-            "rng": rng,
-            "n_jobs": n_jobs,
-            "progress": progress,
-        }
-        fitted, notes = with_errors(self._fitted, self.model._study, "bootstrap", keywords)
-        for note in notes:
-            warn(note)
-        return CureResults(self.model, fitted, self._notes, notes)
+        keywords = dict(nrep=nrep, weights=weights, groups=groups, rng=rng, n_jobs=n_jobs)  # noqa: C408
+        return CureResults(self.model, bootstrapped(self._fit, {**keywords, "progress": progress}))
 
     def remove_data(self) -> None:
         """Drop every array that describes single subjects, in place.
@@ -121,19 +107,8 @@ class CureResults(PlottingResults):
         The summary, and predictions for new data, remain. So do the distinct event times of a
         semiparametric baseline. Kernel models refuse, since their curves are made from the rows.
         """
-        fitted = self._fitted
-        if fitted.estimator.needs_sample:
-            raise UnsupportedError(
-                f"{type(self.model).__name__} needs the rows of the fit, from which it computes "
-                "every curve, so they cannot be removed."
-            )
-        self._cure_summary()
-        stored = fitted.stored
-        if stored is None and fitted.errors not in (None, "bootstrap"):
-            stored = CoefficientsOnly(fitted.covariance())
-        groups = None if fitted.groups is None else np.unique(fitted.groups)
-        self._fitted = replace(fitted, sample=None, stored=stored, groups=groups)
-        self.model = self.model._without_rows()
+        self._fit = without_rows(self._fit)
+        self.model = self.model._on(self._fit.study)
 
     def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Write the results to one file of JSON and NumPy arrays; `curemodels.load` reads it.
@@ -146,22 +121,18 @@ class CureResults(PlottingResults):
             Leave the subjects' rows out of the file, as `remove_data` does. These results
             keep theirs.
         """
-        results = self
-        if remove_data:
-            results = CureResults(self.model, self._fitted, self._notes, self._error_notes)
-            results._cure = self._cure
-            results.remove_data()
-        storage.write(results, path)
+        fit = without_rows(self._fit) if remove_data else self._fit
+        write_fit(fit, *self.model._identity(), path)
 
     @classmethod
     def load(
         cls, path: str | os.PathLike[str], functions: dict[str, Any] | None = None
     ) -> "CureResults":
         """The same as `curemodels.load`."""
-        *arguments, cure = storage.read(path, functions or {})
-        results = cls(*arguments)
-        results._cure = cure
-        return results
+        saved = read_fit(path, functions or {}, MODELS)
+        with understood(path):
+            model = saved.model(saved.study, None, None, None, **saved.options)
+            return cls(model, checked(model._record(**saved.fit)))
 
 
 def load(path: str | os.PathLike[str], functions: dict[str, Any] | None = None) -> CureResults:
@@ -175,7 +146,8 @@ def load(path: str | os.PathLike[str], functions: dict[str, Any] | None = None) 
     path : str or path
         The file.
     functions : dict, optional
-        Your own functions that the formula calls, by name; and your own ``"link"`` or ``"dist"``.
+        Your own functions that the formula calls, by name; and your own ``"link"``, ``"dist"`` or
+        model class.
 
     Returns
     -------
@@ -187,3 +159,31 @@ def load(path: str | os.PathLike[str], functions: dict[str, Any] | None = None) 
         If the file is damaged, is from a newer release, or needs a function that is not given.
     """
     return CureResults.load(path, functions)
+
+
+def compare(*results: CureResults) -> pd.DataFrame:
+    """Rank fits to the same rows by AIC.
+
+    Parameters
+    ----------
+    *results : CureResults
+        All parametric; or all from `CoxMixtureCure` and `PromotionTimeCure`. Breslow's
+        likelihoods of two classes are on different scales, so if the classes or their ties
+        differ, each model is refitted by its discrete likelihood, and the table says so.
+
+    Returns
+    -------
+    DataFrame
+        Best first, with the ``model``, ``formula``, number of ``parameters``, ``llf``, ``aic``,
+        ``bic``, average ``cure`` and ``converged``. The index is each fit's place in the call.
+
+    Raises
+    ------
+    CureDataError
+        If the rows differ, or the likelihoods cannot be compared.
+    """
+    if not results or not all(isinstance(each, CureResults) for each in results):
+        raise TypeError(
+            "compare takes fitted results, as in compare(first, second) or compare(*fits)."
+        )
+    return ranking([each._fit for each in results])

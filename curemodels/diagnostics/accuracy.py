@@ -1,15 +1,22 @@
 """How well predictions match outcomes: the cure AUC, the concordance and the Brier score."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, warn
+from curemodels._errors import CureDataError, UnsupportedError, warn
 from curemodels.diagnostics.residuals import posterior_uncured
-from curemodels.estimation.kaplan_meier import kaplan_meier
-from curemodels.estimation.numerics import Array, quiet
-from curemodels.estimation.sample import Sample
-from curemodels.inference.fitted import Fitted
-from curemodels.inference.quantities import Cure, Survival
+from curemodels.estimation.core import Array, Sample, quiet
+from curemodels.estimation.core.kaplan_meier import kaplan_meier
+from curemodels.estimation.core.numerics import weighted_quantiles
+from curemodels.formula import checks, reading
+from curemodels.formula.response import Surv, lacks_outcome, outcomes_at
+from curemodels.formula.threshold import censored_after
+from curemodels.inference.fit import Fit
+from curemodels.prediction.evaluate import predict
+from curemodels.prediction.quantities import Cure, Survival
+from curemodels.prediction.requests import check_times
 
 
 def _ranks(values: Array) -> Array:
@@ -63,9 +70,9 @@ def cure_auc(cure: Array, uncured: Array, weights: Array) -> float:
 
 
 @quiet
-def score(fitted: Fitted, sample: Sample, times: Array) -> pd.DataFrame:
+def score(fit: Fit, sample: Sample, times: Array) -> pd.DataFrame:
     """The three measures on ``sample``, by time."""
-    survival = fitted.predict(sample.covariates, Survival(times))
+    survival = predict(fit, sample.covariates, Survival(times))
     if not (known := ~np.isnan(survival).any(axis=1)).all():
         warn(f"{(~known).sum()} rows lie outside the data of the fit, and are not scored.")
         sample, survival = sample.take(known), survival[known]
@@ -76,9 +83,9 @@ def score(fitted: Fitted, sample: Sample, times: Array) -> pd.DataFrame:
             f"times must be before the end of follow-up in the rows to score, {sample.time[-1]:g}, "
             "since nobody's status is known later."
         )
-    cure = fitted.predict(sample.covariates, Cure(np.zeros(1)))[:, 0]
+    cure = predict(fit, sample.covariates, Cure(np.zeros(1)))[:, 0]
     table = {
-        "cure_auc": cure_auc(cure, posterior_uncured(fitted, sample), sample.weights),
+        "cure_auc": cure_auc(cure, posterior_uncured(fit, sample), sample.weights),
         "concordance": [concordance(sample, column) for column in survival.T],
         "brier": [
             brier(sample, column, time) for column, time in zip(survival.T, times, strict=True)
@@ -90,3 +97,39 @@ def score(fitted: Fitted, sample: Sample, times: Array) -> pd.DataFrame:
             "Some scores are NaN: the rows have no cured subject, or no pair that can be compared."
         )
     return frame
+
+
+def score_table(fit: Fit, data: Any, times: Any) -> pd.DataFrame:
+    """Measure how well the predictions match the outcomes."""
+    sample = fit.plain_rows("A score") if data is None else _scored_rows(fit, data)
+    if times is not None:
+        return score(fit, sample, check_times(times, "times", fit.study))
+    events = sample.take(sample.event & (sample.time < sample.time[-1]))
+    if not len(events):
+        raise CureDataError("The rows to score have no events before follow-up ends.")
+    quartiles = weighted_quantiles(events.time, events.weights, np.array([0.25, 0.5, 0.75]))
+    return score(fit, sample, np.unique(quartiles))
+
+
+def _scored_rows(fit: Fit, data: Any) -> Sample:
+    study = fit.study
+    if not study.is_plain:
+        raise UnsupportedError("Scores need a fit to right-censored outcomes, and nothing more.")
+    if study.formula is not None:
+        known, response, weights = reading.new_outcomes(study.recipe, data)
+    elif isinstance(data, tuple) and isinstance(data[0], Surv):
+        response, designs, _ = reading.match_arrays(*data)
+        known, data = np.flatnonzero(~lacks_outcome(response)), tuple(designs)
+        response, weights = outcomes_at(response, known), np.ones(len(known))
+    else:
+        raise CureDataError("A model built from arrays scores (endog, exog, exog_incidence).")
+    if response.in_days and not study.in_days:
+        study.times(pd.Timedelta(0), response.names[-2])
+    if not fit.study.negative_times:
+        checks.check_times(response)
+    _, complete, covariates = study.read(data)
+    _, mine, theirs = np.intersect1d(complete, known, return_indices=True)
+    if not len(mine):
+        raise CureDataError("No row to score is complete in both outcome and covariates.")
+    response = censored_after(outcomes_at(response, theirs), fit.study.threshold)
+    return Sample.sort(response.time, response.status, weights[theirs], *covariates.take(mine))

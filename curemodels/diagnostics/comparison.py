@@ -1,114 +1,101 @@
-"""Comparisons between fits: by information criteria, and against a model without cure."""
+"""Comparisons between fits: by information criteria, and by likelihood ratios."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from curemodels._errors import CureDataError, UnsupportedError, warn
-from curemodels.diagnostics.result import HypothesisTest
-from curemodels.estimation.numerics import quiet
-from curemodels.estimation.parametric import Parametric
-from curemodels.inference.fitted import Fitted
-
-if TYPE_CHECKING:
-    from curemodels.base.results import CureResults
+from curemodels._errors import CureDataError, warn
+from curemodels.estimation.core import quiet, thin
+from curemodels.inference.coefficients import check_likelihood, criteria
+from curemodels.inference.fit import Fit
+from curemodels.prediction.margins import average_cure
 
 
-def compare(*results: "CureResults") -> pd.DataFrame:
-    """Rank fits to the same rows by AIC.
-
-    Parameters
-    ----------
-    *results : CureResults
-        All parametric; or all from `CoxMixtureCure` and `PromotionTimeCure`. Breslow's
-        likelihoods of two classes are on different scales, so if the classes or their ties
-        differ, each model is refitted by its discrete likelihood, and the table says so.
-
-    Returns
-    -------
-    DataFrame
-        Best first, with the ``model``, ``formula``, number of ``parameters``, ``llf``, ``aic``,
-        ``bic``, average ``cure`` and ``converged``. The index is each fit's place in the call.
-
-    Raises
-    ------
-    CureDataError
-        If the rows differ, or the likelihoods cannot be compared.
-    """
-    if not results or not all(hasattr(fit, "_fitted") for fit in results):
-        raise TypeError(
-            "compare takes fitted results, as in compare(first, second) or compare(*fits)."
-        )
-    first = results[0].model
-    for place, fit in enumerate(results):
-        name = f"Fit {place} ({type(fit.model).__name__})"
-        if fit._fitted.estimate.llf is None:
+def _check_rivals(fits: Sequence[Fit]) -> None:
+    first = fits[0]
+    for place, fit in enumerate(fits):
+        name, kind = f"Fit {place} ({fit.description.model})", fit.description.likelihood
+        if fit.estimate.llf is None:
             raise CureDataError(
                 f"{name} has no likelihood to compare. Use results.score() instead."
             )
-        fit._check_likelihood("compare")
-        if fit.model._likelihood != first._likelihood:
+        check_likelihood(fit, "compare")
+        if kind != first.description.likelihood:
             raise CureDataError(
-                f"{name} has a {fit.model._likelihood} likelihood and fit 0 a {first._likelihood} "
-                "one, which cannot be compared. Use results.score() instead."
+                f"{name} has a {kind} likelihood and fit 0 a {first.description.likelihood} one, "
+                "which cannot be compared. Use results.score() instead."
             )
-        if not fit.model._study.has_same_outcomes(first._study):
+        if not fit.study.has_same_outcomes(first.study):
             raise CureDataError(
-                f"{name} and fit 0 were fitted to different rows or outcomes ({fit.nobs:g} and "
-                f"{first.nobs:g} subjects). Drop incomplete rows first, and use the same time "
-                "unit, weights, threshold and background."
+                f"{name} and fit 0 were fitted to different rows or outcomes ({fit.study.nobs:g} "
+                f"and {first.study.nobs:g} subjects). Drop incomplete rows first, and use the "
+                "same time unit, weights, threshold and background."
             )
-    scales = {(type(fit._fitted.estimator), fit._fitted.estimator.discrete) for fit in results}
-    rows = []
-    for fit in results:
-        fitted, name, size = fit._fitted, fit.model._description(), len(fit.params)
-        estimate = fitted.estimate
-        if len(scales) > 1 and not fitted.estimator.discrete:
-            if fitted.sample is None:
+
+
+def ranking(fits: Sequence[Fit]) -> pd.DataFrame:
+    """The fits by their AIC, on one scale."""
+    _check_rivals(fits)
+    scales, rows = {(fit.description.model, fit.estimator.discrete) for fit in fits}, []
+    for fit in fits:
+        name, ranked = fit.description.label, fit
+        if len(scales) > 1 and not fit.estimator.discrete:
+            if fit.sample is None:
                 raise CureDataError(
                     "Fits of different classes are ranked by their discrete likelihoods, which "
                     "needs the rows that remove_data() dropped. Fit both with ties='discrete'."
                 )
-            estimate = quiet(fitted.estimator.comparable)(fitted.sample, estimate)
+            ranked = fit.refitted(quiet(fit.estimator.comparable)(fit.sample, fit.estimate), None)
             name += ", by its discrete likelihood"
-        llf = estimate.llf or 0.0
-        rows.append(
-            {
-                "model": name,
-                "formula": fit.model.formula,
-                "parameters": size,
-                "llf": llf,
-                "aic": 2 * size - 2 * llf,
-                "bic": np.log(fit.nobs) * size - 2 * llf,
-                "cure": fit._cure_summary()[0],
-                "converged": fit.converged and not estimate.problem,
-            }
-        )
-    table = pd.DataFrame(rows).sort_values("aic", kind="stable")
+        converged = not (fit.estimate.problem or ranked.estimate.problem)
+        measures = len(fit.names), ranked.llf, *criteria(ranked), average_cure(fit)[0]
+        rows.append((name, fit.study.formula, *measures, converged))
+    columns = ["model", "formula", "parameters", "llf", "aic", "bic", "cure", "converged"]
+    table = pd.DataFrame(rows, columns=columns).sort_values("aic", kind="stable")
     return table.rename_axis(columns="discrete likelihoods") if len(scales) > 1 else table
 
 
-@quiet
-def cure_test(estimator: Parametric, fitted: Fitted) -> HypothesisTest:
-    """The likelihood-ratio test that nobody is cured."""
-    sample = fitted.rows
-    if not estimator.is_mixture or len(sample.x) != 1 or (sample.x != 1).any():
-        raise UnsupportedError(
-            "cure_test needs a mixture whose incidence is a constant, since only then is its null "
-            "law known. Fit kind='mixture' with a formula that ends in | 1."
+def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
+    """The likelihood-ratio test against a special case."""
+    for each in (fit, restricted):
+        check_likelihood(each, "A likelihood-ratio test")
+    statistic = 2 * (fit.llf - restricted.llf)
+    alike = fit.description.model == restricted.description.model
+    if alike and fit.estimator.discrete != restricted.estimator.discrete:
+        raise CureDataError(
+            "The two fits treat ties differently, so their likelihoods are on different "
+            "scales. Give both the same ties=."
         )
-    if sample.sampled:
-        raise UnsupportedError(
-            "cure_test is a likelihood-ratio test, which does not hold under sampling weights. See "
-            "the interval of the cure fraction in summary()."
+    if not fit.study.has_same_outcomes(restricted.study):
+        raise CureDataError(
+            "The two fits use different rows or outcomes, so their likelihoods cannot be "
+            "compared. Drop the incomplete rows first, and fit both to what is left."
         )
-    null = estimator.without_cure(sample, fitted.estimate)
-    gain = 2 * ((fitted.estimate.llf or 0.0) - (null.llf or 0.0))
-    if null.problem or (fitted.estimate.problem and not abs(gain) < 1e-4):
+    df = len(fit.params) - len(restricted.params)
+    if df < 1 or not (fit.estimator.nests(restricted.estimator) and _spans(fit, restricted)):
+        raise CureDataError(
+            "The restricted fit is not nested in this one. Call the larger model's "
+            "compare_lr_test, or use curemodels.compare for models that are not nested."
+        )
+    if fit.estimate.problem or restricted.estimate.problem or statistic < -1e-6:
         warn("One of the two fits is not at its maximum, so the test cannot be trusted.")
-    statistic = gain if gain > 1e-6 else 0.0
-    pvalue = 0.5 * stats.chi2.sf(statistic, 1) if statistic else 1.0
-    method = "likelihood ratio, against an equal mixture of 0 and chi-squared(1)"
-    return HypothesisTest(float(statistic), float(pvalue), "nobody is cured", method)
+    if fit.groups is not None:
+        warn("A likelihood-ratio test ignores clusters. Use wald_test instead.")
+    statistic = max(statistic, 0.0)
+    return statistic, float(stats.chi2.sf(statistic, df)), df
+
+
+def _spans(fit: Fit, other: Fit) -> bool:
+    """Whether the other's columns are combinations of these, as age is of bs(age)."""
+    if set(other.names) <= set(fit.names):
+        return True
+    rows = thin(np.arange(fit.study.rows), 5000)
+    mine, theirs = (r.rows.covariates.take(rows) for r in (fit, other))
+    for large, small in zip(mine, theirs, strict=True):
+        basis = np.vstack([np.ones(len(rows)), large]).T
+        fitted = basis @ np.linalg.lstsq(basis, small.T, rcond=None)[0] if small.size else small.T
+        if (np.abs(small.T - fitted) > 1e-6).any():
+            return False
+    return True

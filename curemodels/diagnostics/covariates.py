@@ -1,27 +1,27 @@
 """Does cure depend on a covariate? A test that assumes no model."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, check_count
+from curemodels._types import ColumnLike, Data, Namespace, Seed
 from curemodels.diagnostics.result import resampling_pvalue
-from curemodels.estimation.kaplan_meier import kaplan_meier
-from curemodels.estimation.numerics import Array, weighted_quantiles
+from curemodels.estimation.core import Array
+from curemodels.estimation.core.kaplan_meier import kaplan_meier
+from curemodels.estimation.core.numerics import weighted_quantiles
 from curemodels.formula import checks
 from curemodels.formula.groups import formula_groups, read_right_censored
 
 
 def covariate_test(
     formula: str,
-    data: Any,
+    data: Data,
     nrep: int = 1000,
-    rng: Any = 0,
+    rng: Seed = 0,
     *,
-    subset: Any = None,
-    weights: Any = None,
-    eval_env: Any = 0,
+    subset: ColumnLike | None = None,
+    weights: ColumnLike | None = None,
+    eval_env: Namespace = 0,
 ) -> pd.DataFrame:
     """Test whether the chance of cure depends on each covariate, taken alone.
 

@@ -4,34 +4,53 @@ import math
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from curemodels.estimation.numerics import Array, subject_count, weighted_quantiles
-from curemodels.estimation.parametric import Parametric
-from curemodels.estimation.plateau import short_follow_up
-from curemodels.estimation.sample import Sample
-from curemodels.estimation.ties import chance_of_tie
+from curemodels._errors import CureConvergenceWarning, warn
+from curemodels.estimation.core import Array, Sample
+from curemodels.estimation.core.numerics import subject_count, weighted_quantiles
+from curemodels.estimation.core.plateau import short_follow_up
 from curemodels.formula.dataset import Dataset
-from curemodels.formula.frames.labels import typed
 from curemodels.formula.groups import shown
-from curemodels.formula.response import Surv
-from curemodels.inference.fitted import Fitted
-from curemodels.inference.quantities import Cure
+from curemodels.inference.fit import Fit
+from curemodels.prediction.evaluate import predict
+from curemodels.prediction.quantities import Cure
 
 _CERTAIN = 1e-6  # a chance this near to 0 or 1
 _FEWEST = 5.0  # the binomial information of twenty subjects with even chances
 
 
-def near_separation(fitted: Fitted) -> list[str]:
+def report(fit: Fit, doubts: list[str]) -> list[str]:
+    """Warn of all that is wrong with a fit, and return what concerns the estimate itself."""
+    estimate, error_notes = fit.estimate, fit.error_notes
+    if not estimate.problem:
+        if fit.errors and not np.isfinite(fit.covariance()).all():
+            doubts.append("The information is singular, so there are no standard errors.")
+        for doubt in (*doubts, *error_notes):
+            warn(doubt)
+        return doubts
+    failure = f"The fit did not converge: {estimate.problem}. It has no errors or intervals."
+    if estimate.loose is not None and len(estimate.loose):
+        drift = np.abs(estimate.loose)
+        names = [n for n, d in zip(fit.names, drift, strict=True) if d >= 0.05 * drift.max()]
+        names = [n for n in names if not n.endswith("_Intercept")] or names
+        failure += (
+            f" It concerns {', '.join(names[:8])}. The usual cause is separation (a group with "
+            "no events, or none cured) or too few events for the terms; simplify the model."
+        )
+    warn(" ".join([failure, *doubts, *error_notes]), CureConvergenceWarning)
+    return [failure, *doubts]
+
+
+def near_separation(fit: Fit) -> list[str]:
     """A warning if many subjects' fates are taken as certain, and few are left to set the slope.
 
     The likelihood is then far from quadratic, so Wald intervals mislead. A steep effect in a
     large study leaves many subjects in between, and passes.
     """
-    if not fitted.estimator.is_mixture or fitted.estimate.problem:
+    if fit.estimate.problem:
         return []
-    rows = fitted.rows
-    cure = fitted.predict(rows.covariates, Cure(np.zeros(1)))[:, 0]
+    rows = fit.rows
+    cure = predict(fit, rows.covariates, Cure(np.zeros(1)))[:, 0]
     variance = cure * (1 - cure)
     certain = np.average(variance < _CERTAIN, weights=rows.weights)
     information = np.average(variance, weights=rows.weights) * subject_count(rows.weights)
@@ -83,78 +102,3 @@ def unequal_follow_up(dataset: Dataset, sample: Sample) -> list[str]:
         f"everyone at one time with threshold={math.floor(end / digit) * digit:.3g}, or use "
         "CoxMixtureCure."
     ]
-
-
-def no_evidence_of_cure(estimator: Parametric, fitted: Fitted) -> list[str]:
-    """A warning if the likelihood is flat from the estimate to a model without cure."""
-    sample, estimate = fitted.rows, fitted.estimate
-    cure, se = estimator.mean_cure(sample, estimate)
-    events = sample.status > 0
-    inflation = sample.squares[events].sum() / sample.weights[events].sum()
-    se *= np.sqrt(inflation)
-    if cure < 1e-4 or (cure < 1.96 * se and (cure < 0.5 or not estimate.problem)):
-        return [
-            f"The cure fraction, {cure:.2g}, is on the boundary at zero or cannot be told from "
-            "it: these data may have nobody cured, and the usual errors do not hold there."
-        ]
-    if estimate.problem or min(cure, 1 - cure) > 6 * se:
-        return []
-    rival = estimator.without_cure(sample, estimate, all_terms=True)
-    gain = 2 * ((estimate.llf or 0.0) - (rival.llf or 0.0)) / inflation
-    if not gain < special.chdtri(max(len(estimate.params) - len(rival.params), 1), 0.05):
-        return []
-    return [
-        f"A {estimator.dist.name} model without cure fits as well (likelihood-ratio statistic "
-        f"{max(gain, 0):.2g}), so the cure fraction, {cure:.3g}, could be anything down to zero, "
-        "which its interval does not show. It takes more events or longer follow-up to tell."
-    ]
-
-
-def recording_unit(response: Surv, above: float = 0) -> float:
-    """The step of the later times; if they are unrounded, a hundredth of their first event's."""
-    later, last = response.time > above, response.time.max()
-    gaps = np.diff(np.unique(response.time[later]))
-    first = response.time[later & (response.status > 0)].min(initial=last)
-    return float(f"{max(gaps[gaps > 1e-8 * last].min(initial=last), first / 100):.3g}")
-
-
-def early_remedy(response: Surv, below: float, unit: float) -> str:
-    """What to write for events at or below a time that is as good as zero."""
-    time, event = map(typed, response.names[-2:])
-    advice = (
-        "Give them an interval from 0, or half the unit of recording; a tiny time ruins the fit"
-    )
-    if response.type != "right" or response.entry is not None or response.in_days:
-        return f"{advice}."
-    later = f"{time} > {below:.3g}"
-    return (
-        f"{advice}. Write Surv({time}.where({later}, 0), {time}.where({later}, "
-        f"{unit:g}).where({event} == 1), type='interval'), or Surv({time}.where({later}, "
-        f"{unit / 2:g}), {event}). If the event has a label, such as 'yes', put that after ==."
-    )
-
-
-def unsuitable_times(response: Surv, sample: Sample) -> list[str]:
-    """A warning of times that a continuous distribution would bend itself to fit."""
-    times, found = sample.time[sample.event], []
-    if len(times) < 20:
-        return []
-    logs = np.log(times)
-    gaps = np.diff(logs[: len(logs) // 5 + 1])
-    spread = np.subtract(*np.quantile(logs[gaps.argmax() + 1 :], [0.75, 0.25]))
-    count = int(gaps.argmax()) + 1
-    unit = recording_unit(response, 2 * times[count - 1])
-    # Half the unit is the remedy, so it must not bring the warning back.
-    if gaps.max() > max(np.log(100), 4 * spread) and times[count - 1] < 0.49 * unit:
-        found.append(
-            f"In {count} rows {response.names[-2]!r} is {times[count - 1]:.3g} or less, while all "
-            f"other events come at {times[count]:.3g} or later, so these few set the shape. "
-            + early_remedy(response, 2 * times[count - 1], unit)
-        )
-    if (chance := chance_of_tie(sample, across_rows=True)) > 0.1:
-        found.append(
-            f"{chance:.0%} of the pairs of events are tied, but a parametric model takes each time "
-            "as exact. Give the period in which each event fell, with Surv(left, right, "
-            f"type='interval'){', or use CoxMixtureCure' * sample.is_plain}."
-        )
-    return found

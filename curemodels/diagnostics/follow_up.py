@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from curemodels.estimation import distributions
-from curemodels.estimation.estimator import Settings
-from curemodels.estimation.kaplan_meier import at_risk, kaplan_meier
-from curemodels.estimation.links import PROBABILITY_LINKS
-from curemodels.estimation.numerics import quiet
-from curemodels.estimation.parametric import Parametric
-from curemodels.estimation.plateau import MOST_LATE_RATE, late_rate, missing_plateau
-from curemodels.estimation.sample import Sample
+from curemodels._types import ColumnLike, Data, Family, Namespace
+from curemodels.estimation.core import Sample, Settings, quiet
+from curemodels.estimation.core.kaplan_meier import at_risk, kaplan_meier
+from curemodels.estimation.core.links import PROBABILITY_LINKS
+from curemodels.estimation.core.plateau import MOST_LATE_RATE, late_rate, missing_plateau
+from curemodels.estimation.parametric import distributions
+from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.formula.groups import formula_groups, read_right_censored, split
 from curemodels.inference.intervals import critical_value, wald
 
@@ -25,15 +24,15 @@ _COLUMNS = [
 
 def check_follow_up(
     formula: str,
-    data: Any,
+    data: Data,
     alpha: float = 0.05,
     *,
-    dist: Any = "weibull",
-    subset: Any = None,
-    weights: Any = None,
-    eval_env: Any = 0,
+    dist: str | Family = "weibull",
+    subset: ColumnLike | None = None,
+    weights: ColumnLike | None = None,
+    eval_env: Namespace = 0,
     weight_type: str = "frequency",
-    background: Any = None,
+    background: ColumnLike | None = None,
 ) -> pd.DataFrame:
     """Judge, for each group, whether follow-up is long enough to estimate a cure fraction.
 
@@ -80,23 +79,14 @@ def check_follow_up(
     Long enough: the curve has levelled off
     """
     z, family = critical_value(alpha), distributions.resolve(dist)
-    dataset = read_right_censored(
-        "check_follow_up",
-        formula,
-        data,
-        subset=subset,
-        weights=weights,
-        background=background,
-        eval_env=eval_env,
-    ).weighted_as(weight_type)
+    rows_of = {"subset": subset, "weights": weights, "background": background, "eval_env": eval_env}
+    dataset = read_right_censored("check_follow_up", formula, data, **rows_of)
+    dataset = dataset.weighted_as(weight_type)
     groups = split(dataset.sorted(), formula_groups(dataset))
     rows = [_check(sample, z, family) for _, sample in groups]
     table = pd.DataFrame(rows, pd.Index([label for label, _ in groups], name="group"), _COLUMNS)
-    return (
-        table
-        if (dataset.sorted().counts % 1).any()
-        else table.astype(dict.fromkeys(["subjects", "events", "on_plateau"], int))
-    )
+    whole = [] if (dataset.sorted().counts % 1).any() else ["subjects", "events", "on_plateau"]
+    return table.astype(dict.fromkeys(whole, int))
 
 
 @quiet

@@ -7,11 +7,15 @@ import numpy as np
 from scipy import linalg
 
 from curemodels._errors import UnsupportedError, check_count
-from curemodels.diagnostics.result import HypothesisTest, resampling_pvalue
-from curemodels.estimation.index_criteria import IndexCriteria, gaussian_matrix, gaussian_smoother
-from curemodels.estimation.numerics import Array, quiet
-from curemodels.estimation.single_index import MOST_PAIRED_ROWS, SingleIndex
-from curemodels.inference.fitted import Fitted
+from curemodels.diagnostics.result import Finding, resampling_pvalue, warn_unless_converged
+from curemodels.estimation.core import Array, quiet
+from curemodels.estimation.kernel.index_criteria import (
+    IndexCriteria,
+    gaussian_matrix,
+    gaussian_smoother,
+)
+from curemodels.estimation.kernel.single_index import MOST_PAIRED_ROWS, SingleIndex
+from curemodels.inference.fit import Fit
 
 
 class _Statistic:
@@ -55,10 +59,12 @@ class _Statistic:
 
 
 @quiet
-def index_test(estimator: SingleIndex, fitted: Fitted, nrep: int, rng: Any) -> HypothesisTest:
+def index_test(fit: Fit, nrep: int, rng: Any) -> Finding:
     """Compare the studentised statistic with its wild bootstrap draws."""
     check_count("nrep", nrep, 2)
-    sample = fitted.rows
+    warn_unless_converged(fit)
+    sample, estimator = fit.rows, fit.estimator
+    assert isinstance(estimator, SingleIndex)
     if len(sample) > MOST_PAIRED_ROWS:
         raise UnsupportedError(
             f"index_test takes at most {MOST_PAIRED_ROWS:,} rows. Use fit_test()."
@@ -69,7 +75,7 @@ def index_test(estimator: SingleIndex, fitted: Fitted, nrep: int, rng: Any) -> H
             "frequency weights use fit_test(); with others, plot_residuals()."
         )
     criteria = estimator.criteria(sample)
-    basis = estimator.basis(criteria, fitted.estimate.params)
+    basis = estimator.basis(criteria, fit.estimate.params)
     count = basis.shape[1]
     if len(basis) == count:
         raise UnsupportedError("With as many indices as terms, the model assumes nothing to test.")
@@ -78,7 +84,7 @@ def index_test(estimator: SingleIndex, fitted: Fitted, nrep: int, rng: Any) -> H
     signs = (generator.choice([-1.0, 1.0], size=(len(sample), 1)) for _ in range(nrep))
     simulated = np.array([statistic(centre + sign * (features - centre)) for sign in signs])
     observed = statistic(features)
-    return HypothesisTest(
+    return Finding(
         observed,
         float(resampling_pvalue(observed, simulated)),
         f"the covariates act through {count} {'index' if count == 1 else 'indices'} alone",

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import UnsupportedError, warn
-from curemodels.estimation.numerics import Array, quiet
-from curemodels.inference.fitted import Fitted
+from curemodels.estimation.core import Array, quiet
+from curemodels.inference.fit import Fit
 
 _LAST_EVENTS, _LARGEST = 6, 4  # so many rows of each kind are refitted
 
@@ -33,13 +33,14 @@ class Influence:
 
 
 @quiet
-def influence(fitted: Fitted, to_user: Array, names: list[str], index: pd.Index) -> Influence:
+def influence(fit: Fit) -> Influence:
     """One Newton step for most rows, and refits where a step falls short.
 
     Leaving out one of the last events moves the zero tail, which no derivative sees.
     """
-    sample, estimate, estimator = fitted.rows, fitted.estimate, fitted.estimator
-    if not len(estimate.params) or not np.isfinite(covariance := fitted.covariance()).all():
+    sample, estimate, estimator = fit.rows, fit.estimate, fit.estimator
+    to_user, names, index = fit.description.to_user, fit.names, fit.study.data.index
+    if not len(estimate.params) or not np.isfinite(covariance := fit.covariance()).all():
         raise UnsupportedError(
             "Influence is measured in standard errors of the coefficients, and this fit has none. "
             "See residuals()."
@@ -57,7 +58,7 @@ def influence(fitted: Fitted, to_user: Array, names: list[str], index: pd.Index)
         rest = sample.take(np.delete(np.arange(len(sample)), row))
         if not rest.status.any():
             continue
-        refit = estimator.fit(rest, estimator.for_refits(fitted.settings), estimate)
+        refit = estimator.fit(rest, estimator.for_refits(fit.settings), estimate)
         change[row] = estimate.params - refit.params
         failed += [index[sample.order[row]]] * bool(refit.problem)
     if failed:

@@ -5,21 +5,13 @@ from typing import Any
 import numpy as np
 
 from curemodels._errors import UnsupportedError, check_count
+from curemodels.diagnostics import result
 from curemodels.diagnostics.residuals import period_starts, within_period
-from curemodels.diagnostics.result import KEPT_PATHS, HypothesisTest, resampling_pvalue
-from curemodels.estimation.curves import RegressionCurves
-from curemodels.estimation.numerics import (
-    BLOCK_CELLS,
-    Array,
-    chunks,
-    quiet,
-    thin,
-    weighted_quantiles,
-)
-from curemodels.estimation.sample import Sample
-from curemodels.graphics.paths import Paths
+from curemodels.estimation.core import Array, Sample, chunks, quiet, thin
+from curemodels.estimation.core.curves import RegressionCurves
+from curemodels.estimation.core.numerics import BLOCK_CELLS, weighted_quantiles
 from curemodels.inference.delta import partials
-from curemodels.inference.fitted import Fitted
+from curemodels.inference.fit import Fit
 from curemodels.inference.sandwich import independent_units
 
 
@@ -39,11 +31,11 @@ def _corners(sample: Sample) -> Array:
 class _Process:
     """Phi(t; z) on a grid, and its first-order response to a change in the case weights."""
 
-    def __init__(self, fitted: Fitted, sample: Sample) -> None:
-        curves = fitted.estimator.curves(fitted.estimate, sample.covariates, sample)
+    def __init__(self, fit: Fit, sample: Sample) -> None:
+        curves = fit.estimator.curves(fit.estimate, sample.covariates, sample)
         assert isinstance(curves, RegressionCurves)
         self.sample, self.curves, self.below = sample, curves, _corners(sample)
-        self.linearisation = fitted.estimator.linearise(sample, fitted.estimate)
+        self.linearisation = fit.estimator.linearise(sample, fit.estimate)
         self.times = thin(sample.event_times[:-1], 50)  # the hazard may be infinite at the last
         self.ends = np.searchsorted(sample.time, self.times, side="right")
 
@@ -54,7 +46,7 @@ class _Process:
         self.uncured = np.where(sample.event, 1.0, 1 - 1 / (1 + odds))
         self.odds_slope = sample.x * (p.slope - q.slope)
         self.met, self.sources = self.own[0], [(np.ones((len(sample), 1)), self.own)]
-        if fitted.estimator.discrete:  # an event meets only a part of its period's hazard
+        if fit.estimator.discrete:  # an event meets only a part of its period's hazard
             before = self._hazard(period_starts(sample))
             gap, event = np.maximum(self.own[0] - before[0], 0.0), sample.event
             self.met = np.where(event, before[0] + within_period(gap), self.met)
@@ -111,45 +103,36 @@ class _Process:
 
 
 @quiet
-def latency_test(fitted: Fitted, nrep: int, rng: Any, time_label: str) -> HypothesisTest:
+def latency_test(fit: Fit, nrep: int, rng: Any) -> result.Finding:
     """Compare the largest cumulative residual of the uncured with multiplier draws of it."""
     check_count("nrep", nrep, 2)
-    if not fitted.estimator.is_mixture:
-        raise UnsupportedError(
-            "latency_test checks a regression model for the uncured, which only the Cox, additive "
-            "and parametric mixtures have. Use fit_test()."
-        )
-    sample = fitted.plain_rows("latency_test")
+    result.warn_unless_converged(fit)
+    sample = fit.plain_rows("latency_test")
     if not len(sample.z) or len(sample.starts) < 2:
         raise UnsupportedError(
             "With no latency terms, or a single event time, there is nothing to test."
         )
-    process, generator = _Process(fitted, sample), np.random.default_rng(rng)
+    process, generator = _Process(fit, sample), np.random.default_rng(rng)
     observed = process.paths(sample.weights[:, None], refitted=False)[..., 0]
     corner = int(np.abs(observed).max(axis=0).argmax())
-    units = independent_units(sample, fitted.groups)
+    units = independent_units(sample, fit.groups)
     largest = np.empty(nrep)
     kept: list[Array] = []
     for part in chunks(nrep, np.clip(4 * BLOCK_CELLS / len(sample), 8, 500)):
         normal = generator.standard_normal((part.stop - part.start, units.shape[0]))
         paths = process.paths(units.T @ normal.T, refitted=True)
         largest[part] = np.abs(paths).max(axis=(0, 1))
-        kept += list(paths[:, corner, : KEPT_PATHS - len(kept)].T)
+        kept += list(paths[:, corner, : result.KEPT_PATHS - len(kept)].T)
     if not np.isfinite(largest).all():
         raise UnsupportedError(
             "The fit has no usable errors, so its residuals cannot be resampled."
         )
     statistic = np.abs(observed).max()
-    drawn = Paths(
-        process.times,
-        observed[:, corner],
-        np.array(kept),
-        time_label,
-        "Cumulative residual of the uncured",
-    )
-    return HypothesisTest(
+    labels = fit.study.time_label, "Cumulative residual of the uncured"
+    drawn = result.Paths(process.times, observed[:, corner], np.array(kept), *labels)
+    return result.Finding(
         float(statistic),
-        float(resampling_pvalue(statistic, largest)),
+        float(result.resampling_pvalue(statistic, largest)),
         "the latency model is right",
         f"supremum, {nrep} multiplier draws",
         paths={"Latency": drawn},

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import UnsupportedError, warn
+from curemodels.diagnostics import result
 from curemodels.diagnostics.residuals import hazard_met
-from curemodels.diagnostics.result import KEPT_PATHS, HypothesisTest, resampling_pvalue
-from curemodels.estimation.numerics import Array, quiet, weighted_quantiles
-from curemodels.estimation.sample import Sample
-from curemodels.graphics.paths import Paths
-from curemodels.inference.fitted import Fitted
+from curemodels.estimation.core import Array, Sample, quiet
+from curemodels.estimation.core.numerics import weighted_quantiles
+from curemodels.formula.study import Study
+from curemodels.inference.fit import Fit
 from curemodels.inference.parallel import repeat
-from curemodels.inference.redraw import redraw
+from curemodels.prediction.redraw import redraw
 
 
 class Column(NamedTuple):
@@ -29,16 +29,16 @@ class Column(NamedTuple):
 class _Residuals:
     """Sums of martingale residuals up to each time and each cut of each column."""
 
-    fitted: Fitted
+    fit: Fit
     subjects: Sample  # one row for each subject
     times: Array
     bins: list[Array]  # for each column, in the user's row order
 
-    def process(self, fitted: Fitted, owner: Array) -> list[Array]:
+    def process(self, fit: Fit, owner: Array) -> list[Array]:
         """A (cut, time) array for each column, then a (1, time) array over all rows."""
-        sample = fitted.rows
+        sample = fit.rows
         own = sample.time[:, None]
-        hazard = hazard_met(fitted, sample, np.minimum(own, self.times))
+        hazard = hazard_met(fit, sample, np.minimum(own, self.times))
         residuals = (sample.event[:, None] * (own <= self.times) - hazard).T * sample.weights
         size = sample.weights.sum()
         total, found = residuals.sum(axis=1), []
@@ -51,17 +51,15 @@ class _Residuals:
         return [part / np.sqrt(size) for part in (*found, total[None])]
 
     def __call__(self, rng: np.random.Generator) -> list[Array] | None:
-        subjects, fitted = self.subjects, self.fitted
-        time, event = redraw(fitted, subjects, rng)
+        subjects, fit = self.subjects, self.fit
+        time, event = redraw(fit, subjects, rng)
         if event.all() or not event.any():
             return None
         sample = Sample.sort(time, event, subjects.weights, subjects.x.copy(), subjects.z.copy())
-        estimate = fitted.estimator.fit(
-            sample, fitted.estimator.for_refits(fitted.settings), fitted.estimate
-        )
+        estimate = fit.estimator.fit(sample, fit.estimator.for_refits(fit.settings), fit.estimate)
         if estimate.problem:
             return None
-        refit = Fitted(fitted.estimator, estimate, fitted.settings, sample)
+        refit = fit.refitted(estimate, sample)
         return self.process(refit, subjects.order[sample.order])
 
 
@@ -81,16 +79,27 @@ def _one_row_each(sample: Sample) -> Sample:
     return replace(subjects, weights=np.ones(len(subjects)))
 
 
+def _columns(study: Study) -> list[Column]:
+    columns = {}
+    for design in (study.recipe.incidence, study.recipe.latency):
+        matrix = design.matrix(study.data.columns, study.rows)
+        for term, name, values in zip(design.column_terms, design.columns, matrix, strict=True):
+            columns[name] = Column(term, name, values)
+    return [column for name, column in columns.items() if name != "Intercept"]
+
+
 @quiet
-def fit_test(
-    fitted: Fitted, columns: list[Column], time_label: str, nrep: int, rng: Any, n_jobs: int | None
-) -> HypothesisTest:
+def fit_test(fit: Fit, nrep: int, rng: Any, n_jobs: int | None) -> result.Finding:
     """Test each term, and take the most extreme of them for the whole."""
-    sample = fitted.plain_rows("fit_test")
+    columns, time_label = _columns(fit.study), fit.study.time_label
+    sample = fit.plain_rows("fit_test")
+    result.warn_unless_converged(fit)
+    if fit.groups is not None:
+        warn("fit_test simulates independent subjects, so it ignores the clusters.")
     terms = [column.term for column in columns]
     # A nonparametric baseline fits the sum over all rows at every time, so that sum tests nothing.
-    names = [*dict.fromkeys(terms), *([] if len(fitted.estimate.nuisance) else ["(time)"])]
-    if not len(fitted.estimate.params) or not names:
+    names = [*dict.fromkeys(terms), *([] if len(fit.estimate.nuisance) else ["(time)"])]
+    if not len(fit.estimate.params) or not names:
         raise UnsupportedError(
             "This model is Kaplan-Meier's or Beran's curve, so it assumes nothing to test."
         )
@@ -104,11 +113,10 @@ def fit_test(
     times = np.union1d(
         weighted_quantiles(events.time, events.weights, np.arange(1, 20) / 20), sample.time[-1]
     )
-    task = _Residuals(
-        replace(fitted, replicates=None, stored=None), _one_row_each(sample), times, bins
-    )
+    light = replace(fit, study=fit.study.without_rows(), replicates=None, stored=None)
+    task = _Residuals(light, _one_row_each(sample), times, bins)
 
-    observed = task.process(fitted, sample.order)
+    observed = task.process(fit, sample.order)
     simulated = [
         found for found in repeat(task, nrep, rng, n_jobs, label="fit_test") if found is not None
     ]
@@ -123,26 +131,26 @@ def fit_test(
     by_term = np.column_stack([by_column[:, owners == name].max(axis=1) for name in names])
     scores = np.nan_to_num((by_term - by_term.mean(axis=0)) / by_term.std(axis=0))
     table = pd.DataFrame(
-        {"statistic": by_term[0], "pvalue": resampling_pvalue(by_term[0], by_term[1:])},
+        {"statistic": by_term[0], "pvalue": result.resampling_pvalue(by_term[0], by_term[1:])},
         pd.Index(names, name="term"),
     )
     table = table.iloc[np.lexsort([-scores[0], table["pvalue"]])]
 
-    def paths(name: str) -> Paths:
+    def paths(name: str) -> result.Paths:
         j = int(np.where(owners == name, by_column[0], -1).argmax())
-        every = np.array([one[j] for one in (observed, *simulated[:KEPT_PATHS])])
+        every = np.array([one[j] for one in (observed, *simulated[: result.KEPT_PATHS])])
         cut, time = np.unravel_index(np.abs(every[0]).argmax(), every[0].shape)
         if every.shape[1] <= 2:
-            return Paths(
+            return result.Paths(
                 times, every[0, cut], every[1:, cut], time_label, "Cumulative martingale residual"
             )
         label = f"Cumulative martingale residual\nup to {time_label} = {times[time]:.4g}"
-        return Paths(cuts[j], every[0, :, time], every[1:, :, time], columns[j].name, label)
+        return result.Paths(cuts[j], every[0, :, time], every[1:, :, time], columns[j].name, label)
 
     overall = scores.max(axis=1)
-    return HypothesisTest(
+    return result.Finding(
         float(overall[0]),
-        float(resampling_pvalue(overall[0], overall[1:])),
+        float(result.resampling_pvalue(overall[0], overall[1:])),
         "the model is right",
         f"largest standardised supremum, {len(simulated)} refits",
         table,

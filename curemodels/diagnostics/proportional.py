@@ -5,39 +5,40 @@ import pandas as pd
 from scipy import special
 
 from curemodels._errors import UnsupportedError
-from curemodels.diagnostics.result import HypothesisTest
-from curemodels.estimation.numerics import Array, quiet, tail_sum
-from curemodels.estimation.stepwise import StepEstimator, StepLikelihood, by_level
-from curemodels.inference.fitted import Fitted
+from curemodels.diagnostics.result import Finding, warn_unless_converged
+from curemodels.estimation.core import Array, quiet
+from curemodels.estimation.core.numerics import tail_sum
+from curemodels.estimation.stepwise.likelihood import StepEstimator, StepLikelihood, by_level
+from curemodels.inference.fit import Fit
 from curemodels.inference.sandwich import independent_units
 
 
-def _likelihood(fitted: Fitted) -> tuple[StepLikelihood, Array]:
-    estimator, estimate = fitted.estimator, fitted.estimate
-    if not isinstance(estimator, StepEstimator) or estimate.llf is None or not len(fitted.rows.z):
-        raise UnsupportedError(
-            "This needs latency terms that act on a free baseline hazard. Fit CoxMixtureCure by "
-            "maximum likelihood, with terms before the bar; or use fit_test()."
-        )
-    likelihood = estimator.likelihood(fitted.rows)
+def _likelihood(fit: Fit) -> tuple[StepLikelihood, Array]:
+    estimator, estimate = fit.estimator, fit.estimate
+    assert isinstance(estimator, StepEstimator)
+    likelihood = estimator.likelihood(fit.rows)
     return likelihood, likelihood.point(estimate.params, estimate.nuisance)
 
 
 @quiet
-def schoenfeld(fitted: Fitted) -> Array:
-    """Each event's covariates less their mean among the uncured at risk, as columns."""
-    likelihood, point = _likelihood(fitted)
-    sample, (terms, risk, _) = fitted.rows, likelihood.state(point)
+def schoenfeld(fit: Fit) -> pd.DataFrame:
+    """Each event's covariates less their mean among the uncured at risk."""
+    likelihood, point = _likelihood(fit)
+    sample, (terms, risk, _) = fit.rows, likelihood.state(point)
     exposed = -sample.weights * terms.hazard * risk
     means = np.nan_to_num(sample.at_risk(sample.z * exposed) / sample.at_risk(exposed))
-    return np.asarray(terms.gap * (sample.z - means[:, sample.step - 1]))
+    values = (terms.gap * (sample.z - means[:, sample.step - 1])).T * fit.study.z_scaling.scale
+    table = pd.DataFrame(
+        sample.unsort(values), fit.study.data.index, fit.study.recipe.latency.columns
+    )
+    return table[sample.unsort(sample.event)]
 
 
-def _trend_scores(fitted: Fitted) -> tuple[Array, Array, Array]:
+def _trend_scores(fit: Fit) -> tuple[Array, Array, Array]:
     """The score for a trend in each latency effect, each row's efficient part in it, and the
     observed information on the trend that is left once all else is estimated."""
-    likelihood, point = _likelihood(fitted)
-    sample, (t, risk, hazard) = fitted.rows, likelihood.state(point)
+    likelihood, point = _likelihood(fit)
+    sample, (t, risk, hazard) = fit.rows, likelihood.state(point)
     jumps, deaths, step = point[likelihood.size :], sample.deaths, likelihood.step
     rank = ((np.cumsum(deaths) - deaths / 2) / deaths.sum() - 0.5)[: len(jumps)]
     # How the trend moves a row's cumulative hazard and the logarithm of its jump.
@@ -63,16 +64,17 @@ def _trend_scores(fitted: Fitted) -> tuple[Array, Array, Array]:
 
 
 @quiet
-def ph_test(fitted: Fitted, terms: list[str]) -> HypothesisTest:
+def ph_test(fit: Fit) -> Finding:
     """A score test for effects that follow the rank of the event time."""
-    score, parts, variance = _trend_scores(fitted)
-    if len(fitted.rows.starts) < 3 or not np.isfinite(parts).all():
+    warn_unless_converged(fit)
+    terms, (score, parts, variance) = fit.study.recipe.latency.column_terms, _trend_scores(fit)
+    if len(fit.rows.starts) < 3 or not np.isfinite(parts).all():
         raise UnsupportedError("There are too few event times, or no errors, to test for a trend.")
     # The empirical variance is noisy and rejects too often, so it serves only where it must.
-    robust = fitted.rows.sampled or fitted.groups is not None or fitted.errors == "robust"
+    robust = fit.rows.sampled or fit.groups is not None or fit.errors == "robust"
     robust = robust or np.linalg.eigvalsh(variance)[0] <= 0
     if robust:
-        parts = independent_units(fitted.rows, fitted.groups) @ parts
+        parts = independent_units(fit.rows, fit.groups) @ parts
         variance = parts.T @ parts
 
     def test(chosen: Array) -> tuple[float, int, float]:
@@ -83,7 +85,7 @@ def ph_test(fitted: Fitted, terms: list[str]) -> HypothesisTest:
     rows = {term: test(np.array(terms) == term) for term in terms}
     table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "df", "pvalue"])
     statistic, df, pvalue = test(np.ones(len(terms), dtype=bool))
-    return HypothesisTest(
+    return Finding(
         statistic,
         pvalue,
         "no latency effect changes with time",

@@ -3,31 +3,29 @@
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
-from curemodels._errors import UnsupportedError
-from curemodels.estimation.curves import Curves
-from curemodels.estimation.numerics import Array, quiet
-from curemodels.estimation.sample import Sample
-from curemodels.inference.fitted import Fitted
-from curemodels.inference.quantities import first_time_below
+from curemodels._errors import UnsupportedError, check_choice
+from curemodels.estimation.core import Array, Sample, quiet
+from curemodels.estimation.core.curves import Curves
+from curemodels.inference.fit import Fit
+from curemodels.prediction.evaluate import curve_blocks
+from curemodels.prediction.quantities import first_time_below
 
 KINDS = ("martingale", "cox_snell", "deviance", "latency")
 
 
 def at_own_times(
-    fitted: Fitted, sample: Sample, times: Array, curve: Callable[[Curves, Array], Array]
+    fit: Fit, sample: Sample, times: Array, curve: Callable[[Curves, Array], Array]
 ) -> Array:
     """Evaluate each row's curve at its own row of ``times``."""
     values = np.empty(times.shape)
-    if not fitted.estimator.needs_sample:
-        for rows, curves in fitted.blocks(sample.covariates, times.shape[1]):
-            values[rows] = curve(curves, times[rows])
-        return values
-    # Rows with the same covariates share one smoothed curve.
-    points, which = sample.covariates.distinct()
+    # Rows with the same covariates may share one curve.
+    points, which = fit.estimator.distinct(sample.covariates)
+    which = np.arange(points.size)[which]
     order, counts = np.argsort(which), np.bincount(which)
     starts = np.cumsum(counts) - counts
-    for block, curves in fitted.blocks(points, times.shape[1] * counts.max()):
+    for block, curves in curve_blocks(fit, points, times.shape[1] * counts.max()):
         within = np.minimum(np.arange(counts[block].max()), counts[block, None] - 1)
         rows = order[starts[block, None] + within]
         values[rows] = curve(curves, times[rows].reshape(len(rows), -1)).reshape(*rows.shape, -1)
@@ -68,15 +66,15 @@ def within_period(gap: Array, share: Array | None = None) -> Array:
 
 
 def hazard_met(
-    fitted: Fitted, sample: Sample, times: Array, latency: bool = False, spread: bool = False
+    fit: Fit, sample: Sample, times: Array, latency: bool = False, spread: bool = False
 ) -> Array:
     """The cumulative hazard that each row has met by its own row of ``times``."""
     curve = _latency_hazard if latency else cumulative_hazard
-    hazard = at_own_times(fitted, sample, times, curve)
-    if not fitted.estimator.discrete:
+    hazard = at_own_times(fit, sample, times, curve)
+    if not fit.estimator.discrete:
         return hazard
-    before = at_own_times(fitted, sample, period_starts(sample), curve)
-    left = at_own_times(fitted, sample, times, lambda curves, t: curves.latency(t))
+    before = at_own_times(fit, sample, period_starts(sample), curve)
+    left = at_own_times(fit, sample, times, lambda curves, t: curves.latency(t))
     gap = np.where(latency & (left == 0), np.inf, hazard - before)
     # The golden ratio spreads a period's events evenly, without any random numbers.
     share = np.arange(1, len(sample) + 1)[:, None] * 0.6180339887 % 1 if spread else None
@@ -85,7 +83,7 @@ def hazard_met(
 
 
 @quiet
-def posterior_uncured(fitted: Fitted, sample: Sample) -> Array:
+def posterior_uncured(fit: Fit, sample: Sample) -> Array:
     """Each row's chance of being uncured, given its outcome."""
 
     def share(curves: Curves, times: Array) -> Array:
@@ -95,12 +93,12 @@ def posterior_uncured(fitted: Fitted, sample: Sample) -> Array:
     if sample.background is not None:
         raise UnsupportedError("With a background hazard an event does not show who was uncured.")
     return np.where(
-        sample.status > 0, 1.0, at_own_times(fitted, sample, sample.time[:, None], share)[:, 0]
+        sample.status > 0, 1.0, at_own_times(fit, sample, sample.time[:, None], share)[:, 0]
     )
 
 
 @quiet
-def residuals(fitted: Fitted, sample: Sample, kind: str, spread: bool = False) -> Array:
+def residuals(fit: Fit, sample: Sample, kind: str, spread: bool = False) -> Array:
     """One of `KINDS` for each row."""
     if sample.background is not None or (sample.status == 2).any():
         raise UnsupportedError(
@@ -108,7 +106,7 @@ def residuals(fitted: Fitted, sample: Sample, kind: str, spread: bool = False) -
             "have no meaning under interval or left censoring, or with a background hazard."
         )
     times = np.column_stack([sample.time] if sample.entry is None else [sample.time, sample.entry])
-    hazard = hazard_met(fitted, sample, times, kind == "latency", spread)
+    hazard = hazard_met(fit, sample, times, kind == "latency", spread)
     expected = hazard[:, 0] - hazard[:, 1:].sum(axis=1)
     if kind in ("cox_snell", "latency"):
         return expected
@@ -119,3 +117,16 @@ def residuals(fitted: Fitted, sample: Sample, kind: str, spread: bool = False) -
     expected = np.where(sample.event & (expected <= 0), 0.5 / len(sample), expected)
     half = np.where(sample.event, expected - 1 - np.log(expected), expected)
     return np.sign(martingale) * np.sqrt(2 * np.maximum(half, 0.0))
+
+
+def by_row(fit: Fit, values: Array, name: str) -> pd.Series:
+    """Values of the sorted rows, under the user's labels."""
+    return pd.Series(fit.rows.unsort(values), fit.study.data.index, name=name)
+
+
+def residual_table(fit: Fit, kind: str = "martingale") -> pd.Series | pd.DataFrame:
+    """Residuals of the rows used."""
+    check_choice("kind", kind, (*KINDS, "schoenfeld"))
+    if kind == "schoenfeld":
+        return fit.special(kind)
+    return by_row(fit, residuals(fit, fit.rows, kind), kind)

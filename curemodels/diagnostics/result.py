@@ -1,17 +1,14 @@
 """What every test returns."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import UnsupportedError
-from curemodels.estimation.numerics import Array
-from curemodels.graphics.paths import Paths, plot_paths
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from curemodels._errors import warn
+from curemodels.estimation.core import Array
+from curemodels.inference.fit import Fit
 
 KEPT_PATHS = 50
 
@@ -22,24 +19,19 @@ def resampling_pvalue(observed: Any, simulated: Array) -> Array:
     return np.asarray((1 + reached.sum(axis=0)) / (1 + len(simulated)))
 
 
-@dataclass(frozen=True)
-class HypothesisTest:
-    """The outcome of a test.
+class Paths(NamedTuple):
+    """An observed path along ``x``, and simulated ones as rows."""
 
-    Attributes
-    ----------
-    statistic, pvalue : float
-        A small p-value is evidence against ``hypothesis``.
-    hypothesis : str
-        What is tested.
-    method : str
-        How the p-value was found.
-    terms : DataFrame or None
-        For ``fit_test`` and ``ph_test``, each term's ``statistic`` and ``pvalue``, worst first.
-    paths : dict
-        By name, the observed path and up to 50 simulated ones, as ``x``, ``observed`` and
-        ``simulated``.
-    """
+    x: Array
+    observed: Array
+    simulated: Array
+    xlabel: str
+    ylabel: str
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The outcome of a test, as `curemodels.HypothesisTest` describes it."""
 
     statistic: float
     pvalue: float
@@ -59,26 +51,8 @@ class HypothesisTest:
                 lines.append(f"The misfit is clearest in: {self.terms.index[0]}")
         return "\n".join(lines)
 
-    def plot(self, term: str | None = None, ax: Any = None) -> "Figure":
-        """Draw the observed path among those simulated under the hypothesis.
 
-        Parameters
-        ----------
-        term : str, optional
-            One of ``paths``; by default the worst.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        if not self.paths:
-            raise UnsupportedError(
-                "This test's statistic is a single number, with no path to draw."
-            )
-        term = next(iter(self.paths)) if term is None else term
-        if term not in self.paths:
-            raise ValueError(f"term must be one of {list(self.paths)}, not {term!r}.")
-        pvalue = self.pvalue if self.terms is None else self.terms.loc[term, "pvalue"]
-        return plot_paths(self.paths[term], f"{term}: p = {pvalue:.3g}", ax)
+def warn_unless_converged(fit: Fit) -> None:
+    """Warn of a test of a failed fit."""
+    if fit.estimate.problem:
+        warn("The fit did not converge, so this test of it cannot be trusted.")

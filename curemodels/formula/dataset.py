@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, check_choice, listing
-from curemodels.estimation.sample import Covariates, Sample
+from curemodels.estimation.core import Covariates, Sample
 from curemodels.formula.frames.alignment import align, aligned, labels_of
 from curemodels.formula.frames.cleaning import as_series, clean_column, take
 from curemodels.formula.frames.readings import Reading

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, listing
-from curemodels.estimation.sample import Sample
+from curemodels.estimation.core import Sample
 from curemodels.formula import checks, reading
 from curemodels.formula.dataset import Dataset
 from curemodels.formula.frames.cleaning import is_numeric
@@ -35,12 +35,8 @@ def formula_groups(dataset: Dataset) -> dict[str, pd.Series]:
                 pd.Categorical.from_codes(values, pd.Index(factor.levels, dtype=object))
             )
         else:
-            found.update(
-                {
-                    name if factor.width == 1 else f"{name}[{j}]": pd.Series(v)
-                    for j, v in enumerate(values)
-                }
-            )
+            for j, column in enumerate(values):
+                found[name if factor.width == 1 else f"{name}[{j}]"] = pd.Series(column)
     return found
 
 

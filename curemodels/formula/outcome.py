@@ -9,7 +9,7 @@ from curemodels._errors import brief, listing
 from curemodels.formula.frames import labels
 from curemodels.formula.frames.cleaning import clean_column, is_missing_mark, is_numeric
 from curemodels.formula.frames.readings import Reading
-from curemodels.formula.response import Surv, warn_of_flag
+from curemodels.formula.response import Surv, lacks_outcome, outcomes_at, warn_of_flag
 from curemodels.formula.rows import Rows
 from curemodels.formula.terms import dates, probes
 from curemodels.formula.terms.expression import Columns, Expression
@@ -82,12 +82,12 @@ class Outcome:
 
 def without_gaps(response: Surv, rows: Rows) -> Surv:
     """The outcomes that are complete. The others are dropped from ``rows``."""
-    if not (absent := response._missing()).any():
+    if not (absent := lacks_outcome(response)).any():
         return response
     lost = np.zeros(len(rows.keep), dtype=bool)
     lost[rows.keep] = absent
     rows.drop("/".join(response.names), lost)
-    return response._take(np.flatnonzero(~absent))
+    return outcomes_at(response, np.flatnonzero(~absent))
 
 
 def _without_marks(column: pd.Series) -> pd.Series:

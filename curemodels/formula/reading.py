@@ -13,7 +13,7 @@ from curemodels.formula.frames.alignment import align
 from curemodels.formula.frames.cleaning import is_numeric
 from curemodels.formula.frames.table import Table
 from curemodels.formula.outcome import Outcome, without_gaps
-from curemodels.formula.response import Surv
+from curemodels.formula.response import Surv, outcomes_at
 from curemodels.formula.rows import Rows
 from curemodels.formula.subset import select
 from curemodels.formula.terms import algebra, syntax
@@ -84,7 +84,7 @@ def from_arrays(
 
     rows = Rows(table)
     columns, amounts = _gather(rows, terms, weights, background)
-    response = without_gaps(endog._take(np.flatnonzero(rows.keep)), rows)
+    response = without_gaps(outcomes_at(endog, np.flatnonzero(rows.keep)), rows)
     rows.report_gaps("drop")
     dataset = _finish(rows, None, Outcome(), response, sides, terms, columns, amounts)
     dataset.recipe.array_columns = [latency, incidence]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, listing, warn
+from curemodels._types import Values
 from curemodels.formula.frames.alignment import align
 from curemodels.formula.frames.cleaning import YES_NO, as_series, clean_column, holds_dates
 from curemodels.formula.frames.labels import typed
@@ -69,9 +70,9 @@ class Surv:
 
     def __init__(
         self,
-        *columns: Any,
-        time: Any = None,
-        event: Any = None,
+        *columns: Values,
+        time: Values | None = None,
+        event: Values | None = None,
         type: str = "right",
         names: Sequence[str] | None = None,
     ) -> None:
@@ -155,19 +156,26 @@ class Surv:
     def __repr__(self) -> str:
         return f"Surv({len(self)} rows, {(self.status > 0).sum()} events)"
 
-    def _missing(self) -> np.ndarray:
-        return np.isnan(self.time + self.status + (0 if self.entry is None else self.entry))
 
-    def _typical_time(self, weights: np.ndarray) -> float:
-        """The mean event time, which serves as a unit."""
-        return float(np.average(np.abs(self.time), weights=weights * (self.status > 0))) or 1.0
+def lacks_outcome(response: Surv) -> np.ndarray:
+    """For each row, whether its outcome is missing."""
+    return np.isnan(
+        response.time + response.status + (0 if response.entry is None else response.entry)
+    )
 
-    def _take(self, rows: np.ndarray) -> "Surv":
-        taken = copy.copy(self)
-        for name in _ARRAYS:
-            if (values := getattr(self, name)) is not None:
-                setattr(taken, name, values[rows])
-        return taken
+
+def typical_time(response: Surv, weights: np.ndarray) -> float:
+    """The mean event time, which serves as a unit."""
+    return float(np.average(np.abs(response.time), weights=weights * (response.status > 0))) or 1.0
+
+
+def outcomes_at(response: Surv, rows: np.ndarray) -> Surv:
+    """A copy of some rows."""
+    taken = copy.copy(response)
+    for name in _ARRAYS:
+        if (values := getattr(response, name)) is not None:
+            setattr(taken, name, values[rows])
+    return taken
 
 
 def warn_of_flag(name: str) -> list[str]:

@@ -63,10 +63,8 @@ def _as_term(text: str, table: Table, caller: Mapping[str, Any], error: Exceptio
     if "@" in re.sub(habits.STRING, "", text):
         raise CureDataError(f"Cannot evaluate subset={brief(text)!r}: {listing([str(error)])}.")
     condition = Expression.parse(syntax.quote_backticks(text), table, caller)
-    columns = {
-        name: take(
-            clean_column(table[name], name, "text" if name in condition.as_text else "any"), None
-        )
-        for name in condition.columns
-    }
+    columns = {}
+    for name in condition.columns:
+        column = clean_column(table[name], name, "text" if name in condition.as_text else "any")
+        columns[name] = take(column, None)
     return condition.evaluate(columns, learns=True)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, brief
-from curemodels.estimation.numerics import is_after
+from curemodels.estimation.core.numerics import is_after
 from curemodels.formula.dataset import Dataset
 from curemodels.formula.frames.cleaning import clean_column
-from curemodels.formula.response import Surv
+from curemodels.formula.response import Surv, outcomes_at
 
 
 def read_times(values: Any, name: str, time_name: str, in_days: bool) -> pd.Series:
@@ -51,7 +51,7 @@ def censored_after(response: Surv, threshold: float | None) -> Surv:
             f"threshold={threshold:g}. Raise it to {response.time[unsure].max():.15g}, or "
             "leave it out."
         )
-    recoded = response._take(np.arange(len(response)))
+    recoded = outcomes_at(response, np.arange(len(response)))
     recoded.status[late] = 0
     return recoded
 

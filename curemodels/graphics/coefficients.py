@@ -1,11 +1,17 @@
 """A forest plot."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from curemodels._errors import UnsupportedError, check_choice
 from curemodels.graphics import style
+from curemodels.inference.coefficients import coefficient_table
+from curemodels.inference.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Forest(NamedTuple):
@@ -63,3 +69,37 @@ def draw_part(part: Forest, exponentiate: bool, ax: Any) -> Any:
     else:
         ax.locator_params(axis="x", nbins=6)
     return style.finish(ax, part.xlabel, "", part.title)
+
+
+def forests_of(fit: Fit, alpha: float, exponentiate: bool) -> dict[str, Forest]:
+    """By part, the rows to draw."""
+    table = coefficient_table(fit, alpha, exponentiate)
+    found: dict[str, Forest] = {}
+    for part in fit.description.parts:
+        rows = table.loc[part.names].set_axis(part.columns)
+        rows = rows.drop("Intercept", errors="ignore") if len(rows) > 1 or found else rows
+        if part.prefix and len(rows):
+            label = (
+                (part.ratio or "exp(coefficient)").capitalize() if exponentiate else part.meaning
+            )
+            found[part.prefix[:-1]] = Forest(part.title, label, rows)
+    return found
+
+
+def coefficient_figure(
+    fit: Fit, alpha: float, exponentiate: bool, part: str | None, ax: Any
+) -> "Figure":
+    """Draw a forest plot, with a panel for each part and without intercepts."""
+    forests = forests_of(fit, alpha, exponentiate)
+    if not forests:
+        raise UnsupportedError("This model has no coefficients to draw. Use plot_cure().")
+    check_choice("part", part, (*forests, None))
+    chosen = list(forests.values()) if part is None else [forests[part]]
+    if ax is None:
+        return plot_forest(chosen, exponentiate)
+    if len(chosen) > 1:
+        table = pd.concat(
+            [f.table.rename(index=f"{name}: {{}}".format) for name, f in forests.items()]
+        )
+        chosen = [Forest("", "Ratio" if exponentiate else "Coefficient", table)]
+    return draw_part(chosen[0], exponentiate, ax)

@@ -4,8 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from curemodels.estimation.numerics import Array
-from curemodels.estimation.sample import Sample
+from curemodels.estimation.core import Array, Sample
 from curemodels.graphics import kaplan_meier, style
 
 
@@ -30,20 +29,11 @@ def plot_lines(
     ax = style.axes(ax, 8.6 if wide else 6.4)
     for number, line in enumerate(lines):
         style.curve(ax, x, line.table, number, steps, line.label)
+    dashed = {"drawstyle": "steps-post", "linewidth": 0.9, "linestyle": (0, (2, 1))}
     for number, sample in enumerate(observed or []):
-        times, survival, _ = kaplan_meier.steps(sample)
-        ax.plot(
-            times,
-            survival,
-            drawstyle="steps-post",
-            color=style.colour(number),
-            linewidth=0.9,
-            linestyle=(0, (2, 1)),
-        )
+        ax.plot(*kaplan_meier.steps(sample)[:2], color=style.colour(number), **dashed)
     if observed:
-        ax.plot(
-            [], [], color=style.GREY, linewidth=0.9, linestyle=(0, (2, 1)), label="Kaplan-Meier"
-        )
+        ax.plot([], [], color=style.GREY, label="Kaplan-Meier", **dashed)
     if lines[0].label is not None:
         style.legend(ax, title, outside=wide)
     ax.margins(x=0.01)

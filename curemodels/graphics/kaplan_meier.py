@@ -4,14 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from curemodels.estimation.kaplan_meier import kaplan_meier
-from curemodels.estimation.numerics import Array, thin
-from curemodels.estimation.sample import Sample
+from curemodels._types import ColumnLike, Data, Namespace
+from curemodels.estimation.core import Array, Sample, thin
+from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.formula.groups import formula_groups, read_right_censored, split
 from curemodels.graphics import style
 from curemodels.inference.intervals import critical_value, wald
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -26,14 +27,14 @@ def steps(sample: Sample) -> tuple[Array, Array, Array]:
 
 def plot_km(
     formula: str,
-    data: Any,
+    data: Data,
     alpha: float = 0.05,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     *,
     at_risk: bool = True,
-    subset: Any = None,
-    weights: Any = None,
-    eval_env: Any = 0,
+    subset: ColumnLike | None = None,
+    weights: ColumnLike | None = None,
+    eval_env: Namespace = 0,
     weight_type: str = "frequency",
 ) -> "Figure":
     """Draw Kaplan-Meier curves with bands, censoring marks, the plateau and numbers at risk.
@@ -106,12 +107,6 @@ def _numbers_at_risk(ax: Any, groups: list[tuple[str, Sample]]) -> None:
         name, colour = style.text(label, 28), style.colour(number)
         write(name, 0, margin, down, ha="right", color=colour)
         for tick in ticks:
-            write(
-                f"{sample.counts[sample.time >= tick].sum():.0f}",
-                tick,
-                0,
-                down,
-                ha="center",
-                color=colour,
-            )
+            count = sample.counts[sample.time >= tick].sum()
+            write(f"{count:.0f}", tick, 0, down, ha="center", color=colour)
         down += 13 + 10 * name.count("\n")

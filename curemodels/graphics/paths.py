@@ -1,23 +1,21 @@
 """A test's observed path among simulated ones."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-from curemodels.estimation.numerics import Array
+from curemodels._errors import UnsupportedError
+from curemodels.diagnostics.result import Finding
 from curemodels.graphics import style
 
 
-class Paths(NamedTuple):
-    """An observed path along ``x``, and simulated ones as rows."""
-
-    x: Array
-    observed: Array
-    simulated: Array
-    xlabel: str
-    ylabel: str
-
-
-def plot_paths(paths: Paths, title: str, ax: Any) -> Any:
-    """Draw them."""
+def plot_finding(found: Finding, term: str | None, ax: Any) -> Any:
+    """Draw the paths of one term."""
+    if not found.paths:
+        raise UnsupportedError("This test's statistic is a single number, with no path to draw.")
+    term = next(iter(found.paths)) if term is None else term
+    if term not in found.paths:
+        raise ValueError(f"term must be one of {list(found.paths)}, not {term!r}.")
+    pvalue = found.pvalue if found.terms is None else found.terms.loc[term, "pvalue"]
+    paths, title = found.paths[term], f"{term}: p = {pvalue:.3g}"
     ax = style.axes(ax)
     lines = ax.plot(
         paths.x, paths.simulated.T, color="#BBBBBB", linewidth=0.6, drawstyle="steps-post"

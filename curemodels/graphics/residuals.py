@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.nonparametric.smoothers_lowess import lowess
 
-from curemodels.estimation.numerics import Array, tail_sum, thin
+from curemodels.estimation.core import Array, thin
+from curemodels.estimation.core.numerics import tail_sum
 from curemodels.graphics import style
 
 
@@ -47,13 +48,8 @@ def against(
         means = np.bincount(x, residuals * weights) / np.bincount(x, weights)
         ax.plot(np.arange(len(levels)), means, "D", color=style.colour(1), label="Mean")
         style.level_ticks(ax, list(levels))
-    ax.legend(
-        frameon=False,
-        fontsize="small",
-        loc="lower right",
-        bbox_to_anchor=(1, 0.98),
-        borderaxespad=0,
-    )
+    above = {"loc": "lower right", "bbox_to_anchor": (1, 0.98), "borderaxespad": 0}
+    ax.legend(frameon=False, fontsize="small", **above)
     return style.finish(ax, name, f"{kind} residual")
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from curemodels.estimation.numerics import Array
+from curemodels.estimation.core import Array
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
@@ -63,15 +63,8 @@ def legend(ax: Any, title: str | None = None, outside: bool = False) -> None:
     title = None if title and labels[0].startswith(text(title)) else title
     crowded = outside or len(labels) > 5 or max(map(len, labels)) > 28
     place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if crowded else {"loc": "best"}
-    ax.legend(
-        title=title and text(title, 24),
-        frameon=False,
-        fontsize="small",
-        title_fontsize="small",
-        alignment="left",
-        ncols=1 + len(labels) // 18,
-        **place,
-    )
+    look = {"frameon": False, "fontsize": "small", "title_fontsize": "small", "alignment": "left"}
+    ax.legend(title=title and text(title, 24), ncols=1 + len(labels) // 18, **look, **place)
 
 
 def curve(

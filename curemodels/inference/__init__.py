@@ -1,1 +1,1 @@
-"""Predicted quantities and their uncertainty, for any estimator."""
+"""The record of a fit, and its uncertainty."""

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from curemodels._errors import check_choice, warn
-from curemodels.estimation.estimator import Estimate, Estimator, Settings
-from curemodels.estimation.numerics import Array
-from curemodels.estimation.sample import Sample
+from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings
 from curemodels.inference.parallel import repeat
 
 Scheme = str | Callable[[np.random.Generator, int], Array]
@@ -73,9 +71,8 @@ class _Refit:
         elif self.groups is None:
             drawn = draw_counts(self.scheme, rng, weights)
         else:
-            drawn = (
-                weights * draw_counts(self.scheme, rng, np.ones(self.groups.max() + 1))[self.groups]
-            )
+            clusters = np.ones(self.groups.max() + 1)
+            drawn = weights * draw_counts(self.scheme, rng, clusters)[self.groups]
         found = self.estimator.refit(self.sample, drawn, self.settings, self.start)
         return None if found.problem else (found.params, found.nuisance)
 

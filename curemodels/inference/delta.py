@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from curemodels._errors import UnsupportedError
-from curemodels.estimation.covariance import Gradient, MarkovCovariance
-from curemodels.estimation.curves import LinearForm, RegressionCurves
-from curemodels.estimation.numerics import Array, times_or_zero
+from curemodels.estimation.core import Array
+from curemodels.estimation.core.covariance import Gradient, MarkovCovariance
+from curemodels.estimation.core.curves import LinearForm, RegressionCurves
+from curemodels.estimation.core.numerics import times_or_zero
 from curemodels.inference.sandwich import Sandwich
 
 _STEP = 1e-5

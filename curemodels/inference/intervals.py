@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from curemodels.estimation.numerics import Array, quiet
+from curemodels.estimation.core import Array, quiet
 
 COLUMNS = ["predicted", "se", "ci_lower", "ci_upper"]
 

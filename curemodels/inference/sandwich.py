@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from curemodels.estimation.covariance import Gradient, Linearisation
-from curemodels.estimation.numerics import BLOCK_CELLS, Array, chunks
-from curemodels.estimation.sample import Sample
+from curemodels.estimation.core import Array, Sample, chunks
+from curemodels.estimation.core.covariance import Gradient, Linearisation
+from curemodels.estimation.core.numerics import BLOCK_CELLS
 
 
 def independent_units(sample: Sample, groups: Array | None) -> sparse.csr_array:

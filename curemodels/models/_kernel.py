@@ -1,24 +1,23 @@
 """What the kernel models share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from curemodels._errors import check_choice, listing
 from curemodels.base.model import CureModel
-from curemodels.base.study import Part
 from curemodels.diagnostics.doubts import unequal_follow_up
-from curemodels.estimation.beran import KERNELS
-from curemodels.estimation.estimator import Estimate
-from curemodels.estimation.numerics import Array
-from curemodels.estimation.sample import Sample
-from curemodels.estimation.scaling import Scaling
+from curemodels.estimation.core import Array, Estimate, Sample
+from curemodels.estimation.core.scaling import Scaling
+from curemodels.estimation.kernel.beran import KERNELS
 from curemodels.formula import checks
 from curemodels.formula.dataset import Dataset
 from curemodels.formula.smoothing import smoothing_design
 from curemodels.formula.terms.design import Design
 from curemodels.formula.terms.syntax import Layout
+from curemodels.inference.fit import Fit, Part
 
 
 def read_bandwidth(bandwidth: Any, kernel: str, names: list[str]) -> tuple[float, ...] | None:
@@ -79,8 +78,11 @@ class KernelModel(CureModel):
     def _bandwidth(self, estimate: Estimate) -> Array:
         return estimate.bandwidth
 
-    def _bandwidths(self, estimate: Estimate) -> dict[str, float]:
-        return dict(zip(self._smoothed(), self._bandwidth(estimate).tolist(), strict=True))
+    def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
+        return {"bandwidth": self._bandwidths}
+
+    def _bandwidths(self, fit: Fit) -> pd.Series:
+        return pd.Series(self._bandwidth(fit.estimate), self._smoothed(), float)
 
     def _list_bandwidths(self, widths: Array) -> str:
         return ", ".join(f"{n} {h:.4g}" for n, h in zip(self._smoothed(), widths, strict=True))

@@ -1,6 +1,6 @@
 """What an incidence coefficient means under each link."""
 
-from curemodels.estimation.links import Link
+from curemodels.estimation.core.links import Link
 
 _INCIDENCE = {
     "logit": ("Log odds of being uncured", "odds ratios of being uncured"),

@@ -1,8 +1,13 @@
 """What the models with a step baseline and a likelihood share."""
 
+from collections.abc import Callable
+from typing import Any
+
 from curemodels._errors import check_choice
 from curemodels.base.model import CureModel
-from curemodels.estimation.ties import heavy_ties
+from curemodels.diagnostics.proportional import ph_test, schoenfeld
+from curemodels.estimation.core import Estimate
+from curemodels.estimation.stepwise.ties import heavy_ties
 
 
 class StepModel(CureModel):
@@ -18,3 +23,8 @@ class StepModel(CureModel):
         self._options["ties"], self._ties_chosen = ties, bool(reason)
         study.facts.setdefault("Ties", f"discrete ({reason})" if reason else ties)
         return ties == "discrete"
+
+    def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
+        if estimate.llf is None or not self._study.recipe.latency.terms:
+            return {}
+        return {"ph_test": ph_test, "schoenfeld": schoenfeld}

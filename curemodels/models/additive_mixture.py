@@ -1,16 +1,20 @@
 """The additive hazards mixture cure model."""
 
+from collections.abc import Callable
 from typing import Any
 
+from curemodels._types import ColumnLike, Values
 from curemodels.base.model import CureModel
-from curemodels.base.study import Part
-from curemodels.base.uncertainty import ERROR_NAMES
-from curemodels.estimation.additive_mixture import AdditiveMixture
-from curemodels.estimation.links import PROBABILITY_LINKS
-from curemodels.estimation.numerics import Array
-from curemodels.estimation.sample import Sample
-from curemodels.estimation.ties import heavy_ties
+from curemodels.diagnostics.doubts import near_separation
+from curemodels.diagnostics.latency import latency_test
+from curemodels.estimation.additive.estimator import AdditiveMixture
+from curemodels.estimation.core import Array, Estimate, Sample
+from curemodels.estimation.core.links import PROBABILITY_LINKS
+from curemodels.estimation.stepwise.ties import heavy_ties
 from curemodels.formula.dataset import Dataset
+from curemodels.formula.response import Surv
+from curemodels.inference.fit import Fit, Part
+from curemodels.inference.uncertainty import ERROR_NAMES
 from curemodels.models._meanings import incidence_meaning
 
 
@@ -58,16 +62,15 @@ class AdditiveMixtureCure(CureModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
-        exog_incidence: Any = None,
-        weights: Any = None,
+        endog: Surv,
+        exog: Values | None = None,
+        exog_incidence: Values | None = None,
+        weights: ColumnLike | None = None,
         *,
         threshold: float | None = None,
         weight_type: str = "frequency",
     ) -> None:
-        self._options = {"threshold": threshold, "weight_type": weight_type}
-        super().__init__(endog, exog, exog_incidence, weights)
+        super().__init__(endog, exog, exog_incidence, weights, weight_type, threshold=threshold)
         self._estimator = AdditiveMixture(self._study.time_unit)
 
     def _data_doubts(self, dataset: Dataset, sample: Sample) -> list[str]:
@@ -77,6 +80,12 @@ class AdditiveMixtureCure(CureModel):
             f"The additive model takes time as continuous, but {reason}, which biases cure and the "
             "hazard differences. Use CoxMixtureCure, whose ties='discrete' is right for such times."
         ]
+
+    def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
+        return {"latency_test": latency_test}
+
+    def _doubts(self, fit: Fit) -> list[str]:
+        return near_separation(fit)
 
     def _parts(self) -> list[Part]:
         unit = " (days)" if self._study.in_days else ""

@@ -1,5 +1,6 @@
 """The Cox mixture cure model."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -7,16 +8,18 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import UnsupportedError, check_choice, warn
-from curemodels.base.requests import baseline_frame, check_times
-from curemodels.base.study import Part
-from curemodels.estimation import links
-from curemodels.estimation.cox_mixture import CoxMixture
-from curemodels.estimation.estimator import Estimate
-from curemodels.estimation.numerics import quiet, step_values
+from curemodels._types import ColumnLike, LinkLike, Times, Values
+from curemodels.diagnostics.doubts import near_separation
+from curemodels.diagnostics.latency import latency_test
+from curemodels.estimation.core import Estimate, links, quiet
+from curemodels.estimation.core.numerics import step_values
+from curemodels.estimation.stepwise.cox_mixture import CoxMixture
+from curemodels.formula.response import Surv
 from curemodels.inference import intervals
-from curemodels.inference.fitted import Fitted
+from curemodels.inference.fit import Fit, Part
 from curemodels.models._meanings import incidence_meaning
 from curemodels.models._steps import StepModel
+from curemodels.prediction.requests import baseline_frame, check_times
 
 
 class CoxMixtureCure(StepModel):
@@ -68,12 +71,12 @@ class CoxMixtureCure(StepModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
-        exog_incidence: Any = None,
-        weights: Any = None,
+        endog: Surv,
+        exog: Values | None = None,
+        exog_incidence: Values | None = None,
+        weights: ColumnLike | None = None,
         *,
-        link: Any = "logit",
+        link: LinkLike = "logit",
         zero_tail: bool = True,
         ties: str = "auto",
         threshold: float | None = None,
@@ -85,14 +88,9 @@ class CoxMixtureCure(StepModel):
             raise ValueError(
                 "A threshold ends the curve of the uncured, so it needs zero_tail=True."
             )
-        self._options = {
-            "link": link,
-            "zero_tail": bool(zero_tail),
-            "threshold": threshold,
-            "weight_type": weight_type,
-        }
+        self._options = {"link": link, "zero_tail": bool(zero_tail)}
         resolved = links.resolve(link, links.PROBABILITY_LINKS)
-        super().__init__(endog, exog, exog_incidence, weights)
+        super().__init__(endog, exog, exog_incidence, weights, weight_type, threshold=threshold)
         self._estimator = CoxMixture(resolved, bool(zero_tail), self._choose_ties(ties))
 
     def _check_fit(self, method: str) -> None:
@@ -104,9 +102,12 @@ class CoxMixtureCure(StepModel):
     def _estimator_for(self, method: str) -> CoxMixture:
         return replace(self._estimator, discrete=False) if method == "pseudo" else self._estimator
 
-    def _doubts(self, fitted: Fitted) -> list[str]:
-        if fitted.estimator.discrete == self._estimator.discrete:
-            return []
+    def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
+        return {**super()._specials(estimate), "latency_test": latency_test}
+
+    def _doubts(self, fit: Fit) -> list[str]:
+        if fit.estimator.discrete == self._estimator.discrete:
+            return near_separation(fit)
         return [
             "method='pseudo' treats ties as Breslow does, whatever the summary says of them, and "
             "so shrinks the hazard ratios. Use method='newton'."
@@ -132,7 +133,7 @@ class CoxMixtureCure(StepModel):
 
     @quiet
     def baseline(
-        self, params: Any, method: str = "em", times: Any = None, alpha: float = 0.05
+        self, params: Values, method: str = "em", times: Times | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
         """The cumulative hazard of the uncured at covariates zero, if ``params`` were known.
 

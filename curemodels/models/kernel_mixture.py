@@ -2,13 +2,12 @@
 
 from typing import Any
 
-from curemodels.base.study import Part
-from curemodels.estimation import links
-from curemodels.estimation.estimator import Estimate
-from curemodels.estimation.kernel_models import KernelMixture
-from curemodels.estimation.numerics import Array
-from curemodels.estimation.sample import Covariates
+from curemodels._types import Bandwidth, ColumnLike, LinkLike, Values
+from curemodels.estimation.core import Array, Covariates, Estimate, links
+from curemodels.estimation.kernel.estimators import KernelMixture
+from curemodels.formula.response import Surv
 from curemodels.formula.terms.syntax import Layout
+from curemodels.inference.fit import Part
 from curemodels.models._kernel import KernelModel, read_bandwidth
 from curemodels.models._meanings import incidence_meaning
 
@@ -63,25 +62,19 @@ class KernelMixtureCure(KernelModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
-        exog_incidence: Any = None,
-        weights: Any = None,
+        endog: Surv,
+        exog: Values | None = None,
+        exog_incidence: Values | None = None,
+        weights: ColumnLike | None = None,
         *,
-        link: Any = "logit",
-        bandwidth: Any = "cv",
+        link: LinkLike = "logit",
+        bandwidth: Bandwidth = "cv",
         kernel: str = "epanechnikov",
         threshold: float | None = None,
         weight_type: str = "frequency",
     ) -> None:
-        self._options = {
-            "link": link,
-            "bandwidth": bandwidth,
-            "kernel": kernel,
-            "threshold": threshold,
-            "weight_type": weight_type,
-        }
-        super().__init__(endog, exog, exog_incidence, weights)
+        self._options = {"link": link, "bandwidth": bandwidth, "kernel": kernel}
+        super().__init__(endog, exog, exog_incidence, weights, weight_type, threshold=threshold)
         widths = read_bandwidth(bandwidth, kernel, self._smoothed())
         self._estimator = KernelMixture(
             kernel, widths, self._exact(), links.resolve(link, links.PROBABILITY_LINKS)

@@ -1,8 +1,10 @@
 """Beran's estimator as a cure model."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from curemodels.estimation.kernel_models import Nonparametric
+from curemodels._types import Bandwidth, ColumnLike, Values
+from curemodels.estimation.kernel.estimators import Nonparametric
+from curemodels.formula.response import Surv
 from curemodels.models._kernel import KernelModel, read_bandwidth
 
 
@@ -48,23 +50,18 @@ class NonparametricCure(KernelModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
-        exog_incidence: Any = None,
-        weights: Any = None,
+        endog: Surv,
+        exog: Values | None = None,
+        exog_incidence: Values | None = None,
+        weights: ColumnLike | None = None,
         *,
-        bandwidth: Any = "cv",
+        bandwidth: Bandwidth = "cv",
         kernel: str = "epanechnikov",
         threshold: float | None = None,
         weight_type: str = "frequency",
     ) -> None:
-        self._options = {
-            "bandwidth": bandwidth,
-            "kernel": kernel,
-            "threshold": threshold,
-            "weight_type": weight_type,
-        }
-        super().__init__(endog, exog, exog_incidence, weights)
+        self._options = {"bandwidth": bandwidth, "kernel": kernel}
+        super().__init__(endog, exog, exog_incidence, weights, weight_type, threshold=threshold)
         self._estimator = Nonparametric(
             kernel, read_bandwidth(bandwidth, kernel, self._smoothed()), self._exact()
         )

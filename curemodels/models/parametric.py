@@ -1,27 +1,23 @@
 """Parametric cure models."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import block_diag
 
 from curemodels._errors import CureDataError, check_choice
+from curemodels._types import ColumnLike, Family, LinkLike, Values
 from curemodels.base.model import CureModel
-from curemodels.base.study import Part
-from curemodels.diagnostics import doubts
-from curemodels.diagnostics.comparison import cure_test
-from curemodels.diagnostics.result import HypothesisTest
-from curemodels.estimation import distributions, links
-from curemodels.estimation.estimator import Estimate
-from curemodels.estimation.numerics import Array, quiet
-from curemodels.estimation.parametric import Likelihood, Parametric
-from curemodels.estimation.sample import Sample
+from curemodels.diagnostics import doubts, parametric
+from curemodels.diagnostics.latency import latency_test
+from curemodels.estimation.core import Array, Estimate, Sample, links, quiet
+from curemodels.estimation.parametric import distributions
+from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.formula.dataset import Dataset
 from curemodels.formula.response import Surv
-from curemodels.formula.terms.design import Design
 from curemodels.formula.terms.syntax import Layout
-from curemodels.inference.fitted import Fitted
+from curemodels.inference.fit import Fit, Part
 from curemodels.models._meanings import incidence_meaning
 
 
@@ -73,27 +69,28 @@ class ParametricCure(CureModel):
     _title = "Parametric cure model"
     _responses = ("entry", "interval", "mixed")
     _likelihood = "parametric"
+    _latency_intercept = True
     _estimator: Parametric
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
-        exog_incidence: Any = None,
-        weights: Any = None,
+        endog: Surv,
+        exog: Values | None = None,
+        exog_incidence: Values | None = None,
+        weights: ColumnLike | None = None,
         *,
-        dist: Any = "weibull",
+        dist: str | Family = "weibull",
         kind: str = "mixture",
-        link: Any = None,
-        background: Any = None,
+        link: LinkLike | None = None,
+        background: ColumnLike | None = None,
         weight_type: str = "frequency",
     ) -> None:
         check_choice("kind", kind, ("mixture", "promotion"))
         named = links.PROBABILITY_LINKS if kind == "mixture" else links.RATE_LINKS
         resolved = links.resolve(next(iter(named)) if link is None else link, named)
         family = distributions.resolve(dist)
-        self._options = {"dist": dist, "kind": kind, "link": link, "weight_type": weight_type}
-        super().__init__(endog, exog, exog_incidence, weights, background)
+        self._options = {"dist": dist, "kind": kind, "link": link}
+        super().__init__(endog, exog, exog_incidence, weights, weight_type, background=background)
         self._estimator = Parametric(family, kind, resolved, self._study.time_unit)
         if background is not None:
             name = background if isinstance(background, str) else "given"
@@ -109,14 +106,11 @@ class ParametricCure(CureModel):
             raise CureDataError(
                 f"{response.names[-2]!r} has an event at time 0 in {wrong.sum()} rows, where a "
                 "continuous distribution has none. "
-                + doubts.early_remedy(response, 0, doubts.recording_unit(response))
+                + parametric.early_remedy(response, 0, parametric.recording_unit(response))
             )
 
     def _data_doubts(self, dataset: Dataset, sample: Sample) -> list[str]:
-        return doubts.unsuitable_times(dataset.response, sample)
-
-    def _latency_design(self, dataset: Dataset) -> Design:
-        return dataset.recipe.latency
+        return parametric.unsuitable_times(dataset.response, sample)
 
     def _parts(self) -> list[Part]:
         dist, shapes = self._estimator.dist, list(self._estimator.dist.shapes)
@@ -136,52 +130,40 @@ class ParametricCure(CureModel):
         model = self._estimator
         return [("Distribution", model.dist.name), ("Kind", model.kind), ("Link", model.link.name)]
 
-    def _derived(self, table: pd.DataFrame) -> pd.DataFrame:
-        logged = [name for name in self._estimator.dist.shapes if name.startswith("log_")]
-        return table.loc[logged].rename(index=lambda name: name.removeprefix("log_"))
+    def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
+        mixture = {"latency_test": latency_test} if self._estimator.is_mixture else {}
+        return {**mixture, "cure_test": parametric.cure_test}
 
-    def _cure_test(self, fitted: Fitted) -> HypothesisTest:
-        return cure_test(self._estimator, fitted)
-
-    def _description(self) -> str:
+    def _label(self) -> str:
         link = f", {self._estimator.link.name}" if self._options["link"] else ""
         return f"{self._estimator.dist.name} {self._estimator.kind}{link}"
 
-    def _nests(self, other: CureModel) -> bool:
-        mine, theirs = self._estimator, other._estimator
-        if not isinstance(theirs, Parametric) or (mine.kind, mine.link) != (
-            theirs.kind,
-            theirs.link,
-        ):
-            return False
-        return theirs.dist.name in (mine.dist.name, *mine.dist.special_cases)
-
-    def _doubts(self, fitted: Fitted) -> list[str]:
-        model, estimate = self._estimator, fitted.estimate
+    def _doubts(self, fit: Fit) -> list[str]:
+        model, estimate = self._estimator, fit.estimate
         shapes = estimate.params[len(estimate.params) - len(model.units) :] * model.units
         found = [doubt] if (doubt := model.dist.doubt(shapes)) else []
-        found += doubts.no_evidence_of_cure(model, fitted)
+        found += parametric.no_evidence_of_cure(model, fit)
         if estimate.rival is not None and (gap := (estimate.llf or 0.0) - estimate.rival) < 2:
             found.append(
                 f"The likelihood has a second maximum, only {gap:.2g} lower, which the errors do "
                 "not count: the data hardly tell an effect on cure from one on timing. Keep each "
                 "term on one side of the bar, or transform a skewed one."
             )
-        return found
+        return found + (doubts.near_separation(fit) if model.is_mixture else [])
 
     @quiet
     def _by_row(self, params: Any) -> tuple[Array, Array]:
         sample = self._study.sorted_rows
-        values, scores = Likelihood(self._estimator, sample).by_row(
+        values, scores = self._estimator.likelihood(sample).by_row(
             self._standardised(params), len(sample)
         )
         scores = scores @ np.linalg.inv(self._to_user()) * sample.weights[:, None]
         return sample.unsort(values * sample.weights), sample.unsort(scores)
 
-    def loglikeobs(self, params: Any) -> Array:
+    def loglikeobs(self, params: Values) -> Array:
         """Each row's weighted part of `loglike`."""
         return self._by_row(params)[0]
 
-    def score_obs(self, params: Any) -> Array:
+    def score_obs(self, params: Values) -> Array:
         """Each row's weighted part of `score`."""
         return self._by_row(params)[1]

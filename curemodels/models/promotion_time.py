@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from curemodels.base.study import Part
-from curemodels.estimation import links
-from curemodels.estimation.estimator import Estimate
-from curemodels.estimation.promotion import PromotionTime
+from curemodels._types import ColumnLike, LinkLike, Values
+from curemodels.estimation.core import Estimate, links
+from curemodels.estimation.stepwise.promotion import PromotionTime
+from curemodels.formula.response import Surv
 from curemodels.formula.terms.syntax import Layout
+from curemodels.inference.fit import Part
 from curemodels.models._meanings import incidence_meaning
 from curemodels.models._steps import StepModel
 
@@ -59,19 +60,21 @@ class PromotionTimeCure(StepModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
-        exog_incidence: Any = None,
-        weights: Any = None,
+        endog: Surv,
+        exog: Values | None = None,
+        exog_incidence: Values | None = None,
+        weights: ColumnLike | None = None,
         *,
-        link: Any = "exp",
+        link: LinkLike = "exp",
         threshold: float | None = None,
         ties: str = "auto",
         weight_type: str = "frequency",
     ) -> None:
-        self._options = {"link": link, "threshold": threshold, "weight_type": weight_type}
+        self._options = {
+            "link": link,
+        }
         resolved = links.resolve(link, links.RATE_LINKS)
-        super().__init__(endog, exog, exog_incidence, weights)
+        super().__init__(endog, exog, exog_incidence, weights, weight_type, threshold=threshold)
         if (sample := self._study.sample) is not None:
             cured = (
                 f"{sample.event_times[-1]:g} ({len(sample) - sample.tail} rows known to be cured)"

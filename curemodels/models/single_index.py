@@ -1,23 +1,23 @@
 """The single-index cure model."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 
 from curemodels._errors import CureDataError, check_choice, check_count
+from curemodels._types import Bandwidth, ColumnLike, Values
 from curemodels.base.model import CureModel
-from curemodels.base.study import Part
-from curemodels.base.uncertainty import ERROR_NAMES
 from curemodels.diagnostics.index import index_test
-from curemodels.diagnostics.result import HypothesisTest
-from curemodels.estimation.estimator import Estimate
-from curemodels.estimation.features import FOCUSES
-from curemodels.estimation.numerics import Array
-from curemodels.estimation.scaling import Scaling
-from curemodels.estimation.single_index import MOST_PAIRED_ROWS, SingleIndex
+from curemodels.estimation.core import Array, Estimate
+from curemodels.estimation.core.scaling import Scaling
+from curemodels.estimation.kernel.features import FOCUSES
+from curemodels.estimation.kernel.single_index import MOST_PAIRED_ROWS, SingleIndex
 from curemodels.formula.dataset import Dataset
+from curemodels.formula.response import Surv
 from curemodels.formula.terms.design import Design
-from curemodels.inference.fitted import Fitted
+from curemodels.inference.fit import Fit, Part
+from curemodels.inference.uncertainty import ERROR_NAMES
 from curemodels.models._kernel import KernelModel, read_bandwidth
 
 
@@ -73,14 +73,14 @@ class SingleIndexCure(KernelModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
-        exog_incidence: Any = None,
-        weights: Any = None,
+        endog: Surv,
+        exog: Values | None = None,
+        exog_incidence: Values | None = None,
+        weights: ColumnLike | None = None,
         *,
         n_indices: int = 1,
         index_bandwidth: float | None = None,
-        bandwidth: Any = "cv",
+        bandwidth: Bandwidth = "cv",
         kernel: str = "biweight",
         focus: str = "outcome",
         threshold: float | None = None,
@@ -95,11 +95,9 @@ class SingleIndexCure(KernelModel):
             "index_bandwidth": index_bandwidth,
             "bandwidth": bandwidth,
             "kernel": kernel,
-            "threshold": threshold,
-            "weight_type": weight_type,
             **({} if focus == "outcome" else {"focus": focus}),
         }
-        super().__init__(endog, exog, exog_incidence, weights)
+        super().__init__(endog, exog, exog_incidence, weights, weight_type, threshold=threshold)
         continuous = [i for i, exact in enumerate(self._exact()) if not exact]
         if len(continuous) < n_indices:
             raise CureDataError(
@@ -152,19 +150,19 @@ class SingleIndexCure(KernelModel):
             remedy = "With one index, method='least_squares' takes 50,000; or use CoxMixtureCure"
             self._check_cost(rows, MOST_PAIRED_ROWS, "rows", remedy)
 
-    def _index_test(self, fitted: Fitted, nrep: int, rng: Any) -> HypothesisTest:
-        return index_test(self._estimator, fitted, nrep, rng)
+    def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
+        return {**super()._specials(estimate), "index_test": index_test}
 
-    def _doubts(self, fitted: Fitted) -> list[str]:
-        drawn = None if fitted.replicates is None else fitted.replicates.params
-        if not self._estimator.has_weak_anchor(fitted.rows, fitted.estimate.params, drawn):
+    def _doubts(self, fit: Fit) -> list[str]:
+        drawn = None if fit.replicates is None else fit.replicates.params
+        if not self._estimator.has_weak_anchor(fit.rows, fit.estimate.params, drawn):
             return []
         names = ", ".join(self._study.recipe.latency.columns[i] for i in self._estimator.anchors)
         doubt = (
             f"The first term, {names}, carries little or no signal, so scaling the index by it is "
             "unstable and the coefficients cannot be trusted. Put a strong continuous term first."
         )
-        censored = np.average(fitted.rows.status == 0, weights=fitted.rows.weights)
+        censored = np.average(fit.rows.status == 0, weights=fit.rows.weights)
         if censored > 2 / 3 and self._estimator.focus == "outcome":
             doubt += f" With {censored:.0%} censored, focus='events' may also help."
         return [doubt]

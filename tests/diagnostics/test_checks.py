@@ -6,7 +6,6 @@ from scipy import special
 
 import curemodels as cm
 from curemodels.diagnostics import latency
-from curemodels.inference.fitted import Fitted
 from tests import common
 
 R = common.reference("survival")
@@ -127,7 +126,7 @@ def test_latency_test(kind):
 
 @pytest.mark.parametrize("kind", MIXTURES)
 def test_multiplier_paths_are_derivatives_of_the_process(kind):
-    res = common.fitted(kind)._fitted
+    res = common.fitted(kind)._fit
     sample, change = res.sample, np.random.default_rng(0).normal(size=(len(res.sample), 1))
     with np.errstate(all="ignore"):
         process = latency._Process(res, sample)
@@ -135,8 +134,7 @@ def test_multiplier_paths_are_derivatives_of_the_process(kind):
         def refitted(step):
             rows = sample.reweighted(1 + step * change[:, 0])
             other = latency._Process(
-                Fitted(res.estimator, res.estimator.fit(rows, res.settings), res.settings, rows),
-                rows,
+                res.refitted(res.estimator.fit(rows, res.settings), rows), rows
             )
             other.below = process.below
             return other.paths(rows.weights[:, None], refitted=False) * np.sqrt(rows.weights.mean())

@@ -3,10 +3,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from curemodels.estimation import distributions, links, pseudo
-from curemodels.estimation.additive import Misfit
-from curemodels.estimation.jet import Jet
-from curemodels.estimation.special import log_gamma_tail
+from curemodels.estimation.additive.equations import Misfit
+from curemodels.estimation.core import links
+from curemodels.estimation.parametric import distributions
+from curemodels.estimation.parametric.jet import Jet
+from curemodels.estimation.parametric.special import log_gamma_tail
+from curemodels.estimation.stepwise import pseudo
 from tests import common
 
 LIKELIHOODS = [
@@ -53,7 +55,7 @@ def test_loglike_score_and_hessian_agree(small, kind, terms, options):
 
 
 def test_pseudo_gradient():
-    res = common.fitted("CoxMixtureCure")._fitted
+    res = common.fitted("CoxMixtureCure")._fit
 
     def criterion(params):
         with np.errstate(all="ignore"):
@@ -69,7 +71,7 @@ def test_pseudo_gradient():
 
 
 def test_additive_jacobian():
-    res = common.fitted("AdditiveMixtureCure")._fitted
+    res = common.fitted("AdditiveMixtureCure")._fit
     misfit = Misfit(res.sample, res.estimator.unit, np.exp(-res.estimate.nuisance))
     misfit.solve(res.estimate.params)
 
@@ -84,7 +86,7 @@ def test_additive_jacobian():
 @pytest.mark.parametrize("method", ["moments", "least_squares"])
 @pytest.mark.parametrize("count", [1, 2])
 def test_index_gradients(method, count):
-    res = common.fitted("SingleIndexCure")._fitted
+    res = common.fitted("SingleIndexCure")._fit
     criteria, rng = res.estimator.criteria(res.sample), np.random.default_rng(0)
     basis, outer = rng.normal(size=(3, count)), rng.exponential(size=len(res.sample))
     numeric = common.derivative(

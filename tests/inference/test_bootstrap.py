@@ -9,6 +9,8 @@ from scipy import stats
 
 import curemodels as cm
 from curemodels.inference.bootstrap import draw_counts
+from curemodels.prediction.evaluate import predict
+from curemodels.prediction.quantities import Survival
 from tests import common
 
 
@@ -47,7 +49,7 @@ def test_a_replicate_is_a_weighted_fit(small, kind):
         return counts if n == len(counts) else rng.exponential(size=n)
 
     boot = res.bootstrap(2, fixed)
-    weighted = common.build(kind, small, weights=res._fitted.sample.unsort(counts), **options).fit(
+    weighted = common.build(kind, small, weights=res._fit.sample.unsort(counts), **options).fit(
         cov_type=None
     )
     assert_allclose(boot.replicates.iloc[0], weighted.params, rtol=1e-4)
@@ -101,12 +103,9 @@ def test_simultaneous_bands(pair, small):
     times, row = np.arange(100, 2600, 100), small[:1]
     found = boot.get_prediction(row, "survival", times, simultaneous=True)
     band, pointwise = found.summary_frame(), found.summary_frame(simultaneous=False)
-    covariates, request = (
-        boot.model._study.read(row)[2],
-        boot._request("survival", times, None, None),
-    )
+    covariates = boot._fit.study.read(row)[2]
     curves = np.vstack(
-        [one.predict(covariates, request.quantity) for one in boot._fitted.each_replicate()]
+        [predict(one, covariates, Survival(times)) for one in boot._fit.each_replicate()]
     )
 
     def inside(table):

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import curemodels as cm
-from curemodels.estimation.covariance import Gradient
+from curemodels.estimation.core.covariance import Gradient
 from tests import common
 
 R = common.reference("survival")
@@ -67,7 +67,7 @@ def test_cluster_errors_are_derivatives_in_the_weights(small, kind):
 
 
 def test_additive_influence_with_latency_terms(small):
-    res = common.fitted("AdditiveMixtureCure")._fitted
+    res = common.fitted("AdditiveMixtureCure")._fit
     sample, groups = res.sample, np.arange(len(small)) % 4
 
     def refit(weights):
@@ -86,7 +86,7 @@ def test_additive_influence_with_latency_terms(small):
 
 
 def test_compact_covariance_is_the_dense_inverse():
-    res = common.fitted("CoxMixtureCure")._fitted
+    res = common.fitted("CoxMixtureCure")._fit
     likelihood = res.estimator.likelihood(res.sample)
     size, start = likelihood.size, np.append(res.estimate.params, res.estimate.nuisance)
 

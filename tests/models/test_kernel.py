@@ -213,7 +213,7 @@ def test_the_mixtures_curves_go_below_the_rule_of_thumb_only_for_a_real_effect()
         event[rng.random(300) < 0.3] = np.inf
         data = {"time": np.minimum(event, 40), "status": event < 40, "x": x}
         res = common.build("KernelMixtureCure", data, "x").fit(cov_type=None)
-        return res._fitted.estimate.bandwidth < 0.999 * 2.34 * x.std() * 300**-0.2
+        return res._fit.estimate.bandwidth < 0.999 * 2.34 * x.std() * 300**-0.2
 
     regression, curves = np.mean([is_narrow(frequency=2) for _ in range(60)], axis=0)
     assert curves < regression / 2

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import curemodels as cm
-from curemodels.estimation.distributions import DISTRIBUTIONS
+from curemodels.estimation.parametric.distributions import DISTRIBUTIONS
 from tests import common
 from tests.reference import cases
 

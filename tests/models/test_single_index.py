@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 
 import curemodels as cm
-from curemodels.estimation.features import outcome_features
-from curemodels.estimation.index_criteria import gaussian_matrix, gaussian_smoother
+from curemodels.estimation.kernel.features import outcome_features
+from curemodels.estimation.kernel.index_criteria import gaussian_matrix, gaussian_smoother
 from tests import common
 
 pytestmark = pytest.mark.filterwarnings("ignore:Follow-up ends with no plateau")
@@ -102,7 +102,7 @@ def test_index_influence_is_the_derivative_in_the_weights(method):
     model = common.build("SingleIndexCure", cm.simulate.single_index(), "x1 + x2 + x3")
     groups = np.arange(200) % 10
     res = model.fit(method=method, cov_type="cluster", cov_kwds={"groups": groups})
-    fitted, estimator = res._fitted, res._fitted.estimator
+    fitted, estimator = res._fit, res._fit.estimator
 
     def refit(weights):
         criteria = copy.copy(estimator.criteria(fitted.sample))

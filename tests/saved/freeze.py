@@ -6,7 +6,7 @@ A format's files are never written again; every later release must open them as 
 import json
 from pathlib import Path
 
-from curemodels.base.archive import FORMAT_VERSION
+from curemodels.storage.archive import FORMAT_VERSION
 from tests import common
 
 

@@ -7,15 +7,7 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, listing
-from curemodels.formula.frames import labels, numerals
-from curemodels.formula.frames.cleaning import (
-    YES_NO,
-    as_series,
-    clean_column,
-    is_missing_mark,
-    is_numeric,
-    marks_of,
-)
+from curemodels.formula.frames import cleaning, labels, numerals
 from curemodels.formula.frames.numerals import Marks
 
 KINDS = {"i": "integers", "f": "numbers", "b": "booleans", "M": "dates", "m": "durations"}
@@ -37,7 +29,7 @@ class Reading:
     def of(cls, clean: pd.Series, raw: pd.Series, name: str) -> "Reading":
         """The reading that made ``clean`` of ``raw``."""
         if not labels.has_labels(clean):
-            marks = marks_of(raw, name) if is_numeric(clean) else Marks()
+            marks = cleaning.marks_of(raw, name) if cleaning.is_numeric(clean) else Marks()
             return cls(KINDS[clean.dtype.kind], marks)
         levels = clean.cat.categories.tolist()
         if not all(map(labels.is_plain, levels)):
@@ -48,18 +40,20 @@ class Reading:
     def read(self, values: Any, name: str) -> pd.Series:
         """New values as a clean column. Each is read by itself, whatever stands beside it."""
         if self.kind == "labels":
-            return self._labels(as_series(values, name), name)
+            return self._labels(cleaning.as_series(values, name), name)
         numeric = self.kind in ("integers", "numbers", "booleans")
-        raw = as_series(values, name)
+        raw = cleaning.as_series(values, name)
         if self.kind == "booleans" and raw.dtype.kind == "O":
-            raw = raw.astype(object).map(lambda v: YES_NO.get(labels.key(str(v)).casefold(), v))
-        column = clean_column(raw, name, "number" if numeric else "factor", self.marks)
+            raw = raw.astype(object).map(
+                lambda v: cleaning.YES_NO.get(labels.key(str(v)).casefold(), v)
+            )
+        column = cleaning.clean_column(raw, name, "number" if numeric else "factor", self.marks)
         found = KINDS.get(column.dtype.kind, "labels")
         if self.kind in (found, "unknown"):
             return column
         if numeric and column.dtype.kind in "ifb":
             return self._cast(column.astype(float), name)
-        if self.kind == "durations" and is_numeric(column):
+        if self.kind == "durations" and cleaning.is_numeric(column):
             return pd.to_timedelta(column.astype(float), unit="D")
         if self.kind == "dates" and (found == "labels" or column.isna().all()):
             dates = pd.to_datetime(column.astype(object), format="ISO8601", errors="coerce")
@@ -85,9 +79,9 @@ class Reading:
     def _labels(self, raw: pd.Series, name: str) -> pd.Series:
         """The fit's levels in their order, and after them any that the fit did not see."""
         if self.levels is None:
-            return clean_column(raw, name, "text")
+            return cleaning.clean_column(raw, name, "text")
         if raw.dtype.kind == "O" and not labels.has_labels(raw):
-            clean_column(raw, name, "text")  # refuses lists and the like
+            cleaning.clean_column(raw, name, "text")  # refuses lists and the like
         codes, distinct = pd.factorize(raw.astype(object).to_numpy())
         spelt = {labels.key(labels.as_text(level)): level for level in self.levels}
         found = [self._level(labels.trim(value), spelt, name) for value in distinct]
@@ -105,7 +99,7 @@ class Reading:
         elif labels.key(text) in spelt:
             return spelt[labels.key(text)]
         elif isinstance(value, bool | np.bool_):
-            alike = [v for t, v in spelt.items() if YES_NO.get(t.casefold()) == value]
+            alike = [v for t, v in spelt.items() if cleaning.YES_NO.get(t.casefold()) == value]
         else:
             number = numerals.plain_value(text)
             alike = [v for v in spelt.values() if labels.is_number(v) and v == number]
@@ -114,4 +108,4 @@ class Reading:
                 f"Column {name!r} has the value {text}, which may be any of the fit's labels "
                 f"{listing(alike)}. Give it as text, as pd.read_csv(..., dtype=str) does."
             )
-        return alike[0] if alike else None if is_missing_mark(text) else text
+        return alike[0] if alike else None if cleaning.is_missing_mark(text) else text

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, brief, listing
-from curemodels.estimation.numerics import thin
+from curemodels.estimation.core import thin
 from curemodels.formula.frames.cleaning import take
 from curemodels.formula.terms.expression import Columns, Expression, Run
 from curemodels.formula.terms.probes import agree, as_array, attempt

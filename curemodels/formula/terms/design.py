@@ -70,14 +70,12 @@ class Factor:
             declared = value.levels
         elif not labels.has_labels(column):
             declared = np.sort(declared)
-        meant, found = (
-            place
-            if place in levels
-            else levels[place]
-            if -len(levels) <= place < len(levels)
-            else None
-            for levels in ([_plain(v) for v in declared], self.levels)
-        )
+
+        def chosen(levels: list[Any]) -> Any:
+            by_place = levels[place] if -len(levels) <= place < len(levels) else None
+            return place if place in levels else by_place
+
+        meant, found = chosen([_plain(v) for v in declared]), chosen(self.levels)
         if meant != found:
             raise CureDataError(
                 f"In {brief(self.name)}, the reference {place} means {meant!r} among all levels, "
@@ -207,15 +205,11 @@ class Design:
             coded = listing(code for code in used if contrasts.get(code) is not None)
             cause = getattr(error, "message", error)
             raise CureDataError(f"Cannot code {coded}: {cause}. Check its levels.") from None
-        return cls(
-            {f.name: f for f in used.values()},
-            [
-                Term(
-                    term.name(), info.column_names[info.term_slices[term]], list(map(_piece, parts))
-                )
-                for term, parts in info.term_codings.items()
-            ],
-        )
+        terms = [
+            Term(term.name(), info.column_names[info.term_slices[term]], list(map(_piece, parts)))
+            for term, parts in info.term_codings.items()
+        ]
+        return cls({f.name: f for f in used.values()}, terms)
 
     @property
     def columns(self) -> list[str]:

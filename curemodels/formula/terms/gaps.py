@@ -56,12 +56,8 @@ def _is_missing(value: Any) -> np.ndarray:
     array = as_array(value)
     absent = pd.isna(array)
     if array.dtype.kind in "OU":
-        absent |= (
-            pd.Series(array.ravel(), dtype=object)
-            .isin(_GAPS_AS_TEXT)
-            .to_numpy()
-            .reshape(array.shape)
-        )
+        as_text = pd.Series(array.ravel(), dtype=object).isin(_GAPS_AS_TEXT)
+        absent |= as_text.to_numpy().reshape(array.shape)
     return np.asarray(absent.reshape(len(array), -1).any(axis=1))
 
 

@@ -1,0 +1,114 @@
+"""What only a parametric fit can be tested for, or doubted for."""
+
+import numpy as np
+from scipy import special, stats
+
+from curemodels._errors import UnsupportedError, warn
+from curemodels.diagnostics.result import Finding
+from curemodels.estimation.core.numerics import quiet
+from curemodels.estimation.core.sample import Sample
+from curemodels.estimation.parametric.estimator import Parametric
+from curemodels.estimation.stepwise.ties import chance_of_tie
+from curemodels.formula.frames.labels import typed
+from curemodels.formula.response import Surv
+from curemodels.inference.fit import Fit
+
+
+@quiet
+def cure_test(fit: Fit) -> Finding:
+    """The likelihood-ratio test that nobody is cured."""
+    sample, estimator = fit.rows, fit.estimator
+    assert isinstance(estimator, Parametric)
+    if not estimator.is_mixture or len(sample.x) != 1 or (sample.x != 1).any():
+        raise UnsupportedError(
+            "cure_test needs a mixture whose incidence is a constant, since only then is its null "
+            "law known. Fit kind='mixture' with a formula that ends in | 1."
+        )
+    if sample.sampled:
+        raise UnsupportedError(
+            "cure_test is a likelihood-ratio test, which does not hold under sampling weights. See "
+            "the interval of the cure fraction in summary()."
+        )
+    null = estimator.without_cure(sample, fit.estimate)
+    gain = 2 * ((fit.estimate.llf or 0.0) - (null.llf or 0.0))
+    if null.problem or (fit.estimate.problem and not abs(gain) < 1e-4):
+        warn("One of the two fits is not at its maximum, so the test cannot be trusted.")
+    statistic = gain if gain > 1e-6 else 0.0
+    pvalue = 0.5 * stats.chi2.sf(statistic, 1) if statistic else 1.0
+    method = "likelihood ratio, against an equal mixture of 0 and chi-squared(1)"
+    return Finding(float(statistic), float(pvalue), "nobody is cured", method)
+
+
+def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[str]:
+    """A warning if the likelihood is flat from the estimate to a model without cure."""
+    sample, estimate = fit.rows, fit.estimate
+    cure, se = estimator.mean_cure(sample, estimate)
+    events = sample.status > 0
+    inflation = sample.squares[events].sum() / sample.weights[events].sum()
+    se *= np.sqrt(inflation)
+    if cure < 1e-4 or (cure < 1.96 * se and (cure < 0.5 or not estimate.problem)):
+        return [
+            f"The cure fraction, {cure:.2g}, is on the boundary at zero or cannot be told from "
+            "it: these data may have nobody cured, and the usual errors do not hold there."
+        ]
+    if estimate.problem or min(cure, 1 - cure) > 6 * se:
+        return []
+    rival = estimator.without_cure(sample, estimate, all_terms=True)
+    gain = 2 * ((estimate.llf or 0.0) - (rival.llf or 0.0)) / inflation
+    if not gain < special.chdtri(max(len(estimate.params) - len(rival.params), 1), 0.05):
+        return []
+    return [
+        f"A {estimator.dist.name} model without cure fits as well (likelihood-ratio statistic "
+        f"{max(gain, 0):.2g}), so the cure fraction, {cure:.3g}, could be anything down to zero, "
+        "which its interval does not show. It takes more events or longer follow-up to tell."
+    ]
+
+
+def recording_unit(response: Surv, above: float = 0) -> float:
+    """The step of the later times; if they are unrounded, a hundredth of their first event's."""
+    later, last = response.time > above, response.time.max()
+    gaps = np.diff(np.unique(response.time[later]))
+    first = response.time[later & (response.status > 0)].min(initial=last)
+    return float(f"{max(gaps[gaps > 1e-8 * last].min(initial=last), first / 100):.3g}")
+
+
+def early_remedy(response: Surv, below: float, unit: float) -> str:
+    """What to write for events at or below a time that is as good as zero."""
+    time, event = map(typed, response.names[-2:])
+    advice = (
+        "Give them an interval from 0, or half the unit of recording; a tiny time ruins the fit"
+    )
+    if response.type != "right" or response.entry is not None or response.in_days:
+        return f"{advice}."
+    later = f"{time} > {below:.3g}"
+    return (
+        f"{advice}. Write Surv({time}.where({later}, 0), {time}.where({later}, "
+        f"{unit:g}).where({event} == 1), type='interval'), or Surv({time}.where({later}, "
+        f"{unit / 2:g}), {event}). If the event has a label, such as 'yes', put that after ==."
+    )
+
+
+def unsuitable_times(response: Surv, sample: Sample) -> list[str]:
+    """A warning of times that a continuous distribution would bend itself to fit."""
+    times, found = sample.time[sample.event], []
+    if len(times) < 20:
+        return []
+    logs = np.log(times)
+    gaps = np.diff(logs[: len(logs) // 5 + 1])
+    spread = np.subtract(*np.quantile(logs[gaps.argmax() + 1 :], [0.75, 0.25]))
+    count = int(gaps.argmax()) + 1
+    unit = recording_unit(response, 2 * times[count - 1])
+    # Half the unit is the remedy, so it must not bring the warning back.
+    if gaps.max() > max(np.log(100), 4 * spread) and times[count - 1] < 0.49 * unit:
+        found.append(
+            f"In {count} rows {response.names[-2]!r} is {times[count - 1]:.3g} or less, while all "
+            f"other events come at {times[count]:.3g} or later, so these few set the shape. "
+            + early_remedy(response, 2 * times[count - 1], unit)
+        )
+    if (chance := chance_of_tie(sample, across_rows=True)) > 0.1:
+        found.append(
+            f"{chance:.0%} of the pairs of events are tied, but a parametric model takes each time "
+            "as exact. Give the period in which each event fell, with Surv(left, right, "
+            f"type='interval'){', or use CoxMixtureCure' * sample.is_plain}."
+        )
+    return found

@@ -1,0 +1,157 @@
+"""The estimating equations of the additive hazards mixture (Han et al. 2021, (12) to (14)).
+
+The baseline is solved for as y = exp(-Lambda). The equations are then nearly linear in the tail,
+and an equation without a root is simply y = 0.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from curemodels.estimation.core import Array, Sample
+from curemodels.estimation.core.information import Expansion
+from curemodels.estimation.core.newton import Objective
+from curemodels.estimation.core.numerics import recursion
+
+
+class Equations:
+    """The equations at given coefficients, with the baseline solved from (12).
+
+    Times are in units of ``unit``. "Odds" are those of being uncured, given no event so far.
+    """
+
+    def __init__(
+        self, sample: Sample, unit: float, params: Array, guess: Array, solve: bool = True
+    ) -> None:
+        self.sample, self.params = sample, params
+        self.time, self.grid = sample.time / unit, sample.event_times / unit
+        self.predictor = params[: len(sample.x)] @ sample.x
+        self.slope = params[len(sample.x) :] @ sample.z
+        self.uncured = special.expit(self.predictor)
+        self.at_start = np.logaddexp(0, self.predictor)
+        self._own_factor = np.exp(self.predictor - self.slope * self.time)
+        self._own_factor[sample.tail :] = 0.0
+        self.y = guess
+        for _ in range(60):
+            change = -self.solve_baseline(np.diff(self._sweep(), prepend=0.0))
+            self.better = (self.y + change) * np.cumprod(self.y + change > 0) + 0.0
+            # Newton's next error is the square of this change, which the callers allow for.
+            self.is_solved = bool((np.abs(self.better - self.y) <= 1e-3 * self.y).all())
+            if self.is_solved or not solve or not np.isfinite(change).all():
+                break
+            self.y = self.better
+
+    def factors(self) -> Iterator[tuple[slice, slice, Array]]:
+        """In blocks, the odds over y for each event time's risk set."""
+        for steps, rows, gone in self.sample.risk_blocks():
+            factor = np.multiply.outer(-self.grid[steps], self.slope[rows])
+            factor += self.predictor[rows]
+            np.exp(factor, out=factor)
+            factor[:, : gone.shape[1]][gone] = 0.0
+            yield steps, rows, factor
+
+    def _sweep(self) -> Array:
+        """The sum of the martingale residuals at each event time; it keeps their derivatives."""
+        sample, weights = self.sample, self.sample.weights
+        columns = (np.vstack([np.ones(len(sample)), sample.x, sample.z]) * weights).T.copy()
+        left, self._sums = np.empty(len(self.y)), np.empty((len(self.y), columns.shape[1]))
+        for steps, rows, factor in self.factors():
+            total = factor * self.y[steps, None]
+            total += 1
+            factor /= total
+            self._sums[steps] = factor @ columns[rows]
+            left[steps] = np.log(total, out=total) @ weights[rows]
+        odds = np.append(1.0, self.y)[sample.step] * self._own_factor
+        self.at_end = np.log1p(odds)
+        self.posterior = odds / (1 + odds)
+        self._per_y = weights * self._own_factor / (1 + odds)
+        passed = np.append(sample.by_step(self._per_y)[:-1], 0.0)
+        self._growth = np.roll(self._sums[:, 0] - passed, 1) / self._sums[:, 0]
+        ended = np.append(0.0, np.cumsum(weights * self.at_end))[sample.starts]
+        return np.cumsum(sample.deaths) - weights @ self.at_start + left + ended
+
+    def solve_baseline(self, changes: Array, transposed: bool = False) -> Array:
+        """Invert the derivative in y of the first ``len(changes)`` increments of (12)."""
+        count = len(changes)
+        pivot = self._sums[:count, 0].reshape(count, *[1] * (changes.ndim - 1))
+        if transposed:
+            return recursion(self._growth[:count], changes, transposed=True) / pivot
+        return recursion(self._growth[:count], changes / pivot)
+
+    @property
+    def free(self) -> int:
+        """The number of event times whose equation has a root."""
+        return int((self.y > 0).sum())
+
+    @cached_property
+    def row_scores(self) -> Array:
+        """Each row's terms in (14) and (13), as columns."""
+        event = self.sample.event
+        incidence = np.where(event, 1.0, self.posterior) - self.uncured
+        return np.vstack(
+            [self.sample.x * incidence, self.sample.z * (event - self.at_start + self.at_end)]
+        )
+
+    @cached_property
+    def on_y(self) -> Array:
+        """The derivative of (14) and (13) in y."""
+        sample = self.sample
+        terms = np.vstack([sample.x * (~sample.event * (1 - self.posterior)), sample.z])
+        return sample.by_step(terms * self._per_y)[:, : self.free]
+
+    @cached_property
+    def odds_slope(self) -> Array:
+        """The derivative of each row's log odds at its own time."""
+        return np.vstack([self.sample.x, -self.time * self.sample.z])
+
+    @cached_property
+    def y_slope(self) -> Array:
+        """The derivative of y in the coefficients."""
+        sample, p = self.sample, len(self.sample.x)
+        change = self._sums[:, 1:] * self.y[:, None]
+        change[:, p:] *= -self.grid[:, None]
+        change[:, :p] -= sample.x @ (sample.weights * self.uncured)
+        ended = np.cumsum(self.odds_slope * (sample.weights * self.posterior), axis=1)
+        change += (ended[:, sample.starts - 1] * (sample.starts > 0)).T
+        return -self.solve_baseline(np.diff(change, axis=0, prepend=0.0)[: self.free])
+
+    @cached_property
+    def jacobian(self) -> Array:
+        """The derivative of (14) and (13) in the coefficients, with y following them."""
+        sample = self.sample
+        x, z = sample.x * sample.weights, sample.z * sample.weights
+        doubt = ~sample.event * self.posterior * (1 - self.posterior)
+        direct = np.vstack([x * doubt, z * self.posterior]) @ self.odds_slope.T
+        direct[:, : len(x)] -= (np.vstack([x * (1 - self.uncured), z]) * self.uncured) @ sample.x.T
+        return direct + self.on_y @ self.y_slope
+
+
+class Misfit(Objective):
+    """Minus the squared size of (13) and (14), whose Gauss-Newton step is Newton's for them."""
+
+    def __init__(self, sample: Sample, unit: float, guess: Array) -> None:
+        self.sample, self.time_unit, self.guess = sample, unit, guess
+        self.reach, self.unit = sample.reach, float(sample.weights.mean())
+        self.last: Equations | None = None
+
+    def solve(self, point: Array) -> Equations:
+        """The equations at ``point``, from a baseline extrapolated from the last ones."""
+        guess = self.guess
+        if (last := self.last) is not None:
+            guess = last.better.copy()
+            guess[: last.free] *= np.exp(
+                np.clip(last.y_slope @ (point - last.params) / guess[: last.free], -1, 1)
+            )
+        found = Equations(self.sample, self.time_unit, point, guess)
+        if found.is_solved:
+            self.last = found
+        return found
+
+    def expand(self, point: Array) -> Expansion:
+        found, size = self.solve(point), self.sample.weights.sum()
+        total, jacobian = found.row_scores @ self.sample.weights, found.jacobian
+        total += found.on_y @ (found.better - found.y)[: found.free]
+        value = -0.5 * total @ total / size if found.is_solved else np.nan
+        return Expansion(float(value), -jacobian.T @ total / size, jacobian.T @ jacobian / size)

@@ -1,0 +1,91 @@
+"""Influence functions of the additive hazards mixture (Han et al. 2021, Propositions 1 and 2)."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from curemodels.estimation.additive.equations import Equations
+from curemodels.estimation.core import Array
+from curemodels.estimation.core.covariance import Linearisation
+
+
+def model_based(found: Equations) -> Linearisation:
+    """The propositions' sandwich, in which the martingales' variance is a sum over events.
+
+    The exact derivative of the equations stands for the paper's A, and the exact discrete sweep
+    for its B. As printed, A divides by a hazard that may be zero and B explodes in the tail.
+    """
+    sample = found.sample
+    weights = np.vstack([sample.x * (1 - found.posterior), sample.z]) * sample.event  # its W
+    parts = [sparse.csr_array(weights.T), _at_step(found, sample.event, 0)]
+    return _linearisation(found, sparse.hstack(parts, format="csr"))
+
+
+def empirical(found: Equations) -> Linearisation:
+    """The exact derivative of the estimate in each row's weight."""
+    sample, size, free = found.sample, len(found.params), found.free
+    n = len(sample)
+    first = sparse.csr_array(
+        (-found.at_start, (np.arange(n), np.zeros(n, dtype=int))), (n, free + 1)
+    )
+    increments = (
+        _at_step(found, sample.event, 0) + _at_step(found, found.at_end, 1) + first[:, :free]
+    )
+    plain = sparse.hstack([sparse.csr_array(found.row_scores.T), increments], format="csr")
+
+    # The rest of a row's martingale increments spans its whole follow-up, so it is never stored.
+    def times(columns: Array) -> Array:
+        result = plain @ columns
+        padded = np.zeros((len(found.y) + 1, columns.shape[1]))
+        padded[:free] = columns[size:]
+        changes = -np.diff(padded, axis=0)
+        for steps, rows, factor in found.factors():
+            result[rows] += np.log1p(factor * found.y[steps, None]).T @ changes[steps]
+        return result
+
+    def transposed_times(columns: Array) -> Array:
+        result = plain.T @ columns
+        levels = np.empty((len(found.y), columns.shape[1]))
+        for steps, rows, factor in found.factors():
+            levels[steps] = np.log1p(factor * found.y[steps, None]) @ columns[rows]
+        result[size:] += np.diff(levels, axis=0, prepend=0.0)[:free]
+        return result
+
+    scores = LinearOperator(
+        plain.shape,
+        matvec=lambda v: times(v.reshape(-1, 1)),
+        rmatvec=lambda v: transposed_times(v.reshape(-1, 1)),
+        matmat=times,
+        rmatmat=transposed_times,
+        dtype=float,
+    )
+    return _linearisation(found, scores)
+
+
+def _at_step(found: Equations, values: Array, later: int) -> sparse.csr_array:
+    """One value per row, in the column of its own event time or of a later one."""
+    rows, shape = np.arange(len(values)), (len(values), len(found.y) + 2)
+    return sparse.csr_array((values * 1.0, (rows, found.sample.step + later)), shape)[
+        :, 1 : found.free + 1
+    ]
+
+
+def _linearisation(found: Equations, scores: object) -> Linearisation:
+    slope = -found.jacobian
+    size, y = len(slope), found.y[: found.free, None]
+    invertible = np.isfinite(slope).all() and np.linalg.cond(slope) < 1e14
+    inverse = np.linalg.inv(slope) if invertible else np.full_like(slope, np.nan)
+
+    def solve(changes: Array) -> Array:
+        alone = found.solve_baseline(changes[size:])
+        params = inverse @ (changes[:size] - found.on_y @ alone)
+        return np.vstack([params, (alone - found.y_slope @ params) / y])
+
+    def solve_transposed(gradients: Array) -> Array:
+        on_y = gradients[size:] / y
+        params = inverse.T @ (gradients[:size] - found.y_slope.T @ on_y)
+        return np.vstack(
+            [params, found.solve_baseline(on_y - found.on_y.T @ params, transposed=True)]
+        )
+
+    return Linearisation(size, scores, solve, solve_transposed)

@@ -1,0 +1,73 @@
+"""Two compact forms of the joint uncertainty of coefficients and a baseline."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from curemodels.estimation.core.numerics import Array, times_or_zero
+
+
+class Gradient(NamedTuple):
+    """The derivatives of M quantities, each of which depends on J values of the baseline."""
+
+    params: Array  # (M, p)
+    steps: Array  # (M, J), not decreasing along a row; 0 is the fixed start, k the k-th value
+    baseline: Array  # (M, J)
+
+    def dense(self, rows: slice, steps: Array, size: int) -> Array:
+        """Some quantities as columns, with their baseline entries placed by ``steps``."""
+        count = len(self.params[rows])
+        cells = steps[rows] * count + np.arange(count)[:, None]
+        placed = np.bincount(cells.ravel(), self.baseline[rows].ravel(), (size + 1) * count)
+        return np.vstack([self.params[rows].T, placed.reshape(size + 1, count)[1:]])
+
+
+@dataclass(frozen=True)
+class MarkovCovariance:
+    """A covariance in O(K) numbers.
+
+    The baseline's error is ``slope`` times the coefficients' error, plus independent noise whose
+    covariance at steps j <= k is ``early[j] * late[k]``. Later steps than these are fixed.
+    """
+
+    params: Array
+    slope: Array
+    early: Array
+    late: Array
+
+    def variance(self, gradient: Gradient) -> Array:
+        """The delta-method variance of each quantity."""
+        total, size = gradient.params, len(self.early)
+        noise = 0.0
+        if size:
+            free = (gradient.steps >= 1) & (gradient.steps <= size)
+            on_baseline = np.where(free, gradient.baseline, 0.0)
+            steps = np.clip(gradient.steps - 1, 0, size - 1)
+            total = total + np.einsum("mj,mjp->mp", on_baseline, self.slope[steps])
+            early = times_or_zero(on_baseline, self.early[steps])
+            pairs = 2 * np.cumsum(early, axis=1) - early
+            noise = (on_baseline * self.late[steps] * pairs).sum(axis=1)
+        return ((total @ self.params) * total).sum(axis=1) + noise
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """How an estimate moves with the case weights: by ``solve(scores.T @ change)``.
+
+    ``scores`` is an (n, p + K) matrix or linear operator of each row's estimating functions.
+    """
+
+    size: int  # p
+    scores: Any
+    solve: Callable[[Array], Array]
+    solve_transposed: Callable[[Array], Array]
+
+    def influence(self, gradients: Array) -> Array:
+        """Each row's influence on the quantities whose gradients are the columns."""
+        return np.asarray(self.scores @ self.solve_transposed(gradients))
+
+    def response(self, changes: Array) -> Array:
+        """The change in (coefficients, baseline) for each column of changes in the weights."""
+        return self.solve(np.asarray(self.scores.T @ changes))

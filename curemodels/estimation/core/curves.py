@@ -1,0 +1,168 @@
+"""Fitted curves: each subject's chance of cure, and survival if uncured."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from curemodels._errors import UnsupportedError
+from curemodels.estimation.core.links import Link
+from curemodels.estimation.core.numerics import Array, step_values, steps_before, times_or_zero
+from curemodels.estimation.core.sample import Covariates
+
+
+class LinearForm(NamedTuple):
+    """A first-order change in m quantities per subject, by changes in that subject's curves.
+
+    It is ``on_cure * d(cure) + sum(on_curve * d(curve at times))``. The arrays broadcast to
+    (subjects, m) and (subjects, m, J), and ``times`` does not decrease along J.
+    """
+
+    on_cure: Array
+    times: Array
+    on_curve: Array
+    curve: str = "latency"
+
+
+class Sizes(NamedTuple):
+    """Effective numbers of subjects, as columns."""
+
+    start: Array
+    at_zero: Array  # behind a curve's step down to zero
+    followed: Array  # up to the study's last event
+
+
+class Curves:
+    """The curves of a block of subjects. Times have shape (1 or subjects, m)."""
+
+    grid: Array  # between these times, and after the last, the curves are smooth
+    nodes = 1  # Gauss points needed between grid points; 1 means a step function
+    scale = "loglog"  # on which intervals for probabilities are built
+    reach = np.inf  # the most normal half-widths by which a curve's lower limit may lie below it
+
+    @property
+    def cure(self) -> Array:
+        """The chance of never having the event, as a column."""
+        raise NotImplementedError
+
+    @property
+    def uncured(self) -> Array:
+        """One minus `cure`, without loss of digits."""
+        return 1 - self.cure
+
+    def latency(self, times: Array) -> Array:
+        """The survival of the uncured."""
+        raise NotImplementedError
+
+    def survival(self, times: Array) -> Array:
+        """The survival of everyone."""
+        latency = self.latency(times)
+        return np.where(latency == 1, 1.0, np.minimum(self.cure + self.uncured * latency, 1.0))
+
+    def sizes(self) -> Sizes | None:
+        """The numbers of subjects behind the curves, if each rests on its own few."""
+        return None
+
+    def hazard(self, times: Array) -> Array:
+        """The hazard of everyone."""
+        raise UnsupportedError(
+            "This model estimates a step curve, which has no hazard. Use which='cumhaz', or "
+            "fit ParametricCure."
+        )
+
+    def density(self, times: Array) -> Array:
+        """The rate at which everyone's survival falls."""
+        return times_or_zero(self.survival(times), self.hazard(times))
+
+    def baseline(self, times: Array) -> Array:
+        """What the model calls its baseline, for subjects whose covariates are zero."""
+        raise UnsupportedError(
+            "A kernel model has no baseline, since each covariate value has its own curve. "
+            "Use predict(data, which='latency', times=...)."
+        )
+
+
+@dataclass(frozen=True)
+class RegressionCurves(Curves):
+    """Curves that depend on two linear predictors, shape parameters and a step baseline."""
+
+    link: Link
+    covariates: Covariates
+    incidence: Array
+    location: Array
+    shapes: Array
+    grid: Array
+    levels: Array  # the baseline at ``grid``; empty if there is none
+
+    baseline_name = "Cumulative hazard of the uncured"
+    baseline_scale = "log"
+    scale = "logit"
+
+    @staticmethod
+    def split(params: Array, covariates: Covariates) -> tuple[Covariates, Array, Array, Array]:
+        """The arguments that follow from the coefficients."""
+        p, q = len(covariates.x), len(covariates.z)
+        incidence, location = params[:p] @ covariates.x, params[p : p + q] @ covariates.z
+        return covariates, incidence[:, None], location[:, None], params[p + q :]
+
+    @cached_property
+    def cure(self) -> Array:
+        return self.link.complement(self.incidence)
+
+    @cached_property
+    def uncured(self) -> Array:
+        return self.link.mean(self.incidence)
+
+    def level(self, times: Array) -> Array:
+        """The step baseline at ``times``."""
+        return step_values(self.grid, self.levels, times)
+
+    def steps(self, curve: str, times: Array) -> Array:
+        """Which value of the baseline a curve depends on at ``times``; 0 for none."""
+        return steps_before(self.grid[: len(self.levels)], times)
+
+    def cumulative_hazard(self, times: Array) -> Array:
+        """The latency model's cumulative hazard, before any tail rule or repair."""
+        raise NotImplementedError
+
+    def latency(self, times: Array) -> Array:
+        return np.exp(-self.cumulative_hazard(times))
+
+    def baseline(self, times: Array) -> Array:
+        return self.cumulative_hazard(times)
+
+    def nudged(self, what: str, change: Array | float) -> "RegressionCurves":
+        """The curves after adding ``change`` to one of the fields."""
+        return replace(self, **{what: getattr(self, what) + change})
+
+
+@dataclass(frozen=True)
+class PromotionCurves(RegressionCurves):
+    """Survival exp(-rate * F), where ``cumulative_hazard`` is that of the distribution F."""
+
+    baseline_name = "Promotion time distribution"
+    baseline_scale = "logit"
+    scale = "loglog"
+
+    @cached_property
+    def rate(self) -> Array:
+        """The mean number of latent causes."""
+        return self.link.mean(self.incidence)
+
+    @cached_property
+    def cure(self) -> Array:
+        return np.exp(-self.rate)
+
+    @cached_property
+    def uncured(self) -> Array:
+        return -np.expm1(-self.rate)
+
+    def latency(self, times: Array) -> Array:
+        hazard = self.cumulative_hazard(times)
+        rate = np.maximum(self.rate, 1e-300)
+        left = np.expm1(-rate * np.exp(-hazard)) / np.expm1(-rate)
+        return np.exp(rate * np.expm1(-hazard)) * left
+
+    def baseline(self, times: Array) -> Array:
+        return -np.expm1(-self.cumulative_hazard(times))

@@ -1,0 +1,153 @@
+"""What every estimator offers, so that nothing downstream needs to know which one it serves."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from curemodels._errors import UnsupportedError
+from curemodels.estimation.core.covariance import Linearisation, MarkovCovariance
+from curemodels.estimation.core.curves import Curves
+from curemodels.estimation.core.information import Expansion, Factorisation
+from curemodels.estimation.core.newton import Optimum
+from curemodels.estimation.core.numerics import BLOCK_CELLS, Array, chunks
+from curemodels.estimation.core.sample import Covariates, Sample
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of ``fit`` that steer the search."""
+
+    method: str
+    maxiter: int = 200
+    tol: float = 1e-14
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fit, with coefficients on the scale of the standardised designs.
+
+    ``nuisance`` is the baseline at ``times``, NaN where a resample has no event. For a kernel
+    model it is the case weights, which with the sample define its curves.
+    """
+
+    params: Array
+    times: Array = field(default_factory=lambda: np.empty(0))
+    nuisance: Array = field(default_factory=lambda: np.empty(0))
+    bandwidth: Array = field(default_factory=lambda: np.empty(0))
+    llf: float | None = None
+    iterations: int = 0
+    problem: str = ""  # why the fit did not converge
+    loose: Array | None = None  # the direction in which a failed fit is not held
+    method: str = ""  # the criterion, where an estimator's errors depend on it
+    rival: float | None = None  # the log-likelihood at another local maximum
+    factorisation: Factorisation | None = None  # kept only until the errors are computed
+
+    @classmethod
+    def at(cls, optimum: Optimum, params: Array, times: Array, nuisance: Array) -> "Estimate":
+        """The estimate that a search ended on."""
+        return cls(
+            params,
+            times,
+            nuisance,
+            llf=optimum.expansion.value,
+            iterations=optimum.iterations,
+            problem=optimum.problem,
+            loose=optimum.loose,
+            factorisation=optimum.factorisation,
+        )
+
+    def steps(self) -> tuple[Array, Array]:
+        """The times at which the baseline jumps, and its values there."""
+        known = ~np.isnan(self.nuisance)
+        kept = slice(None) if known.all() else known
+        return self.times[kept], self.nuisance[kept]
+
+    def baseline_on(self, times: Array) -> Array | None:
+        """The baseline at ``times``, if it jumps at all of them: a start for a refit."""
+        if len(self.times) == 0 or len(self.nuisance) != len(self.times):
+            return None
+        found = np.minimum(np.searchsorted(self.times, times), len(self.times) - 1)
+        return self.nuisance[found] if np.array_equal(self.times[found], times) else None
+
+
+class Estimator:
+    """A weighted fit and its survival curves. It holds options, never data."""
+
+    undefined: tuple[str, ...] = ()  # why a subject may have no curves
+    discrete = False  # whether an event stands for the whole fall of its curve at that time
+
+    def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
+        """Fit under the sample's weights."""
+        raise NotImplementedError
+
+    def curves(self, estimate: Estimate, covariates: Covariates, sample: Sample | None) -> Curves:
+        """The fitted curves of some subjects."""
+        raise NotImplementedError
+
+    def refit(
+        self, sample: Sample, weights: Array, settings: Settings, start: Estimate
+    ) -> Estimate:
+        """Fit under bootstrap weights, some of which may be zero."""
+        used = weights > 0
+        if used.all():
+            return self.fit(sample.reweighted(weights), settings, start)
+        part = replace(sample, weights=weights).take(used)
+        if part.status.all() or not part.status.any():
+            return replace(start, problem="the resample has no events or no censoring")
+        estimate = self.fit(part, settings, start)
+        if not len(start.nuisance):
+            return estimate
+        spread = np.full(len(start.times), np.nan)
+        spread[np.searchsorted(start.times, estimate.times)] = estimate.nuisance
+        return replace(estimate, times=start.times, nuisance=spread)
+
+    def for_refits(self, settings: Settings) -> Settings:
+        """Settings for the many refits of a resampling method: 1e-5 standard errors is close."""
+        return replace(settings, maxiter=max(settings.maxiter, 100), tol=max(settings.tol, 1e-10))
+
+    def blocks(self, estimate: Estimate, covariates: Covariates, width: int) -> Iterator[Any]:
+        """Groups of subjects whose curves, at ``width`` times, fit in a working array."""
+        return chunks(covariates.size, BLOCK_CELLS / (width + 8))
+
+    def distinct(self, covariates: Covariates) -> tuple[Covariates, Any]:
+        """The subjects whose curves are worth computing, and an index that repeats them."""
+        return covariates, slice(None)
+
+    def work(self, estimate: Estimate) -> int:
+        """How many rows of the fit are read for one subject's curves."""
+        return 0
+
+    def nests(self, other: "Estimator") -> bool:
+        """Whether ``other``, given the same terms, is a special case of this one."""
+        return other == self
+
+    def influence_errors(self, sample: Sample, estimate: Estimate, units: Any) -> Any:
+        """The curves' variances, if the delta method cannot give them."""
+        return None
+
+    def model_based(self, sample: Sample, estimate: Estimate) -> Linearisation:
+        """The sandwich that serves by default where there is no `covariance`."""
+        return self.linearise(sample, estimate)
+
+    def covariance(self, sample: Sample, estimate: Estimate) -> MarkovCovariance | None:
+        """The model-based uncertainty, if it needs no rows: the inverse observed information."""
+        if estimate.factorisation is None:
+            size = len(estimate.params)
+            return MarkovCovariance(
+                np.full((size, size), np.nan), np.empty((0, size)), *np.empty((2, 0))
+            )
+        return estimate.factorisation.covariance()
+
+    def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
+        """The estimate's influence functions."""
+        raise UnsupportedError("This estimator has no influence functions; use the bootstrap.")
+
+    def comparable(self, sample: Sample, estimate: Estimate) -> Estimate:
+        """The fit whose likelihood is on one scale with those of other classes."""
+        return estimate
+
+    def profile(self, sample: Sample, params: Array) -> Expansion:
+        """The log-likelihood of the coefficients, with any baseline maximised out."""
+        raise NotImplementedError

@@ -1,0 +1,110 @@
+"""The one Newton maximiser."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from curemodels.estimation.core.information import Expansion, Factorisation
+from curemodels.estimation.core.numerics import Array
+
+DIVERGED = "the estimate runs off to infinity"
+SINGULAR = "the data do not determine the estimate"
+STALLED = "no step improves the fit"
+EXHAUSTED = "maxiter was reached"
+
+
+class Objective:
+    """A log-likelihood to maximise. A point holds the coefficients first."""
+
+    reach: Array  # how far a unit step in each coefficient can move a row's predictor
+    unit: float = 1.0  # the mean case weight, by which tolerances scale
+
+    def expand(self, point: Array) -> Expansion:
+        """The value and two derivatives at ``point``."""
+        raise NotImplementedError
+
+    def move(self, point: Array, step: Array) -> Array:
+        """The point that ``step`` leads to."""
+        return point + step
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where the search ended. ``problem`` is empty at a proper maximum."""
+
+    point: Array
+    expansion: Expansion
+    factorisation: Factorisation | None
+    iterations: int
+    problem: str = ""
+    loose: Array | None = None  # the direction in which the coefficients are not held
+
+
+def maximise(
+    objective: Objective,
+    point: Array,
+    maxiter: int,
+    tol: float,
+    *,
+    fallback: Callable[[Array], Array] | None = None,
+    only_fallback: bool = False,
+    fixed: bool = False,
+) -> Optimum:
+    """Climb until the gradient, measured by the inverse information, is below ``tol``.
+
+    ``fallback`` is a slower step that always climbs, such as EM's. With ``fixed`` the
+    coefficients stay as they are.
+    """
+    here = objective.expand(point)
+    if not here.is_finite:
+        return Optimum(point, here, None, 0, "the likelihood is not finite at the start")
+    for iteration in range(maxiter + 1):
+        factors = Factorisation(here, fixed)
+        step = factors.solve(here.gradient)
+        gain = abs(float(step @ here.gradient)) / objective.unit
+        drift = step[: factors.size] * objective.reach
+        longest = np.abs(drift).max(initial=0)
+        # A long step that gains nothing is the mark of a likelihood that rises for ever.
+        if gain < 1e-7 and longest > 0.02:
+            return Optimum(point, here, factors, iteration, DIVERGED, drift)
+        if gain < tol:
+            return _settled(point, here, factors, iteration, objective)
+        if iteration == maxiter:
+            break
+        found = None if only_fallback else _climb(objective, point, here, step, factors.size, gain)
+        if found is None and fallback is not None:
+            trial = fallback(point)
+            there = objective.expand(trial)
+            found = (trial, there) if there.is_finite and (trial != point).any() else None
+        if found is None:
+            if gain < 1e-8:
+                return _settled(point, here, factors, iteration, objective)
+            return Optimum(point, here, factors, iteration, STALLED, drift)
+        point, here = found
+    far = longest > 0.5 and gain < 1e-2
+    return Optimum(point, here, factors, maxiter, EXHAUSTED, drift if far else None)
+
+
+def _settled(
+    point: Array, here: Expansion, factors: Factorisation, iteration: int, objective: Objective
+) -> Optimum:
+    if factors.exact and np.diag(factors.inverse).max(initial=0) * objective.unit < 1e7:
+        return Optimum(point, here, factors, iteration)
+    return Optimum(point, here, factors, iteration, SINGULAR, factors.flattest * objective.reach)
+
+
+def _climb(
+    objective: Objective, point: Array, here: Expansion, step: Array, size: int, gain: float
+) -> tuple[Array, Expansion] | None:
+    """Halve the step until it rises."""
+    length = min(1.0, 3 / np.abs(step[:size]).max(initial=1e-300))
+    # Near the top, rounding in a sum over all rows hides the rise that the gradient promises.
+    slack = 1e-11 * (abs(here.value) + objective.unit) if gain < 1e-3 else 0.0
+    for _ in range(20):
+        trial = objective.move(point, length * step)
+        there = objective.expand(trial)
+        if there.is_finite and there.value > here.value - slack:
+            return trial, there
+        length /= 2
+    return None

@@ -1,0 +1,96 @@
+"""What the outcomes alone say about whether events have stopped."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from curemodels.estimation.core.kaplan_meier import kaplan_meier
+from curemodels.estimation.core.numerics import Array, quiet
+from curemodels.estimation.core.sample import Sample
+
+MOST_LATE_RATE = 0.3
+
+
+class LateRate(NamedTuple):
+    """The event rate after ``cut`` over that before it, with 95% limits."""
+
+    ratio: float
+    lower: float
+    upper: float
+    cut: float
+
+    def __str__(self) -> str:
+        return f"the event rate after time {self.cut:.4g} is still {self.ratio:.0%} of that before"
+
+
+@quiet
+def late_rate(sample: Sample) -> LateRate:
+    """Under a background hazard it is the ratio of the excess rates."""
+    time, weights, event = sample.time, sample.weights, sample.status > 0
+    start = min(time[0], 0.0) if sample.entry is None else sample.entry
+    origin = np.min(start)
+    cut = origin + 2 / 3 * (_quantile(time, weights, 0.98) - origin)
+    if not event.all():
+        cut = min(cut, _quantile(time[~event], weights[~event], 0.5))
+    late = np.maximum(time - np.maximum(start, cut), 0.0)
+    periods = ((time - start - late, event & (time <= cut)), (late, event & (time > cut)))
+    background = 0.0 if sample.background is None else sample.background
+    exposure = np.array([weights @ span for span, _ in periods])
+    excess = np.array([weights @ (died - background * span) for span, died in periods])
+    if not (exposure > 0).all() or excess[0] <= 0:
+        return LateRate(np.nan, np.nan, np.nan, cut)
+    variance = np.array([sample.squares @ died for _, died in periods])
+    scale, ratio = exposure[0] / exposure[1], max(excess[1], 0.0) / excess[0]
+    if sample.background is not None:
+        half = 1.96 * np.sqrt(variance[1] + ratio**2 * variance[0]) / excess[0]
+        return LateRate(ratio * scale, (ratio - half) * scale, (ratio + half) * scale, cut)
+    # Given their total, the late events are binomial; weights count as so many equal ones.
+    before, after = excess * excess.sum() / variance.sum() / min(sample.counts.min(), 1)
+    low = special.betaincinv(after, before + 1, 0.025) if after else 0.0
+    high = special.betaincinv(after + 1, before, 0.975)
+    return LateRate(ratio * scale, low / (1 - low) * scale, high / (1 - high) * scale, cut)
+
+
+def _quantile(values: Array, weights: Array, level: float) -> float:
+    """Of values that are already sorted."""
+    share = np.cumsum(weights)
+    return float(values[np.searchsorted(share, (level - 1e-9) * share[-1])])
+
+
+def missing_plateau(sample: Sample) -> str | None:
+    """Why follow-up shows no plateau, or None if nothing speaks clearly against one."""
+    rate = late_rate(sample)
+    if sample.background is not None:  # deaths from other causes never stop
+        return f"net of the background, {rate}" if rate.lower > MOST_LATE_RATE else None
+    curve = kaplan_meier(sample)
+    end, origin = sample.time[-1], min(sample.time[0], 0.0)
+    on_plateau = sample.counts[sample.time > curve.times[-1]].sum() / min(sample.counts.min(), 1)
+    if on_plateau == 0:
+        return "nobody was followed beyond the last event"
+    if on_plateau < 3 and curve.plateau < 0.05:
+        return "the Kaplan-Meier curve falls almost to zero"
+    late = (curve(np.array(origin + 0.8 * (end - origin))) - curve.plateau) / (1 - curve.plateau)
+    if late > 0.05:
+        return f"{late:.0%} of the Kaplan-Meier curve's fall comes in the last fifth of follow-up"
+    if rate.lower > MOST_LATE_RATE:
+        return str(rate)
+    if curve.plateau > 0.9 and not rate.upper < 1:
+        return "the events are too few to show that their rate falls at all"
+    return None
+
+
+def short_follow_up(sample: Sample, groups: Array) -> tuple[int, float, float] | None:
+    """The group whose follow-up clearly ends early: its code, that time, and the share of all
+    events that come later. A smoothed curve stops there, and passes for a plateau."""
+    curve, censoring = kaplan_meier(sample), kaplan_meier(sample, of_censoring=True)
+    found = []
+    for code in np.unique(groups):
+        rows = sample.take(groups == code)
+        end = np.array(rows.time[-1])
+        missed = (curve(end) - curve.plateau) / (1 - curve.plateau)
+        # Under everyone's follow-up this many would have stayed on; by chance it is under 7.
+        expected = max(rows.counts.sum(), len(rows)) * kaplan_meier(rows).plateau * censoring(end)
+        if missed > 0.05 and expected > 7:
+            found.append((int(code), float(end), float(missed)))
+    return min(found, key=lambda item: item[1], default=None)

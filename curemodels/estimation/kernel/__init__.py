@@ -1,0 +1,1 @@
+"""Beran's estimator, the kernel mixture and the single index."""

@@ -1,0 +1,50 @@
+"""Closed-form variances of kernel estimates, from each row's influence."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from curemodels.estimation.core import Array, Estimate, Estimator, Sample
+from curemodels.estimation.core.curves import LinearForm
+from curemodels.estimation.kernel.beran import KernelCurves
+
+
+@dataclass(frozen=True)
+class KernelErrors:
+    """The weighted Greenwood variance, and its extension to clusters and to coefficients."""
+
+    estimator: Estimator
+    sample: Sample
+    estimate: Estimate
+    units: sparse.csr_array
+
+    @cached_property
+    def _on_params(self) -> Array:
+        size = len(self.estimate.params)
+        if not size:
+            return np.empty((len(self.sample), 0))
+        return self.estimator.linearise(self.sample, self.estimate).influence(np.eye(size))
+
+    @property
+    def params(self) -> Array:
+        influence = self.units @ self._on_params
+        return np.asarray(influence.T @ influence)
+
+    def _influences(self, curves: KernelCurves, form: LinearForm) -> Iterator[Array]:
+        for column in range(form.times.shape[1]):
+            direct, slope = curves.influence(form, column)
+            yield direct if slope is None else direct + slope @ self._on_params.T
+
+    def variance(self, curves: KernelCurves, form: LinearForm) -> Array:
+        return np.column_stack([self.total_variance(i.T) for i in self._influences(curves, form)])
+
+    def total(self, curves: KernelCurves, forms: Iterable[LinearForm], weights: Array) -> Array:
+        # Stacking long columns as rows copies them several times faster.
+        return np.array([weights @ i for f in forms for i in self._influences(curves, f)]).T
+
+    def total_variance(self, totals: Array) -> Array:
+        summed = self.units @ totals
+        return np.asarray(np.einsum("nm,nm->m", summed, summed))

@@ -1,0 +1,178 @@
+"""Beran's estimator as a cure model, and the kernel mixture of Patilea and Van Keilegom."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from curemodels.estimation.core import Array, Covariates, Estimate, Estimator, Sample, Settings
+from curemodels.estimation.core.covariance import Linearisation
+from curemodels.estimation.core.information import Factorisation
+from curemodels.estimation.core.links import Link
+from curemodels.estimation.core.newton import maximise
+from curemodels.estimation.core.numerics import is_after
+from curemodels.estimation.core.regressions import FractionalBinomial, incidence_start
+from curemodels.estimation.kernel.bandwidth import Bandwidths, cross_validate
+from curemodels.estimation.kernel.beran import KERNELS, Beran, KernelCurves, Points
+from curemodels.estimation.kernel.errors import KernelErrors
+
+
+@dataclass(frozen=True)
+class Nonparametric(Estimator):
+    """Beran's curves over the latency design, whose ``exact`` columns are matched."""
+
+    kernel: str
+    bandwidth: tuple[float, ...] | None  # None to cross-validate
+    exact: tuple[bool, ...]
+
+    undefined = ("the covariates lie outside the data, with no neighbours to smooth over",)
+
+    def distinct(self, covariates: Covariates) -> tuple[Covariates, Any]:
+        return covariates.distinct()
+
+    def work(self, estimate: Estimate) -> int:
+        return len(estimate.nuisance)
+
+    def covariance(self, sample: Sample, estimate: Estimate) -> None:
+        return None
+
+    def influence_errors(self, sample: Sample, estimate: Estimate, units: Any) -> KernelErrors:
+        return KernelErrors(self, sample, estimate, units)
+
+    def points(self, estimate: Estimate, z: Array, sample: Sample) -> Points:
+        """Where subjects lie in the space that is smoothed over."""
+        return Points.of(z, np.array(self.exact, dtype=bool))
+
+    def _smoothed(self, sample: Sample, params: Array, start: Estimate | None) -> Estimate:
+        """An estimate with its bandwidth, which a refit takes over from its start."""
+        estimate = Estimate(params, sample.event_times, sample.weights)
+        if start is not None and len(start.bandwidth):
+            return replace(estimate, bandwidth=start.bandwidth)
+        if self.bandwidth is not None:
+            return replace(estimate, bandwidth=np.array(self.bandwidth, dtype=float))
+        points = self.points(estimate, sample.z, sample)
+        found = cross_validate(points, sample, KERNELS[self.kernel])
+        return replace(estimate, bandwidth=self._choose(found))
+
+    def _choose(self, found: Bandwidths) -> Array:
+        return found.best
+
+    def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
+        return self._smoothed(sample, np.empty(0), start)
+
+    def refit(
+        self, sample: Sample, weights: Array, settings: Settings, start: Estimate
+    ) -> Estimate:
+        return self.fit(sample.reweighted(weights), settings, start)
+
+    def blocks(self, estimate: Estimate, covariates: Covariates, width: int) -> Iterator[Any]:
+        return Points.of(covariates.z, np.array(self.exact, dtype=bool)).blocks(
+            len(estimate.nuisance), width
+        )
+
+    def beran(self, estimate: Estimate, z: Array, sample: Sample | None) -> Beran:
+        """The smoother at some subjects."""
+        assert sample is not None
+        params, data = sample.scratch.get("points", (None, None))
+        if params is not estimate.params:  # the rows' own points serve every block
+            data = self.points(estimate, sample.z, sample)
+            sample.scratch["points"] = estimate.params, data
+        here = self.points(estimate, z, sample)
+        bandwidth = estimate.bandwidth[-len(here.smooth) :]
+        return Beran(here, data, sample, estimate.nuisance, KERNELS[self.kernel], bandwidth)
+
+    def curves(
+        self, estimate: Estimate, covariates: Covariates, sample: Sample | None
+    ) -> KernelCurves:
+        return KernelCurves(lambda: self.beran(estimate, covariates.z, sample), estimate.times)
+
+
+@dataclass
+class KernelMixtureCurves(KernelCurves):
+    """A parametric chance of cure; the uncured take what Beran's curve has above it."""
+
+    link: Link
+    x: Array
+    predictor: Array
+
+    scale = "logit"
+
+    @property
+    def cure(self) -> Array:
+        return self.link.complement(self.predictor)
+
+    @property
+    def uncured(self) -> Array:
+        return self.link.mean(self.predictor)
+
+    def latency(self, times: Array) -> Array:
+        return super().latency(times) * ~is_after(times, self.grid[-1])
+
+    def survival(self, times: Array) -> Array:
+        return super(KernelCurves, self).survival(times)
+
+    def sizes(self) -> None:
+        return None  # cure comes from the regression
+
+    def cure_slope(self) -> Array:
+        return -self.uncured * self.link.logs(self.predictor)[0].slope * self.x.T
+
+
+@dataclass(frozen=True)
+class KernelMixture(Nonparametric):
+    """A binary regression on Beran's chance of being uncured at each row.
+
+    A cross-validated estimate holds the regression's bandwidths, and then those of the curves.
+    """
+
+    link: Link
+
+    def _choose(self, found: Bandwidths) -> Array:
+        # A wide kernel flattens the chance of cure, and would shrink the slopes towards zero.
+        # The regression averages away the noise of a narrow one; a single curve cannot.
+        return np.append(np.minimum(found.best, found.usual), found.cautious)
+
+    def _at_rows(
+        self, sample: Sample, estimate: Estimate
+    ) -> tuple[Array, Iterator[tuple[Array, Beran]]]:
+        """Which distinct point each row is, and the smoother at those points, in blocks."""
+        points, which = Covariates(sample.x[:0], sample.z).distinct()
+        estimate = replace(estimate, bandwidth=estimate.bandwidth[: self.exact.count(False)])
+        blocks = self.blocks(estimate, points, 0)
+        return which, ((rows, self.beran(estimate, points.z[:, rows], sample)) for rows in blocks)
+
+    def _regression(self, sample: Sample, estimate: Estimate) -> FractionalBinomial:
+        which, blocks = self._at_rows(sample, estimate)
+        cure = np.empty(which.max() + 1)
+        for rows, beran in blocks:
+            cure[rows] = np.nan_to_num(beran.plateau[:, 0])  # NaN only where a row has no weight
+        return FractionalBinomial(sample.x, 1 - cure[which], sample.weights, self.link)
+
+    def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
+        estimate = self._smoothed(sample, np.empty(0), start)
+        params = incidence_start(sample.x, self.link, 0.5) if start is None else start.params
+        best = maximise(self._regression(sample, estimate), params, settings.maxiter, settings.tol)
+        estimate = replace(estimate, params=best.point, iterations=best.iterations)
+        return replace(estimate, problem=best.problem, loose=best.loose)
+
+    def curves(
+        self, estimate: Estimate, covariates: Covariates, sample: Sample | None
+    ) -> KernelMixtureCurves:
+        smoother = super().curves(estimate, covariates, sample).smoother
+        predictor = (estimate.params @ covariates.x)[:, None]
+        return KernelMixtureCurves(smoother, estimate.times, self.link, covariates.x, predictor)
+
+    def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
+        regression = self._regression(sample, estimate)
+        p, q = self.link.logs(estimate.params @ sample.x)
+        scores = sample.x * (regression.yes * p.slope + regression.no * q.slope) / sample.weights
+        # A row also acts through the smoothed chance of cure at each of its neighbours.
+        which, blocks = self._at_rows(sample, estimate)
+        on_cure = np.array(
+            [np.bincount(which, x * sample.weights * (q.slope - p.slope)) for x in sample.x]
+        )
+        for rows, beran in blocks:
+            scores += on_cure[:, rows] @ beran.influence(np.full((1, 1), np.inf), np.ones((1, 1)))
+        solve = Factorisation(regression.expand(estimate.params)).solve
+        return Linearisation(len(scores), scores.T, solve, solve)

@@ -1,0 +1,112 @@
+"""The two criteria that estimate an index, with their gradients (Li and Patilea 2015).
+
+The printed criterion (IV.5) falls to zero as the index or its bandwidth grows. So the index is held
+at unit variance, and each row's moment is divided by its kernel density. The two criteria then
+differ only in which residuals they multiply: a row's own, or those of rows with like covariates.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from curemodels.estimation.core import Array, Sample
+from curemodels.estimation.kernel.features import outcome_features
+
+_CLOSENESS = 0.8  # the width of omega, in standard deviations
+_PRIOR_WEIGHT = 0.01  # pulls the estimate at a row without neighbours to the overall mean
+
+
+def gaussian_matrix(coordinates: Array) -> Array:
+    """exp(-distance ** 2 / 2) between all columns."""
+    matrix = cdist(coordinates.T, coordinates.T, "sqeuclidean")
+    matrix *= -0.5
+    return np.exp(np.maximum(matrix, -60, out=matrix), out=matrix)
+
+
+def gaussian_smoother(coordinates: Array) -> Callable[[Array], Array]:
+    """Multiplication by `gaussian_matrix`; in linear time for one coordinate.
+
+    A Gaussian is the convolution of two narrower ones, and the trapezoid rule at this spacing
+    gives that integral to 1e-8.
+    """
+    if len(coordinates) > 1:
+        return gaussian_matrix(coordinates).__matmul__
+    index = coordinates[0]
+    nodes = np.arange(np.floor(2 * index.min()) - 7, 2 * index.max() + 8) / 2
+    half = np.square(index[:, None] - nodes)
+    np.exp(np.negative(np.minimum(half, 60.0, out=half), out=half), out=half)
+    return lambda values: half @ (half.T @ values / np.sqrt(2 * np.pi))
+
+
+class IndexCriteria:
+    """A sample's whitened covariates and outcome features."""
+
+    def __init__(self, sample: Sample, bandwidth: float, focus: str) -> None:
+        self.weights, self.bandwidth = sample.weights, bandwidth
+        self.own = sample.weights / np.maximum(sample.counts, 1)  # the copy that is left out
+        share = sample.weights / sample.weights.sum()
+        centred = sample.z - (sample.z @ share)[:, None]
+        self.spread = np.sqrt(np.square(centred) @ share)
+        self.standard = centred / self.spread[:, None]
+        values, vectors = np.linalg.eigh((self.standard * share) @ self.standard.T)
+        # The symmetric root treats all columns alike, whatever their order.
+        self.whitening = (vectors / np.sqrt(values)) @ vectors.T / self.spread
+        self.white = self.whitening @ centred
+        features = outcome_features(sample.time, sample.status, sample.weights, focus)
+        self.features = np.column_stack([features, np.ones(len(sample))])
+
+    @cached_property
+    def closeness(self) -> Array:
+        """The paper's omega."""
+        return gaussian_matrix(self.standard / _CLOSENESS)
+
+    def sums(self, smooth: Callable[[Array], Array], values: Array) -> Array:
+        """Each row's kernel-weighted sum of ``values`` over the other rows."""
+        return smooth(values * self.weights[:, None]) - values * self.own[:, None]
+
+    def _criterion(self, method: str, sums: Array, outer: Array) -> tuple[float, Array, Array]:
+        """The log criterion, and its derivatives in the kernel sums and in ``outer``."""
+        density = sums[:, -1:] + _PRIOR_WEIGHT * self.own.mean()
+        fit = sums[:, :-1] / density
+        residuals = self.features[:, :-1] - fit  # (IV.4), over the row's kernel density
+        weighted = residuals * outer[:, None]
+        partner = self.closeness @ weighted if method == "moments" else residuals
+        value = np.vdot(weighted, partner) + 1e-12 * outer.sum()
+        pull = -2 * partner * outer[:, None] / (density * value)
+        on_outer = np.einsum("ij,ij->i", residuals, partner) * (1 + (method == "moments")) / value
+        return np.log(value), np.column_stack([pull, -(pull * fit).sum(axis=1)]), on_outer
+
+    def on_weights(self, method: str, basis: Array) -> Array:
+        """The log criterion's derivative in each case weight, wherever that weight enters."""
+        smooth = gaussian_smoother(np.linalg.qr(basis)[0].T @ self.white / self.bandwidth)
+        _, on_sums, on_outer = self._criterion(
+            method, self.sums(smooth, self.features), self.weights
+        )
+        others = smooth(on_sums) - on_sums * (self.own / self.weights)[:, None]
+        return on_outer + np.einsum("ij,ij->i", others, self.features)
+
+    def evaluate(
+        self, method: str, basis: Array, outer: Array, gradient: bool = True
+    ) -> tuple[float, Array]:
+        """The log criterion for the span of ``basis``, and its gradient in ``basis``.
+
+        ``outer`` weighs the rows' own terms: the case weights, or perturbed ones as in (IV.7).
+        """
+        orthonormal, triangle = np.linalg.qr(basis)
+        index = orthonormal.T @ self.white / self.bandwidth
+        smooth = gaussian_smoother(index)
+        value, on_sums, _ = self._criterion(method, self.sums(smooth, self.features), outer)
+        if not gradient:
+            return float(value), np.empty(0)
+        # A pair's kernel weight enters the criterion with the factor left[i] @ right[k].
+        weighted = self.features * self.weights[:, None]
+        left, right = np.hstack([on_sums, weighted]), np.hstack([weighted, on_sums])
+        total = np.einsum("ij,ij->i", left, smooth(right))
+        on_index = [
+            np.einsum("ij,ij->i", left, smooth(right * s[:, None])) - total * s for s in index
+        ]
+        slope = self.white @ np.transpose(on_index) / self.bandwidth
+        slope -= orthonormal @ (orthonormal.T @ slope)
+        return float(value), np.linalg.solve(triangle, slope.T).T

@@ -1,0 +1,269 @@
+"""The single-index model of Li and Patilea (2015): find the index, then smooth along it."""
+
+import copy
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from curemodels.estimation.core import Array, Covariates, Estimate, Sample, Settings
+from curemodels.estimation.core.covariance import Linearisation
+from curemodels.estimation.core.information import Expansion
+from curemodels.estimation.core.newton import Objective, maximise
+from curemodels.estimation.core.numerics import subject_count
+from curemodels.estimation.kernel.beran import Points
+from curemodels.estimation.kernel.estimators import Nonparametric
+from curemodels.estimation.kernel.index_criteria import IndexCriteria
+
+MOST_PAIRED_ROWS = 5000  # for work that holds a number for every pair of rows
+_STRIDE = 0.1  # the unit of a step, in radians: small enough for a search to stay in its basin
+
+
+@dataclass(frozen=True)
+class SingleIndex(Nonparametric):
+    """The estimator. Index j has coefficient 1 on column ``anchors[j]`` and 0 on the others.
+
+    An estimate's bandwidth is in standard deviations of its index, so that it suits a replicate
+    whose index has another scale.
+    """
+
+    anchors: tuple[int, ...]
+    index_bandwidth: float | None
+    focus: str = "outcome"
+
+    def directions(self, params: Array) -> Array:
+        """The coefficients, one column for each index."""
+        return params.reshape(len(self.anchors), -1).T
+
+    def spread(self, params: Array, sample: Sample) -> Array:
+        """The standard deviation of each index, whose covariates are centred."""
+        return np.sqrt(
+            np.square(self.directions(params).T @ sample.z) @ sample.weights / sample.weights.sum()
+        )
+
+    def points(self, estimate: Estimate, z: Array, sample: Sample) -> Points:
+        index = self.directions(estimate.params).T @ z
+        return Points(index / self.spread(estimate.params, sample)[:, None], np.zeros(z.shape[1]))
+
+    def blocks(self, estimate: Estimate, covariates: Covariates, width: int) -> Iterator[Any]:
+        points = Points(
+            self.directions(estimate.params).T @ covariates.z, np.zeros(covariates.size)
+        )
+        return points.blocks(len(estimate.nuisance), width)
+
+    def criteria(self, sample: Sample) -> IndexCriteria:
+        """The sample's criteria, made once and kept with it for all replicates."""
+        size = subject_count(sample.weights)
+        bandwidth = self.index_bandwidth or size ** (-1 / (3 + len(self.anchors)))
+        if sample.scratch.get("criteria") is None:
+            sample.scratch["criteria"] = IndexCriteria(sample, bandwidth, self.focus)
+        return sample.scratch["criteria"]
+
+    def basis(self, criteria: IndexCriteria, params: Array) -> Array:
+        """An orthonormal basis of the indices, on the whitened covariates."""
+        return np.linalg.qr(np.linalg.solve(criteria.whitening.T, self.directions(params)))[0]
+
+    def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
+        criteria = self.criteria(sample)
+        basis = (
+            _search(criteria, len(self.anchors))
+            if start is None
+            else self.basis(criteria, start.params)
+        )
+        found = self._descend(criteria, basis, sample.weights, settings)
+        estimate = self._smoothed(sample, found.params, start)
+        if self.bandwidth is not None and (start is None or not len(start.bandwidth)):
+            estimate = replace(
+                estimate, bandwidth=estimate.bandwidth / self.spread(found.params, sample)
+            )
+        return replace(
+            estimate, iterations=found.iterations, problem=found.problem, method=settings.method
+        )
+
+    def refit(
+        self, sample: Sample, weights: Array, settings: Settings, start: Estimate
+    ) -> Estimate:
+        criteria, key = self.criteria(sample), f"{settings.method} {start.params.tolist()}"
+        basis = self.basis(criteria, start.params)
+        if key not in sample.scratch and len(basis) > basis.shape[1]:
+            tilt = _Tilt(criteria, settings.method, basis, sample.weights)
+            sample.scratch[key] = tilt.expand(np.zeros(len(tilt.reach))).block
+        if settings.method == "least_squares":
+            # Perturbing only the outer sum, as (IV.7) does, gives this criterion 88% coverage.
+            criteria = copy.copy(criteria)
+            criteria.weights, criteria.own = weights, criteria.own * weights / sample.weights
+        found = self._descend(criteria, basis, weights, settings, sample.scratch.get(key))
+        return replace(start, params=found.params, nuisance=weights, problem=found.problem)
+
+    def for_refits(self, settings: Settings) -> Settings:
+        return replace(super().for_refits(settings), tol=max(settings.tol, 1e-4))
+
+    def has_weak_anchor(self, sample: Sample, params: Array, replicates: Array | None) -> bool:
+        """Whether the index might as well give its anchors no weight, so that ratios blow up."""
+        criteria, directions = self.criteria(sample), self.directions(params)
+        if replicates is not None and len(replicates) >= 50:
+            # A replicate whose anchor has crossed zero points away from the estimate.
+            moments = directions.T @ (sample.z * sample.weights) @ sample.z.T
+            crossed = [np.linalg.det(moments @ self.directions(drawn)) < 0 for drawn in replicates]
+            return bool(np.mean(crossed) > 0.01)
+        standard = np.linalg.qr(directions * criteria.spread[:, None])[0]
+        share = np.linalg.svd(standard[list(self.anchors)], compute_uv=False).min()
+        return bool(share < 0.35 / np.sqrt(len(standard)))
+
+    def _descend(
+        self,
+        criteria: IndexCriteria,
+        basis: Array,
+        outer: Array,
+        settings: Settings,
+        curvature: Array | None = None,
+    ) -> Estimate:
+        _, basis, iterations, problem = _minimise(criteria, basis, outer, settings, curvature)
+        params = self._params(criteria, basis)
+        if params is None:
+            unscaled = (criteria.whitening.T @ basis).T.ravel()
+            return Estimate(unscaled, problem="the first term has no part in the index")
+        return Estimate(params, iterations=iterations, problem=problem)
+
+    def _params(self, criteria: IndexCriteria, basis: Array) -> Array | None:
+        """The coefficients of the same indices, with the identity at the anchors."""
+        directions, anchors = criteria.whitening.T @ basis, list(self.anchors)
+        if abs(np.linalg.det(directions[anchors] * criteria.spread[anchors, None])) < 1e-12:
+            return None
+        directions = directions @ np.linalg.inv(directions[anchors])
+        directions[anchors] = np.eye(len(anchors))
+        return directions.T.ravel()
+
+    def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
+        criteria, size = self.criteria(sample), len(estimate.params)
+        tilt = _Tilt(
+            criteria, estimate.method, self.basis(criteria, estimate.params), sample.weights
+        )
+
+        def slope(function: Callable[[Array], Any]) -> Array:
+            steps = 1e-3 * np.eye(len(tilt.reach))
+            changes = [function(tilt.basis(h)) - function(tilt.basis(-h)) for h in steps]
+            return np.array(changes) / 2e-3
+
+        def gradient(basis: Array) -> Array:
+            return (
+                tilt.across.T @ criteria.evaluate(estimate.method, basis, sample.weights)[1]
+            ).ravel()
+
+        influence = np.full((len(sample), size), np.nan if estimate.problem else 0.0)
+        if not estimate.problem and len(tilt.reach):
+            scores = slope(lambda basis: criteria.on_weights(estimate.method, basis))
+            on_params = slope(lambda basis: self._params(criteria, basis))
+            influence = -scores.T @ np.linalg.solve(slope(gradient), on_params)
+        return Linearisation(size, influence, np.asarray, np.asarray)
+
+
+class _Tilt(Objective):
+    """Minus a criterion, in coordinates that tilt a basis. Its curvature is learnt by BFGS."""
+
+    def __init__(
+        self,
+        criteria: IndexCriteria,
+        method: str,
+        basis: Array,
+        outer: Array,
+        curvature: Array | None = None,
+    ) -> None:
+        self.criteria, self.method, self.start, self.outer = criteria, method, basis, outer
+        self.across = _STRIDE * linalg.null_space(basis.T)
+        self.reach = np.full(self.across.shape[1] * basis.shape[1], _STRIDE)
+        self.curvature = curvature
+        self.last: tuple[Array, Array] | None = None
+
+    def basis(self, point: Array) -> Array:
+        return self.start + self.across @ point.reshape(-1, self.start.shape[1])
+
+    def _height(self, point: Array) -> tuple[float, Array]:
+        value, slope = self.criteria.evaluate(self.method, self.basis(point), self.outer)
+        return -len(self.outer) * value, -len(self.outer) * (self.across.T @ slope).ravel()
+
+    def expand(self, point: Array) -> Expansion:
+        value, gradient = self._height(point)
+        if self.curvature is None:
+            bends = np.array(
+                [gradient - self._height(point + h)[1] for h in 0.01 * np.eye(len(point))]
+            )
+            values, vectors = np.linalg.eigh(50 * (bends + bends.T))
+            self.curvature = (vectors * np.maximum(np.abs(values), 0.01)) @ vectors.T
+        elif self.last is not None:
+            step, change = point - self.last[0], self.last[1] - gradient
+            bent = self.curvature @ step
+            # Powell's damping keeps the curvature positive where the criterion is not convex.
+            if step @ change < 0.2 * step @ bent:
+                change = bent + (change - bent) * 0.8 * (step @ bent) / (step @ (bent - change))
+            if step @ change > 1e-18:
+                self.curvature = (
+                    self.curvature
+                    + np.outer(change, change) / (step @ change)
+                    - np.outer(bent, bent) / (step @ bent)
+                )
+        self.last = point, gradient
+        return Expansion(value, gradient, self.curvature)
+
+
+def _minimise(
+    criteria: IndexCriteria,
+    basis: Array,
+    outer: Array,
+    settings: Settings,
+    curvature: Array | None = None,
+) -> tuple[float, Array, int, str]:
+    """Descend from an orthonormal basis: the value, the basis, the iterations and any problem."""
+    if len(basis) == basis.shape[1]:
+        return 0.0, basis, 0, ""
+    iterations = 0
+    while True:  # a tilt cannot reach a right angle, so a long search lays its coordinates anew
+        tilt = _Tilt(criteria, settings.method, basis, outer, None if iterations else curvature)
+        best = maximise(
+            tilt, np.zeros(len(tilt.reach)), min(25, settings.maxiter - iterations), settings.tol
+        )
+        basis, iterations = np.linalg.qr(tilt.basis(best.point))[0], iterations + best.iterations
+        if not best.problem or not best.iterations or iterations >= settings.maxiter:
+            return -best.expansion.value, basis, iterations, best.problem
+
+
+def _candidates(criteria: IndexCriteria) -> Array:
+    """Directions worth trying, as a set that does not depend on the covariates' order or sign."""
+    white, size = criteria.white, len(criteria.white)
+    weighted = (criteria.features[:, :-1] * criteria.weights[:, None]).T
+    linear = white @ weighted.T
+    curved = np.array([(white * feature) @ white.T for feature in weighted])
+    moments = (linear @ linear.T, np.einsum("fij,fjk->ik", curved, curved))
+    found = [*np.eye(size), *(v for m in moments for v in np.linalg.eigh(m)[1].T[-3:])]
+    if size <= 4:
+        steps = (2, 1, 0, -1, -2) if size <= 3 else (1, 0, -1)
+        lattice = (s for s in itertools.product(steps, repeat=size) if s > (0,) * size)
+        found += [np.array(s) for s in lattice if np.count_nonzero(s) > 1 and math.gcd(*s) == 1]
+    elif size <= 10:
+        found += [
+            a + sign * b for a, b in itertools.combinations(np.eye(size), 2) for sign in (1, -1)
+        ]
+    return np.array([direction / np.linalg.norm(direction) for direction in found])
+
+
+def _search(criteria: IndexCriteria, count: int) -> Array:
+    """Add one index at a time, by least squares from the most promising directions.
+
+    A wider kernel smooths away false minima, so it picks the basin.
+    """
+    criteria = copy.copy(criteria)
+    criteria.bandwidth = max(criteria.bandwidth, 1.5 * len(criteria.own) ** (-1 / (3 + count)))
+    candidates, outer = _candidates(criteria), criteria.weights
+    basis, rough = np.empty((candidates.shape[1], 0)), Settings("least_squares", 50, 1e-4)
+    for _ in range(count):
+        fresh = candidates[np.square(candidates @ basis).sum(axis=1) < 0.99]
+        starts = [np.linalg.qr(np.column_stack([basis, direction]))[0] for direction in fresh]
+        starts.sort(key=lambda start: criteria.evaluate(rough.method, start, outer, False)[0])
+        basis = min(
+            (_minimise(criteria, start, outer, rough) for start in starts[:5]), key=lambda f: f[0]
+        )[1]
+    return basis

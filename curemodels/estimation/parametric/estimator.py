@@ -1,0 +1,162 @@
+"""Parametric mixture and promotion time models, under any censoring and delayed entry."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from curemodels.estimation.core import Array, Covariates, Estimate, Estimator, Sample, Settings
+from curemodels.estimation.core.covariance import Linearisation
+from curemodels.estimation.core.information import Expansion, Factorisation
+from curemodels.estimation.core.kaplan_meier import kaplan_meier
+from curemodels.estimation.core.links import PROBABILITY_LINKS, Link
+from curemodels.estimation.core.newton import Optimum, maximise
+from curemodels.estimation.core.regressions import FractionalBinomial, incidence_start
+from curemodels.estimation.parametric.curves import MixtureCurves, ParametricPromotionCurves
+from curemodels.estimation.parametric.distributions import Distribution
+from curemodels.estimation.parametric.likelihood import Likelihood
+
+
+def _height(found: Optimum) -> float:
+    """The log-likelihood, by which a proper maximum wins a tie."""
+    return float(np.nan_to_num(found.expansion.value, nan=-1e300)) - 1e-6 * bool(found.problem)
+
+
+@dataclass(frozen=True)
+class Parametric(Estimator):
+    """The estimator. Shapes are in units of `units`, so that no unit of time is special."""
+
+    dist: Distribution
+    kind: str
+    link: Link
+    time_unit: float
+
+    @property
+    def is_mixture(self) -> bool:
+        """Whether the uncured have the distribution, and not the promotion time."""
+        return self.kind == "mixture"
+
+    @property
+    def units(self) -> Array:
+        """What the shape parameters are multiples of."""
+        return self.dist.shape_units(self.time_unit)
+
+    def likelihood(self, sample: Sample) -> Likelihood:
+        """The function to maximise."""
+        return Likelihood(self.dist, self.kind, self.link, self.units, sample)
+
+    def nests(self, other: Estimator) -> bool:
+        if not isinstance(other, Parametric) or (self.kind, self.link) != (other.kind, other.link):
+            return False
+        return other.dist.name in (self.dist.name, *self.dist.special_cases)
+
+    def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
+        events = sample.status > 0
+        lower = np.zeros(len(sample)) if sample.lower is None else sample.lower
+        logs = np.log(np.where(sample.status == 2, (lower + sample.time) / 2, sample.time)[events])
+        mean = np.average(logs, weights=sample.weights[events])
+        spread = np.sqrt(np.average((logs - mean) ** 2, weights=sample.weights[events]))
+        spread = spread if spread > 1e-6 else 1.0
+
+        likelihood = self.likelihood(sample)
+        tried: list[Optimum] = []
+        for point in self._starts(sample, mean, spread) if start is None else [start.params]:
+            tried.append(maximise(likelihood, point, settings.maxiter, settings.tol))
+            if not (best := max(tried, key=_height)).problem:
+                break
+        rival = None
+        if start is None and not best.problem:
+            others = (
+                maximise(likelihood, point, min(settings.maxiter, 30), settings.tol)
+                for point in self._other_starts(sample, best.point)
+            )
+            peaks = [best]
+            for found in others:
+                if not found.problem and all(
+                    abs(_height(found) - _height(p)) > 1e-3 for p in peaks
+                ):
+                    peaks.append(found)
+            best, *lower_peaks = sorted(peaks, key=_height, reverse=True)
+            rival = lower_peaks[0].expansion.value if lower_peaks else None
+        # Panels for integration and for bracketing quantiles: fine where the events are.
+        steps = np.concatenate([np.arange(-30, 60, 0.5), spread * np.arange(-8, 8, 0.25)])
+        grid = np.unique(np.exp(mean + steps.clip(-300, 300)))
+        return replace(Estimate.at(best, best.point, grid, np.empty(0)), rival=rival)
+
+    def _other_starts(self, sample: Sample, point: Array) -> Iterator[Array]:
+        """Starts that give the covariates' whole effect to the incidence.
+
+        With few events, "less cure" and "earlier events" can be separate maxima.
+        """
+        p, q, events = len(sample.x), len(sample.z), sample.status > 0
+        if p < 2 or q < 2 or events.sum() > 1000:
+            return
+        crude = FractionalBinomial(
+            sample.x, events * 1.0, sample.weights, PROBABILITY_LINKS["logit"]
+        )
+        slopes = maximise(crude, np.zeros(p), 3, 0.0).point[1:]
+        for strength in (1, 3):
+            start = point.copy()
+            start[1:p], start[p + 1 : p + q] = strength * slopes, 0.0
+            yield start
+
+    def _starts(self, sample: Sample, mean: float, spread: float) -> Iterator[Array]:
+        """First the plateau and the observed events; then, should that fail, later events."""
+        failed = float(np.clip(1 - kaplan_meier(sample).plateau, 1e-5, 0.9))
+        for uncured, shift, widening in (
+            (failed, 0, 1),
+            ((1 + failed) / 2, spread, 1.5),
+            (0.7 * failed, 0, 3),
+        ):
+            level = -np.log1p(-uncured) if self.kind == "promotion" else uncured
+            incidence = (
+                incidence_start(sample.x, self.link, level) if len(sample.x) else np.empty(0)
+            )
+            location, *shapes = self.dist.start(mean + shift, spread * widening)
+            yield np.concatenate(
+                [incidence, [location], np.zeros(len(sample.z) - 1), shapes / self.units]
+            )
+
+    def curves(
+        self, estimate: Estimate, covariates: Covariates, sample: Sample | None
+    ) -> MixtureCurves:
+        kind = MixtureCurves if self.is_mixture else ParametricPromotionCurves
+        parts = kind.split(estimate.params, covariates)
+        return kind(self.link, *parts, estimate.times, np.empty(0), self.dist, self.units)
+
+    def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
+        likelihood = self.likelihood(sample)
+        solve = Factorisation(likelihood.expand(estimate.params)).solve
+        return Linearisation(
+            len(estimate.params), likelihood.by_row(estimate.params, len(sample))[1], solve, solve
+        )
+
+    def profile(self, sample: Sample, params: Array) -> Expansion:
+        return self.likelihood(sample).expand(params)
+
+    def mean_cure(self, sample: Sample, estimate: Estimate) -> tuple[float, float]:
+        """The mean chance of cure, and its model-based error."""
+        curves, share = (
+            self.curves(estimate, sample.covariates, None),
+            sample.weights / sample.weights.sum(),
+        )
+        slope = (curves.nudged("incidence", 1e-6).cure - curves.cure)[:, 0] / 1e-6
+        gradient, size = sample.x @ (share * slope), len(sample.x)
+        covariance = self.covariance(sample, estimate).params[:size, :size]  # type: ignore[union-attr]
+        return float(share @ curves.cure[:, 0]), float(np.sqrt(gradient @ covariance @ gradient))
+
+    def without_cure(self, sample: Sample, estimate: Estimate, all_terms: bool = False) -> Estimate:
+        """The best fit of this family in which nobody is cured, with the latency terms or all."""
+        z = sample.z
+        for column in sample.x if all_terms else []:
+            if np.std(column - np.linalg.lstsq(z.T, column, rcond=None)[0] @ z) > 1e-6:
+                z = np.vstack([z, column])
+        own = np.insert(
+            estimate.params[len(sample.x) :], len(sample.z), [0] * (len(z) - len(sample.z))
+        )
+        model, rows = replace(self, kind="uncured"), replace(sample, x=sample.x[:0], z=z)
+        fits = [model.fit(rows, Settings("newton"), start) for start in (None, Estimate(own))]
+        return max(
+            fits,
+            key=lambda fit: np.nan_to_num(fit.llf or 0.0, nan=-np.inf) - 1e-6 * bool(fit.problem),
+        )

@@ -1,0 +1,1 @@
+"""Likelihoods with a step baseline: the Cox mixture and promotion time."""

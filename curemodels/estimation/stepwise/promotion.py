@@ -1,0 +1,191 @@
+"""The promotion time cure model of Portier, El Ghouch and Van Keilegom (2017).
+
+The baseline is kept as -log(1 - F), which is infinite at the last event time.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from curemodels.estimation.core import Array, Covariates, Estimate, Sample, Settings, chunks
+from curemodels.estimation.core.covariance import MarkovCovariance
+from curemodels.estimation.core.curves import PromotionCurves
+from curemodels.estimation.core.information import Expansion, Factorisation
+from curemodels.estimation.core.links import Link, Smooth
+from curemodels.estimation.core.newton import Objective, maximise
+from curemodels.estimation.core.numerics import tail_sum
+from curemodels.estimation.core.regressions import incidence_start
+from curemodels.estimation.stepwise.likelihood import (
+    CHUNK_ROWS,
+    StepEstimator,
+    StepLikelihood,
+    Terms,
+    log_expm1,
+)
+
+
+@dataclass(frozen=True)
+class StepPromotionCurves(PromotionCurves):
+    """Proportional hazards on a step promotion time distribution."""
+
+    def cumulative_hazard(self, times: Array) -> Array:
+        level = self.level(times)
+        return np.where((level == 0) | np.isinf(level), level, level * np.exp(self.location))
+
+
+class _Profiled(NamedTuple):
+    rate: Smooth
+    at_risk: Array  # the paper's R, times n
+    masses: Array  # the jumps of F, equation (7)
+    exposure: Array  # each row's weight times F at its time
+
+
+class ProfileLikelihood(Objective):
+    """Equation (6): the likelihood without latency terms, with F maximised out."""
+
+    def __init__(self, sample: Sample, link: Link) -> None:
+        self.sample, self.link = sample, link
+        self.reach, self.unit = sample.reach[: len(sample.x)], float(sample.weights.mean())
+        self.events = sample.weights * sample.event
+
+    def solve(self, point: Array) -> _Profiled:
+        """Find the multiplier of equation (5), which makes the jumps sum to one."""
+        sample, deaths = self.sample, self.sample.deaths
+        rate = self.link.smooth(point @ sample.x)
+        parts = sample.by_step(sample.weights * rate.value)
+        excess = np.append(tail_sum(parts[:-1]), 0.0)
+        gap = max(parts[-1], deaths[-1])
+        for _ in range(100):  # Newton on the sum's reciprocal, which is concave and nearly linear
+            masses = deaths / (excess + gap)
+            total = masses.sum()
+            if not abs(total - 1) > 1e-14:
+                break
+            gap = max(gap + total * (total - 1) / (masses @ (masses / deaths)), deaths[-1])
+        exposure = sample.weights * np.append(0.0, np.cumsum(masses))[sample.step]
+        return _Profiled(rate, excess + parts[-1], masses, exposure)
+
+    def _information(
+        self, found: _Profiled, curvature: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        """The design's second moments less the part that F explains, and the centred sums D - c."""
+        sample, x = self.sample, self.sample.x
+        sums = sample.at_risk(x * (sample.weights * found.rate.slope))
+        sums -= (sums @ weights / weights.sum())[:, None]
+        return _moments(x, curvature) - _moments(sums, weights), sums
+
+    def expand(self, point: Array) -> Expansion:
+        found, deaths = self.solve(point), self.sample.deaths
+        rate, log_rate = found.rate, found.rate.log()
+        value, slope, curvature = (
+            self.events * a - found.exposure * b for a, b in zip(log_rate, rate, strict=True)
+        )
+        information, _ = self._information(found, -curvature, found.masses**2 / deaths)
+        total = value.sum() + deaths @ np.log(found.masses)
+        return Expansion(float(total), self.sample.x @ slope, information)
+
+    def levels(self, point: Array) -> Array:
+        """The baseline -log(1 - F)."""
+        masses = self.solve(point).masses
+        return np.cumsum(np.log1p(masses / np.append(tail_sum(masses)[1:], 0.0)))
+
+    def information_bound(self, point: Array) -> MarkovCovariance:
+        """The inverse of equation (11), with the matching covariance of the baseline."""
+        found = self.solve(point)
+        weights = found.masses / found.at_risk
+        curvature = found.exposure * found.rate.slope**2 / found.rate.value
+        information, sums = self._information(found, curvature, weights)
+        params = Factorisation(Expansion(0.0, point, information)).covariance().params
+        # F's noise is a bridge, tied down at the last event; 1 / (1 - F) rescales it.
+        left = tail_sum(found.masses)[1:]
+        early, late = np.cumsum(weights)[:-1], tail_sum(weights)[1:] / weights.sum()
+        slope = -np.cumsum(sums * weights, axis=1)[:, :-1] / left
+        return MarkovCovariance(params, slope.T, early / left, late / left)
+
+
+def _moments(columns: Array, weights: Array) -> Array:
+    total = np.zeros((len(columns), len(columns)))
+    for part in chunks(len(weights), CHUNK_ROWS):
+        total += (columns[:, part] * weights[part]) @ columns[:, part].T
+    return total
+
+
+class FullLikelihood(StepLikelihood):
+    """The likelihood of the coefficients and F together, which reaches 1 at the last event."""
+
+    def __init__(self, sample: Sample, link: Link, discrete: bool) -> None:
+        super().__init__(sample, closes=True)
+        self.link, self.discrete = link, discrete
+
+    def terms(self, rows: slice, inc: Array, hazard: Array, log_gap: Array) -> Terms:
+        event, inner = self.event[rows], self.jumping[rows]
+        rate, fall = self.link.smooth(inc), log_expm1(log_gap)
+        log_rate, left = rate.log(), np.where(self.ended[rows], 0.0, np.exp(-hazard))
+        # The log of the rate times the mass of F at an event: Breslow's term as it stands.
+        mass, on_gap = log_rate.value - hazard + inner * fall.value, inner * fall.slope
+        chance = log_expm1(mass) if self.discrete else None
+        pull, bend = (event * chance.slope, event * chance.curvature) if chance else (event, 0.0)
+        return Terms(
+            value=event * (chance.value if chance else mass) - rate.value * (1 - left),
+            inc=pull * log_rate.slope - rate.slope * (1 - left),
+            hazard=-pull - rate.value * left,
+            gap=pull * on_gap,
+            inc_inc=pull * log_rate.curvature
+            + bend * log_rate.slope**2
+            - rate.curvature * (1 - left),
+            inc_hazard=-bend * log_rate.slope - rate.slope * left,
+            hazard_hazard=bend + rate.value * left,
+            gap_gap=pull * inner * fall.curvature + bend * on_gap**2,
+            inc_gap=bend * log_rate.slope * on_gap if chance else None,
+            hazard_gap=-bend * on_gap if chance else None,
+        )
+
+
+@dataclass(frozen=True)
+class PromotionTime(StepEstimator):
+    """The estimator."""
+
+    link: Link
+    discrete: bool = False
+
+    def likelihood(self, sample: Sample) -> FullLikelihood:
+        return FullLikelihood(sample, self.link, self.discrete)
+
+    def _has_closed_form(self, sample: Sample) -> bool:
+        return not len(sample.z) and not self.discrete
+
+    def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
+        profile, p = ProfileLikelihood(sample, self.link), len(sample.x)
+        if start is None:
+            rate = (sample.deaths / sample.at_risk(sample.weights)).sum()
+            params = np.append(incidence_start(sample.x, self.link, rate), np.zeros(len(sample.z)))
+        else:
+            params = start.params
+        if self._has_closed_form(sample):
+            best = maximise(profile, params, settings.maxiter, settings.tol)
+            return Estimate.at(best, best.point, sample.event_times, profile.levels(best.point))
+        if start is None:
+            params[:p] = maximise(profile, params[:p], 1, 0.0).point
+        likelihood = self.likelihood(sample)
+        levels = start.baseline_on(sample.event_times) if start and self.discrete else None
+        point = likelihood.point(params, profile.levels(params[:p]) if levels is None else levels)
+        return likelihood.estimate(maximise(likelihood, point, settings.maxiter, settings.tol))
+
+    def curves(
+        self, estimate: Estimate, covariates: Covariates, sample: Sample | None
+    ) -> StepPromotionCurves:
+        parts = StepPromotionCurves.split(estimate.params, covariates)
+        return StepPromotionCurves(self.link, *parts, *estimate.steps())
+
+    def covariance(self, sample: Sample, estimate: Estimate) -> MarkovCovariance | None:
+        if not self._has_closed_form(sample):
+            return super().covariance(sample, estimate)
+        return ProfileLikelihood(sample, self.link).information_bound(estimate.params)
+
+    def profile(self, sample: Sample, params: Array) -> Expansion:
+        profile, likelihood = ProfileLikelihood(sample, self.link), self.likelihood(sample)
+        if self._has_closed_form(sample):
+            return profile.expand(params)
+        return likelihood.profile(
+            likelihood.point(params, profile.levels(params[: len(sample.x)]))
+        )[0]

@@ -1,0 +1,161 @@
+"""A model's data, in the two forms that the layers above and below it need."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from curemodels._errors import CureDataError, UnsupportedError, brief, listing, warn
+from curemodels.estimation.core import Array, Covariates, Sample
+from curemodels.estimation.core.scaling import Scaling
+from curemodels.formula.dataset import Dataset, Recipe
+from curemodels.formula.frames.cleaning import as_series
+from curemodels.formula.rows import Rows
+from curemodels.formula.terms import probes
+from curemodels.formula.threshold import read_times
+
+
+@dataclass(frozen=True)
+class Study:
+    """What is known about the data. Only ``dataset`` and ``sample`` describe single subjects."""
+
+    formula: str | None
+    recipe: Recipe
+    x_scaling: Scaling
+    z_scaling: Scaling
+    time_name: str
+    in_days: bool
+    time_unit: float  # a typical event time
+    last_time: float
+    is_plain: bool  # right-censored, and nothing more
+    rows: int
+    dropped: int
+    nobs: float
+    events: float
+    checksum: Array  # equal for the same outcomes in any order
+    notes: list[str]  # already warned of
+    doubts: list[str]  # to be warned of by each fit
+    facts: dict[str, str]  # the lines that a model adds to the summary about its data
+    dataset: Dataset | None = None
+    sample: Sample | None = None
+    sampled: bool = False  # whether the weights are sampling weights
+    threshold: float | None = None
+    negative_times: bool = False  # whether the model allows them
+
+    @property
+    def data(self) -> Dataset:
+        """The rows used, for work that cannot do without them."""
+        if self.dataset is None:
+            raise UnsupportedError(
+                "This needs the rows of the fit, which remove_data() dropped. Pass data where "
+                "the method takes it, or fit again."
+            )
+        return self.dataset
+
+    @property
+    def time_label(self) -> str:
+        """What an axis of time is called."""
+        return self.time_name + " (days)" * self.in_days
+
+    def times(self, values: Any, name: str) -> pd.Series:
+        """Times in the unit of the fit."""
+        return read_times(values, name, self.time_name, self.in_days)
+
+    @property
+    def sorted_rows(self) -> Sample:
+        """The same rows as arrays."""
+        assert self.data is not None and self.sample is not None
+        return self.sample
+
+    def without_rows(self) -> "Study":
+        """A copy that holds nothing about single subjects."""
+        self._learn_terms()
+        return replace(self, dataset=None, sample=None)
+
+    def covariates(
+        self, columns: Mapping[str, pd.Series], rows: int, needs_latency: bool = True
+    ) -> Covariates:
+        """Standardised designs. The latency part is zero unless it is needed."""
+        x = self.x_scaling.apply(self.recipe.incidence.matrix(columns, rows))
+        if not needs_latency:
+            return Covariates(x, np.zeros((len(self.z_scaling.scale), rows)))
+        return Covariates(x, self.z_scaling.apply(self.recipe.latency.matrix(columns, rows)))
+
+    def levels(self, name: str) -> list[Any]:
+        """The values of a covariate that are compared by default."""
+        if self.dataset is None and name in self.recipe.readings:
+            factors = {**self.recipe.latency.factors, **self.recipe.incidence.factors}
+            if name in factors and factors[name].levels:
+                return list(factors[name].levels or [])
+            raise UnsupportedError(f"The rows were removed, so give the values=[...] of {name!r}.")
+        return self.data.levels(name)
+
+    def scenarios(self, name: str, levels: list[Any], data: Any) -> tuple[list[Covariates], Array]:
+        """The designs of a population with one covariate set to each level, and its weights."""
+        self._learn_terms()
+        if data is None:
+            columns = (self.data.with_value(name, level) for level in levels)
+            return [self.covariates(c, self.rows) for c in columns], self.data.weights
+        if name not in self.recipe.readings:
+            raise CureDataError(
+                f"{name!r} is not among the covariates, {listing(self.recipe.readings)}."
+            )
+        table = self.recipe.table(data)
+        others = {n: as_series(table[n], n) for n in self.recipe.readings if n != name}
+        found = [self.read({**others, name: [level] * len(table)})[1:] for level in levels]
+        weights = self.recipe.read_weights(Rows(table))
+        used = functools.reduce(np.intersect1d, [r for r, _ in found], np.flatnonzero(weights >= 0))
+        if not weights[used].sum():
+            raise CureDataError("No row of data has every covariate, so nothing can be averaged.")
+        if len(used) < len(table):
+            warn(f"{len(table) - len(used)} incomplete rows of data are left out of the averages.")
+        return [c.take(np.searchsorted(rows, used)) for rows, c in found], weights[used]
+
+    def given_by_row(self, given: Any, data: Any) -> Array:
+        """One time for each row of ``data``, or of those used, from a column or its name."""
+        name = given if isinstance(given, str) else "given"
+        for time in self.recipe.outcome.expressions[:-1]:
+            if name in time.columns and not time.is_column and isinstance(given, str):
+                raise CureDataError(
+                    f"The fit's time is {brief(time.code)}, so {name!r} may be in another unit. "
+                    "Give the times as an array, in the unit of the fit."
+                )
+        table = None if data is None else self.recipe.table(data)
+        column = self.data.column(given, name) if table is None else table.per_row(given, name)
+        return np.asarray(self.times(as_series(column, name), name).to_numpy(dtype=float))
+
+    def _learn_terms(self) -> None:
+        """Learn from the rows what an old file did not keep. Loading must evaluate nothing."""
+        for expression in self.recipe.expressions() if self.dataset else []:
+            if expression.by_row is None:
+                probes.learn(expression, self.data.columns)
+
+    def at_zero(self) -> Covariates:
+        """One subject whose covariates are all zero."""
+        scalings = self.x_scaling, self.z_scaling
+        x, z = (s.apply(np.eye(len(s.scale), 1) * s.intercept) for s in scalings)
+        return Covariates(x, z)
+
+    def has_same_outcomes(self, other: "Study") -> bool:
+        """Whether both were fitted to the same times, events and weights."""
+        return bool(np.allclose(self.checksum, other.checksum, rtol=1e-10, atol=0))
+
+    def read(self, data: Any, needs_latency: bool = True) -> tuple[pd.Index, Array, Covariates]:
+        """The index of ``data``, or of the rows used; the complete rows; and their designs."""
+        if data is None:
+            return self.data.index, self.sorted_rows.order, self.sorted_rows.covariates
+        self._learn_terms()
+        index, rows, columns = self.recipe.read(data, needs_latency)
+        return index, rows, self.covariates(columns, len(rows), needs_latency)
+
+
+def checksum(sample: Sample) -> Array:
+    """A few weighted sums of the outcomes."""
+    weighted = sample.weights * sample.time
+    extras = (sample.lower, sample.entry, sample.background)
+    sums = [sample.weights.sum(), sample.weights @ sample.status]
+    sums += [weighted.sum(), weighted @ sample.status, weighted @ sample.time]
+    return np.array(sums + [0.0 if extra is None else sample.weights @ extra for extra in extras])

@@ -1,0 +1,95 @@
+"""Figures that check a fit."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from curemodels._errors import CureDataError, UnsupportedError, check_choice, listing
+from curemodels.diagnostics.residuals import KINDS, posterior_uncured, residual_table, residuals
+from curemodels.estimation.core import thin
+from curemodels.formula import groups
+from curemodels.graphics import coefficients, style
+from curemodels.graphics.coefficients import forests_of
+from curemodels.graphics.predictions import cure_figure, cure_variables, survival_figure
+from curemodels.graphics.residuals import against, cox_snell
+from curemodels.inference.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def residual_figure(
+    fit: Fit, kind: str | None = None, variable: str | None = None, ax: Any = None
+) -> "Figure":
+    """Draw residuals."""
+    kind = kind or ("martingale" if variable else "cox_snell")
+    check_choice("kind", kind, (*KINDS, "schoenfeld"))
+    data = fit.study.data
+    if kind == "schoenfeld":
+        table, event = residual_table(fit, kind), data.response.status == 1
+        check_choice("variable", variable := variable or table.columns[0], table.columns)
+        time, label = pd.Series(data.response.time[event]), fit.study.time_label
+        name = f"{variable}: Schoenfeld"
+        return against(table[variable].to_numpy(), time, data.weights[event], name, label, ax)
+    rows, most = fit.rows, max(1000, 100_000_000 // len(fit.rows))
+    if fit.work and rows.covariates.distinct()[0].size > most:
+        # So few residuals hide the noise of curves that are smoothed from fewer rows.
+        fit = fit.thinned(100_000)
+        rows = fit.rows.take(thin(np.arange(len(fit.rows)), most))
+    values = residuals(fit, rows, kind, spread=kind in ("cox_snell", "latency"))
+    order = np.argsort(rows.order)
+    if kind in ("martingale", "deviance"):
+        if variable is None and not data.columns:
+            raise UnsupportedError("The model has no covariate to draw against; name a variable.")
+        variable = variable or next(
+            (n for n in data.columns if not data.is_factor(n)), next(iter(data.columns))
+        )
+        column = data.column(variable, "variable")
+        if column.dtype.kind == "M" or (
+            column.dtype == "category" and column.nunique() > groups.MOST_GROUPS
+        ):
+            raise CureDataError(
+                f"{variable!r} holds dates or many labels, such as "
+                f"{listing(column.head(2))}. Use a number or a few groups."
+            )
+        order = order[column.notna().to_numpy()[rows.order[order]]]
+        column = column.iloc[rows.order[order]]
+        return against(values[order], column, rows.weights[order], kind.capitalize(), variable, ax)
+    if variable is not None:
+        raise ValueError(f"kind={kind!r} is not drawn against a variable; 'martingale' is.")
+    fit.plain_rows("A Cox-Snell plot")
+    if kind == "latency":
+        weights = rows.weights * posterior_uncured(fit, rows)
+        return cox_snell(values, rows.event, weights, " of the uncured", ax)
+    return cox_snell(values, rows.event, rows.weights, "", ax)
+
+
+def diagnostic_figure(fit: Fit) -> "Figure":
+    """Draw one page of the main plots, leaving out those that have no meaning for the fit."""
+    study, data = fit.study, fit.study.data
+    complete = {name: column for name, column in data.columns.items() if not column.hasnans}
+    by = next((n for n, c in complete.items() if data.is_factor(n) and c.nunique() <= 4), None)
+    panels: list[Any] = [lambda ax: survival_figure(fit, by=by, ax=ax)]
+    terms = study.recipe.expressions(not study.recipe.incidence.terms)
+    if (variables := cure_variables(fit)) and not any(e.by_row is False for e in terms):
+        panels.append(
+            lambda ax: cure_figure(fit, next((v for v in variables if v != by), by), ax=ax)
+        )
+    if study.is_plain:
+        panels += [
+            lambda ax, kind=kind: residual_figure(fit, kind, ax=ax)
+            for kind in ("cox_snell", "latency", "martingale")[: 2 + bool(data.columns)]
+        ]
+    forests = [forest._replace(xlabel="") for forest in forests_of(fit, 0.05, False).values()]
+    count = len(panels) + bool(forests)
+    heights = [3.8] * (-(-count // 2))
+    heights[-1] = max(3.8, sum(coefficients.forest_height(forests)) + 0.6 * len(forests))
+    figure = style.new_figure(11.5 if count > 1 else 6.4, sum(heights))
+    cells = figure.subfigures(len(heights), min(count, 2), False, height_ratios=heights).ravel()
+    if forests:
+        coefficients.plot_forest(forests, False, cells[count - 1])
+    for draw, cell in zip(panels, cells, strict=False):
+        draw(cell.add_subplot())
+    figure.suptitle(style.text(f"{fit.description.title}: {study.formula or 'from arrays'}", 110))
+    return figure

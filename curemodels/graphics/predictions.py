@@ -1,0 +1,138 @@
+"""Figures of a fit's curves."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from curemodels._errors import CureDataError, UnsupportedError, check_choice
+from curemodels.estimation.core import thin
+from curemodels.formula import groups
+from curemodels.graphics import curves, style
+from curemodels.inference.fit import Fit
+from curemodels.prediction.bands import curve_times, mean_band, subject_bands
+from curemodels.prediction.quantities import Baseline, Cure, Survival
+from curemodels.prediction.requests import request_for
+from curemodels.prediction.subjects import baseline_subject, read_subjects, report_undefined
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+_YLABELS = {
+    "survival": "Survival",
+    "latency": "Survival of the uncured",
+    "cumhaz": "Cumulative hazard",
+    "hazard": "Hazard",
+}
+
+
+def survival_figure(
+    fit: Fit,
+    data: Any = None,
+    by: str | None = None,
+    times: Any = None,
+    which: str = "survival",
+    km: bool | None = None,
+    alpha: float = 0.05,
+    simultaneous: bool = False,
+    ax: Any = None,
+) -> "Figure":
+    """Draw fitted curves with their bands."""
+    check_choice("which", which, _YLABELS)
+    study, observed = fit.study, None
+    at, steps = curve_times(fit, times, 120 if fit.work else 400)
+    if data is None and (which != "survival" or simultaneous):
+        raise ValueError("Mean curves show pointwise survival only; pass data for anything else.")
+    if data is not None and by is not None:
+        raise ValueError("Give data for a curve per row, or by for a curve per group, not both.")
+    if km or (km is None and data is None and study.is_plain):
+        observed = [fit.plain_rows("A Kaplan-Meier curve")]
+    if data is None:
+        found = groups.split(fit.rows, {} if by is None else {by: study.data.groups(by)})
+        observed = observed and [rows for _, rows in found]
+        tables = [mean_band(fit, r.covariates, r.weights, Survival(at), alpha) for _, r in found]
+        names = [name if by else "Model" for name, _ in found]
+        table = np.concatenate(tables, axis=1)
+    else:
+        request = request_for(which, at, None, None, fit.study)
+        index, rows, covariates = read_subjects(fit, data, request)
+        if not 0 < len(rows) <= 28:
+            raise CureDataError(
+                f"data has {len(rows)} complete rows; give 1 to 28, or by= in place of data."
+            )
+        table = subject_bands(fit, covariates, request.quantity, alpha, simultaneous)
+        report_undefined(fit, table[0], request)
+        names = _row_labels(fit, data, index[rows])
+    lines = [curves.Line(name, table[:, i]) for i, name in enumerate(names)]
+    ax = curves.plot_lines(at, lines, steps, (study.time_label, _YLABELS[which]), by, ax, observed)
+    ax.set_ylim(0, 1.02 if which in ("survival", "latency") else None)
+    return ax.figure.figure
+
+
+def _row_labels(fit: Fit, data: Any, index: pd.Index) -> list[str]:
+    """The rows' names if they have any, or else the covariates in which they differ."""
+    columns = fit.study.recipe.read(data)[2]
+    differing = {name: c for name, c in columns.items() if len(c) == 1 or c.nunique() > 1}
+    if index.dtype.kind not in "iu" or not differing:
+        return [str(label) for label in index]
+    return [
+        ", ".join(f"{name}={groups.shown(c.iloc[i])}" for name, c in differing.items())
+        for i in range(len(index))
+    ]
+
+
+def cure_figure(
+    fit: Fit,
+    variable: str | None = None,
+    at: dict[str, Any] | None = None,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> "Figure":
+    """Draw the chance of cure against one covariate, with a band."""
+    study, data = fit.study, fit.study.data
+    relevant = cure_variables(fit)
+    if variable is None and not relevant:
+        raise UnsupportedError(
+            "Cure depends on no covariate in this model; summary() gives its value."
+        )
+    variable = relevant[0] if variable is None else variable
+    column = data.covariate(variable)
+    if is_factor := data.is_factor(variable):
+        x: Any = data.levels(variable)
+    else:
+        x = (
+            np.linspace(column.min(), column.max(), 100)
+            if column.dtype.kind in "if"
+            else pd.Series(thin(np.unique(column.dropna()), 100))
+        )
+    for name in at or {}:
+        data.covariate(name)
+    others = {**{name: data.typical(name) for name in data.columns}, **(at or {})}
+    frame = {**{name: [value] * len(x) for name, value in others.items()}, variable: x}
+    subjects = study.read(frame, not study.recipe.incidence.terms)[2]
+    table = subject_bands(fit, subjects, Cure(np.zeros(1)), alpha)[..., 0]
+    labels = (variable, "Chance of cure")
+    if is_factor:
+        ax = curves.plot_levels(x, table, labels, ax)
+    else:
+        x = style.as_numbers(x) if getattr(x.dtype, "kind", "") == "m" else x
+        ax = curves.plot_lines(x, [curves.Line(None, table)], False, labels, None, ax)
+    if held := [f"{name} = {groups.shown(others[name])}" for name in relevant if name != variable]:
+        ax.set_title(style.text("At " + ", ".join(held), 60), loc="left", fontsize="small")
+    ax.set_ylim(0, 1)
+    return ax.figure.figure
+
+
+def cure_variables(fit: Fit) -> list[str]:
+    """The covariates on which cure depends."""
+    recipe = fit.study.recipe
+    return (recipe.incidence if recipe.incidence.terms else recipe.latency).variables
+
+
+def baseline_figure(fit: Fit, times: Any, alpha: float, simultaneous: bool, ax: Any) -> "Figure":
+    """Draw `baseline` with its band."""
+    at, steps = curve_times(fit, times, 500)
+    table = subject_bands(fit, baseline_subject(fit), Baseline(at), alpha, simultaneous)[:, 0]
+    labels = fit.study.time_label, f"{fit.some_curves.baseline_name}\nat covariates zero"
+    return curves.plot_lines(at, [curves.Line(None, table)], steps, labels, None, ax).figure.figure

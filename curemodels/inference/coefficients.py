@@ -1,0 +1,96 @@
+"""The coefficients' errors, intervals and table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from curemodels._errors import UnsupportedError, check_choice
+from curemodels.estimation.core import quiet
+from curemodels.inference import intervals
+from curemodels.inference.fit import Fit
+
+
+@quiet
+def standard_errors(fit: Fit) -> pd.Series:
+    """The standard errors."""
+    return pd.Series(np.sqrt(np.diag(fit.cov_params)), fit.names, float)
+
+
+def z_values(fit: Fit) -> pd.Series:
+    """The estimates over their errors; NaN for a coefficient that is fixed."""
+    errors = standard_errors(fit)
+    return fit.params / errors.where(errors > 0)
+
+
+def p_values(fit: Fit) -> pd.Series:
+    """Two-sided p-values from the normal distribution."""
+    return pd.Series(2 * special.ndtr(-np.abs(z_values(fit).to_numpy())), fit.names, float)
+
+
+def replicate_table(fit: Fit) -> pd.DataFrame:
+    """The bootstrap estimates, one row for each replicate that succeeded."""
+    if fit.replicates is None:
+        raise UnsupportedError(
+            "These results have no replicates. Use results = results.bootstrap()."
+        )
+    values = fit.replicates.params @ fit.description.to_user.T
+    return pd.DataFrame(values, columns=fit.names)
+
+
+def covariance_of(fit: Fit, r_matrix: Any, column: Any, scale: Any, cov_p: Any, other: Any) -> Any:
+    """The covariance of the estimates."""
+    names = fit.names
+    matrix = np.array(fit.cov_params if cov_p is None else cov_p) * (scale or 1.0)
+    if r_matrix is not None:
+        return np.asarray(r_matrix) @ matrix @ np.transpose(r_matrix if other is None else other)
+    frame = pd.DataFrame(matrix, names, names)
+    if column is None:
+        return frame
+    return (frame.iloc if np.asarray(column).dtype.kind == "i" else frame.loc)[column, column]
+
+
+def confidence_limits(fit: Fit, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
+    """Confidence intervals for the parameters."""
+    if method is None:
+        method = "normal" if fit.replicates is None else "basic"
+    check_choice("method", method, ("basic", "percentile", "bc", "normal"))
+    params = fit.params.to_numpy()
+    if method == "normal" or len(replicate_table(fit)) < 2:
+        limits = intervals.wald(
+            params, standard_errors(fit).to_numpy(), intervals.critical_value(alpha), "linear"
+        )
+    else:
+        limits = intervals.from_replicates(params, replicate_table(fit).to_numpy(), alpha, method)
+    return pd.DataFrame(np.column_stack(limits), index=fit.names)
+
+
+@quiet
+def coefficient_table(fit: Fit, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
+    """The table of coefficients."""
+    shown = np.exp if exponentiate else np.positive
+    table = pd.DataFrame({"estimate": shown(fit.params)})
+    if fit.cov_type is None:
+        return table
+    limits = shown(confidence_limits(fit, alpha))
+    se = standard_errors(fit) * table["estimate"] if exponentiate else standard_errors(fit)
+    return table.assign(
+        se=se, z=z_values(fit), pvalue=p_values(fit), ci_lower=limits[0], ci_upper=limits[1]
+    )
+
+
+def check_likelihood(fit: Fit, what: str) -> None:
+    """Refuse what needs a true likelihood."""
+    if fit.study.sampled:
+        raise UnsupportedError(
+            f"{what} needs a true likelihood, which a fit with sampling weights does not have. "
+            "Use wald_test() or wald_test_terms(), or compare results.score()."
+        )
+
+
+def criteria(fit: Fit) -> tuple[float, float]:
+    """Akaike's and Schwarz's criteria."""
+    check_likelihood(fit, "AIC or BIC")
+    size = len(fit.estimate.params)
+    return 2 * size - 2 * fit.llf, float(np.log(fit.study.nobs)) * size - 2 * fit.llf

@@ -1,0 +1,88 @@
+"""Attach the kind of errors that the user asked for to a fit."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from curemodels._errors import CureDataError, listing, warn
+from curemodels.estimation.core import Array, quiet
+from curemodels.formula.study import Study
+from curemodels.inference.bootstrap import Replicates, bootstrap
+from curemodels.inference.fit import Fit
+
+ERROR_NAMES = {"nonrobust": "observed information", "robust": "sandwich", "cluster": "sandwich"}
+
+_KEYWORDS = {
+    "cluster": {"groups"},
+    "bootstrap": {"nrep", "weights", "groups", "rng", "n_jobs", "progress"},
+}
+
+
+def check_cov_kwds(
+    cov_type: str | None, given: Mapping[str, Any] | None, nrep: int
+) -> dict[str, Any]:
+    """The keywords of this kind of errors, refusing any that it does not take."""
+    keywords = dict(given or {})
+    allowed = _KEYWORDS.get(str(cov_type), set())
+    if unknown := keywords.keys() - allowed:
+        raise TypeError(
+            f"cov_kwds has {listing(sorted(unknown))}, but cov_type={cov_type!r} takes "
+            f"{listing(sorted(allowed)) or 'no keywords'}."
+        )
+    if cov_type == "cluster" and keywords.get("groups") is None:
+        raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or array}.")
+    return {"nrep": nrep, **keywords} if cov_type == "bootstrap" else keywords
+
+
+def with_errors(
+    fit: Fit, cov_type: str | None, keywords: dict[str, Any], curve_errors: str | None = None
+) -> Fit:
+    """The fit with its errors, and any doubts about them."""
+    groups, notes = fit.groups, []
+    if keywords.get("groups") is not None:
+        groups = _group_codes(fit.study, keywords["groups"])
+    if groups is not None and (count := groups.max() + 1) < max(10, len(fit.estimate.params) + 1):
+        notes.append(f"There are only {count} clusters, so the errors may be much too small.")
+
+    stored, replicates = None, None
+    if cov_type == "bootstrap":
+        replicates = _replicates(fit, {**keywords, "groups": groups}, notes)
+        if curve_errors and groups is None:
+            cov_type = curve_errors
+    elif cov_type == "nonrobust":
+        stored = quiet(fit.estimator.covariance)(fit.rows, fit.estimate)
+    fit = replace(fit, errors=cov_type, stored=stored, replicates=replicates)
+    return replace(fit, groups=groups, error_notes=notes, cure=())
+
+
+def bootstrapped(fit: Fit, keywords: dict[str, Any]) -> Fit:
+    """The fit with replicates, after a warning of any doubts about them."""
+    fit = with_errors(fit, "bootstrap", keywords)
+    for note in fit.error_notes:
+        warn(note)
+    return fit
+
+
+def _replicates(fit: Fit, keywords: dict[str, Any], notes: list[str]) -> Replicates:
+    estimate = fit.estimate
+    if estimate.problem:
+        notes.append("The fit did not converge, so it was not bootstrapped and has no errors.")
+        return Replicates(np.empty((0, len(estimate.params))), np.empty((0, 0)), 0, "no")
+    found = bootstrap(fit.estimator, fit.rows, estimate, fit.settings, **keywords)
+    if found.failed > 0.05 * keywords["nrep"]:
+        notes.append(
+            f"{found.failed} of {keywords['nrep']} bootstrap replicates failed and were left out, "
+            "so the intervals may be too narrow. Simplify the model"
+            + ("." if found.scheme == "bayesian" else ", or use bootstrap(weights='bayesian').")
+        )
+    return found
+
+
+def _group_codes(study: Study, groups: Any) -> Array:
+    codes, labels = pd.factorize(study.data.groups(groups))
+    if len(labels) < 2:
+        raise CureDataError("groups puts every row in one cluster; at least two are needed.")
+    return np.asarray(codes[study.sorted_rows.order])

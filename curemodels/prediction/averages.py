@@ -1,0 +1,123 @@
+"""Predictions averaged over a population under each of some scenarios, and their contrasts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+from curemodels._errors import UnsupportedError
+from curemodels.estimation.core import Array, Covariates, quiet
+from curemodels.estimation.core.curves import Curves
+from curemodels.inference import intervals
+from curemodels.inference.fit import NO_ERRORS, Fit
+from curemodels.prediction.evaluate import curve_blocks, predict
+from curemodels.prediction.quantities import Quantity
+
+
+@dataclass(frozen=True)
+class Averages:
+    """Each scenario's average, and then each later one's contrast with the first.
+
+    Values have shape (averages and contrasts, columns).
+    """
+
+    quantity: Quantity
+    populations: list[tuple[Covariates, Array]]  # distinct subjects, and their shares
+    is_ratio: bool = False
+
+    @classmethod
+    def of(
+        cls, quantity: Quantity, scenarios: list[Covariates], weights: Array, is_ratio: bool = False
+    ) -> "Averages":
+        """Over the same weighted subjects in each scenario."""
+        merged = (covariates.distinct() for covariates in scenarios)
+        shares = [(points, np.bincount(which, weights) / weights.sum()) for points, which in merged]
+        return cls(quantity, shares, is_ratio)
+
+    def _levels(self, fit: Fit) -> list[tuple[Array, list[Array]]]:
+        parts = self.quantity.parts()
+        return [
+            self.quantity.combine(np.array([share @ predict(fit, points, p) for p in parts]))
+            for points, share in self.populations
+        ]
+
+    def _with_contrasts(self, levels: list[tuple[Array, list[Array]]]) -> Array:
+        values = np.array([value for value, _ in levels])
+        return np.vstack(
+            [values, (np.divide if self.is_ratio else np.subtract)(values[1:], values[0])]
+        )
+
+    @quiet
+    def values(self, fit: Fit) -> Array:
+        """The averages and contrasts."""
+        return self._with_contrasts(self._levels(fit))
+
+    @quiet
+    def with_errors(self, fit: Fit) -> tuple[Array, Array]:
+        """The values, and their errors or, along a first axis, their replicates."""
+        if fit.errors is None:
+            raise UnsupportedError(NO_ERRORS)
+        levels = self._levels(fit)
+        value = self._with_contrasts(levels)
+        if fit.estimate.problem:
+            return value, np.full_like(value, np.nan)
+        if fit.errors == "bootstrap":
+            return value, np.array([self.values(one) for one in fit.each_replicate()])
+        totals = [
+            sum(
+                _scaled(_total(fit, part, *population), slope)
+                for part, slope in zip(self.quantity.parts(), slopes, strict=True)
+            )
+            for population, (_, slopes) in zip(self.populations, levels, strict=True)
+        ]
+        for j, ratio in enumerate(value[len(levels) :], 1):
+            totals.append(
+                _scaled(totals[j] - _scaled(totals[0], ratio), 1 / value[0])
+                if self.is_ratio
+                else totals[j] - totals[0]
+            )
+        variance = [fit.closed_form.total_variance(total) for total in totals]
+        return value, np.sqrt(np.maximum(variance, 0.0))
+
+    def _contrast_scale(self, curves: Curves) -> str:
+        if self.is_ratio:
+            return "log"
+        return "linear" if self.quantity.scale(curves) == "log" else "difference"
+
+    @quiet
+    def table(self, curves: Curves, value: Array, errors: Array, alpha: float) -> Array:
+        """The values, errors, lower and upper limits. ``curves`` shows the model's kind."""
+        if errors.ndim > value.ndim:
+            limits = intervals.from_replicates(value, errors, alpha, "percentile")
+            return np.array([value, intervals.spread(errors), *limits])
+        count, z = (len(value) + 1) // 2, intervals.critical_value(alpha)
+        levels = self.quantity.interval(curves, value[:count], errors[:count], z)[1:]
+        contrasts = intervals.wald(value[count:], errors[count:], z, self._contrast_scale(curves))
+        both = np.concatenate([levels, contrasts], axis=1)
+        return np.array([value, errors, *np.where(np.isnan(errors), np.nan, both)])
+
+    @quiet
+    def pvalues(self, curves: Curves, value: Array, errors: Array) -> Array:
+        """For each contrast, a normal test of no effect, on the scale of its interval."""
+        scale, count = intervals.SCALES[self._contrast_scale(curves)], len(self.populations)
+        if errors.ndim > value.ndim:
+            se = intervals.spread(scale.forward(errors[:, count:]))
+        else:
+            se = errors[count:] * scale.slope(value[count:])
+        distance = np.abs(scale.forward(value[count:]))
+        return np.asarray(2 * special.ndtr(-np.where(distance == 0, 0 * se, distance / se)))
+
+
+def _total(fit: Fit, quantity: Quantity, points: Covariates, share: Array) -> Any:
+    total: Any = 0
+    for rows, curves in curve_blocks(fit, points, 4 * quantity.width(fit.estimate.times)):
+        forms = quantity.forms(curves, quantity.value(curves))
+        total += fit.closed_form.total(curves, forms, share[rows])
+    return total
+
+
+def _scaled(columns: Any, factors: Array) -> Any:
+    if not sparse.issparse(columns):
+        return columns * factors
+    return sparse.csc_array(columns @ sparse.dia_array((factors[None], [0]), (len(factors),) * 2))

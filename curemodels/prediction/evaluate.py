@@ -1,0 +1,109 @@
+"""A quantity for each subject, with its error and limits."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from curemodels._errors import CureDataError, UnsupportedError
+from curemodels.estimation.core import Array, Covariates, quiet
+from curemodels.estimation.core.curves import Curves
+from curemodels.inference import intervals
+from curemodels.inference.fit import NO_ERRORS, Fit
+from curemodels.prediction.quantities import Quantity
+
+_MOST_PAIRS = 20_000_000_000  # a few minutes of smoothing
+
+
+def curve_blocks(fit: Fit, covariates: Covariates, width: int) -> Iterator[tuple[Any, Curves]]:
+    """The subjects in blocks, with their curves."""
+    if covariates.size * fit.work > _MOST_PAIRS:
+        raise CureDataError(
+            f"Smoothing {len(fit.rows):,} rows at each of {covariates.size:,} points "
+            f"is too large a task: their product may be {_MOST_PAIRS:,}. Predict at fewer "
+            "points, round the continuous covariates, or use CoxMixtureCure."
+        )
+    for rows in fit.estimator.blocks(fit.estimate, covariates, width):
+        yield rows, fit.estimator.curves(fit.estimate, covariates.take(rows), fit.sample)
+
+
+@quiet
+def predict(fit: Fit, covariates: Covariates, quantity: Quantity) -> Array:
+    """The predictions, of shape (subjects, columns)."""
+    covariates, which = fit.estimator.distinct(covariates)
+    values = np.empty((covariates.size, len(quantity.at)))
+    for rows, curves in curve_blocks(fit, covariates, quantity.width(fit.estimate.times)):
+        values[rows] = quantity.of(covariates, rows).value(curves)
+    return values[which]
+
+
+@quiet
+def predict_with_limits(
+    fit: Fit, covariates: Covariates, quantity: Quantity, alpha: float, simultaneous: bool = False
+) -> Array:
+    """The predictions, errors, lower and upper limits, of shape (4, subjects, columns)."""
+    if fit.errors is None:
+        raise UnsupportedError(NO_ERRORS)
+    if fit.estimate.problem:  # a flat likelihood can make any interval look narrow
+        value = predict(fit, covariates, quantity)
+        return np.array([value, *[np.full_like(value, np.nan)] * 3])
+    distinct, which = covariates.distinct()
+    if fit.errors == "bootstrap":
+        table = _table_from_replicates(fit, distinct, quantity, alpha, simultaneous)
+    elif simultaneous:
+        raise UnsupportedError(
+            "Simultaneous bands come from replicates; use results = results.bootstrap()."
+        )
+    else:
+        table = _table_in_closed_form(fit, distinct, quantity, alpha)
+    for rows, curves in curve_blocks(fit, distinct, len(quantity.at)):
+        if sizes := curves.sizes():
+            table[2:, rows] = quantity.of(distinct, rows).widened(
+                curves, sizes, table[:, rows], alpha
+            )
+    return table[:, which]
+
+
+def _table_in_closed_form(
+    fit: Fit, covariates: Covariates, quantity: Quantity, alpha: float
+) -> Array:
+    z = intervals.critical_value(alpha)
+    table = np.empty((4, covariates.size, len(quantity.at)))
+    for rows, curves in curve_blocks(fit, covariates, 4 * quantity.width(fit.estimate.times)):
+        own = quantity.of(covariates, rows)
+        value = own.value(curves)
+        parts = [fit.closed_form.variance(curves, form) for form in own.forms(curves, value)]
+        se = np.sqrt(np.maximum(np.hstack(parts), 0.0))
+        table[:, rows] = value, *own.interval(curves, value, se, z)
+    return table
+
+
+def _table_from_replicates(
+    fit: Fit, covariates: Covariates, quantity: Quantity, alpha: float, simultaneous: bool
+) -> Array:
+    assert fit.replicates is not None
+    table = np.empty((4, covariates.size, len(quantity.at)))
+    # A band runs along the columns; with a single column, along the subjects.
+    across = simultaneous and len(quantity.at) == 1
+    cells = len(fit.replicates.params) * len(quantity.at)
+    sections = 1 if across else -(-covariates.size * cells // 8_000_000)
+    for rows in np.array_split(np.arange(covariates.size), max(min(sections, covariates.size), 1)):
+        part = covariates.take(rows)
+        if not part.size:
+            continue
+        value = predict(fit, part, quantity)
+        drawn = np.array([predict(one, part, quantity) for one in fit.each_replicate()])
+        if simultaneous:
+            scale = quantity.scale(fit.some_curves)
+            shape = (1, -1) if across else value.shape
+            limits = intervals.band(
+                value.reshape(shape), drawn.reshape(len(drawn), *shape), alpha, scale
+            )
+            lower, upper = (
+                np.clip(limit.reshape(value.shape), *quantity.of(covariates, rows).bounds())
+                for limit in limits
+            )
+        else:
+            lower, upper = intervals.from_replicates(value, drawn, alpha, "percentile")
+        table[:, rows] = value, intervals.spread(drawn), lower, upper
+    return table

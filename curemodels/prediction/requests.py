@@ -1,0 +1,159 @@
+"""What a user asks to have predicted, and the table that answers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from curemodels._errors import CureDataError, check_choice, listing
+from curemodels.estimation.core import Array
+from curemodels.formula.study import Study
+from curemodels.inference import intervals
+from curemodels.prediction.quantities import QUANTITIES, Quantity
+
+_DEFAULT_Q = {"quantile": 0.5, "quantile_all": 0.5, "time_to_cure": 0.95}
+_NAMES = {
+    "quantile": "median of the uncured",
+    "quantile_all": "median",
+    "mean": "mean of the uncured",
+}
+_Q_LABELS = {
+    "quantile_all": "quantile",
+    "quantile": "quantile of the uncured",
+    "time_to_cure": "chance of being cured",
+}
+
+
+class Prediction:
+    """Predictions with their uncertainty, from `get_prediction` or `get_margeff`."""
+
+    def __init__(
+        self,
+        compute: Callable[[float, bool], pd.DataFrame],
+        simultaneous: bool = False,
+        pvalues: pd.Series | None = None,
+    ) -> None:
+        self._pvalues = pvalues
+        self._compute, self._simultaneous = compute, simultaneous
+        self._default = compute(0.05, simultaneous)
+
+    @property
+    def predicted(self) -> pd.Series:
+        """The predictions."""
+        return self._default["predicted"].copy()
+
+    @property
+    def se(self) -> pd.Series:
+        """Their standard errors."""
+        return self._default["se"].copy()
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """For each contrast of `get_margeff`, the p-value of no effect."""
+        if self._pvalues is None:
+            raise AttributeError("Only the contrasts of get_margeff() have p-values.")
+        return self._pvalues.copy()
+
+    def summary_frame(self, alpha: float = 0.05, simultaneous: bool | None = None) -> pd.DataFrame:
+        """The table of predictions and intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        simultaneous : bool, optional
+            Override the choice made in `get_prediction`.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
+        """
+        if alpha == 0.05 and simultaneous in (None, self._simultaneous):
+            return self._default.copy()
+        return self._compute(alpha, self._simultaneous if simultaneous is None else simultaneous)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The lower and upper limits."""
+        return self.summary_frame(alpha)[["ci_lower", "ci_upper"]]
+
+    def __repr__(self) -> str:
+        return repr(self._default)
+
+    def _repr_html_(self) -> str:
+        return str(self._default._repr_html_())
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to predict. ``columns`` labels the times or shares, or is None for a single value."""
+
+    name: str
+    quantity: Quantity
+    columns: pd.Index | None
+
+    def index(self, index: pd.Index) -> pd.Index:
+        """One label per entry of ``index``, or per (entry, column)."""
+        if self.columns is None:
+            return index
+        repeated = index.repeat(len(self.columns))
+        levels = [repeated.get_level_values(i) for i in range(index.nlevels)]
+        inner = np.tile(self.columns.to_numpy(), len(index))
+        return pd.MultiIndex.from_arrays([*levels, inner], names=[*index.names, self.columns.name])
+
+    def frame(self, index: pd.Index, table: Array) -> pd.DataFrame:
+        """The values, errors and limits of each."""
+        return pd.DataFrame(table.reshape(4, -1).T, self.index(index), intervals.COLUMNS)
+
+
+def check_times(values: Any, name: str, study: Study) -> Array:
+    """One or more times as floats."""
+    column = study.times(values, name)
+    if column.empty or column.hasnans:
+        raise CureDataError(f"{name} must be one or more numbers, none of them missing.")
+    times = column.to_numpy(dtype=float)
+    if not study.negative_times and (times < 0).any():
+        raise CureDataError(
+            f"{name} must not be negative, but has {listing(times[times < 0].tolist())}."
+        )
+    return np.asarray(times)
+
+
+def baseline_frame(times: Array, table: Array) -> pd.DataFrame:
+    """A baseline's estimate, error and limits by time."""
+    return pd.DataFrame(table.T, pd.Index(times, name="time"), ["estimate", *intervals.COLUMNS[1:]])
+
+
+def is_by_row(given: Any) -> bool:
+    """Whether ``given`` has a time for each row, and not one for all."""
+    return isinstance(given, str | pd.Series) or np.size(given) != 1
+
+
+def request_for(which: str, times: Any, given: Any, q: Any, study: Study) -> Request:
+    """Check the arguments of ``predict``."""
+    check_choice("which", which, QUANTITIES)
+    if given is not None:
+        given = 0.0 if is_by_row(given) else float(check_times(given, "given", study)[0])
+    by_time = which not in ("cure", "mean") and which not in _DEFAULT_Q
+    if by_time and times is None:
+        raise ValueError(f"which={which!r} needs times, such as times=[1, 5].")
+    if times is not None and not by_time:
+        raise ValueError(f"which={which!r} takes no times. To condition on a time, use given=.")
+    if q is not None and which not in _DEFAULT_Q:
+        raise ValueError(f"which={which!r} takes no q; the quantiles and 'time_to_cure' do.")
+    columns = None
+    if by_time:
+        at = check_times(times, "times", study)
+        if which in ("rmst", "hazard") and np.isinf(at).any():
+            raise CureDataError(f"which={which!r} needs finite times.")
+        columns = pd.Index(
+            np.ravel(times) if np.asarray(times).dtype.kind in "iu" else at, name="time"
+        )
+    else:
+        at = np.ravel(np.asarray(_DEFAULT_Q.get(which, 0.5) if q is None else q, dtype=float))
+        if not (len(at) and ((at > 0) & (at < 1)).all()):
+            raise ValueError(f"q must lie between 0 and 1, not {q!r}.")
+        columns = None if q is None else pd.Index(at, name=_Q_LABELS[which])
+    return Request(_NAMES.get(which, which), QUANTITIES[which](at, given), columns)

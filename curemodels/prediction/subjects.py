@@ -1,0 +1,105 @@
+"""Predictions for rows of data, and the baseline, as labelled tables."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from curemodels._errors import warn
+from curemodels.estimation.core import Array, Covariates
+from curemodels.inference.fit import Fit
+from curemodels.prediction import requests
+from curemodels.prediction.evaluate import predict, predict_with_limits
+from curemodels.prediction.quantities import Baseline
+from curemodels.prediction.requests import Prediction, Request, check_times, request_for
+
+Subjects = tuple[pd.Index, Array, Covariates]
+
+
+def read_subjects(fit: Fit, data: Any, request: Request, given: Any = None) -> Subjects:
+    """The index of ``data``, the positions of the rows that can be predicted, and their designs."""
+    study = fit.study
+    cure_alone = request.name == "cure" and request.quantity.given is None
+    index, rows, covariates = study.read(data, not (cure_alone and study.recipe.incidence.terms))
+    if requests.is_by_row(given):
+        times = study.given_by_row(given, data)[rows]
+        if (known := ~np.isnan(times)).any():
+            check_times(times[known], "given", study)
+        rows, covariates = rows[known], covariates.having(given=times).take(known)
+    return index, rows, covariates
+
+
+def report_undefined(fit: Fit, values: Array, request: Request) -> Array:
+    """Find the predictions that do not exist, and say why they do not."""
+    unreached = request.quantity.is_time and not request.quantity.may_never_come
+    absent = np.isnan(values) | (np.isposinf(values) & unreached)
+    if absent.any():
+        causes = [*fit.estimator.undefined, request.quantity.undefined]
+        warn(f"{absent.sum()} of {absent.size} predictions are NaN: {'; or '.join(causes)}.")
+    return absent
+
+
+def predictions(
+    fit: Fit, data: Any, which: str, times: Any, given: Any, q: Any
+) -> pd.Series | pd.DataFrame:
+    """Predict for each row of ``data``."""
+    request = request_for(which, times, given, q, fit.study)
+    index, rows, covariates = read_subjects(fit, data, request, given)
+    found = predict(fit, covariates, request.quantity)
+    found[report_undefined(fit, found, request)] = np.nan
+    values = np.full((len(index), found.shape[1]), np.nan)
+    values[rows] = found
+    if request.columns is None:
+        return pd.Series(values[:, 0], index, name=request.name)
+    return pd.DataFrame(values, index, request.columns)
+
+
+def with_intervals(
+    fit: Fit, data: Any, which: str, times: Any, given: Any, q: Any, simultaneous: bool
+) -> Prediction:
+    """Predict, with standard errors and intervals."""
+    request = request_for(which, times, given, q, fit.study)
+    subjects = read_subjects(fit, data, request, given)
+    return Prediction(partial(_table, fit, request, subjects), simultaneous)
+
+
+def _table(
+    fit: Fit, request: Request, subjects: Subjects, alpha: float, simultaneous: bool
+) -> pd.DataFrame:
+    index, rows, covariates = subjects
+    found = predict_with_limits(fit, covariates, request.quantity, alpha, simultaneous)
+    absent = report_undefined(fit, found[0], request)
+    if (np.isnan(found[1:]) & ~absent).any():
+        warn("Some intervals are NaN: the fit gives no error for those predictions.")
+    found[:, absent] = np.nan
+    table = np.full((4, len(index), found.shape[2]), np.nan)
+    table[:, rows] = found
+    return request.frame(index, table)
+
+
+def baseline_table(fit: Fit, times: Any, alpha: float, simultaneous: bool) -> pd.DataFrame:
+    """The baseline, where all covariates are zero."""
+    at = _usual_times(fit) if times is None else check_times(times, "times", fit.study)
+    zero = baseline_subject(fit)
+    if fit.errors is None:
+        value = predict(fit, zero, Baseline(at))[0]
+        return pd.DataFrame({"estimate": value}, pd.Index(at, name="time"))
+    table = predict_with_limits(fit, zero, Baseline(at), alpha, simultaneous)
+    return requests.baseline_frame(at, table[:, 0])
+
+
+def baseline_subject(fit: Fit) -> Covariates:
+    """The baseline's subject, with a warning if it is too far out to compute with."""
+    zero = fit.study.at_zero()
+    latest = predict(fit, zero, Baseline(_usual_times(fit)[:-1][-1:]))
+    if latest.size and not 1e-200 < abs(latest.item()) < 1e200:
+        warn(f"The baseline is zero or infinite to rounding: {Baseline.undefined}.")
+    return zero
+
+
+def _usual_times(fit: Fit) -> Array:
+    estimate = fit.estimate
+    if len(estimate.nuisance):
+        return estimate.times
+    return np.linspace(0, fit.study.last_time, 101)[1:]

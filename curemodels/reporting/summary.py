@@ -1,0 +1,103 @@
+"""What a fit's summary says."""
+
+import numpy as np
+import pandas as pd
+
+from curemodels.inference.coefficients import coefficient_table, criteria
+from curemodels.inference.fit import Fit
+from curemodels.prediction.margins import average_cure, cure_sample_size
+from curemodels.reporting.tables import Block, CureSummary
+
+
+def number(value: float) -> str:
+    """A figure with at least three significant digits."""
+    if value == 0 or 0.01 <= abs(value) < 1e4:
+        return f"{value:.4f}"
+    return f"{value:.6f}" if 1e-4 <= abs(value) < 0.01 else f"{value:.3e}"
+
+
+def _count(value: float) -> str:
+    return f"{value:.0f}" if float(value).is_integer() else f"{value:.2f}"
+
+
+def _row(label: str, entry: pd.Series) -> list[str]:
+    if entry.get("se") == 0 and "z" in entry and np.isnan(entry["z"]):
+        return [label, number(entry["estimate"]), "fixed", "", "", "", ""]
+    formats = {"z": "{:.2f}".format, "pvalue": lambda p: "<0.001" if p < 0.001 else f"{p:.3f}"}
+    return [label, *(formats.get(name, number)(value) for name, value in entry.items())]  # type: ignore[operator]
+
+
+def _errors(fit: Fit) -> str:
+    names = fit.description.error_names
+    clusters = "" if fit.groups is None else f", {fit.groups.max() + 1} clusters"
+    if fit.replicates is None:
+        return "none" if fit.errors is None else f"{fit.errors} ({names[fit.errors]}{clusters})"
+    if not len(fit.replicates.params) and not fit.replicates.failed:
+        return "none"
+    failed, scheme = fit.replicates.failed, fit.replicates.scheme
+    count = len(fit.replicates.params) + failed
+    how = names.get("bootstrap", f"{scheme} weights")
+    return f"bootstrap ({how}{clusters}, {count} replicates, {failed} failed)"
+
+
+def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
+    study, estimate = fit.study, fit.estimate
+    facts = [
+        ("Model", fit.description.model),
+        ("Formula", " ".join((study.formula or "none (built from arrays)").split())),
+        *fit.description.facts,
+        *study.facts.items(),
+        ("Rows used", str(study.rows)),
+        ("Rows dropped", str(study.dropped)),
+    ]
+    if study.nobs != study.rows:
+        facts.append(("Sum of weights", _count(study.nobs)))
+    facts.append(("Events", _count(study.events)))
+    if study.in_days:
+        facts.append(("Time unit", "days"))
+    cure, *others = average_cure(fit, alpha)
+    text = f"{cure:.4f}"
+    if others:
+        text += f" ({100 * (1 - alpha):g}% interval {others[1]:.4f} to {others[2]:.4f})"
+    if size := cure_sample_size(fit):
+        text += f" (over {size:,} evenly spread rows)"
+    facts.append(("Average cure fraction", text))
+    if estimate.llf is not None and not study.sampled:
+        facts += [
+            ("Log-likelihood", f"{fit.llf:.3f}"),
+            ("AIC, BIC", "{:.2f}, {:.2f}".format(*criteria(fit))),
+        ]
+    effort = f" ({fit.settings.method}, {estimate.iterations} iterations)" if fit.names else ""
+    facts.append(("Converged", ("NO" if estimate.problem else "yes") + effort))
+    return [*facts, ("Standard errors", _errors(fit))]
+
+
+def summarise(fit: Fit, alpha: float, exponentiate: bool) -> CureSummary:
+    """The summary of any model's results."""
+    table = coefficient_table(fit, alpha, exponentiate)
+    limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    header = ["", "exp(coef)" if exponentiate else "coef", "std err", "z", "P>|z|", *limits]
+    blocks = []
+    for part in fit.description.parts:
+        caption = part.meaning
+        if exponentiate:
+            caption += f" Exponentiated: {part.ratio or 'not a ratio in this part'}."
+        if rows := [_row(c, table.loc[n]) for c, n in zip(part.columns, part.names, strict=True)]:
+            blocks.append(Block(part.title, caption, header[: len(rows[0])], rows))
+    shapes = [name for part in fit.description.parts if not part.prefix for name in part.names]
+    logged = [name for name in shapes if name.startswith("log_")]
+    derived = coefficient_table(fit, alpha, True).loc[logged].rename(index=lambda name: name[4:])
+    if len(derived):
+        rows = [
+            _row(str(name), entry)
+            for name, entry in derived.drop(columns=["z", "pvalue"], errors="ignore").iterrows()
+        ]
+        rows = [[*row[:3], "", "", *row[3:]] if len(row) > 2 else row for row in rows]
+        header = ["", "estimate", "std err", "", "", *limits]
+        blocks.append(Block("Shape on its natural scale", "", header[: len(rows[0])], rows))
+    notes = [f"Warning: {note}" for note in (*fit.study.notes, *fit.notes, *fit.error_notes)]
+    if fit.cov_type == "bootstrap" and not fit.estimate.problem and blocks:
+        notes.append(
+            "The coefficients' limits are basic bootstrap intervals; z and P use the normal law."
+        )
+    return CureSummary(fit.description.title, _facts(fit, alpha), blocks, notes)

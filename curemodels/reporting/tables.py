@@ -1,0 +1,190 @@
+"""A statsmodels ``Summary`` whose labels stay text in every format."""
+
+import csv
+import html
+import io
+import re
+import textwrap
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+_LATEX = {
+    **{c: "\\" + c for c in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
+_NUMBER = re.compile(r"-?(inf|[\d.]+(e[+-]?\d+)?)")
+
+
+class Block(NamedTuple):
+    """A table of text. The first cell of a row is its label."""
+
+    title: str
+    caption: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
+
+
+def _csv(text: str) -> str:
+    # A spreadsheet would run a cell that starts like a formula.
+    risky = text.lstrip()[:1] in ("=", "+", "-", "@") and not _NUMBER.fullmatch(text)
+    return "'" + text if risky else text
+
+
+class TextTable(SimpleTable):
+    """One table of a summary. statsmodels would pass markup in its cells through."""
+
+    def __init__(self, rows: list[list[str]], header: list[str] | None, title: str) -> None:
+        super().__init__(rows, header, title=title)
+        self._parts = rows, header, title
+
+    def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:
+        rows, header, title = self._parts
+        cells = [list(map(escape, row)) for row in rows]
+        return SimpleTable(cells, header and list(map(escape, header)), title=escape(title))
+
+    def as_html(self, **options: Any) -> str:
+        """The table as HTML."""
+        return str(self._escaped(html.escape).as_html(**options))
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        """The table as LaTeX; it needs the booktabs package."""
+        return str(self._escaped(_latex).as_latex_tabular(center, **options, replacements={}))
+
+    def as_csv(self, **options: Any) -> str:
+        """The table as comma-separated text."""
+        rows, header, title = self._parts
+        return _as_csv([[title], *([header] if header else []), *rows], options.get("colsep", ","))
+
+
+def _as_csv(rows: list[list[str]], separator: str = ",") -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=separator, lineterminator="\n")
+    writer.writerows([map(_csv, row) for row in rows])
+    return text.getvalue()
+
+
+class CureSummary(Summary):
+    """The facts of a fit, one table for each part, and notes."""
+
+    def __init__(
+        self, title: str, facts: list[tuple[str, str]], blocks: list[Block], notes: list[str]
+    ) -> None:
+        super().__init__()
+        self._title, self._facts, self._blocks = title, facts, blocks
+        self.tables = [TextTable([list(fact) for fact in facts], None, title)]
+        self.tables += [TextTable(b.rows, b.header, b.title) for b in blocks]
+        self.extra_txt = "\n".join(notes) or None
+
+    @property
+    def _closing(self) -> list[str]:
+        return self.extra_txt.split("\n") if self.extra_txt else []
+
+    def as_text(self) -> str:
+        """The summary as plain text."""
+        cells = [row for block in self._blocks for row in (block.header, *block.rows)]
+        widths = [
+            max(len(row[i]) for row in cells if i < len(row))
+            for i in range(max(map(len, cells), default=0))
+        ]
+        widths = [w if i == 0 else max(w + 2, 9) for i, w in enumerate(widths)] or [0]
+        width = max(78, sum(widths))
+        widths[0] += width - sum(widths)
+
+        def line(row: list[str]) -> str:
+            numbers = (cell.rjust(w) for cell, w in zip(row[1:], widths[1:], strict=False))
+            return (row[0].ljust(widths[0]) + "".join(numbers)).rstrip()
+
+        def wrapped(text: str) -> list[str]:
+            return textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
+
+        label = max(len(name) for name, _ in self._facts) + 3
+        lines = [self._title.center(width).rstrip(), "=" * width]
+        lines += [f"{name}:".ljust(label) + value for name, value in self._facts]
+        for block in self._blocks:
+            lines += ["=" * width, block.title, *wrapped(block.caption), "-" * width]
+            lines += map(line, [block.header, *block.rows])
+        lines.append("=" * width)
+        return "\n".join(lines + [part for note in self._closing for part in wrapped(note)])
+
+    def as_html(self) -> str:
+        """The summary as HTML."""
+
+        def cell(tag: str, text: str, side: str) -> str:
+            return (
+                f'<{tag} style="text-align:{side};padding:0.2em 0.7em">{html.escape(text)}</{tag}>'
+            )
+
+        def table(title: str, caption: str, rows: list[str]) -> str:
+            detail = f"<br>{html.escape(caption)}" if caption else ""
+            style = "caption-side:top;text-align:left;color:inherit;padding:0.6em 0.7em 0.2em"
+            body = "\n".join(f"<tr>{row}</tr>" for row in rows)
+            return (
+                '<table class="simpletable" style="width:100%;table-layout:auto;margin:0">\n'
+                f'<caption style="{style}"><b>{html.escape(title)}</b>{detail}</caption>\n'
+                f"{body}\n</table>"
+            )
+
+        facts = [cell("th", k, "left") + cell("td", v, "left") for k, v in self._facts]
+        parts = [table(self._title, "", facts)]
+        for block in self._blocks:
+            rows = [
+                cell("th", row[0], "left")
+                + "".join(cell("td" if i else "th", c, "right") for c in row[1:])
+                for i, row in enumerate([block.header, *block.rows])
+            ]
+            parts.append(table(block.title, block.caption, rows))
+        parts += [
+            f'<p style="margin:0.5em 0.7em">{html.escape(note)}</p>' for note in self._closing
+        ]
+        # The classes keep MathJax away from labels that hold dollar signs.
+        start = '<div class="tex2jax_ignore mathjax_ignore" style="max-width:50em;overflow-x:auto">'
+        return "\n".join([start, *parts, "</div>"])
+
+    def as_latex(self) -> str:
+        """The summary as LaTeX; it needs the booktabs package."""
+
+        def table(title: str, caption: str, columns: str, sections: list[list[list[str]]]) -> str:
+            body = "\n\\midrule\n".join(
+                "\n".join(" & ".join(map(_latex, row)) + r" \\" for row in rows)
+                for rows in sections
+            )
+            return (
+                f"\\begin{{center}}\n\\textbf{{{_latex(title)}}}\\par\n{_latex(caption)}\\par\\smallskip\n"
+                f"\\begin{{tabular}}{{{columns}}}\n\\toprule\n{body}\n\\bottomrule\n"
+                "\\end{tabular}\n\\end{center}"
+            )
+
+        parts = [table(self._title, "", "ll", [[list(fact) for fact in self._facts]])]
+        parts += [
+            table(b.title, b.caption, "l" + "r" * (len(b.header) - 1), [[b.header], b.rows])
+            for b in self._blocks
+        ]
+        return "\n\n".join([*parts, *map(_latex, self._closing)])
+
+    def as_csv(self) -> str:
+        """The summary as comma-separated text."""
+        rows = [[self._title], *map(list, self._facts)]
+        for block in self._blocks:
+            rows += [[], [block.title, block.caption], block.header, *block.rows]
+        return _as_csv(rows + [[note] for note in self._closing])
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_latex_(self) -> None:
+        """Nothing, so that a notebook shows the HTML."""

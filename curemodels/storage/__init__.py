@@ -1,0 +1,1 @@
+"""The file format: its schema, its archive and its migrations."""

@@ -1,0 +1,96 @@
+"""A fit to a file, and back."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from curemodels._errors import UnsupportedError
+from curemodels.estimation.core import Covariates, quiet
+from curemodels.formula.dataset import Dataset
+from curemodels.formula.study import Study
+from curemodels.inference.delta import CoefficientsOnly
+from curemodels.inference.fit import Fit
+from curemodels.prediction.margins import kept_cure
+from curemodels.storage import archive, schema
+from curemodels.storage.kinds import Context
+from curemodels.storage.migrations import from_format_1
+
+
+class Saved(NamedTuple):
+    """A file's model class with its options and study, and the fields of its `Fit`."""
+
+    model: Any
+    options: dict[str, Any]
+    study: Study
+    fit: dict[str, Any]
+
+
+def without_rows(fit: Fit) -> Fit:
+    """The fit, less every array that describes single subjects."""
+    if fit.work:
+        raise UnsupportedError(
+            f"{fit.description.model} needs the rows of the fit, from which it computes every "
+            "curve, so they cannot be removed."
+        )
+    stored, groups = fit.stored, None if fit.groups is None else np.unique(fit.groups)
+    if stored is None and fit.errors not in (None, "bootstrap"):
+        stored = CoefficientsOnly(fit.covariance())
+    study, cure = fit.study.without_rows(), kept_cure(fit)
+    return replace(fit, study=study, sample=None, stored=stored, groups=groups, cure=cure)
+
+
+def write_fit(fit: Fit, model: str, options: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    """Save any model's fit."""
+    rows = None
+    if (data := fit.study.dataset) is not None:
+        x, z = fit.rows.covariates.take(np.argsort(fit.rows.order))
+        rows = {**vars(data), "labelled": data.response.index is not None, "x": x, "z": z}
+    content = {"model": model, "options": options, "study": fit.study, "rows": rows}
+    archive.write(schema.FILE.dump({**content, "fit": replace(fit, cure=kept_cure(fit))}), path)
+
+
+def read_fit(
+    path: str | os.PathLike[str], functions: Mapping[str, Any], models: Mapping[str, Any]
+) -> Saved:
+    """Read and check a file of any format."""
+    (version, content), context = archive.read(path), Context(path, functions)
+    with archive.understood(path):
+        found = schema.FILE.load(from_format_1(content) if version == 1 else content, context)
+        study, rows, name = found["study"], found["rows"], found["model"]
+        if rows is not None:
+            covariates = Covariates(rows.pop("x"), rows.pop("z"))
+            rows["response"].index = rows["index"] if rows.pop("labelled") else None
+            shared = {"dropped": study.dropped, "notes": study.notes, "sampled": study.sampled}
+            dataset = Dataset(study.formula, study.recipe, **rows, **shared)
+            study = replace(study, dataset=dataset, sample=dataset.sorted(covariates))
+        return Saved(models.get(name) or context.own(name), found["options"], study, found["fit"])
+
+
+def checked(fit: Fit) -> Fit:
+    """The fit, if the sizes that only its model knows are right."""
+    estimate, study, replicates = fit.estimate, fit.study, fit.replicates
+    steps = 0 if fit.work else len(estimate.nuisance)
+    agree = {
+        "parameters": len(estimate.params) == len(fit.names),
+        "baseline": steps in (0, len(estimate.times)) and fit.work in (0, study.rows),
+        "event times": not len(estimate.nuisance)
+        or fit.sample is None
+        or len(fit.sample.starts) == len(estimate.times),
+        "covariates": study.dataset is None
+        or study.data.columns.keys() == study.recipe.readings.keys(),
+        "covariance": len(getattr(fit.stored, "early", ())) <= steps,
+        "replicates": not replicates or replicates.nuisance.shape[1] in (0, len(estimate.nuisance)),
+        "cure": len(fit.cure) <= 2 and all(v.shape[-2:] == (1, 1) for v in fit.cure),
+        "clusters": fit.groups is None
+        or (
+            0 <= fit.groups.min() <= fit.groups.max() < study.rows
+            and (fit.sample is None or len(fit.groups) == study.rows)
+        ),
+    }
+    if wrong := [name for name, holds in agree.items() if not holds]:
+        raise ValueError(f"its {wrong[0]} do not fit the rest")
+    quiet(fit.some_curves.survival)(np.zeros((1, 1)))  # whatever else cannot be computed with
+    return fit

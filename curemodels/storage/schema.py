@@ -1,0 +1,243 @@
+"""Format 2, written down. The keywords are the keys of a file, and never change.
+
+If a field is renamed, its `Key` gets the new ``attribute``. A new key needs a ``default``.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from curemodels.estimation.core import Estimate, Settings
+from curemodels.estimation.core.covariance import MarkovCovariance
+from curemodels.estimation.core.scaling import Scaling
+from curemodels.formula.dataset import Recipe
+from curemodels.formula.frames.numerals import Marks
+from curemodels.formula.frames.readings import Reading
+from curemodels.formula.outcome import Outcome
+from curemodels.formula.response import Surv
+from curemodels.formula.study import Study
+from curemodels.formula.terms.design import Design, Factor, Term
+from curemodels.formula.terms.expression import Expression
+from curemodels.inference.bootstrap import Replicates
+from curemodels.inference.delta import CoefficientsOnly
+from curemodels.storage.frames import COLUMN, INDEX
+from curemodels.storage.kinds import (
+    ANY,
+    FLAG,
+    NUMBER,
+    TEXT,
+    TEXTS,
+    WHOLE,
+    Key,
+    Kind,
+    array,
+    callers,
+    choice,
+    converted,
+    many,
+    named,
+    one_of,
+    optional,
+    plain,
+    record,
+    sized,
+)
+
+# What patsy's transforms learn, by the file's names for it.
+_LEARNT = {
+    "sum": "_sum",
+    "count": "_count",
+    "rows": "current_n",
+    "mean": "current_mean",
+    "squares": "current_M2",
+    "degree": "_degree",
+    "all_knots": "_all_knots",
+    "basis": "_name",
+    "cyclic": "_cyclic",
+    "constraints": "_constraints",
+}
+
+
+def learnt_as_stored(state: Mapping[str, Any]) -> dict[str, Any]:
+    """A transform's state. One of the caller's own keeps its names, after a dot."""
+    ours = {theirs: name for name, theirs in _LEARNT.items()}
+    return {ours.get(name, f".{name}"): value for name, value in state.items()}
+
+
+def _learnt(state: Mapping[str, Any]) -> dict[str, Any]:
+    return {name[1:] if name[0] == "." else _LEARNT[name]: value for name, value in state.items()}
+
+
+def _design(factors: dict[str, Factor], terms: list[Term]) -> Design:
+    for term in terms:
+        widths = []
+        for piece in term.pieces:
+            if any(m is not None and len(m) != len(factors[f].levels or []) for f, m in piece):
+                raise ValueError(f"the coding of {term.name} does not fit its levels")
+            widths.append(
+                math.prod(factors[f].width if m is None else m.shape[1] for f, m in piece)
+            )
+        if sum(widths) != len(term.columns):
+            raise ValueError(f"the coding of {term.name} does not fit its columns")
+    return Design(factors, terms)
+
+
+def _response(**state: Any) -> Surv:
+    response = Surv.__new__(Surv)
+    vars(response).update(state)
+    return response
+
+
+def _columns(design: Design) -> int:
+    return len(design.columns)
+
+
+def _scaling(axis: str) -> Kind:
+    return record(Scaling, center=array("f", axis), scale=array("f", axis), intercept=FLAG)
+
+
+_BY_ROW, _NAMES = array("f", "rows"), converted(TEXTS, sorted, set)
+
+EXPRESSION = record(
+    Expression,
+    code=TEXT,
+    columns=TEXTS,
+    namespace=callers(),
+    learnt=named(converted(plain(dict), learnt_as_stored, _learnt)),
+    as_text=_NAMES,
+    as_factor=_NAMES,
+    summaries=Key(named(ANY), default={}),
+    plain_labels=Key(FLAG, default=False),
+    by_row=Key(optional(FLAG), default=None),
+)
+_CODING = record(
+    lambda **c: (c["factor"], c["contrast"]), factor=TEXT, contrast=optional(array("fi", "_", "_"))
+)
+DESIGN = record(
+    _design,
+    factors=named(
+        record(Factor, name=TEXT, expression=EXPRESSION, levels=optional(many(ANY)), width=WHOLE)
+    ),
+    terms=many(
+        record(
+            Term,
+            name=TEXT,
+            columns=TEXTS,
+            pieces=many(
+                many(converted(_CODING, lambda c: {"factor": c[0], "contrast": c[1]}, tuple))
+            ),
+        )
+    ),
+)
+READINGS = named(
+    record(
+        Reading,
+        kind=choice("integers", "numbers", "booleans", "dates", "durations", "labels", "unknown"),
+        marks=Key(converted(TEXTS, list, Marks._make), default=[".", ""]),
+        levels=Key(optional(many(ANY)), default=None),
+        ordered=Key(FLAG, default=False),
+    )
+)
+RECIPE = record(
+    Recipe,
+    latency=sized(DESIGN, "latency columns", _columns),
+    incidence=sized(DESIGN, "incidence columns", _columns),
+    readings=READINGS,
+    outcome=record(Outcome, expressions=many(EXPRESSION), type=TEXT, readings=READINGS),
+    array_columns=optional(many(TEXTS)),
+    weights=Key(optional(TEXT), default=None),
+)
+STUDY = record(
+    Study,
+    formula=optional(TEXT),
+    recipe=RECIPE,
+    x_scaling=_scaling("incidence columns"),
+    z_scaling=_scaling("latency columns"),
+    time_name=TEXT,
+    in_days=FLAG,
+    time_unit=NUMBER,
+    last_time=NUMBER,
+    is_plain=FLAG,
+    rows=sized(WHOLE, "rows", int),
+    dropped=WHOLE,
+    nobs=converted(NUMBER, float, float),
+    events=NUMBER,
+    checksum=sized(array("f", "sums"), "sums", lambda _: 8),
+    notes=TEXTS,
+    doubts=TEXTS,
+    facts=named(TEXT),
+    sampled=Key(FLAG, default=False),
+    threshold=Key(optional(NUMBER), default=None),
+    negative_times=Key(FLAG, default=False),
+)
+# The designs are stored, and not rebuilt, since that would evaluate the formula while loading.
+ROWS = record(
+    dict,
+    response=record(
+        _response,
+        names=TEXTS,
+        type=choice("right", "interval", "mixed"),
+        in_days=FLAG,
+        time=_BY_ROW,
+        status=_BY_ROW,
+        lower=optional(_BY_ROW),
+        entry=optional(_BY_ROW),
+    ),
+    columns=named(sized(COLUMN, "rows")),
+    weights=_BY_ROW,
+    background=optional(_BY_ROW),
+    index=sized(INDEX, "rows"),
+    labelled=FLAG,
+    positions=array("iu", "rows"),
+    x=array("f", "incidence columns", "rows"),
+    z=array("f", "latency columns", "rows"),
+)
+_COVARIANCE = array("f", "parameters", "parameters")
+FIT = record(
+    dict,
+    estimate=record(
+        Estimate,
+        params=array("f", "parameters"),
+        times=array("f", "_"),
+        nuisance=array("f", "baseline values"),
+        bandwidth=array("f", "_"),
+        llf=optional(NUMBER),
+        iterations=WHOLE,
+        problem=TEXT,
+        loose=optional(array("f", "_")),
+        method=TEXT,
+    ),
+    settings=record(Settings, method=TEXT, maxiter=WHOLE, tol=NUMBER),
+    errors=choice("nonrobust", "robust", "cluster", "bootstrap", None),
+    stored=optional(
+        one_of(
+            markov=(
+                MarkovCovariance,
+                record(
+                    MarkovCovariance,
+                    params=_COVARIANCE,
+                    slope=array("f", "free steps", "parameters"),
+                    early=array("f", "free steps"),
+                    late=array("f", "free steps"),
+                ),
+            ),
+            coefficients=(CoefficientsOnly, record(CoefficientsOnly, params=_COVARIANCE)),
+        )
+    ),
+    groups=optional(array("iu", "_")),
+    replicates=optional(
+        record(
+            Replicates,
+            params=array("f", "replicates", "parameters"),
+            nuisance=array("f", "replicates", "_"),
+            failed=WHOLE,
+            scheme=TEXT,
+        )
+    ),
+    notes=TEXTS,
+    error_notes=TEXTS,
+    cure=many(plain(np.ndarray)),
+)
+FILE = record(dict, model=TEXT, options=callers(), study=STUDY, rows=optional(ROWS), fit=FIT)
