@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import curemodels as cm
 
@@ -20,6 +21,7 @@ TERMS = {
 }
 MODELS = list(TERMS)
 REGRESSIONS, KERNELS = MODELS[:4], MODELS[4:]
+STEPWISE = ["CoxMixtureCure", "PromotionTimeCure"]
 TIMES = [300, 1500]
 
 
@@ -59,3 +61,24 @@ def derivative(function, point, steps):
             for h in np.diag(steps)
         ]
     )
+
+
+def trial(n, seed, follow_up=(5, 12), on_cure=0.0, on_hazard=0.7):
+    """Two arms. Half of the controls are cured; the others' times are exponential, with mean 1."""
+    rng = np.random.default_rng(seed)
+    arm = rng.integers(0, 2, n)
+    uncured = rng.logistic(size=n) < on_cure * arm
+    onset = np.where(uncured, rng.exponential(size=n) / np.exp(on_hazard * arm), np.inf)
+    end = rng.uniform(*follow_up, n)
+    time, age = np.minimum(onset, end), rng.normal(size=n)
+    return pd.DataFrame({"time": time, "status": onset <= end, "arm": arm, "age": age})
+
+
+def yearly(data):
+    """Events count at the end of their year, and the censored at the last year they completed."""
+    return data.assign(time=np.where(data["status"], np.ceil(data["time"]), np.floor(data["time"])))
+
+
+def ties_line(res):
+    (line,) = (line for line in str(res.summary()).splitlines() if line.startswith("Ties"))
+    return line

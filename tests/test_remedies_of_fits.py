@@ -84,7 +84,6 @@ REFUSALS = [
     (ADDITIVE, "results.aic", r"compare (.*)\.", "{}"),
     (ADDITIVE, "cm.compare(results, results)", r"Use (.*) instead", "{}"),
     (PROMOTION, "results.latency_test()", r"Use (.*)\)\.", "results.{}nrep=3)"),
-    (ADDITIVE, "results.ph_test()", r"use (fit_test\()", "results.{}nrep=3)"),
     (KERNEL, "results.baseline()", r"Use (.*)\.\.\.", "results.{}999)"),
     (BERAN, "results.wald_test_terms()", r"Use (.*)variable", "results.{}'node4')"),
     (BERAN, "results.plot_coefficients()", r"Use (.*)\.", "results.{}"),
@@ -252,3 +251,9 @@ def test_a_function_is_passed_again(tmp_path):
     code = quoted(r"again: (.*)\.", message(path, action=lambda p: cm.load(p).predict(ROW)))
     loaded = eval(code.replace("...", "f"), {"curemodels": cm, "path": path, "f": halved})
     assert_allclose(loaded.predict(ROW), results.predict(ROW))
+
+
+@pytest.mark.parametrize("name", common.STEPWISE)
+def test_a_trend_test_gets_its_latency_terms(name):
+    message = refusal("results.ph_test()", common.fit(name, terms="1 | age"))
+    assert 0 < common.fit(name, terms=quoted(r"as in ~ (.*)\.", message)).ph_test().pvalue < 1

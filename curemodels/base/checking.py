@@ -33,6 +33,7 @@ class Checks:
                 The cumulative hazard of the uncured; weigh it by `posterior_uncured`.
             ``"schoenfeld"``
                 For each event, its latency covariates less their mean among the uncured at risk.
+                Under discrete ties it is weighted as in the score, so that the sum stays zero.
                 A trend over time means that the effect changes; see `ph_test`.
 
         Returns

@@ -189,6 +189,8 @@ class CureModel(ModelInterface):
         dataset = dataset.weighted_as(self._options["weight_type"])
         self._check_response(dataset.response)
         facts = {"Weights": "sampling, scaled to mean 1"} if dataset.sampled else {}
+        if not dataset.sampled and (dataset.weights % 1).any():
+            facts["Weights"] = "counted as subjects; a survey needs weight_type='sampling'"
         threshold = self._options.get("threshold")
         if threshold is not None:
             threshold = self._options["threshold"] = read_threshold(threshold, dataset.response)

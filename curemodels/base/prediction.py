@@ -137,7 +137,8 @@ class Predictions:
             A column that the formula uses, such as the treatment arm.
         which : str
             As in `predict`, but not a quantile. The hazard and the cumulative hazard are those of
-            the average survival.
+            the average survival. The curve and mean of the uncured are plain averages of each
+            subject's own, whatever their chances of cure.
         times : float or array_like, optional
             As in `predict`.
         values : array_like, optional

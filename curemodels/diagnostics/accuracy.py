@@ -9,7 +9,7 @@ from curemodels._errors import CureDataError, UnsupportedError, warn
 from curemodels.diagnostics.residuals import posterior_uncured
 from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.core.kaplan_meier import kaplan_meier
-from curemodels.estimation.core.numerics import weighted_quantiles
+from curemodels.estimation.core.numerics import is_after, weighted_quantiles
 from curemodels.formula import checks, reading
 from curemodels.formula.response import Surv, lacks_outcome, outcomes_at
 from curemodels.formula.threshold import censored_after
@@ -83,6 +83,11 @@ def score(fit: Fit, sample: Sample, times: Array) -> pd.DataFrame:
             f"times must be before the end of follow-up in the rows to score, {sample.time[-1]:g}, "
             "since nobody's status is known later."
         )
+    if (threshold := fit.study.threshold) is not None and is_after(times, threshold).any():
+        warn(
+            "This fit counts no event after its threshold, so later scores cannot be compared with "
+            f"those of other fits. Use times of at most {threshold:g}."
+        )
     cure = predict(fit, sample.covariates, Cure(np.zeros(1)))[:, 0]
     table = {
         "cure_auc": cure_auc(cure, posterior_uncured(fit, sample), sample.weights),
@@ -123,6 +128,7 @@ def _scored_rows(fit: Fit, data: Any) -> Sample:
         response, weights = outcomes_at(response, known), np.ones(len(known))
     else:
         raise CureDataError("A model built from arrays scores (endog, exog, exog_incidence).")
+    study.warn_if_unweighted()
     if response.in_days and not study.in_days:
         study.times(pd.Timedelta(0), response.names[-2])
     if not fit.study.negative_times:

@@ -47,10 +47,10 @@ def ranking(fits: Sequence[Fit]) -> pd.DataFrame:
                     "Fits of different classes are ranked by their discrete likelihoods, which "
                     "needs the rows that remove_data() dropped. Fit both with ties='discrete'."
                 )
-            ranked = fit.refitted(quiet(fit.estimator.comparable)(fit.sample, fit.estimate), None)
+            ranked = fit.refitted(quiet(fit.estimator.comparable)(fit.rows, fit.estimate), fit.rows)
             name += ", by its discrete likelihood"
         converged = not (fit.estimate.problem or ranked.estimate.problem)
-        measures = len(fit.names), ranked.llf, *criteria(ranked), average_cure(fit)[0]
+        measures = len(fit.names), ranked.llf, *criteria(ranked), average_cure(ranked)[0]
         rows.append((name, fit.study.formula, *measures, converged))
     columns = ["model", "formula", "parameters", "llf", "aic", "bic", "cure", "converged"]
     table = pd.DataFrame(rows, columns=columns).sort_values("aic", kind="stable")

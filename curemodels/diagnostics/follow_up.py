@@ -10,7 +10,7 @@ from curemodels._types import ColumnLike, Data, Family, Namespace
 from curemodels.estimation.core import Sample, Settings, quiet
 from curemodels.estimation.core.kaplan_meier import at_risk, kaplan_meier
 from curemodels.estimation.core.links import PROBABILITY_LINKS
-from curemodels.estimation.core.plateau import MOST_LATE_RATE, late_rate, missing_plateau
+from curemodels.estimation.core.plateau import MOST_LATE_RATE, late_rate, missing_plateau, origin_of
 from curemodels.estimation.parametric import distributions
 from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.formula.groups import formula_groups, read_right_censored, split
@@ -145,6 +145,7 @@ def _verdict(sample: Sample, cure: float, ratio: float, family: str) -> str:
 
 
 def _receus(sample: Sample, family: distributions.Distribution) -> tuple[float, float]:
+    sample = replace(sample, time=sample.time - origin_of(sample))
     rows = sample.take(sample.time > 0)
     if len(rows) == 0 or len(rows.starts) < 2:
         return np.nan, np.nan

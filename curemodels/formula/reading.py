@@ -56,7 +56,9 @@ def from_formula(
     response = outcome.response(rows, outcome_columns)
     rows.report_gaps(missing)
     dataset = _finish(rows, text, outcome, response, sides, terms, columns, amounts)
-    dataset.recipe.weights = weights if isinstance(weights, str) else None
+    name = weights if isinstance(weights, str) else getattr(weights, "name", None)
+    if isinstance(name, str) and name in table and (name is weights or weights.equals(table[name])):
+        dataset.recipe.weights = name
     return dataset
 
 

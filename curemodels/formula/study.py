@@ -107,12 +107,21 @@ class Study:
         others = {n: as_series(table[n], n) for n in self.recipe.readings if n != name}
         found = [self.read({**others, name: [level] * len(table)})[1:] for level in levels]
         weights = self.recipe.read_weights(Rows(table))
+        self.warn_if_unweighted()
         used = functools.reduce(np.intersect1d, [r for r, _ in found], np.flatnonzero(weights >= 0))
         if not weights[used].sum():
             raise CureDataError("No row of data has every covariate, so nothing can be averaged.")
         if len(used) < len(table):
             warn(f"{len(table) - len(used)} incomplete rows of data are left out of the averages.")
         return [c.take(np.searchsorted(rows, used)) for rows, c in found], weights[used]
+
+    def warn_if_unweighted(self) -> None:
+        """Warn that new rows cannot bring sampling weights that have no name."""
+        if self.sampled and self.recipe.weights is None:
+            warn(
+                "The rows of data count equally, since the fit's sampling weights have no name. To "
+                "weight them, fit with the name of a column, as in weights='w'."
+            )
 
     def given_by_row(self, given: Any, data: Any) -> Array:
         """One time for each row of ``data``, or of those used, from a column or its name."""

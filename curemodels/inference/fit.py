@@ -31,8 +31,8 @@ _REFUSALS = {
     "latency_test": f"latency_test checks a regression model for the uncured, {_MIXTURES}",
     **dict.fromkeys(
         ("ph_test", "schoenfeld"),
-        "This needs latency terms that act on a free baseline hazard. Fit CoxMixtureCure by "
-        "maximum likelihood, with terms before the bar; or use fit_test().",
+        "This needs latency terms that act on a free baseline hazard. Fit CoxMixtureCure or "
+        "PromotionTimeCure by maximum likelihood, with terms before a bar, as in ~ age | age.",
     ),
 }
 

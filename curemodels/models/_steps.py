@@ -16,12 +16,13 @@ class StepModel(CureModel):
     def _choose_ties(self, ties: str) -> bool:
         """Whether the likelihood is the discrete one. Refits and saved files keep the choice."""
         check_choice("ties", ties, ("auto", "breslow", "discrete"))
-        study, reason = self._study, None
-        if ties == "auto":
-            reason = heavy_ties(study.sorted_rows)
-            ties = "discrete" if reason else "breslow"
-        self._options["ties"], self._ties_chosen = ties, bool(reason)
-        study.facts.setdefault("Ties", f"discrete ({reason})" if reason else ties)
+        study = self._study
+        reason = heavy_ties(study.sample) if study.sample and ties != "discrete" else None
+        self._ties_chosen = ties == "auto" and bool(reason)
+        ties = ("discrete" if reason else "breslow") if ties == "auto" else ties
+        self._options["ties"] = ties
+        bias = ", which biases cure and the hazard ratios" * (ties == "breslow")
+        study.facts.setdefault("Ties", f"{ties} ({reason}{bias})" if reason else ties)
         return ties == "discrete"
 
     def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:

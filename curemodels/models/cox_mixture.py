@@ -109,8 +109,8 @@ class CoxMixtureCure(StepModel):
         if fit.estimator.discrete == self._estimator.discrete:
             return near_separation(fit)
         return [
-            "method='pseudo' treats ties as Breslow does, whatever the summary says of them, and "
-            "so shrinks the hazard ratios. Use method='newton'."
+            "method='pseudo' treats ties as Breslow does, and so shrinks the hazard ratios. Use "
+            "method='newton'."
         ]
 
     def _parts(self) -> list[Part]:
@@ -129,6 +129,7 @@ class CoxMixtureCure(StepModel):
         return [
             ("Link", self._estimator.link.name),
             ("Zero tail", "yes" if self._estimator.zero_tail else "no"),
+            *[("Ties", "breslow")] * (estimate.llf is None),
         ]
 
     @quiet

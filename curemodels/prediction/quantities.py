@@ -348,7 +348,8 @@ class Mean(RestrictedMean):
     ) -> tuple[Array, Array, Array]:
         lower, upper = self._origin + np.array(wald(value - self._origin, se, z, "log"))
         endless = np.isinf(value)
-        return np.where(endless, np.inf, se), np.where(endless, self._origin, lower), upper
+        lower, upper = np.where(endless, self._origin, lower), np.where(endless, np.inf, upper)
+        return np.where(endless, np.inf, se), lower, upper
 
 
 class Quantile(Quantity):

@@ -46,7 +46,7 @@ def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
         ("Model", fit.description.model),
         ("Formula", " ".join((study.formula or "none (built from arrays)").split())),
         *fit.description.facts,
-        *study.facts.items(),
+        *(fact for fact in study.facts.items() if fact[0] not in dict(fit.description.facts)),
         ("Rows used", str(study.rows)),
         ("Rows dropped", str(study.dropped)),
     ]

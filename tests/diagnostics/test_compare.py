@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import curemodels as cm
 from tests import common
-from tests.models.test_ties import STEPWISE, trial, yearly
+from tests.common import STEPWISE, trial, yearly
 
 
 def test_one_curve_under_two_names_has_one_aic(colon):
@@ -76,3 +76,12 @@ def test_without_their_rows_only_discrete_fits_can_be_ranked():
         cm.compare(*(bare(kind, "breslow") for kind in STEPWISE))
     right = cm.compare(*map(common.fitted, STEPWISE))
     assert_allclose(cm.compare(*(bare(kind, "discrete") for kind in STEPWISE))["aic"], right["aic"])
+
+
+def test_a_row_describes_the_fit_that_was_ranked(colon):
+    data = colon.assign(time=colon["time"] // 365.25 + 1)
+    kinds = ("CoxMixtureCure", "PromotionTimeCure")
+    fits = [common.fit(kind, data, "1", ties="breslow") for kind in kinds]
+    plateau = cm.check_follow_up("Surv(time, status) ~ 1", data)["plateau"].item()
+    assert cm.compare(*fits)["cure"].tolist() == pytest.approx([plateau] * 2)
+    assert "biases cure" in common.ties_line(fits[0])

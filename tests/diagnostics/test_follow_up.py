@@ -8,7 +8,7 @@ import pytest
 
 import curemodels as cm
 from tests import common
-from tests.models.test_ties import trial
+from tests.common import trial
 
 OVERALL = "Surv(time, status) ~ 1"
 LATENCIES = {
@@ -135,3 +135,12 @@ def test_a_failed_fit_shows_no_interval(kind, errors):
         ]
     for table in tables:
         assert table[["se", "ci_lower", "ci_upper"]].isna().all(axis=None)
+
+
+def test_periods_may_be_counted_from_zero_or_from_one(colon):
+    years = colon["time"] // 365.25
+    short = colon.assign(status=colon["status"] * (years < 3), time=np.minimum(years, 3))
+    for data in (colon.assign(time=years), short):
+        zero, one = (cm.check_follow_up(f"Surv(time + {k}, status) ~ 1", data) for k in (0, 1))
+        assert zero["receus_cure"].item() == pytest.approx(one["receus_cure"].item())
+        assert zero["verdict"].item()[:7] == one["verdict"].item()[:7]

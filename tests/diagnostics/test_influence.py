@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 
 import curemodels as cm
 from tests import common
-from tests.models.test_ties import trial, yearly
+from tests.common import trial, yearly
 
 
 def moved(res, data, row, **options):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from tests import common
-from tests.models.test_ties import STEPWISE, trial, yearly
+from tests.common import STEPWISE, trial, yearly
 
 TERMS = "arm + age | arm"
 

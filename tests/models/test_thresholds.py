@@ -9,10 +9,9 @@ from numpy.testing import assert_allclose
 
 import curemodels as cm
 from tests import common
-from tests.models.test_ties import trial
+from tests.common import STEPWISE, trial
 
 WITH_THRESHOLD = [name for name in common.MODELS if name != "ParametricCure"]
-STEPWISE = ["CoxMixtureCure", "PromotionTimeCure"]
 
 
 def estimates(kind, data, terms=None, **options):
@@ -79,7 +78,7 @@ def test_a_threshold_needs_no_plateau_if_follow_up_reaches_it(kind):
 
 def test_new_rows_are_scored_under_the_threshold(small):
     res = common.fit("CoxMixtureCure", small, threshold=1000)
-    assert_allclose(res.score(small, common.TIMES), res.score(times=common.TIMES))
+    assert_allclose(res.score(small, [300, 900]), res.score(times=[300, 900]))
 
 
 @pytest.mark.parametrize("kind", WITH_THRESHOLD)
@@ -122,3 +121,10 @@ def test_kernel_models_name_the_covariate_that_predicts_follow_up(kind):
 def test_equal_follow_up_raises_no_alarm(seed):
     data = trial(400, seed, follow_up=(0.5, 12), on_cure=1.5)
     assert "Warning" not in str(estimates("NonparametricCure", data, "age + arm").summary())
+
+
+def test_a_score_after_the_threshold_warns(colon):
+    res = common.fit("CoxMixtureCure", colon, threshold=1000)
+    assert len(res.score(colon, [1000])) == 1
+    with pytest.warns(cm.CureWarning, match="at most 1000"):
+        res.score(colon, [1500])

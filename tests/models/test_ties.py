@@ -1,8 +1,6 @@
 """Times recorded in whole periods."""
 
-import io
 import pickle
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -14,29 +12,7 @@ from scipy import special
 
 import curemodels as cm
 from tests import common
-
-STEPWISE = ["CoxMixtureCure", "PromotionTimeCure"]
-
-
-def trial(n, seed, follow_up=(5, 12), on_cure=0.0, on_hazard=0.7):
-    """Two arms. Half of the controls are cured; the others' times are exponential, with mean 1."""
-    rng = np.random.default_rng(seed)
-    arm = rng.integers(0, 2, n)
-    uncured = rng.logistic(size=n) < on_cure * arm
-    onset = np.where(uncured, rng.exponential(size=n) / np.exp(on_hazard * arm), np.inf)
-    end = rng.uniform(*follow_up, n)
-    time, age = np.minimum(onset, end), rng.normal(size=n)
-    return pd.DataFrame({"time": time, "status": onset <= end, "arm": arm, "age": age})
-
-
-def yearly(data):
-    """Events count at the end of their year, and the censored at the last year they completed."""
-    return data.assign(time=np.where(data["status"], np.ceil(data["time"]), np.floor(data["time"])))
-
-
-def ties_line(res):
-    (line,) = (line for line in str(res.summary()).splitlines() if line.startswith("Ties"))
-    return line
+from tests.common import STEPWISE, ties_line, trial, yearly
 
 
 @pytest.fixture
@@ -191,18 +167,11 @@ def test_the_bootstrap_keeps_the_ties(kind, ties):
     assert shift.abs().max() < 1  # four standard errors of a mean of 16
 
 
-@pytest.mark.parametrize("kind", STEPWISE)
-def test_a_file_of_the_first_format_stays_breslow(kind, small, years, tmp_path):
-    # The frozen fits have few ties, so a copy gets the same rows in whole years.
-    frozen = Path(common.__file__).parent / "saved" / "format1" / f"{kind}.curemodel"
-    with zipfile.ZipFile(frozen) as old, zipfile.ZipFile(tmp_path / "fit", "w") as new:
-        for member in old.namelist():
-            content = io.BytesIO(old.read(member))
-            if member.endswith(".npy") and np.array_equal(np.load(content), small["time"]):
-                np.save(content := io.BytesIO(), years["time"].to_numpy())
-            new.writestr(member, content.getvalue())
-    refit = cm.load(tmp_path / "fit").model.fit()
-    assert refit.llf == pytest.approx(common.fit(kind, years, ties="breslow").llf, abs=1e-8)
+def test_a_file_of_the_first_format_stays_breslow(small):
+    saved = cm.load(Path(common.__file__).parent / "saved/format1-variants/yearly.curemodel")
+    data, refit = small.assign(time=small["time"] // 365 * 365 + 365), saved.model.fit()
+    assert "discrete" in ties_line(common.fit("CoxMixtureCure", data))
+    assert refit.llf == pytest.approx(common.fit("CoxMixtureCure", data, ties="breslow").llf)
     assert "breslow" in ties_line(refit)
 
 

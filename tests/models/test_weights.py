@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 
 import curemodels as cm
 from tests import common
-from tests.models.test_ties import ties_line, trial, yearly
+from tests.common import ties_line, trial, yearly
 
 LIKELIHOODS = ["CoxMixtureCure", "PromotionTimeCure", "ParametricCure"]
 SAMPLING = {"weights": "w", "weight_type": "sampling"}
@@ -143,3 +143,12 @@ def test_a_saved_fit_keeps_its_kind_of_weights(tmp_path):
     assert_allclose(loaded.model.fit().bse, res.bse)
     with pytest.raises(NotImplementedError, match="sampling weights"):
         cm.compare(loaded)
+
+
+def test_new_rows_bring_their_weights_or_warn(small):
+    data = small.assign(w=1 + 3.0 * small["node4"])
+    res = common.fit("CoxMixtureCure", data, weights=data["w"], weight_type="sampling")
+    assert_allclose(res.get_margeff("rx", data=data).predicted, res.get_margeff("rx").predicted)
+    res = common.fit("CoxMixtureCure", data, weights=data["w"].to_numpy(), weight_type="sampling")
+    with pytest.warns(cm.CureWarning, match="count equally"):
+        res.get_margeff("rx", data=data)

@@ -24,11 +24,19 @@ class LateRate(NamedTuple):
         return f"the event rate after time {self.cut:.4g} is still {self.ratio:.0%} of that before"
 
 
+def origin_of(sample: Sample) -> float:
+    """When follow-up starts. Events at time 0 mean that whole periods are counted from 0."""
+    later = sample.time[sample.time > 0]
+    if sample.time[0] == 0 and sample.status[0] and len(later):
+        return -float(later[0])
+    return min(float(sample.time[0]), 0.0)
+
+
 @quiet
 def late_rate(sample: Sample) -> LateRate:
     """Under a background hazard it is the ratio of the excess rates."""
     time, weights, event = sample.time, sample.weights, sample.status > 0
-    start = min(time[0], 0.0) if sample.entry is None else sample.entry
+    start = origin_of(sample) if sample.entry is None else sample.entry
     origin = np.min(start)
     cut = origin + 2 / 3 * (_quantile(time, weights, 0.98) - origin)
     if not event.all():
@@ -64,7 +72,7 @@ def missing_plateau(sample: Sample) -> str | None:
     if sample.background is not None:  # deaths from other causes never stop
         return f"net of the background, {rate}" if rate.lower > MOST_LATE_RATE else None
     curve = kaplan_meier(sample)
-    end, origin = sample.time[-1], min(sample.time[0], 0.0)
+    end, origin = sample.time[-1], origin_of(sample)
     on_plateau = sample.counts[sample.time > curve.times[-1]].sum() / min(sample.counts.min(), 1)
     if on_plateau == 0:
         return "nobody was followed beyond the last event"
