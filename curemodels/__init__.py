@@ -8,6 +8,7 @@ from curemodels.base.model import CureModel
 from curemodels.base.results import CureResults, compare, load
 from curemodels.diagnostics.covariates import covariate_test
 from curemodels.diagnostics.follow_up import check_follow_up
+from curemodels.estimation.parametric.knots import Spline
 from curemodels.formula.response import Surv
 from curemodels.graphics.kaplan_meier import plot_km
 from curemodels.models.additive_mixture import AdditiveMixtureCure
@@ -33,6 +34,7 @@ __all__ = [
     "Prediction",
     "PromotionTimeCure",
     "SingleIndexCure",
+    "Spline",
     "Surv",
     "__version__",
     "check_follow_up",

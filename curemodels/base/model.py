@@ -8,7 +8,7 @@ from curemodels._errors import CureDataError, check_choice, check_count
 from curemodels._types import ColumnLike, Data, Namespace, Values
 from curemodels.base.interface import ModelInterface
 from curemodels.base.results import MODELS, CureResults
-from curemodels.diagnostics.doubts import report
+from curemodels.diagnostics.doubts import SEPARATION, report
 from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings, quiet
 from curemodels.estimation.core.plateau import missing_plateau
 from curemodels.estimation.core.sample import Covariates
@@ -37,11 +37,14 @@ class CureModel(ModelInterface):
 
     _title: ClassVar[str] = "Cure model"
     _methods: ClassVar[dict[str, int]] = {"newton": 200}  # each with its default maxiter
-    _cov_types: ClassVar[tuple[str, ...]] = ("nonrobust", "robust", "cluster", "bootstrap")
+    _cov_types: tuple[str, ...] = ("nonrobust", "robust", "cluster", "bootstrap")
     _error_names: Mapping[str, str] = ERROR_NAMES
     _responses: ClassVar[tuple[str, ...]] = ()  # besides right censoring
     _negative_times: ClassVar[bool] = False
-    _latency_intercept: ClassVar[bool] = False  # a free baseline takes its place
+    _data_options: ClassVar[tuple[str, ...]] = ()  # those that name columns
+    _has_cure = True
+    _usual_cause = SEPARATION  # of a fit that runs off
+    _latency_intercept = False  # a free baseline takes its place
     _curve_errors: ClassVar[str | None] = None  # set if curves ignore the fit's own replicates
 
     def __init_subclass__(cls) -> None:
@@ -118,8 +121,8 @@ class CureModel(ModelInterface):
             "weights": weights,
             "eval_env": eval_env,
         }
-        layout, background = cls._layout(options), options.get("background")
-        dataset = reading.from_formula(formula, data, layout, background=background, **rows)
+        rows |= {name: options.get(name) for name in cls._data_options}
+        dataset = reading.from_formula(formula, data, cls._layout(options), **rows)
         return cls(dataset, None, None, None, **options)
 
     # What a subclass may change
@@ -204,7 +207,12 @@ class CureModel(ModelInterface):
             x, recipe.incidence, weights, "incidence", recipe.incidence.has_intercept
         )
         z_scaling = self._scale_latency(z, dataset)
-        sample = dataset.sorted(Covariates(x, z))
+        extras, shape_scaling = recipe.extras(dataset.columns, len(dataset)), None
+        if "shape" in extras:
+            shape_scaling = _standardise(
+                extras["shape"], recipe.others["shape"], weights, "shape", True
+            )
+        sample = dataset.sorted(Covariates(x, z, extras))
         doubts = []
         if groups := checks.one_sided_groups(dataset):
             doubts.append(
@@ -212,7 +220,7 @@ class CureModel(ModelInterface):
                 "group are cured; merge it with another, or drop the term."
             )
         defined = threshold is not None and sample.time[-1] >= threshold
-        if not defined and (reason := missing_plateau(sample)):
+        if self._has_cure and not defined and (reason := missing_plateau(sample)):
             checkable = response.type == "right" and response.entry is None
             doubts.append(
                 f"Follow-up ends with no plateau ({reason}), so the cure fraction is poorly "
@@ -241,6 +249,7 @@ class CureModel(ModelInterface):
             sampled=dataset.sampled,
             threshold=threshold,
             negative_times=self._negative_times,
+            shape_scaling=shape_scaling,
         )
 
     def _check_response(self, response: Surv) -> None:
@@ -250,7 +259,7 @@ class CureModel(ModelInterface):
                 raise CureDataError(f"{type(self).__name__} cannot fit {what}. Use {who}.")
         if not self._negative_times:
             checks.check_times(response)
-        checks.check_events(response)
+        checks.check_events(response, self._has_cure)
 
     def _design_part(self, part: str, meaning: str, ratio: str | None) -> Part:
         design = getattr(self._study.recipe, part)
@@ -316,7 +325,7 @@ class CureModel(ModelInterface):
         start = None if start_params is None else Estimate(self._standardised(start_params))
         estimate = quiet(self._estimator_for(method).fit)(sample, settings, start)
         fit = with_errors(self._record(estimate, settings), cov_type, keywords, self._curve_errors)
-        notes = report(fit, self._study.doubts + quiet(self._doubts)(fit))
+        notes = report(fit, self._study.doubts + quiet(self._doubts)(fit), self._usual_cause)
         estimate = replace(estimate, factorisation=None)
         return CureResults(self, replace(fit, estimate=estimate, notes=notes))
 

@@ -97,7 +97,7 @@ def score(fit: Fit, sample: Sample, times: Array) -> pd.DataFrame:
         ],
     }
     frame = pd.DataFrame(table, pd.Index(times, name="time"))
-    if frame.isna().any(axis=None):
+    if frame.drop(columns=[] if fit.estimator.has_cure else "cure_auc").isna().any(axis=None):
         warn(
             "Some scores are NaN: the rows have no cured subject, or no pair that can be compared."
         )
@@ -138,4 +138,4 @@ def _scored_rows(fit: Fit, data: Any) -> Sample:
     if not len(mine):
         raise CureDataError("No row to score is complete in both outcome and covariates.")
     response = censored_after(outcomes_at(response, theirs), fit.study.threshold)
-    return Sample.sort(response.time, response.status, weights[theirs], *covariates.take(mine))
+    return Sample.sort(response.time, response.status, weights[theirs], covariates.take(mine))

@@ -93,7 +93,9 @@ def _spans(fit: Fit, other: Fit) -> bool:
         return True
     rows = thin(np.arange(fit.study.rows), 5000)
     mine, theirs = (r.rows.covariates.take(rows) for r in (fit, other))
-    for large, small in zip(mine, theirs, strict=True):
+    none = np.empty((0, len(rows)))
+    shapes = mine.extras.get("shape", none), theirs.extras.get("shape", none)
+    for large, small in (*zip(mine, theirs, strict=True), shapes):
         basis = np.vstack([np.ones(len(rows)), large]).T
         fitted = basis @ np.linalg.lstsq(basis, small.T, rcond=None)[0] if small.size else small.T
         if (np.abs(small.T - fitted) > 1e-6).any():

@@ -19,7 +19,13 @@ _CERTAIN = 1e-6  # a chance this near to 0 or 1
 _FEWEST = 5.0  # the binomial information of twenty subjects with even chances
 
 
-def report(fit: Fit, doubts: list[str]) -> list[str]:
+SEPARATION = (
+    "The usual cause is separation (a group with no events, or none cured) or too few events for "
+    "the terms; simplify the model."
+)
+
+
+def report(fit: Fit, doubts: list[str], cause: str) -> list[str]:
     """Warn of all that is wrong with a fit, and return what concerns the estimate itself."""
     estimate, error_notes = fit.estimate, fit.error_notes
     if not estimate.problem:
@@ -33,10 +39,7 @@ def report(fit: Fit, doubts: list[str]) -> list[str]:
         drift = np.abs(estimate.loose)
         names = [n for n, d in zip(fit.names, drift, strict=True) if d >= 0.05 * drift.max()]
         names = [n for n in names if not n.endswith("_Intercept")] or names
-        failure += (
-            f" It concerns {', '.join(names[:8])}. The usual cause is separation (a group with "
-            "no events, or none cured) or too few events for the terms; simplify the model."
-        )
+        failure += f" It concerns {', '.join(names[:8])}. {cause}"
     warn(" ".join([failure, *doubts, *error_notes]), CureConvergenceWarning)
     return [failure, *doubts]
 

@@ -1,5 +1,6 @@
 """A test of the whole model by cumulative martingale residuals, calibrated by refitting."""
 
+import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -55,7 +56,7 @@ class _Residuals:
         time, event = redraw(fit, subjects, rng)
         if event.all() or not event.any():
             return None
-        sample = Sample.sort(time, event, subjects.weights, subjects.x.copy(), subjects.z.copy())
+        sample = Sample.sort(time, event, subjects.weights, copy.deepcopy(subjects.covariates))
         estimate = fit.estimator.fit(sample, fit.estimator.for_refits(fit.settings), fit.estimate)
         if estimate.problem:
             return None
@@ -81,7 +82,7 @@ def _one_row_each(sample: Sample) -> Sample:
 
 def _columns(study: Study) -> list[Column]:
     columns = {}
-    for design in (study.recipe.incidence, study.recipe.latency):
+    for design in study.recipe.designs("curves").values():
         matrix = design.matrix(study.data.columns, study.rows)
         for term, name, values in zip(design.column_terms, design.columns, matrix, strict=True):
             columns[name] = Column(term, name, values)

@@ -5,9 +5,11 @@ from scipy import special, stats
 
 from curemodels._errors import UnsupportedError, warn
 from curemodels.diagnostics.result import Finding
+from curemodels.estimation.core.estimator import Estimate
 from curemodels.estimation.core.numerics import quiet
 from curemodels.estimation.core.sample import Sample
 from curemodels.estimation.parametric.estimator import Parametric
+from curemodels.estimation.parametric.splines import SplineFamily
 from curemodels.estimation.stepwise.ties import chance_of_tie
 from curemodels.formula.frames.labels import typed
 from curemodels.formula.response import Surv
@@ -23,6 +25,11 @@ def cure_test(fit: Fit) -> Finding:
         raise UnsupportedError(
             "cure_test needs a mixture whose incidence is a constant, since only then is its null "
             "law known. Fit kind='mixture' with a formula that ends in | 1."
+        )
+    if estimator.dist.is_bounded or len(estimator.dist.breaks) > 2:
+        raise UnsupportedError(
+            "cure_test needs a named distribution: a spline can imitate any plateau, and a bounded "
+            "one presumes it. Use dist='weibull' or the like."
         )
     if sample.sampled:
         raise UnsupportedError(
@@ -51,7 +58,7 @@ def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[str]:
             f"The cure fraction, {cure:.2g}, is on the boundary at zero or cannot be told from "
             "it: these data may have nobody cured, and the usual errors do not hold there."
         ]
-    if estimate.problem or min(cure, 1 - cure) > 6 * se:
+    if estimate.problem or estimator.dist.is_bounded or min(cure, 1 - cure) > 6 * se:
         return []
     rival = estimator.without_cure(sample, estimate, all_terms=True)
     gain = 2 * ((estimate.llf or 0.0) - (rival.llf or 0.0)) / inflation
@@ -61,6 +68,47 @@ def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[str]:
         f"A {estimator.dist.name} model without cure fits as well (likelihood-ratio statistic "
         f"{max(gain, 0):.2g}), so the cure fraction, {cure:.3g}, could be anything down to zero, "
         "which its interval does not show. It takes more events or longer follow-up to tell."
+    ]
+
+
+BOUNDED = (
+    "A spline can imitate a plateau, so the cure fraction is not identified. Use "
+    "dist=Spline(scale='bounded'), whose events end at the last knot."
+)
+
+
+def falling_spline(estimator: Parametric, estimate: Estimate) -> list[str]:
+    """A warning if a spline does not rise throughout."""
+    dist = estimator.dist
+    if estimate.problem or not isinstance(dist, SplineFamily):
+        return []
+    if not (span := dist.falls(estimator.shapes(estimate))):
+        return []
+    return [
+        f"The spline falls between the times {span[0]:.3g} and {span[1]:.3g}, where survival would "
+        "rise and the hazard be negative. Predictions hold the curve level there. Use fewer knots, "
+        "with a smaller df, or move them to where the events are."
+    ]
+
+
+def gompertz_plateau(estimator: Parametric, fit: Fit) -> list[str]:
+    """A warning if a negative Gompertz shape leaves some free of the event for ever."""
+    if estimator.dist.name != "gompertz":
+        return []
+    curves = estimator.curves(fit.estimate, fit.rows.covariates, None)
+    if (shape := curves.own_shapes[0].min()) >= 0:
+        return []
+    if estimator.has_cure:
+        return [
+            f"The Gompertz shape is negative ({shape:.3g}), past the boundary at zero: the "
+            "distribution then has a plateau of its own, and the cure fraction understates who "
+            "never has the event. Use another family."
+        ]
+    left = np.exp(np.exp(curves.location) / np.minimum(curves.own_shapes[0], -1e-300))[:, 0]
+    return [
+        f"The Gompertz shape is negative ({shape:.3g}), so this curve levels off by itself: "
+        f"{np.average(left, weights=fit.rows.weights):.1%} never have the event, although cure is "
+        "reported as 0, and the mean is infinite. For no plateau, use another family."
     ]
 
 

@@ -22,7 +22,7 @@ def check_times(response: Surv) -> None:
             )
 
 
-def check_events(response: Surv) -> None:
+def check_events(response: Surv, has_cure: bool = True) -> None:
     """Refuse a study in which nobody or everybody has the event."""
     name = response.names[-1]
     if not (response.status > 0).any():
@@ -30,10 +30,11 @@ def check_events(response: Surv) -> None:
             f"There are no events: {name!r} marks every row as censored. Check which value "
             "stands for the event."
         )
-    if (response.status > 0).all():
+    if has_cure and (response.status > 0).all():
         raise CureDataError(
             f"There is no censoring: {name!r} marks every row as an event, so nobody can be "
-            "cured. Check which value stands for the event, or use an ordinary survival model."
+            "cured. Check which value stands for the event, or use ParametricCure with "
+            "kind='standard'."
         )
 
 

@@ -1,7 +1,7 @@
 """The rows that a model uses: complete, clean, and with the recipes for their designs."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,12 @@ from curemodels.formula.outcome import Outcome
 from curemodels.formula.response import Surv
 from curemodels.formula.rows import Rows
 from curemodels.formula.terms import probes
-from curemodels.formula.terms.design import Design
+from curemodels.formula.terms.design import Design, Factor
 from curemodels.formula.terms.expression import Columns, Expression
 from curemodels.formula.terms.gaps import needs_missing
+
+# How much of a row a prediction reads: what cure depends on, what the curves do, or everything.
+Needs = Literal["cure", "curves", "all"]
 
 
 @dataclass
@@ -31,17 +34,34 @@ class Recipe:
     outcome: Outcome = field(default_factory=Outcome)
     array_columns: list[list[str]] | None = None  # of exog and exog_incidence, without a formula
     weights: str | None = None  # their column, if they were given by name
+    others: dict[str, Design] = field(default_factory=dict)  # by their names among the extras
 
-    def expressions(self, with_latency: bool = True) -> list[Expression]:
-        """What the designs evaluate."""
-        factors = {**self.incidence.factors, **(self.latency.factors if with_latency else {})}
-        return [factor.expression for factor in factors.values()]
+    def designs(self, needs: Needs = "all") -> dict[str, Design]:
+        """By name, the designs that are needed."""
+        designs = {"x": self.incidence, "z": self.latency, **self.others}
+        if needs == "cure":
+            return {name: design for name, design in designs.items() if name.startswith("x")}
+        return {n: design for n, design in designs.items() if needs == "all" or n != "population"}
+
+    def factors(self, needs: Needs = "all") -> dict[str, Factor]:
+        """The factors of those designs."""
+        return {n: f for design in self.designs(needs).values() for n, f in design.factors.items()}
+
+    def expressions(self, needs: Needs = "all") -> list[Expression]:
+        """What those designs evaluate."""
+        return [factor.expression for factor in self.factors(needs).values()]
+
+    def extras(self, columns: Columns, rows: int, needs: Needs = "all") -> dict[str, np.ndarray]:
+        """What the other designs make of some rows."""
+        return {
+            n: d.matrix(columns, rows) for n, d in self.designs(needs).items() if n in self.others
+        }
 
     def read(
-        self, data: Any, needs_latency: bool = True
+        self, data: Any, needs: Needs = "curves"
     ) -> tuple[pd.Index, np.ndarray, dict[str, pd.Series]]:
         """The index of new data, the positions of its complete rows, and their clean columns."""
-        table, needed = self.table(data), self.expressions(needs_latency)
+        table, needed = self.table(data), self.expressions(needs)
         wanted = {name for expression in needed for name in expression.columns}
         names = [name for name in self.readings if name in wanted or name in table]
         columns = {name: self.readings[name].read(table[name], name) for name in names}
@@ -156,7 +176,7 @@ class Dataset:
 
     def _factor_levels(self, name: str) -> list[Any] | None:
         """A covariate's levels, if some term treats its values as such."""
-        factors = [*self.recipe.incidence.factors.values(), *self.recipe.latency.factors.values()]
+        factors = self.recipe.factors().values()
         coded = [f.levels for f in factors if f.levels and f.expression.columns == [name]]
         values = set(self.columns[name].dropna().unique()) if coded else set()
         return next((list(levels) for levels in coded if set(levels) == values), None)
@@ -216,7 +236,7 @@ class Dataset:
             response.time,
             response.status,
             self.weights,
-            *(covariates or (empty, empty)),
+            covariates or Covariates(empty, empty),
             lower=response.lower,
             entry=response.entry,
             background=self.background,

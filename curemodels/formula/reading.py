@@ -32,6 +32,7 @@ def from_formula(
     weights: Any = None,
     background: Any = None,
     eval_env: Any = 0,
+    shape: Any = None,
 ) -> Dataset:
     """Evaluate a formula on a table."""
     check_choice("missing", missing, ("drop", "raise"))
@@ -42,12 +43,14 @@ def from_formula(
     )
     taken = [name for e in outcome.expressions for name in e.columns]
     taken += [name for name in (weights, background) if isinstance(name, str)]
-    dot = [syntax.code_of(name) for name in table.others(taken)] if "." in text else []
+    dot = [syntax.code_of(n) for n in table.others(taken)] if "." in f"{text}{shape}" else []
     written = [algebra.expand(side, dot) for side in formula.sides]
     for code in (code for side in written for code in side.removed):
         Expression.parse(code, table, caller)  # a misspelt name would leave its column in
-    sides = syntax.arrange(written[0], written[1] if written[1:] else None, layout)
-    codes = dict.fromkeys(code for side in sides for term in side.terms for code in term)
+    sides = _parts(written[0], written[1] if written[1:] else None, layout)
+    if shape is not None and (on_shape := algebra.expand(syntax.terms_alone(shape), dot)).terms:
+        sides["shape"] = Side(on_shape.terms)
+    codes = dict.fromkeys(code for side in sides.values() for term in side.terms for code in term)
     terms = {code: Expression.parse(code, table, caller) for code in codes}
 
     rows = Rows(table, None if subset is None else select(subset, table, caller))
@@ -60,6 +63,12 @@ def from_formula(
     if isinstance(name, str) and name in table and (name is weights or weights.equals(table[name])):
         dataset.recipe.weights = name
     return dataset
+
+
+def _parts(first: Side, second: Side | None, layout: syntax.Layout) -> dict[str, Side]:
+    latency, incidence = syntax.arrange(first, second, layout)
+    # The latency part always takes an intercept here, so that factors keep a reference level.
+    return {"z": Side(latency.terms), "x": incidence}
 
 
 def new_outcomes(recipe: Recipe, data: Any) -> tuple[np.ndarray, Surv, np.ndarray]:
@@ -82,7 +91,7 @@ def from_arrays(
     table = Table(pd.DataFrame(frame, pd.RangeIndex(len(endog))), keeps=True).labelled(index)
     terms = {name: Expression.of_column(name) for name in frame if not _is_ones(frame[name])}
     both = [Side(tuple((n,) for n in names if n in terms)) for names in (latency, incidence)]
-    sides = syntax.arrange(both[0], None if exog_incidence is None else both[1], layout)
+    sides = _parts(both[0], None if exog_incidence is None else both[1], layout)
 
     rows = Rows(table)
     columns, amounts = _gather(rows, terms, weights, background)
@@ -147,7 +156,7 @@ def _finish(
     text: str | None,
     outcome: Outcome,
     response: Surv,
-    sides: tuple[Side, Side],
+    sides: Mapping[str, Side],
     terms: Mapping[str, Expression],
     columns: Columns,
     amounts: list[np.ndarray | None],
@@ -159,13 +168,15 @@ def _finish(
             labels.warn_of_case(column, name)
             if name in bare:
                 labels.warn_of_numbers(column, name)
-    latency, incidence = _designs(rows, sides, terms, clean)
+    others = _designs(rows, sides, terms, clean)
+    latency, incidence = others.pop("z"), others.pop("x")
+    others = {name: design.without_intercept() for name, design in others.items()}
     weights, background = (None if values is None else values[rows.keep] for values in amounts)
     index = table.index if len(positions) == len(table) else table.index[positions]
     response.index = None if table.labels is None else index
     return Dataset(
         formula=text,
-        recipe=Recipe(latency, incidence, rows.readings(clean), outcome),
+        recipe=Recipe(latency, incidence, rows.readings(clean), outcome, others=others),
         response=response,
         columns=clean,
         weights=np.ones(len(positions)) if weights is None else weights,
@@ -179,17 +190,16 @@ def _finish(
 
 
 def _designs(
-    rows: Rows, sides: tuple[Side, Side], terms: Mapping[str, Expression], columns: Columns
-) -> list[Design]:
+    rows: Rows, sides: Mapping[str, Side], terms: Mapping[str, Expression], columns: Columns
+) -> dict[str, Design]:
     factors = {code: Factor(code, e, width=e.declared_width) for code, e in terms.items()}
     contrasts, count = {}, int(rows.keep.sum())
-    for side in sides:  # before any basis is built
+    for side in sides.values():  # before any basis is built
         check_size(side, factors, count)
-    for code in dict.fromkeys(code for side in sides for term in side.terms for code in term):
+    for code in dict.fromkeys(
+        code for side in sides.values() for term in side.terms for code in term
+    ):
         factors[code], contrasts[code] = Factor.learn(code, terms[code], columns)
         if reference_place(contrasts[code]) is not None:
             factors[code].check_reference(contrasts[code], Rows(rows.table).read([terms[code]]))
-    # The latency part always takes an intercept here, so that factors keep a reference level.
-    return [
-        Design.learn(side, factors, contrasts, count) for side in (Side(sides[0].terms), sides[1])
-    ]
+    return {name: Design.learn(side, factors, contrasts, count) for name, side in sides.items()}

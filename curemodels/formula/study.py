@@ -11,7 +11,7 @@ import pandas as pd
 from curemodels._errors import CureDataError, UnsupportedError, brief, listing, warn
 from curemodels.estimation.core import Array, Covariates, Sample
 from curemodels.estimation.core.scaling import Scaling
-from curemodels.formula.dataset import Dataset, Recipe
+from curemodels.formula.dataset import Dataset, Needs, Recipe
 from curemodels.formula.frames.cleaning import as_series
 from curemodels.formula.rows import Rows
 from curemodels.formula.terms import probes
@@ -44,6 +44,7 @@ class Study:
     sampled: bool = False  # whether the weights are sampling weights
     threshold: float | None = None
     negative_times: bool = False  # whether the model allows them
+    shape_scaling: Scaling | None = None
 
     @property
     def data(self) -> Dataset:
@@ -76,36 +77,48 @@ class Study:
         return replace(self, dataset=None, sample=None)
 
     def covariates(
-        self, columns: Mapping[str, pd.Series], rows: int, needs_latency: bool = True
+        self, columns: Mapping[str, pd.Series], rows: int, needs: Needs = "all"
     ) -> Covariates:
         """Standardised designs. The latency part is zero unless it is needed."""
         x = self.x_scaling.apply(self.recipe.incidence.matrix(columns, rows))
-        if not needs_latency:
-            return Covariates(x, np.zeros((len(self.z_scaling.scale), rows)))
-        return Covariates(x, self.z_scaling.apply(self.recipe.latency.matrix(columns, rows)))
+        extras = self.recipe.extras(columns, rows, needs)
+        if needs == "cure":
+            return Covariates(x, np.zeros((len(self.z_scaling.scale), rows)), extras)
+        if self.shape_scaling:
+            self.shape_scaling.apply(extras["shape"])
+        z = self.z_scaling.apply(self.recipe.latency.matrix(columns, rows))
+        return Covariates(x, z, extras)
+
+    @property
+    def cure_needs(self) -> Needs:
+        """How much of a row its chance of cure reads."""
+        return "cure" if self.recipe.incidence.terms else "curves"
 
     def levels(self, name: str) -> list[Any]:
         """The values of a covariate that are compared by default."""
         if self.dataset is None and name in self.recipe.readings:
-            factors = {**self.recipe.latency.factors, **self.recipe.incidence.factors}
+            factors = self.recipe.factors()
             if name in factors and factors[name].levels:
                 return list(factors[name].levels or [])
             raise UnsupportedError(f"The rows were removed, so give the values=[...] of {name!r}.")
         return self.data.levels(name)
 
-    def scenarios(self, name: str, levels: list[Any], data: Any) -> tuple[list[Covariates], Array]:
+    def scenarios(
+        self, name: str, levels: list[Any], data: Any, needs: Needs
+    ) -> tuple[list[Covariates], Array]:
         """The designs of a population with one covariate set to each level, and its weights."""
         self._learn_terms()
         if data is None:
             columns = (self.data.with_value(name, level) for level in levels)
-            return [self.covariates(c, self.rows) for c in columns], self.data.weights
+            return [self.covariates(c, self.rows, needs) for c in columns], self.data.weights
         if name not in self.recipe.readings:
             raise CureDataError(
                 f"{name!r} is not among the covariates, {listing(self.recipe.readings)}."
             )
         table = self.recipe.table(data)
-        others = {n: as_series(table[n], n) for n in self.recipe.readings if n != name}
-        found = [self.read({**others, name: [level] * len(table)})[1:] for level in levels]
+        wanted = {n for expression in self.recipe.expressions(needs) for n in expression.columns}
+        others = {n: as_series(table[n], n) for n in self.recipe.readings if n in wanted - {name}}
+        found = [self.read({**others, name: [level] * len(table)}, needs)[1:] for level in levels]
         weights = self.recipe.read_weights(Rows(table))
         self.warn_if_unweighted()
         used = functools.reduce(np.intersect1d, [r for r, _ in found], np.flatnonzero(weights >= 0))
@@ -146,19 +159,20 @@ class Study:
         """One subject whose covariates are all zero."""
         scalings = self.x_scaling, self.z_scaling
         x, z = (s.apply(np.eye(len(s.scale), 1) * s.intercept) for s in scalings)
-        return Covariates(x, z)
+        shape = self.shape_scaling
+        return Covariates(x, z, {"shape": -(shape.center / shape.scale)[:, None]} if shape else {})
 
     def has_same_outcomes(self, other: "Study") -> bool:
         """Whether both were fitted to the same times, events and weights."""
         return bool(np.allclose(self.checksum, other.checksum, rtol=1e-10, atol=0))
 
-    def read(self, data: Any, needs_latency: bool = True) -> tuple[pd.Index, Array, Covariates]:
+    def read(self, data: Any, needs: Needs = "curves") -> tuple[pd.Index, Array, Covariates]:
         """The index of ``data``, or of the rows used; the complete rows; and their designs."""
         if data is None:
             return self.data.index, self.sorted_rows.order, self.sorted_rows.covariates
         self._learn_terms()
-        index, rows, columns = self.recipe.read(data, needs_latency)
-        return index, rows, self.covariates(columns, len(rows), needs_latency)
+        index, rows, columns = self.recipe.read(data, needs)
+        return index, rows, self.covariates(columns, len(rows), needs)
 
 
 def checksum(sample: Sample) -> Array:

@@ -71,7 +71,7 @@ def diagnostic_figure(fit: Fit) -> "Figure":
     complete = {name: column for name, column in data.columns.items() if not column.hasnans}
     by = next((n for n, c in complete.items() if data.is_factor(n) and c.nunique() <= 4), None)
     panels: list[Any] = [lambda ax: survival_figure(fit, by=by, ax=ax)]
-    terms = study.recipe.expressions(not study.recipe.incidence.terms)
+    terms = study.recipe.expressions(study.cure_needs)
     if (variables := cure_variables(fit)) and not any(e.by_row is False for e in terms):
         panels.append(
             lambda ax: cure_figure(fit, next((v for v in variables if v != by), by), ax=ax)

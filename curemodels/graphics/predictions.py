@@ -110,7 +110,7 @@ def cure_figure(
         data.covariate(name)
     others = {**{name: data.typical(name) for name in data.columns}, **(at or {})}
     frame = {**{name: [value] * len(x) for name, value in others.items()}, variable: x}
-    subjects = study.read(frame, not study.recipe.incidence.terms)[2]
+    subjects = study.read(frame, study.cure_needs)[2]
     table = subject_bands(fit, subjects, Cure(np.zeros(1)), alpha)[..., 0]
     labels = (variable, "Chance of cure")
     if is_factor:
@@ -126,8 +126,8 @@ def cure_figure(
 
 def cure_variables(fit: Fit) -> list[str]:
     """The covariates on which cure depends."""
-    recipe = fit.study.recipe
-    return (recipe.incidence if recipe.incidence.terms else recipe.latency).variables
+    terms = fit.study.recipe.expressions(fit.study.cure_needs) if fit.estimator.has_cure else []
+    return list(dict.fromkeys(name for expression in terms for name in expression.columns))
 
 
 def baseline_figure(fit: Fit, times: Any, alpha: float, simultaneous: bool, ax: Any) -> "Figure":

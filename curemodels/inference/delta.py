@@ -9,8 +9,9 @@ from scipy import sparse
 
 from curemodels._errors import UnsupportedError
 from curemodels.estimation.core import Array
-from curemodels.estimation.core.covariance import Gradient, MarkovCovariance
+from curemodels.estimation.core.covariance import Gradient, MarkovCovariance, normal_error
 from curemodels.estimation.core.curves import LinearForm, RegressionCurves
+from curemodels.estimation.core.estimator import Estimate, Estimator
 from curemodels.estimation.core.numerics import times_or_zero
 from curemodels.inference.sandwich import Sandwich
 
@@ -32,6 +33,11 @@ class ClosedForm(Protocol):
 
     def total_variance(self, totals: Any) -> Array:
         """The variance of each such column."""
+
+    def draw(
+        self, estimator: Estimator, estimate: Estimate, rng: np.random.Generator
+    ) -> Estimate | None:
+        """A random estimate with this uncertainty; None if the one drawn has no curves."""
 
 
 class Partials(NamedTuple):
@@ -111,6 +117,10 @@ class CoefficientsOnly:
             )
         return ((gradient.params @ self.params) * gradient.params).sum(axis=1)
 
+    def draw(self, rng: np.random.Generator) -> Array:
+        """A normal error of the coefficients."""
+        return normal_error(self.params, rng)
+
 
 @dataclass(frozen=True)
 class Delta:
@@ -129,6 +139,11 @@ class Delta:
         self, curves: RegressionCurves, forms: Iterable[LinearForm], weights: Array
     ) -> sparse.csc_array:
         return sparse.hstack([_total(curves, form, weights) for form in forms], format="csc")
+
+    def draw(
+        self, estimator: Estimator, estimate: Estimate, rng: np.random.Generator
+    ) -> Estimate | None:
+        return estimator.moved(estimate, self.covariance.draw(rng))
 
     def total_variance(self, totals: sparse.csc_array) -> Array:
         size = len(self.params)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from curemodels.estimation.core import Array, Sample, chunks
-from curemodels.estimation.core.covariance import Gradient, Linearisation
+from curemodels.estimation.core.covariance import Gradient, Linearisation, normal_error
 from curemodels.estimation.core.numerics import BLOCK_CELLS
 
 
@@ -39,6 +39,13 @@ class Sandwich:
 
     def _influence(self, gradients: Array) -> Array:
         return np.asarray(self.units @ self.linearisation.influence(gradients))
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """A normal error of the coefficients and the baseline."""
+        if not self.steps:
+            return normal_error(self.params, rng)
+        changes = self.units.T @ rng.standard_normal((self.units.shape[0], 1))
+        return self.linearisation.response(changes)[:, 0]
 
     def _joint(self, knots: Array) -> tuple[Array, Array]:
         """The covariance of the coefficients and the baseline at ``knots``, or at more steps."""

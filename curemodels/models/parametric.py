@@ -14,11 +14,23 @@ from curemodels.diagnostics.latency import latency_test
 from curemodels.estimation.core import Array, Estimate, Sample, links, quiet
 from curemodels.estimation.parametric import distributions
 from curemodels.estimation.parametric.estimator import Parametric
+from curemodels.estimation.parametric.knots import Spline, placed
+from curemodels.estimation.parametric.splines import family_of
 from curemodels.formula.dataset import Dataset
 from curemodels.formula.response import Surv
+from curemodels.formula.study import Study
 from curemodels.formula.terms.syntax import Layout
 from curemodels.inference.fit import Fit, Part
 from curemodels.models._meanings import incidence_meaning
+
+
+def _link(link: LinkLike | None, kind: str) -> links.Link:
+    if kind == "standard":
+        if link is not None:
+            raise ValueError("kind='standard' has no incidence part, and so no link. Leave it out.")
+        return links.Certain()
+    named = links.PROBABILITY_LINKS if kind == "mixture" else links.RATE_LINKS
+    return links.resolve(next(iter(named)) if link is None else link, named)
 
 
 class ParametricCure(CureModel):
@@ -43,10 +55,11 @@ class ParametricCure(CureModel):
         Frequency weights.
     dist : str or object
         "exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma" or "gompertz".
-        Or an object with ``logsf(time, location, *shapes)``, ``logpdf`` likewise, and the names
-        of its unconstrained ``shapes``.
-    kind : {"mixture", "promotion"}
-        The form of the model.
+        Or a `Spline`. Or an object with ``logsf(time, location, *shapes)``, ``logpdf`` likewise,
+        and the names of its unconstrained ``shapes``.
+    kind : {"mixture", "promotion", "standard"}
+        The form of the model. In a standard one nobody is cured, and the terms of both sides of a
+        bar act on the latency.
     link : str or object, optional
         For a mixture "logit" (the default), "probit" or "cloglog"; for a promotion model "exp"
         (the default) or "softplus".
@@ -55,6 +68,8 @@ class ParametricCure(CureModel):
         of net survival and the excess hazard.
     weight_type : {"frequency", "sampling"}
         With survey or propensity weights, each row is one subject and the errors are robust.
+    shape : str, optional
+        Terms for the family's first shape parameter, such as ``"rx + age"``.
 
     Examples
     --------
@@ -69,7 +84,7 @@ class ParametricCure(CureModel):
     _title = "Parametric cure model"
     _responses = ("entry", "interval", "mixed")
     _likelihood = "parametric"
-    _latency_intercept = True
+    _data_options = ("background", "shape")
     _estimator: Parametric
 
     def __init__(
@@ -79,26 +94,56 @@ class ParametricCure(CureModel):
         exog_incidence: Values | None = None,
         weights: ColumnLike | None = None,
         *,
-        dist: str | Family = "weibull",
+        dist: str | Spline | Family = "weibull",
         kind: str = "mixture",
         link: LinkLike | None = None,
         background: ColumnLike | None = None,
         weight_type: str = "frequency",
+        shape: str | None = None,
     ) -> None:
-        check_choice("kind", kind, ("mixture", "promotion"))
-        named = links.PROBABILITY_LINKS if kind == "mixture" else links.RATE_LINKS
-        resolved = links.resolve(next(iter(named)) if link is None else link, named)
-        family = distributions.resolve(dist)
-        self._options = {"dist": dist, "kind": kind, "link": link}
+        check_choice("kind", kind, ("mixture", "promotion", "standard"))
+        self._has_cure, resolved = kind != "standard", _link(link, kind)
+        if isinstance(dist, Spline):
+            self._prepare_for(dist, shape)
+        else:
+            family, self._latency_intercept = distributions.resolve(dist), True
+        if shape is not None and isinstance(endog, Surv):
+            raise CureDataError("shape= takes terms, so it needs ParametricCure.from_formula.")
+        if shape is not None and not family.shapes:
+            raise CureDataError(f"The {family.name} distribution has no shape. Use dist='weibull'.")
+        self._options = {"dist": dist, "kind": kind, "link": link, "shape": shape}
         super().__init__(endog, exog, exog_incidence, weights, weight_type, background=background)
+        if isinstance(dist, Spline):
+            if not isinstance(endog, Study):
+                dist = self._options["dist"] = placed(
+                    dist, self._study.sorted_rows, self.endog_names
+                )
+            family = family_of(dist)
         self._estimator = Parametric(family, kind, resolved, self._study.time_unit)
         if background is not None:
             name = background if isinstance(background, str) else "given"
             self._study.facts["Background hazard"] = f"{name}; predictions are net of it"
 
+    def _prepare_for(self, spline: Spline, shape: str | None) -> None:
+        if shape is not None:
+            raise CureDataError(
+                "A spline has no shape parameter for shape= to act on. Use a named dist, such as "
+                "'gengamma', or fit each group by itself."
+            )
+        if spline.scale == "bounded" and not self._has_cure:
+            raise CureDataError(
+                "A bounded spline ends at its last knot, so it needs a cured group. Use "
+                "kind='promotion', or Spline(scale='hazard') for a standard model."
+            )
+        if spline.scale == "time":  # the information understates the errors if knots are too few
+            self._cov_types = ("robust", "nonrobust", "cluster", "bootstrap")
+        if spline.scale != "bounded" and spline.df > 1 and self._has_cure:
+            self._usual_cause = parametric.BOUNDED
+
     @classmethod
     def _layout(cls, options: dict[str, Any]) -> Layout:
-        return "incidence" if options.get("kind") == "promotion" else "both"
+        kind = options.get("kind")
+        return "incidence" if kind == "promotion" else "single" if kind == "standard" else "both"
 
     def _check_response(self, response: Surv) -> None:
         super()._check_response(response)
@@ -113,22 +158,51 @@ class ParametricCure(CureModel):
         return parametric.unsuitable_times(dataset.response, sample)
 
     def _parts(self) -> list[Part]:
-        dist, shapes = self._estimator.dist, list(self._estimator.dist.shapes)
-        whose = "Among the uncured" if self._estimator.is_mixture else "Of the promotion time"
-        return [
-            self._design_part("incidence", *incidence_meaning(self._estimator.link)),
-            self._design_part(
-                "latency", f"{whose}: {dist.meaning[0].lower()}{dist.meaning[1:]}", dist.ratio
-            ),
-            Part("", shapes, shapes, "Shape", f"Of the {dist.name} distribution, as estimated."),
-        ]
+        model, dist, shapes = (
+            self._estimator,
+            self._estimator.dist,
+            list(self._estimator.dist.shapes),
+        )
+        whose = {"mixture": "Among the uncured", "promotion": "Of the promotion time"}
+        meaning = (
+            f"{whose.get(model.kind, 'Of everyone')}: {dist.meaning[0].lower()}{dist.meaning[1:]}"
+        )
+        parts = [self._design_part("incidence", *incidence_meaning(model.link))] * model.has_cure
+        parts.append(self._design_part("latency", meaning, dist.ratio))
+        if dist.breaks:
+            return [
+                *parts,
+                Part("", shapes, shapes, "Spline", "Its values at the knots, in order."),
+            ]
+        parts.append(
+            Part("", shapes, shapes, "Shape", f"Of the {dist.name} distribution, as estimated.")
+        )
+        if design := self._study.recipe.others.get("shape"):
+            name, labels = shapes[0], (design.columns, design.column_terms)
+            ratio = f"ratios of {name[4:]}" if name.startswith("log_") else None
+            parts.append(
+                Part(f"{name}_", *labels, "Terms on the shape", f"Added to {name}.", ratio)
+            )
+        return parts
 
     def _to_user(self) -> Array:
-        return np.asarray(block_diag(super()._to_user(), np.diag(self._estimator.units)))
+        study, units, spline = self._study, self._estimator.units, self._options["dist"]
+        matrix = np.asarray(block_diag(super()._to_user(), np.diag(units)))
+        shapes = len(matrix) - len(units)
+        if isinstance(spline, Spline) and spline.scale in ("hazard", "odds", "normal"):
+            scaling = study.z_scaling  # the spline takes the place of the intercept
+            matrix[shapes:, shapes - len(scaling.scale) : shapes] = -scaling.center / scaling.scale
+        if (terms := study.shape_scaling) is not None:
+            matrix = np.asarray(block_diag(matrix, np.diag(units[0] / terms.scale)))
+            matrix[shapes, shapes + len(units) :] = -units[0] * terms.center / terms.scale
+        return matrix
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
         model = self._estimator
-        return [("Distribution", model.dist.name), ("Kind", model.kind), ("Link", model.link.name)]
+        facts = [("Distribution", model.dist.name)]
+        if model.dist.breaks:
+            facts.append(("Knots", ", ".join(f"{knot:.4g}" for knot in model.dist.breaks)))
+        return [*facts, ("Kind", model.kind), *[("Link", model.link.name)] * model.has_cure]
 
     def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
         mixture = {"latency_test": latency_test} if self._estimator.is_mixture else {}
@@ -136,13 +210,15 @@ class ParametricCure(CureModel):
 
     def _label(self) -> str:
         link = f", {self._estimator.link.name}" if self._options["link"] else ""
-        return f"{self._estimator.dist.name} {self._estimator.kind}{link}"
+        shape = f", shape ~ {self._options['shape']}" if self._options["shape"] else ""
+        return f"{self._estimator.dist.name} {self._estimator.kind}{link}{shape}"
 
     def _doubts(self, fit: Fit) -> list[str]:
         model, estimate = self._estimator, fit.estimate
-        shapes = estimate.params[len(estimate.params) - len(model.units) :] * model.units
-        found = [doubt] if (doubt := model.dist.doubt(shapes)) else []
-        found += parametric.no_evidence_of_cure(model, fit)
+        found = parametric.gompertz_plateau(model, fit) + parametric.falling_spline(model, estimate)
+        if model.has_cure and (weak := parametric.no_evidence_of_cure(model, fit)):
+            pointer = self._usual_cause == parametric.BOUNDED and estimate.loose is None
+            found += weak + [parametric.BOUNDED] * pointer
         if estimate.rival is not None and (gap := (estimate.llf or 0.0) - estimate.rival) < 2:
             found.append(
                 f"The likelihood has a second maximum, only {gap:.2g} lower, which the errors do "

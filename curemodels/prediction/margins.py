@@ -29,7 +29,7 @@ def margins_of(
     levels = (
         study.levels(variable) if values is None else list(np.atleast_1d(np.array(values, object)))
     )
-    scenarios, weights = study.scenarios(variable, levels, data)
+    scenarios, weights = study.scenarios(variable, levels, data, request.quantity.needs)
     averages = Averages.of(request.quantity, scenarios, weights, contrast == "ratio")
     found, curves = averages.with_errors(fit), fit.some_curves
     if np.isnan(found[0][: len(levels)]).any():
@@ -49,7 +49,7 @@ def margins_of(
     tested = request.index(index[len(levels) :])
     pvalues = pd.Series(averages.pvalues(curves, *found).ravel(), tested, name="pvalue")
     table = partial(_margins, request, index, partial(averages.table, curves, *found))
-    return Prediction(table, pvalues=pvalues)
+    return Prediction(table, fit, averages.values, pvalues=pvalues)
 
 
 @quiet
@@ -59,10 +59,10 @@ def _average_cure(fit: Fit, with_errors: bool) -> list[Array]:
     covariates, weights = rows.covariates, rows.weights
     if most := cure_sample_size(fit):
         covariates, weights = covariates.representatives(weights, most)
-    elif len(covariates.x):  # cure depends on the incidence part alone
-        covariates = Covariates(
-            covariates.x, np.broadcast_to(covariates.z[:, :1], covariates.z.shape)
-        )
+    elif len(covariates.x) or not fit.work:  # cure depends on the incidence part alone
+        z = np.broadcast_to(covariates.z[:, :1], covariates.z.shape)
+        own = {name: v for name, v in covariates.extras.items() if name.startswith("x")}
+        covariates = Covariates(covariates.x, z, own)
     if not with_errors:
         cure = predict(fit, covariates, quantity)[:, 0]
         known = ~np.isnan(cure)
@@ -73,7 +73,7 @@ def _average_cure(fit: Fit, with_errors: bool) -> list[Array]:
 def cure_sample_size(fit: Fit) -> int | None:
     """How many rows stand for all, where smoothing at each would make the summary wait."""
     study = fit.study
-    if study.recipe.incidence.terms or study.rows <= 5000:
+    if study.recipe.incidence.terms or not fit.work or study.rows <= 5000:
         return None
     most = fit.affordable(2000)
     return most if fit.rows.covariates.distinct()[0].size > most else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -11,6 +11,7 @@ from curemodels._errors import UnsupportedError
 from curemodels.estimation.core import Array, Covariates, thin
 from curemodels.estimation.core.curves import Curves, LinearForm, Sizes
 from curemodels.estimation.core.numerics import TIE_TOLERANCE, times_or_zero
+from curemodels.formula.dataset import Needs
 from curemodels.inference.intervals import SCALES, wald
 
 
@@ -22,6 +23,7 @@ class Quantity:
     given: float | Array | None = None  # one time, or a column of them
 
     undefined = "the chance of being event-free at the given time is zero"
+    needs: ClassVar[Needs] = "curves"
     is_time = False  # whether the value is a time, which is infinite if never reached
     may_never_come = False  # whether that is an answer, and not a failure
 

@@ -8,9 +8,13 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, check_choice, listing
+from curemodels._types import Seed
 from curemodels.estimation.core import Array
+from curemodels.estimation.core.numerics import quiet
 from curemodels.formula.study import Study
 from curemodels.inference import intervals
+from curemodels.inference.draws import drawn_fits
+from curemodels.inference.fit import Fit
 from curemodels.prediction.quantities import QUANTITIES, Quantity
 
 _DEFAULT_Q = {"quantile": 0.5, "quantile_all": 0.5, "time_to_cure": 0.95}
@@ -32,10 +36,12 @@ class Prediction:
     def __init__(
         self,
         compute: Callable[[float, bool], pd.DataFrame],
+        fit: Fit,
+        values: Callable[[Fit], Array],
         simultaneous: bool = False,
         pvalues: pd.Series | None = None,
     ) -> None:
-        self._pvalues = pvalues
+        self._pvalues, self._fit, self._values = pvalues, fit, values
         self._compute, self._simultaneous = compute, simultaneous
         self._default = compute(0.05, simultaneous)
 
@@ -78,6 +84,29 @@ class Prediction:
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The lower and upper limits."""
         return self.summary_frame(alpha)[["ci_lower", "ci_upper"]]
+
+    @quiet
+    def draws(self, n: int = 1000, rng: Seed = 0) -> pd.DataFrame:
+        """Draw all the predictions together, as a probabilistic sensitivity analysis needs.
+
+        Each draw comes from one set of parameters, so each drawn curve is a valid curve. The same
+        seed gives the same parameters for any prediction of one fit. Bootstrapped results draw
+        their replicates, and repeat them only once all are used.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws.
+        rng : int or numpy.random.Generator
+            The seed.
+
+        Returns
+        -------
+        DataFrame
+            A row for each draw, and a column for each row of `summary_frame`.
+        """
+        values = [self._values(one).ravel() for one in drawn_fits(self._fit, n, rng)]
+        return pd.DataFrame(np.array(values), columns=self._default.index).rename_axis("draw")
 
     def __repr__(self) -> str:
         return repr(self._default)

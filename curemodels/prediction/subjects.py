@@ -21,7 +21,9 @@ def read_subjects(fit: Fit, data: Any, request: Request, given: Any = None) -> S
     """The index of ``data``, the positions of the rows that can be predicted, and their designs."""
     study = fit.study
     cure_alone = request.name == "cure" and request.quantity.given is None
-    index, rows, covariates = study.read(data, not (cure_alone and study.recipe.incidence.terms))
+    index, rows, covariates = study.read(
+        data, study.cure_needs if cure_alone else request.quantity.needs
+    )
     if requests.is_by_row(given):
         times = study.given_by_row(given, data)[rows]
         if (known := ~np.isnan(times)).any():
@@ -45,11 +47,9 @@ def predictions(
 ) -> pd.Series | pd.DataFrame:
     """Predict for each row of ``data``."""
     request = request_for(which, times, given, q, fit.study)
-    index, rows, covariates = read_subjects(fit, data, request, given)
-    found = predict(fit, covariates, request.quantity)
-    found[report_undefined(fit, found, request)] = np.nan
-    values = np.full((len(index), found.shape[1]), np.nan)
-    values[rows] = found
+    index, rows, _ = subjects = read_subjects(fit, data, request, given)
+    values = _values(request, subjects, fit)
+    values[rows] = np.where(report_undefined(fit, values[rows], request), np.nan, values[rows])
     if request.columns is None:
         return pd.Series(values[:, 0], index, name=request.name)
     return pd.DataFrame(values, index, request.columns)
@@ -61,7 +61,15 @@ def with_intervals(
     """Predict, with standard errors and intervals."""
     request = request_for(which, times, given, q, fit.study)
     subjects = read_subjects(fit, data, request, given)
-    return Prediction(partial(_table, fit, request, subjects), simultaneous)
+    table = partial(_table, fit, request, subjects)
+    return Prediction(table, fit, partial(_values, request, subjects), simultaneous)
+
+
+def _values(request: Request, subjects: Subjects, fit: Fit) -> Array:
+    index, rows, covariates = subjects
+    values = np.full((len(index), len(request.quantity.at)), np.nan)
+    values[rows] = predict(fit, covariates, request.quantity)
+    return values
 
 
 def _table(

@@ -46,8 +46,8 @@ def write_fit(fit: Fit, model: str, options: dict[str, Any], path: str | os.Path
     """Save any model's fit."""
     rows = None
     if (data := fit.study.dataset) is not None:
-        x, z = fit.rows.covariates.take(np.argsort(fit.rows.order))
-        rows = {**vars(data), "labelled": data.response.index is not None, "x": x, "z": z}
+        designs = fit.rows.covariates.take(np.argsort(fit.rows.order))
+        rows = {**vars(data), "labelled": data.response.index is not None, **vars(designs)}
     content = {"model": model, "options": options, "study": fit.study, "rows": rows}
     archive.write(schema.FILE.dump({**content, "fit": replace(fit, cure=kept_cure(fit))}), path)
 
@@ -61,7 +61,7 @@ def read_fit(
         found = schema.FILE.load(from_format_1(content) if version == 1 else content, context)
         study, rows, name = found["study"], found["rows"], found["model"]
         if rows is not None:
-            covariates = Covariates(rows.pop("x"), rows.pop("z"))
+            covariates = Covariates(rows.pop("x"), rows.pop("z"), rows.pop("extras"))
             rows["response"].index = rows["index"] if rows.pop("labelled") else None
             shared = {"dropped": study.dropped, "notes": study.notes, "sampled": study.sampled}
             dataset = Dataset(study.formula, study.recipe, **rows, **shared)

@@ -12,6 +12,7 @@ import numpy as np
 from curemodels.estimation.core import Estimate, Settings
 from curemodels.estimation.core.covariance import MarkovCovariance
 from curemodels.estimation.core.scaling import Scaling
+from curemodels.estimation.parametric.knots import Spline
 from curemodels.formula.dataset import Recipe
 from curemodels.formula.frames.numerals import Marks
 from curemodels.formula.frames.readings import Reading
@@ -148,6 +149,7 @@ RECIPE = record(
     outcome=record(Outcome, expressions=many(EXPRESSION), type=TEXT, readings=READINGS),
     array_columns=optional(many(TEXTS)),
     weights=Key(optional(TEXT), default=None),
+    others=Key(named(DESIGN), default={}),
 )
 STUDY = record(
     Study,
@@ -171,6 +173,7 @@ STUDY = record(
     sampled=Key(FLAG, default=False),
     threshold=Key(optional(NUMBER), default=None),
     negative_times=Key(FLAG, default=False),
+    shape_scaling=Key(optional(_scaling("shape columns")), default=None),
 )
 # The designs are stored, and not rebuilt, since that would evaluate the formula while loading.
 ROWS = record(
@@ -193,6 +196,9 @@ ROWS = record(
     positions=array("iu", "rows"),
     x=array("f", "incidence columns", "rows"),
     z=array("f", "latency columns", "rows"),
+    extras=Key(
+        named(sized(plain(np.ndarray), "rows", lambda values: values.shape[-1])), default={}
+    ),
 )
 _COVARIANCE = array("f", "parameters", "parameters")
 FIT = record(
@@ -240,4 +246,12 @@ FIT = record(
     error_notes=TEXTS,
     cure=many(plain(np.ndarray)),
 )
-FILE = record(dict, model=TEXT, options=callers(), study=STUDY, rows=optional(ROWS), fit=FIT)
+SPLINE = record(Spline, df=WHOLE, knots=many(NUMBER), scale=TEXT)
+FILE = record(
+    dict,
+    model=TEXT,
+    options=callers(spline=(Spline, SPLINE)),
+    study=STUDY,
+    rows=optional(ROWS),
+    fit=FIT,
+)

@@ -51,6 +51,19 @@ class MarkovCovariance:
             noise = (on_baseline * self.late[steps] * pairs).sum(axis=1)
         return ((total @ self.params) * total).sum(axis=1) + noise
 
+    def draw(self, rng: np.random.Generator) -> Array:
+        """A normal error of the coefficients and the baseline."""
+        params = normal_error(self.params, rng)
+        clock = np.maximum(np.diff(self.early / self.late, prepend=0.0), 0.0)
+        noise = self.late * np.cumsum(np.sqrt(clock) * rng.standard_normal(len(clock)))
+        return np.append(params, self.slope @ params + noise)
+
+
+def normal_error(covariance: Array, rng: np.random.Generator) -> Array:
+    """A draw with mean zero and this covariance."""
+    values, vectors = np.linalg.eigh(covariance)
+    return np.asarray(vectors @ (np.sqrt(np.maximum(values, 0)) * rng.standard_normal(len(values))))
+
 
 @dataclass(frozen=True)
 class Linearisation:

@@ -103,7 +103,8 @@ class RegressionCurves(Curves):
     def split(params: Array, covariates: Covariates) -> tuple[Covariates, Array, Array, Array]:
         """The arguments that follow from the coefficients."""
         p, q = len(covariates.x), len(covariates.z)
-        incidence, location = params[:p] @ covariates.x, params[p : p + q] @ covariates.z
+        incidence = covariates.predictor("x", params[:p])
+        location = covariates.predictor("z", params[p : p + q])
         return covariates, incidence[:, None], location[:, None], params[p + q :]
 
     @cached_property

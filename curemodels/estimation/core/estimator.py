@@ -76,6 +76,7 @@ class Estimator:
     """A weighted fit and its survival curves. It holds options, never data."""
 
     undefined: tuple[str, ...] = ()  # why a subject may have no curves
+    has_cure = True
     discrete = False  # whether an event stands for the whole fall of its curve at that time
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
@@ -94,7 +95,7 @@ class Estimator:
         if used.all():
             return self.fit(sample.reweighted(weights), settings, start)
         part = replace(sample, weights=weights).take(used)
-        if part.status.all() or not part.status.any():
+        if (part.status.all() and self.has_cure) or not part.status.any():
             return replace(start, problem="the resample has no events or no censoring")
         estimate = self.fit(part, settings, start)
         if not len(start.nuisance):
@@ -102,6 +103,14 @@ class Estimator:
         spread = np.full(len(start.times), np.nan)
         spread[np.searchsorted(start.times, estimate.times)] = estimate.nuisance
         return replace(estimate, times=start.times, nuisance=spread)
+
+    def moved(self, estimate: Estimate, change: Array) -> Estimate | None:
+        """The estimate after a random change in its coefficients and baseline, if it has curves."""
+        params, levels = np.split(change, [len(estimate.params)])
+        levels = np.pad(levels, (0, len(estimate.nuisance) - len(levels)))
+        return replace(
+            estimate, params=estimate.params + params, nuisance=estimate.nuisance + levels
+        )
 
     def for_refits(self, settings: Settings) -> Settings:
         """Settings for the many refits of a resampling method: 1e-5 standard errors is close."""

@@ -139,6 +139,15 @@ class _Softplus(Link):
         return Smooth(self.mean(predictor), slope, slope * (1 - slope))
 
 
+class Certain(Link):
+    """Everyone has the event, whatever the predictor."""
+
+    name = "none"
+
+    def mean(self, predictor: Array) -> Array:
+        return np.ones_like(predictor)
+
+
 def log_normal_cdf(x: Array) -> Smooth:
     """The logarithm of the standard normal distribution function."""
     ratio = np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2))

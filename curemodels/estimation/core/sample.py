@@ -35,9 +35,18 @@ class Covariates:
         """The number of subjects."""
         return int(self.x.shape[1])
 
+    def predictor(self, part: str, coefficients: Array) -> Array:
+        """The linear predictor of ``"x"`` or of ``"z"``, with any offset."""
+        value = coefficients @ getattr(self, part)
+        return value + self.extras[name] if (name := f"{part}_offset") in self.extras else value
+
     def having(self, **extras: Array) -> "Covariates":
         """The same subjects, with more that is known of them."""
         return replace(self, extras={**self.extras, **extras})
+
+    def without(self, name: str) -> "Covariates":
+        """The same subjects, less something that is known of them."""
+        return replace(self, extras={n: v for n, v in self.extras.items() if n != name})
 
     def take(self, rows: Any) -> "Covariates":
         """Some of the subjects."""
@@ -66,7 +75,8 @@ class Covariates:
         points, which = self.distinct()
         if points.size <= most:
             return points, np.bincount(which, weights)
-        order = np.lexsort([*self.x, *self.z]) if height is None else np.argsort(height)
+        others = [row for values in self.extras.values() for row in np.atleast_2d(values)[::-1]]
+        order = np.lexsort([*others, *self.x, *self.z]) if height is None else np.argsort(height)
         middles = (np.arange(most) + 0.5) / most * weights.sum()
         return self.take(order[np.searchsorted(np.cumsum(weights[order]), middles)]), np.ones(most)
 
@@ -89,13 +99,14 @@ class Sample:
     entry: Array | None = None
     background: Array | None = None
     sampled: bool = False
+    extras: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def sort(
-        cls, time: Array, status: Array, weights: Array, x: Array, z: Array, **others: Any
+        cls, time: Array, status: Array, weights: Array, covariates: Covariates, **others: Any
     ) -> "Sample":
         """Sort by time, and make ties of times that differ by rounding. Reorders x and z."""
-        order = np.argsort(time)
+        (x, z), order = covariates, np.argsort(time)
         time = time[order]
         new = np.append(True, np.diff(time) > TIE_TOLERANCE * np.abs(time[1:]))
         if not new.all():
@@ -106,6 +117,7 @@ class Sample:
         for column in (*x, *z):
             column[:] = column[order]
         extra = {name: v[order] if np.ndim(v) else v for name, v in others.items()}
+        extra["extras"] = {name: v[..., order] for name, v in covariates.extras.items()}
         return cls(time, status[order].astype(np.int8), weights[order], x, z, order, **extra)
 
     def __len__(self) -> int:
@@ -115,7 +127,7 @@ class Sample:
         """Some of the rows, which must stay in order."""
         parts = {part.name: getattr(self, part.name) for part in fields(self)}
         taken: dict[str, Any] = {n: a[..., rows] for n, a in parts.items() if np.ndim(a)}
-        return replace(self, **taken)
+        return replace(self, **taken, extras={n: v[..., rows] for n, v in self.extras.items()})
 
     def reweighted(self, weights: Array) -> "Sample":
         """The same rows under other positive weights, sharing what weights do not affect."""
@@ -147,7 +159,7 @@ class Sample:
     @property
     def covariates(self) -> Covariates:
         """The designs."""
-        return Covariates(self.x, self.z)
+        return Covariates(self.x, self.z, self.extras)
 
     @cached_property
     def scratch(self) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Closed-form variances of kernel estimates, from each row's influence."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,3 +48,13 @@ class KernelErrors:
     def total_variance(self, totals: Array) -> Array:
         summed = self.units @ totals
         return np.asarray(np.einsum("nm,nm->m", summed, summed))
+
+    def draw(self, estimator: Estimator, estimate: Estimate, rng: np.random.Generator) -> Estimate:
+        """The curves under positive random weights, with the coefficients' linear response."""
+        weights = self.sample.weights
+        # A row that stands for w subjects gets a gamma weight with their mean and variance.
+        member = (self.units != 0).astype(float)
+        count = (member @ weights / self.units.sum(axis=1)) ** 2
+        drawn = weights * (member.T @ (rng.standard_gamma(count) / count))
+        params = estimate.params + (drawn - weights) @ self._on_params
+        return replace(estimate, params=params, nuisance=drawn)

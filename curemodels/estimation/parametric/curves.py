@@ -1,12 +1,13 @@
 """The fitted curves of the parametric models."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from curemodels.estimation.core import Array
 from curemodels.estimation.core.curves import PromotionCurves, RegressionCurves
-from curemodels.estimation.parametric.distributions import Distribution
+from curemodels.estimation.parametric.family import Distribution
 
 
 @dataclass(frozen=True)
@@ -20,9 +21,13 @@ class MixtureCurves(RegressionCurves):
 
     def _family(self, method: str, times: Array) -> Array:
         times = np.clip(times, 1e-300, 1e300)
-        return np.asarray(
-            getattr(self.dist, method)(times, self.location, *(self.shapes * self.units))
-        )
+        return np.asarray(getattr(self.dist, method)(times, self.location, *self.own_shapes))
+
+    @cached_property
+    def own_shapes(self) -> list[Array]:
+        """Each shape, as a column or as one value for all."""
+        shapes = self.dist.shapes_of(self.shapes, self.covariates, self.units)
+        return [shape.value[:, None] for shape in shapes]
 
     def cumulative_hazard(self, times: Array) -> Array:
         return np.where(times > 0, -self._family("logsf", times), 0.0)

@@ -9,39 +9,10 @@ from scipy import special
 from curemodels._errors import listing
 from curemodels.estimation.core import Array
 from curemodels.estimation.parametric import special as stable
+from curemodels.estimation.parametric.family import Distribution
 from curemodels.estimation.parametric.jet import apply, differenced
 
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
-
-
-class Distribution:
-    """A family with a location, on which latency terms act, and unconstrained shapes."""
-
-    name: str
-    shapes: tuple[str, ...] = ()
-    special_cases: tuple[str, ...] = ()
-    meaning = "Log time ratios. A positive coefficient means later events."
-    ratio: str | None = "time ratios"
-
-    def logsf(self, time: Array, location: Any, *shapes: Any) -> Any:
-        """The logarithm of survival."""
-        raise NotImplementedError
-
-    def logpdf(self, time: Array, location: Any, *shapes: Any) -> Any:
-        """The logarithm of the density."""
-        raise NotImplementedError
-
-    def start(self, mean: float, spread: float) -> list[float]:
-        """The location and shapes that roughly give log times this mean and spread."""
-        return [mean, *[0.0] * len(self.shapes)]
-
-    def shape_units(self, time_unit: float) -> Array:
-        """The size of a moderate change in each shape."""
-        return np.ones(len(self.shapes))
-
-    def doubt(self, shapes: Array) -> str | None:
-        """Why these shapes make the cure fraction doubtful, if they do."""
-        return None
 
 
 class Exponential(Distribution):
@@ -170,15 +141,6 @@ class Gompertz(Distribution):
 
     def shape_units(self, time_unit: float) -> Array:
         return np.array([1 / time_unit])
-
-    def doubt(self, shapes: Array) -> str | None:
-        if shapes[0] >= 0:
-            return None
-        return (
-            f"The Gompertz shape is negative ({shapes[0]:.3g}), past the boundary at zero: the "
-            "distribution then has a plateau of its own, and the cure fraction understates who "
-            "never has the event. Use another family."
-        )
 
 
 class UserDistribution(Distribution):

@@ -9,11 +9,12 @@ from curemodels.estimation.core import Array, Covariates, Estimate, Estimator, S
 from curemodels.estimation.core.covariance import Linearisation
 from curemodels.estimation.core.information import Expansion, Factorisation
 from curemodels.estimation.core.kaplan_meier import kaplan_meier
-from curemodels.estimation.core.links import PROBABILITY_LINKS, Link
+from curemodels.estimation.core.links import PROBABILITY_LINKS, Certain, Link
 from curemodels.estimation.core.newton import Optimum, maximise
 from curemodels.estimation.core.regressions import FractionalBinomial, incidence_start
 from curemodels.estimation.parametric.curves import MixtureCurves, ParametricPromotionCurves
-from curemodels.estimation.parametric.distributions import Distribution
+from curemodels.estimation.parametric.family import Distribution
+from curemodels.estimation.parametric.knots import event_times
 from curemodels.estimation.parametric.likelihood import Likelihood
 
 
@@ -37,6 +38,10 @@ class Parametric(Estimator):
         return self.kind == "mixture"
 
     @property
+    def has_cure(self) -> bool:  # type: ignore[override]
+        return self.kind != "standard"
+
+    @property
     def units(self) -> Array:
         """What the shape parameters are multiples of."""
         return self.dist.shape_units(self.time_unit)
@@ -48,14 +53,20 @@ class Parametric(Estimator):
     def nests(self, other: Estimator) -> bool:
         if not isinstance(other, Parametric) or (self.kind, self.link) != (other.kind, other.link):
             return False
-        return other.dist.name in (self.dist.name, *self.dist.special_cases)
+        return self.dist.nests(other.dist)
+
+    def shapes(self, estimate: Estimate) -> Array:
+        """The estimates of a family that has no terms on its shape."""
+        return estimate.params[len(estimate.params) - len(self.units) :] * self.units
+
+    def moved(self, estimate: Estimate, change: Array) -> Estimate | None:
+        moved = replace(estimate, params=estimate.params + change)
+        return moved if self.dist.has_curves(self.shapes(moved)) else None
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
-        events = sample.status > 0
-        lower = np.zeros(len(sample)) if sample.lower is None else sample.lower
-        logs = np.log(np.where(sample.status == 2, (lower + sample.time) / 2, sample.time)[events])
-        mean = np.average(logs, weights=sample.weights[events])
-        spread = np.sqrt(np.average((logs - mean) ** 2, weights=sample.weights[events]))
+        times, weights = event_times(sample)
+        mean = np.average(np.log(times), weights=weights)
+        spread = np.sqrt(np.average((np.log(times) - mean) ** 2, weights=weights))
         spread = spread if spread > 1e-6 else 1.0
 
         likelihood = self.likelihood(sample)
@@ -80,7 +91,7 @@ class Parametric(Estimator):
             rival = lower_peaks[0].expansion.value if lower_peaks else None
         # Panels for integration and for bracketing quantiles: fine where the events are.
         steps = np.concatenate([np.arange(-30, 60, 0.5), spread * np.arange(-8, 8, 0.25)])
-        grid = np.unique(np.exp(mean + steps.clip(-300, 300)))
+        grid = np.union1d(np.exp(mean + steps.clip(-300, 300)), self.dist.breaks)
         return replace(Estimate.at(best, best.point, grid, np.empty(0)), rival=rival)
 
     def _other_starts(self, sample: Sample, point: Array) -> Iterator[Array]:
@@ -89,7 +100,8 @@ class Parametric(Estimator):
         With few events, "less cure" and "earlier events" can be separate maxima.
         """
         p, q, events = len(sample.x), len(sample.z), sample.status > 0
-        if p < 2 or q < 2 or events.sum() > 1000:
+        first = int(q > 0 and (sample.z[0] == 1).all())
+        if p < 2 or q <= first or events.sum() > 1000:
             return
         crude = FractionalBinomial(
             sample.x, events * 1.0, sample.weights, PROBABILITY_LINKS["logit"]
@@ -97,7 +109,7 @@ class Parametric(Estimator):
         slopes = maximise(crude, np.zeros(p), 3, 0.0).point[1:]
         for strength in (1, 3):
             start = point.copy()
-            start[1:p], start[p + 1 : p + q] = strength * slopes, 0.0
+            start[1:p], start[p + first : p + q] = strength * slopes, 0.0
             yield start
 
     def _starts(self, sample: Sample, mean: float, spread: float) -> Iterator[Array]:
@@ -112,15 +124,14 @@ class Parametric(Estimator):
             incidence = (
                 incidence_start(sample.x, self.link, level) if len(sample.x) else np.empty(0)
             )
-            location, *shapes = self.dist.start(mean + shift, spread * widening)
-            yield np.concatenate(
-                [incidence, [location], np.zeros(len(sample.z) - 1), shapes / self.units]
-            )
+            own = self.dist.first_point(mean + shift, spread * widening, len(sample.z))
+            own[len(sample.z) :] /= self.units
+            yield np.concatenate([incidence, own, np.zeros(len(sample.extras.get("shape", ())))])
 
     def curves(
         self, estimate: Estimate, covariates: Covariates, sample: Sample | None
     ) -> MixtureCurves:
-        kind = MixtureCurves if self.is_mixture else ParametricPromotionCurves
+        kind = ParametricPromotionCurves if self.kind == "promotion" else MixtureCurves
         parts = kind.split(estimate.params, covariates)
         return kind(self.link, *parts, estimate.times, np.empty(0), self.dist, self.units)
 
@@ -149,12 +160,16 @@ class Parametric(Estimator):
         """The best fit of this family in which nobody is cured, with the latency terms or all."""
         z = sample.z
         for column in sample.x if all_terms else []:
-            if np.std(column - np.linalg.lstsq(z.T, column, rcond=None)[0] @ z) > 1e-6:
+            basis = np.vstack([np.ones(len(sample)), z])
+            if np.std(column - np.linalg.lstsq(basis.T, column, rcond=None)[0] @ basis) > 1e-6:
                 z = np.vstack([z, column])
         own = np.insert(
             estimate.params[len(sample.x) :], len(sample.z), [0] * (len(z) - len(sample.z))
         )
-        model, rows = replace(self, kind="uncured"), replace(sample, x=sample.x[:0], z=z)
+        model, rows = (
+            replace(self, kind="standard", link=Certain()),
+            replace(sample, x=sample.x[:0], z=z),
+        )
         fits = [model.fit(rows, Settings("newton"), start) for start in (None, Estimate(own))]
         return max(
             fits,

@@ -1,68 +1,95 @@
 """The parametric log-likelihood, under any censoring, delayed entry and a background hazard."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from curemodels.estimation.core import Array, Sample, chunks
-from curemodels.estimation.core.curves import RegressionCurves
 from curemodels.estimation.core.information import Expansion
 from curemodels.estimation.core.links import Link
 from curemodels.estimation.core.newton import Objective
-from curemodels.estimation.parametric.distributions import Distribution
+from curemodels.estimation.parametric.family import Distribution, Point, Variable
 from curemodels.estimation.parametric.jet import Jet, apply
 
 
-class _Uncured:
+class _Standard:
     """A population's log survival and log density, from those of the family. Nobody is cured."""
 
     def __init__(self, link: Link, predictor: Jet) -> None:
         pass
 
-    def logsf(self, logsf: Any) -> Any:
-        return logsf
+    def logsf(self, at: Point) -> Any:
+        return at.logsf
 
-    def logpdf(self, logpdf: Any, logsf: Callable[[], Any]) -> Any:
-        return logpdf
+    def logpdf(self, at: Point) -> Any:
+        return at.logpdf()
 
-    def log_between(self, earlier: Any, later: Any) -> Any:
+    def log_fall(self, at: Point, earlier: Point | None) -> Any:
         """The log of the fall in survival between two times."""
-        return earlier + np.log(-np.expm1(later - earlier))
+        return at.log_fall(earlier)
 
 
-class _Mixture(_Uncured):
+class _Mixture(_Standard):
     def __init__(self, link: Link, predictor: Jet) -> None:
         logs: list[Any] = [predictor.through(part) for part in link.logs(predictor.value)]
         self.log_p, self.log_q = logs
 
-    def logsf(self, logsf: Any) -> Any:
-        return np.logaddexp(self.log_q, self.log_p + logsf)
+    def logsf(self, at: Point) -> Any:
+        return at.log_mixture(self.log_p, self.log_q)
 
-    def logpdf(self, logpdf: Any, logsf: Callable[[], Any]) -> Any:
-        return self.log_p + logpdf
+    def logpdf(self, at: Point) -> Any:
+        return self.log_p + at.logpdf()
 
-    def log_between(self, earlier: Any, later: Any) -> Any:
-        return self.log_p + super().log_between(earlier, later)
+    def log_fall(self, at: Point, earlier: Point | None) -> Any:
+        return self.log_p + at.log_fall(earlier)
 
 
-class _Promotion(_Uncured):
+class _Promotion(_Standard):
     def __init__(self, link: Link, predictor: Jet) -> None:
         self.rate = apply(link.smooth, predictor)
 
-    def logsf(self, logsf: Any) -> Any:
-        return self.rate * np.expm1(logsf)
+    def logsf(self, at: Point) -> Any:
+        return self.rate * at.minus_cdf()
 
-    def logpdf(self, logpdf: Any, logsf: Callable[[], Any]) -> Any:
-        return np.log(self.rate) + logpdf + self.logsf(logsf())
+    def logpdf(self, at: Point) -> Any:
+        return np.log(self.rate) + at.logpdf() + self.logsf(at)
 
-    def log_between(self, earlier: Any, later: Any) -> Any:
-        fall = self.rate * np.exp(super().log_between(earlier, later))
-        return self.logsf(earlier) + np.log(-np.expm1(-fall))
+    def log_fall(self, at: Point, earlier: Point | None) -> Any:
+        fall = np.log(-np.expm1(-self.rate * np.exp(at.log_fall(earlier))))
+        return fall if earlier is None else self.logsf(earlier) + fall
 
 
-_KINDS = {"mixture": _Mixture, "promotion": _Promotion, "uncured": _Uncured}
+_KINDS = {"mixture": _Mixture, "promotion": _Promotion, "standard": _Standard}
+
+
+def _censored(rows: Sample, kind: _Standard, at: Point) -> Any:
+    return kind.logsf(at)
+
+
+def _entry(rows: Sample, kind: _Standard, at: Point) -> Any:
+    return -kind.logsf(at)
+
+
+def _exact(rows: Sample, kind: _Standard, at: Point) -> Any:
+    density = kind.logpdf(at)
+    if rows.background is None:
+        return density if at.slope is None else density + np.log(at.slope)
+    survival = kind.logsf(at)
+    if at.slope is None:
+        return np.logaddexp(density, np.log(rows.background) + survival)
+    # A spline's excess hazard may be negative, as long as the whole hazard is not.
+    return survival + np.log(rows.background + at.slope * np.exp(density - survival))
+
+
+def _interval(rows: Sample, kind: _Standard, at: Point, earlier: Point | None = None) -> Any:
+    if rows.background is None:
+        return kind.log_fall(at, earlier)
+    # The event may also be the background's, whose hazard is taken as constant in the interval.
+    start = 0.0 if earlier is None else kind.logsf(earlier)
+    others = rows.background * (rows.time - rows.lower)
+    return start + np.log(-np.expm1(kind.logsf(at) - start - others))
 
 
 class Likelihood(Objective):
@@ -73,81 +100,70 @@ class Likelihood(Objective):
     ) -> None:
         self.dist, self.kind, self.link, self.units = dist, kind, link, units
         self.unit = float(sample.weights.mean())
-        self.reach = np.append(sample.reach, np.ones(len(dist.shapes)))
+        on_shape = np.abs(sample.extras.get("shape", sample.z[:0])).max(axis=1, initial=0)
+        self.reach = np.concatenate([sample.reach, np.ones(len(units)), on_shape])
         zeros = np.zeros(len(sample))
         entry = zeros if sample.entry is None else sample.entry
         lower = np.maximum(entry, zeros if sample.lower is None else sample.lower)
         sample = replace(sample, entry=entry, lower=lower)
-        groups = {
-            self._censored: (sample.status == 0) & (sample.time > 0),
-            self._exact: sample.status == 1,
-            self._interval: (sample.status == 2) & (lower > 0),
-            self._left: (sample.status == 2) & (lower == 0),
-            self._entry: entry > 0,
-        }
+        groups: list[tuple[Any, Array, list[Array]]] = [
+            (_censored, (sample.status == 0) & (sample.time > 0), [sample.time]),
+            (_exact, sample.status == 1, [sample.time]),
+            (_interval, (sample.status == 2) & (lower > 0), [sample.time, lower]),
+            (_interval, (sample.status == 2) & (lower == 0), [sample.time]),
+            (_entry, entry > 0, [entry]),
+        ]
         self.pieces = [
-            (term, rows[part], sample.take(rows[part]))
-            for term, mask in groups.items()
+            (term, rows[part], sample.take(rows[part]), [time[rows[part]] for time in times])
+            for term, mask, times in groups
             for rows in [np.flatnonzero(mask)]
             for part in chunks(len(rows), 4096)
         ]
 
-    def _logsf(self, time: Any, family: list[Jet]) -> Any:
-        return self.dist.logsf(time, *family)
-
-    def _censored(self, rows: Sample, kind: _Uncured, family: list[Jet]) -> Jet:
-        return kind.logsf(self._logsf(rows.time, family))
-
-    def _entry(self, rows: Sample, kind: _Uncured, family: list[Jet]) -> Jet:
-        return -kind.logsf(self._logsf(rows.entry, family))
-
-    def _exact(self, rows: Sample, kind: _Uncured, family: list[Jet]) -> Jet:
-        density = kind.logpdf(
-            self.dist.logpdf(rows.time, *family), lambda: self._logsf(rows.time, family)
-        )
-        if rows.background is None:
-            return density
-        return np.logaddexp(density, np.log(rows.background) + self._censored(rows, kind, family))
-
-    def _left(self, rows: Sample, kind: _Uncured, family: list[Jet], earlier: Any = 0.0) -> Jet:
-        later = self._logsf(rows.time, family)
-        chance = kind.log_between(earlier, later)
-        if rows.background is None:
-            return chance
-        # The event may also be the background's, whose hazard is taken as constant in the interval.
-        other = np.log(-np.expm1(-rows.background * (rows.time - rows.lower)))
-        return np.logaddexp(chance, other + kind.logsf(later))
-
-    def _interval(self, rows: Sample, kind: _Uncured, family: list[Jet]) -> Jet:
-        return self._left(rows, kind, family, self._logsf(rows.lower, family))
-
-    def _terms(self, point: Array) -> Iterator[tuple[Array, Sample, Jet, list[Array]]]:
-        """Each piece's rows, its log-likelihood, and the design of each variable in it."""
-        for term, positions, rows in self.pieces:
-            _, incidence, location, shapes = RegressionCurves.split(point, rows.covariates)
-            predictor, place, *others = Jet.variables([incidence[:, 0], location[:, 0], *shapes])
-            family = [place, *(s * unit for s, unit in zip(others, self.units, strict=True))]
-            found = term(rows, _KINDS[self.kind](self.link, predictor), family)
-            yield positions, rows, found, [rows.x, rows.z, *[np.ones((1, len(rows)))] * len(shapes)]
+    def _terms(self, point: Array) -> Iterator[tuple[Array, Sample, Jet, list[Variable]]]:
+        """Each piece's rows, its log-likelihood, and the variables in it."""
+        for term, positions, rows, times in self.pieces:
+            p, covariates = len(rows.x), rows.covariates
+            own = self.dist.variables(point[p:], covariates, times, self.units, term is _exact)
+            variables = [Variable(covariates.predictor("x", point[:p]), np.arange(p), rows.x)]
+            variables += [variable._replace(places=variable.places + p) for variable in own]
+            predictor, *values = Jet.variables([variable.value for variable in variables])
+            kind = _KINDS[self.kind](self.link, predictor)
+            yield positions, rows, term(rows, kind, *self.dist.points(values, times)), variables
 
     def expand(self, point: Array) -> Expansion:
-        value, gradient, block = 0.0, np.zeros(len(point)), np.zeros((len(point), len(point)))
-        for _, rows, term, designs in self._terms(point):
-            variable = np.repeat(np.arange(len(designs)), [len(design) for design in designs])
-            weighted = np.vstack(designs) * rows.weights
-            value += rows.weights @ term.value
-            gradient += (weighted * term.gradient[variable]).sum(axis=1)
-            block -= np.vstack(
-                [d @ (weighted * h[variable]).T for d, h in zip(designs, term.hessian, strict=True)]
-            )
-        return Expansion(float(value), gradient, (block + block.T) / 2)
+        total = Expansion(0.0, np.zeros(len(point)), np.zeros((len(point), len(point))))
+        for _, rows, term, variables in self._terms(point):
+            accumulate(total, term, variables, rows.weights)
+        return total
 
     def by_row(self, point: Array, count: int) -> tuple[Array, Array]:
         """Each row's log-likelihood and score, before weighting."""
         values, scores = np.zeros(count), np.zeros((count, len(point)))
-        for positions, _, term, designs in self._terms(point):
+        for positions, _, term, variables in self._terms(point):
             values[positions] += term.value
-            scores[positions] += np.vstack(
-                [d * g for d, g in zip(designs, term.gradient, strict=True)]
-            ).T
+            scores[positions] += jacobian(term, variables, len(point)).T
         return values, scores
+
+
+def jacobian(term: Jet, variables: list[Variable], size: int) -> Array:
+    """Each row's derivatives in the parameters, as columns."""
+    found = np.zeros((size, len(term.value)))
+    for variable, slope in zip(variables, term.gradient, strict=True):
+        found[variable.places] += variable.design * slope
+    return found
+
+
+def accumulate(total: Expansion, term: Jet, variables: list[Variable], weights: Array) -> None:
+    """Add a weighted sum of rows' terms to ``total``, by the chain rule."""
+    total.value += float(weights @ term.value)
+    for a, first in enumerate(variables):
+        pull = weights * term.gradient[a]
+        total.gradient[first.places] += first.design @ pull
+        if first.bend:
+            total.block[first.places[:, None], first.places] -= first.bend(pull)
+        for b, second in enumerate(variables[: a + 1]):
+            part = first.design @ (second.design * (weights * term.hessian[a, b])).T
+            total.block[first.places[:, None], second.places] -= part
+            if b < a:
+                total.block[second.places[:, None], first.places] -= part.T

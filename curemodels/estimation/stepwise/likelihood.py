@@ -204,6 +204,13 @@ class StepEstimator(Estimator):
         likelihood = self.likelihood(sample)
         return likelihood.linearise(likelihood.point(estimate.params, estimate.nuisance))
 
+    def moved(self, estimate: Estimate, change: Array) -> Estimate | None:
+        moved, levels = super().moved(estimate, change), estimate.nuisance
+        assert moved is not None
+        # A sum of a few jumps is near normal in its cube root; sorting keeps the curve rising.
+        root = np.maximum(1 + np.nan_to_num(moved.nuisance / levels - 1) / 3, 1e-3)
+        return replace(moved, nuisance=np.sort(levels * root**3))
+
     def comparable(self, sample: Sample, estimate: Estimate) -> Estimate:
         """The maximum of the discrete likelihood, which has one scale in all classes."""
         rival = replace(self, discrete=True)  # type: ignore[type-var]

@@ -80,6 +80,14 @@ def parse(text: str) -> Formula:
     return Formula(*_response(halves[0]), sides)
 
 
+def terms_alone(text: Any) -> str:
+    """The terms of ``shape=``, which may follow a tilde."""
+    if not isinstance(text, str) or len(_split(quote_backticks(text).lstrip("~"), "|")) > 1:
+        raise CureDataError(f"shape takes terms as text, such as 'rx + age', not {text!r}.")
+    habits.check_signs(quoted := quote_backticks(text).lstrip("~"))
+    return quoted
+
+
 def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
     """The names visible ``eval_env`` frames above the code that called the package."""
     if isinstance(eval_env, Mapping):

@@ -1,0 +1,35 @@
+"""Fits drawn from a fit's uncertainty, each with valid curves."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from curemodels._errors import UnsupportedError, check_count, warn
+from curemodels.inference.fit import Fit
+
+
+def drawn_fits(fit: Fit, count: int, rng: Any) -> Iterator[Fit]:
+    """The bootstrap's refits in random order if it has them, or else normal draws."""
+    check_count("n", count, 1)
+    if not fit.has_errors:
+        raise UnsupportedError("This fit has no errors, so nothing can be drawn from it.")
+    generator = np.random.default_rng(rng)
+    if fit.errors == "bootstrap":
+        refits = list(fit.each_replicate())
+        rounds = [generator.permutation(len(refits)) for _ in range(-(-count // len(refits)))]
+        yield from (refits[i] for i in np.concatenate(rounds)[:count])
+        return
+    kept, rejected = 0, 0
+    while kept < count:
+        estimate = fit.closed_form.draw(fit.estimator, fit.estimate, generator)
+        if estimate is not None:
+            kept += 1
+            yield fit.refitted(estimate, fit.sample)
+        elif (rejected := rejected + 1) > 100 + 10 * count:
+            raise UnsupportedError("Hardly any draw is a survival curve. Use fewer knots.")
+    if rejected > 5 + 0.05 * count:
+        warn(
+            f"{rejected} draws were no survival curves and were replaced, so the draws may vary "
+            "less than the errors say. Use fewer knots."
+        )
