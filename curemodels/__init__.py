@@ -8,6 +8,7 @@ from curemodels.base.model import CureModel
 from curemodels.base.results import CureResults, compare, load
 from curemodels.diagnostics.covariates import covariate_test
 from curemodels.diagnostics.follow_up import check_follow_up
+from curemodels.diagnostics.net_survival import net_survival
 from curemodels.estimation.parametric.knots import Spline
 from curemodels.formula.response import Surv
 from curemodels.graphics.kaplan_meier import plot_km
@@ -18,6 +19,7 @@ from curemodels.models.nonparametric import NonparametricCure
 from curemodels.models.parametric import ParametricCure
 from curemodels.models.promotion_time import PromotionTimeCure
 from curemodels.models.single_index import SingleIndexCure
+from curemodels.population.life_table import LifeTable
 from curemodels.prediction.requests import Prediction
 
 __all__ = [
@@ -29,6 +31,7 @@ __all__ = [
     "CureWarning",
     "HypothesisTest",
     "KernelMixtureCure",
+    "LifeTable",
     "NonparametricCure",
     "ParametricCure",
     "Prediction",
@@ -42,6 +45,7 @@ __all__ = [
     "covariate_test",
     "datasets",
     "load",
+    "net_survival",
     "plot_km",
     "simulate",
 ]

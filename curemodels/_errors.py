@@ -54,7 +54,7 @@ def listing(values: Iterable[Any], most: int = 6) -> str:
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse an option that is not one of ``choices``."""
     if not any(value is c or (isinstance(value, str) and value == c) for c in choices):
-        raise ValueError(f"{name} must be one of {listing(choices, 10)}, not {value!r}.")
+        raise ValueError(f"{name} must be one of {listing(choices, 15)}, not {value!r}.")
 
 
 def check_count(name: str, value: Any, least: int) -> None:

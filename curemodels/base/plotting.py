@@ -39,11 +39,11 @@ class Figures:
             A column; draw the mean curve of the rows used in each of its groups.
         times : array_like, optional
             By default, all of follow-up.
-        which : {"survival", "latency", "cumhaz", "hazard"}
-            With ``data``, the curve to draw.
+        which : {"survival", "latency", "cumhaz", "hazard", "expected", "overall"}
+            The curve to draw, as in `predict`.
         km : bool, optional
             Add the Kaplan-Meier curve of each group. By default it is added to mean curves
-            wherever the outcomes are right-censored.
+            wherever event times are known. Relative survival gets Pohar Perme's curve instead.
         alpha : float
             One minus the confidence level.
         simultaneous : bool

@@ -22,6 +22,8 @@ class Predictions:
         times: Times | None = None,
         given: Times | ColumnLike | None = None,
         q: ArrayLike | None = None,
+        *,
+        discount: float = 0.0,
     ) -> pd.Series | pd.DataFrame:
         """Predict for each row of ``data``.
 
@@ -47,6 +49,12 @@ class Predictions:
                 The mean time to the event among the uncured.
             ``"time_to_cure"``
                 When the chance of being cured first reaches ``q``, by default 0.95.
+            ``"expected"``, ``"overall"``
+                With a life table, where the curves above are relative: the general population's
+                survival, and survival from all causes.
+            ``"life_expectancy"``, ``"years_lost"``
+                The area under ``"overall"``, up to ``times`` if given, and its shortfall from that
+                under ``"expected"``. Both are in the unit of the fit's time.
         times : float or array_like, optional
             In the unit of the fit.
         given : float, str or array_like, optional
@@ -54,13 +62,15 @@ class Predictions:
             All times still count from zero.
         q : float or array_like, optional
             Shares between 0 and 1.
+        discount : float
+            For those two areas, a yearly rate: 0.035 weighs year t by ``1.035 ** -t``.
 
         Returns
         -------
         Series or DataFrame
             Indexed like ``data``; with ``times`` or ``q``, one column for each.
         """
-        return predictions(self._fit, data, which, times, given, q)
+        return predictions(self._fit, data, which, times, given, q, discount)
 
     def get_prediction(
         self,
@@ -70,6 +80,8 @@ class Predictions:
         given: Times | ColumnLike | None = None,
         q: ArrayLike | None = None,
         simultaneous: bool = False,
+        *,
+        discount: float = 0.0,
     ) -> Prediction:
         """Predict, with standard errors and intervals.
 
@@ -78,7 +90,7 @@ class Predictions:
 
         Parameters
         ----------
-        data, which, times, given, q
+        data, which, times, given, q, discount
             As in `predict`.
         simultaneous : bool
             Give a band that holds at all of a row's times at once; with one value per row, at
@@ -89,7 +101,7 @@ class Predictions:
         Prediction
             Its ``summary_frame()`` has a row for each row of ``data``, or each (row, time).
         """
-        return with_intervals(self._fit, data, which, times, given, q, simultaneous)
+        return with_intervals(self._fit, data, which, times, given, q, simultaneous, discount)
 
     def baseline(
         self, times: Times | None = None, alpha: float = 0.05, simultaneous: bool = False
@@ -125,6 +137,7 @@ class Predictions:
         *,
         contrast: str = "difference",
         data: Data | None = None,
+        discount: float = 0.0,
     ) -> Prediction:
         """The average prediction if everyone had each level of ``variable``, and the contrasts.
 
@@ -147,6 +160,8 @@ class Predictions:
             How each level is compared with the first.
         data : DataFrame or dict, optional
             Another population to average over, weighted if it has the fit's column of weights.
+        discount : float
+            As in `predict`.
 
         Returns
         -------
@@ -155,4 +170,4 @@ class Predictions:
             ``"B / A"`` for each contrast; with ``times``, for each (row, time). Its ``pvalues``
             test the contrasts.
         """
-        return margins_of(self._fit, variable, which, times, values, contrast, data)
+        return margins_of(self._fit, variable, which, times, values, contrast, data, discount)

@@ -14,6 +14,7 @@ from curemodels.formula import checks, reading
 from curemodels.formula.response import Surv, lacks_outcome, outcomes_at
 from curemodels.formula.threshold import censored_after
 from curemodels.inference.fit import Fit
+from curemodels.prediction.all_causes import Overall
 from curemodels.prediction.evaluate import predict
 from curemodels.prediction.quantities import Cure, Survival
 from curemodels.prediction.requests import check_times
@@ -72,7 +73,9 @@ def cure_auc(cure: Array, uncured: Array, weights: Array) -> float:
 @quiet
 def score(fit: Fit, sample: Sample, times: Array) -> pd.DataFrame:
     """The three measures on ``sample``, by time."""
-    survival = predict(fit, sample.covariates, Survival(times))
+    population = fit.study.recipe.population
+    curve = Overall(times, population=population) if population else Survival(times)
+    survival = predict(fit, sample.covariates, curve)
     if not (known := ~np.isnan(survival).any(axis=1)).all():
         warn(f"{(~known).sum()} rows lie outside the data of the fit, and are not scored.")
         sample, survival = sample.take(known), survival[known]
@@ -106,7 +109,9 @@ def score(fit: Fit, sample: Sample, times: Array) -> pd.DataFrame:
 
 def score_table(fit: Fit, data: Any, times: Any) -> pd.DataFrame:
     """Measure how well the predictions match the outcomes."""
-    sample = fit.plain_rows("A score") if data is None else _scored_rows(fit, data)
+    sample = (
+        fit.plain_rows("A score", of_all_causes=True) if data is None else _scored_rows(fit, data)
+    )
     if times is not None:
         return score(fit, sample, check_times(times, "times", fit.study))
     events = sample.take(sample.event & (sample.time < sample.time[-1]))
@@ -118,7 +123,8 @@ def score_table(fit: Fit, data: Any, times: Any) -> pd.DataFrame:
 
 def _scored_rows(fit: Fit, data: Any) -> Sample:
     study = fit.study
-    if not study.is_plain:
+    population = study.recipe.population
+    if not (study.is_plain or (population and study.is_followed_from_zero)):
         raise UnsupportedError("Scores need a fit to right-censored outcomes, and nothing more.")
     if study.formula is not None:
         known, response, weights = reading.new_outcomes(study.recipe, data)
@@ -133,9 +139,13 @@ def _scored_rows(fit: Fit, data: Any) -> Sample:
         study.times(pd.Timedelta(0), response.names[-2])
     if not fit.study.negative_times:
         checks.check_times(response)
-    _, complete, covariates = study.read(data)
+    _, complete, covariates = study.read(data, "all")
     _, mine, theirs = np.intersect1d(complete, known, return_indices=True)
     if not len(mine):
         raise CureDataError("No row to score is complete in both outcome and covariates.")
     response = censored_after(outcomes_at(response, theirs), fit.study.threshold)
-    return Sample.sort(response.time, response.status, weights[theirs], covariates.take(mine))
+    covariates = covariates.take(mine)
+    background = population and population.background(covariates.extras["population"], response)
+    return Sample.sort(
+        response.time, response.status, weights[theirs], covariates, background=background
+    )

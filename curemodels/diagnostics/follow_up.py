@@ -15,6 +15,7 @@ from curemodels.estimation.parametric import distributions
 from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.formula.groups import formula_groups, read_right_censored, split
 from curemodels.inference.intervals import critical_value, wald
+from curemodels.population.matching import Match
 
 _COLUMNS = [
     *("subjects", "events", "last_event", "end_of_follow_up", "plateau", "ci_lower", "ci_upper"),
@@ -32,7 +33,7 @@ def check_follow_up(
     weights: ColumnLike | None = None,
     eval_env: Namespace = 0,
     weight_type: str = "frequency",
-    background: ColumnLike | None = None,
+    background: Match | ColumnLike | None = None,
 ) -> pd.DataFrame:
     """Judge, for each group, whether follow-up is long enough to estimate a cure fraction.
 

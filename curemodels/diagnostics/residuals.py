@@ -90,23 +90,32 @@ def posterior_uncured(fit: Fit, sample: Sample) -> Array:
         uncured = np.nan_to_num(curves.uncured * curves.latency(times))
         return np.where(uncured > 0, uncured / (uncured + curves.cure), 0.0)
 
-    if sample.background is not None:
-        raise UnsupportedError("With a background hazard an event does not show who was uncured.")
-    return np.where(
-        sample.status > 0, 1.0, at_own_times(fit, sample, sample.time[:, None], share)[:, 0]
-    )
+    times, after_event = sample.time[:, None], np.ones(len(sample))
+    so_far = at_own_times(fit, sample, times, share)[:, 0]
+    if sample.background is not None:  # a death may be of another cause
+        if not fit.study.recipe.population or (sample.status == 2).any():
+            raise UnsupportedError(
+                "With a background hazard an event does not show who was uncured."
+            )
+        excess = at_own_times(fit, sample, times, lambda curves, t: curves.hazard(t))[:, 0]
+        after_event = (excess + sample.background * so_far) / (excess + sample.background)
+    return np.where(sample.status > 0, after_event, so_far)
 
 
 @quiet
 def residuals(fit: Fit, sample: Sample, kind: str, spread: bool = False) -> Array:
     """One of `KINDS` for each row."""
-    if sample.background is not None or (sample.status == 2).any():
+    population = None if kind == "latency" else fit.study.recipe.population
+    if (sample.background is not None and not population) or (sample.status == 2).any():
         raise UnsupportedError(
             "Residuals compare an event at a known time with the model's whole hazard, so they "
-            "have no meaning under interval or left censoring, or with a background hazard."
+            "have no meaning under interval or left censoring. With a background hazard they need "
+            "a life table, and a kind other than 'latency'."
         )
     times = np.column_stack([sample.time] if sample.entry is None else [sample.time, sample.entry])
     hazard = hazard_met(fit, sample, times, kind == "latency", spread)
+    if population:
+        hazard += population.cumulative(sample.extras["population"], times)
     expected = hazard[:, 0] - hazard[:, 1:].sum(axis=1)
     if kind in ("cox_snell", "latency"):
         return expected

@@ -24,6 +24,25 @@ from curemodels.formula.terms.gaps import needs_missing
 Needs = Literal["cure", "curves", "all"]
 
 
+class Population:
+    """What the formula layer needs of a life table that is matched to some columns."""
+
+    unit: str
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that it reads."""
+        raise NotImplementedError
+
+    def keys(self, columns: Columns) -> np.ndarray:
+        """Each row's place in the table, as a column."""
+        raise NotImplementedError
+
+    def background(self, keys: np.ndarray, response: Surv) -> np.ndarray:
+        """Each row's expected hazard at its own time."""
+        raise NotImplementedError
+
+
 @dataclass
 class Recipe:
     """How to turn any rows into design matrices. It holds nothing about a single subject."""
@@ -35,6 +54,7 @@ class Recipe:
     array_columns: list[list[str]] | None = None  # of exog and exog_incidence, without a formula
     weights: str | None = None  # their column, if they were given by name
     others: dict[str, Design] = field(default_factory=dict)  # by their names among the extras
+    population: Any = None  # a matched life table
 
     def designs(self, needs: Needs = "all") -> dict[str, Design]:
         """By name, the designs that are needed."""
@@ -53,9 +73,13 @@ class Recipe:
 
     def extras(self, columns: Columns, rows: int, needs: Needs = "all") -> dict[str, np.ndarray]:
         """What the other designs make of some rows."""
-        return {
-            n: d.matrix(columns, rows) for n, d in self.designs(needs).items() if n in self.others
-        }
+        found = {}
+        for name, design in self.designs(needs).items():
+            if name == "population":
+                found[name] = self.population.keys(columns) if rows else np.empty((3, 0))
+            elif name in self.others:
+                found[name] = design.matrix(columns, rows)
+        return found
 
     def read(
         self, data: Any, needs: Needs = "curves"

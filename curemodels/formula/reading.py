@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, check_choice
-from curemodels.formula.dataset import Dataset, Recipe
+from curemodels.formula.dataset import Dataset, Population, Recipe
 from curemodels.formula.frames import labels
 from curemodels.formula.frames.alignment import align
 from curemodels.formula.frames.cleaning import is_numeric
@@ -55,10 +55,22 @@ def from_formula(
 
     rows = Rows(table, None if subset is None else select(subset, table, caller))
     outcome_columns = outcome.gather(rows)
-    columns, amounts = _gather(rows, terms, weights, background)
+    population = background if isinstance(background, Population) else None
+    matched = {
+        name: Expression.of_column(name) for name in (population.columns if population else [])
+    }
+    terms = {**{e.code: e for e in matched.values()}, **terms}
+    columns, amounts = _gather(rows, terms, weights, None if population else background)
     response = outcome.response(rows, outcome_columns)
     rows.report_gaps(missing)
     dataset = _finish(rows, text, outcome, response, sides, terms, columns, amounts)
+    if population:
+        factors = {f"matched {name}": Factor(name, e) for name, e in matched.items()}
+        dataset.recipe.others["population"] = Design(factors, [])
+        dataset.recipe.population = population
+        dataset.background = population.background(
+            population.keys(dataset.columns), dataset.response
+        )
     name = weights if isinstance(weights, str) else getattr(weights, "name", None)
     if isinstance(name, str) and name in table and (name is weights or weights.equals(table[name])):
         dataset.recipe.weights = name
@@ -84,6 +96,8 @@ def from_arrays(
     endog: Any, exog: Any, exog_incidence: Any, layout: syntax.Layout, weights: Any, background: Any
 ) -> Dataset:
     """Name the columns of two arrays, and treat them as the terms of a formula."""
+    if isinstance(background, Population):
+        raise CureDataError("A life table is matched to columns, so it needs from_formula.")
     endog, (exog, exog_incidence), index = match_arrays(endog, exog, exog_incidence)
     frame: dict[str, Any] = {}
     latency = _name_columns(exog, "z", frame)
@@ -162,7 +176,8 @@ def _finish(
     amounts: list[np.ndarray | None],
 ) -> Dataset:
     clean, table, positions = rows.complete(columns), rows.table, rows.positions
-    bare = {e.columns[0] for e in terms.values() if e.is_column}
+    used = (terms[code] for side in sides.values() for term in side.terms for code in term)
+    bare = {e.columns[0] for e in used if e.is_column}
     for name, column in clean.items():
         if labels.has_labels(column):
             labels.warn_of_case(column, name)

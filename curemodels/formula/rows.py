@@ -64,6 +64,10 @@ class Rows:
         """A number for each row that is not negative, such as its weight."""
         if given is None:
             return None
+        if hasattr(given, "read_hmd"):
+            raise CureDataError(
+                "Say how the life table meets the data: background=table.match(...)."
+            )
         name = given if isinstance(given, str) else what
         column = clean_column(self.raw(self.table.per_row(given, what), name), name, "number")
         if column.dtype.kind in "mM":

@@ -90,6 +90,12 @@ class Study:
         return Covariates(x, z, extras)
 
     @property
+    def is_followed_from_zero(self) -> bool:
+        """Whether the outcomes are ``Surv(time, event)``, whatever the background."""
+        outcome = self.recipe.outcome
+        return self.is_plain or (outcome.type == "right" and len(outcome.expressions) == 2)
+
+    @property
     def cure_needs(self) -> Needs:
         """How much of a row its chance of cure reads."""
         return "cure" if self.recipe.incidence.terms else "curves"

@@ -58,7 +58,7 @@ def residual_figure(
         return against(values[order], column, rows.weights[order], kind.capitalize(), variable, ax)
     if variable is not None:
         raise ValueError(f"kind={kind!r} is not drawn against a variable; 'martingale' is.")
-    fit.plain_rows("A Cox-Snell plot")
+    fit.plain_rows("A Cox-Snell plot", of_all_causes=True)
     if kind == "latency":
         weights = rows.weights * posterior_uncured(fit, rows)
         return cox_snell(values, rows.event, weights, " of the uncured", ax)
@@ -76,11 +76,12 @@ def diagnostic_figure(fit: Fit) -> "Figure":
         panels.append(
             lambda ax: cure_figure(fit, next((v for v in variables if v != by), by), ax=ax)
         )
-    if study.is_plain:
-        panels += [
-            lambda ax, kind=kind: residual_figure(fit, kind, ax=ax)
-            for kind in ("cox_snell", "latency", "martingale")[: 2 + bool(data.columns)]
-        ]
+    kinds = ["cox_snell", *["latency"] * (study.is_plain and fit.estimator.has_cure)]
+    if study.is_plain or (study.recipe.population and study.is_followed_from_zero):
+        kinds += ["martingale"] * bool(data.columns)
+        panels += [lambda ax, kind=kind: residual_figure(fit, kind, ax=ax) for kind in kinds]
+    if study.recipe.population:
+        panels.insert(1, lambda ax: survival_figure(fit, by=by, which="overall", ax=ax))
     forests = [forest._replace(xlabel="") for forest in forests_of(fit, 0.05, False).values()]
     count = len(panels) + bool(forests)
     heights = [3.8] * (-(-count // 2))

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from curemodels.estimation.core import Array, Sample
-from curemodels.graphics import kaplan_meier, style
+from curemodels.estimation.core import Array
+from curemodels.graphics import style
 
 
 class Line(NamedTuple):
@@ -15,6 +15,13 @@ class Line(NamedTuple):
     table: Array
 
 
+class Observed(NamedTuple):
+    """An estimator without a model: its name, and each group's times and values."""
+
+    name: str
+    steps: list[tuple[Array, ...]]
+
+
 def plot_lines(
     x: Array,
     lines: list[Line],
@@ -22,18 +29,18 @@ def plot_lines(
     labels: tuple[str, str],
     title: str | None,
     ax: Any,
-    observed: list[Sample] | None = None,
+    observed: Observed | None = None,
 ) -> Any:
-    """Curves with bands, over the Kaplan-Meier curve of each ``observed`` group."""
+    """Curves with bands, over each group's ``observed`` curve."""
     wide = len(lines) > 5 or max(len(line.label or "") for line in lines) > 28
     ax = style.axes(ax, 8.6 if wide else 6.4)
     for number, line in enumerate(lines):
         style.curve(ax, x, line.table, number, steps, line.label)
     dashed = {"drawstyle": "steps-post", "linewidth": 0.9, "linestyle": (0, (2, 1))}
-    for number, sample in enumerate(observed or []):
-        ax.plot(*kaplan_meier.steps(sample)[:2], color=style.colour(number), **dashed)
+    for number, curve in enumerate(observed.steps if observed else []):
+        ax.plot(*curve, color=style.colour(number), **dashed)
     if observed:
-        ax.plot([], [], color=style.GREY, label="Kaplan-Meier", **dashed)
+        ax.plot([], [], color=style.GREY, label=observed.name, **dashed)
     if lines[0].label is not None:
         style.legend(ax, title, outside=wide)
     ax.margins(x=0.01)

@@ -7,11 +7,13 @@ import pandas as pd
 
 from curemodels._errors import CureDataError, UnsupportedError, check_choice
 from curemodels.estimation.core import thin
+from curemodels.estimation.core.sample import Sample
 from curemodels.formula import groups
-from curemodels.graphics import curves, style
+from curemodels.graphics import curves, kaplan_meier, style
 from curemodels.inference.fit import Fit
+from curemodels.population.net import pohar_perme
 from curemodels.prediction.bands import curve_times, mean_band, subject_bands
-from curemodels.prediction.quantities import Baseline, Cure, Survival
+from curemodels.prediction.quantities import Baseline, Cure
 from curemodels.prediction.requests import request_for
 from curemodels.prediction.subjects import baseline_subject, read_subjects, report_undefined
 
@@ -24,7 +26,46 @@ _YLABELS = {
     "latency": "Survival of the uncured",
     "cumhaz": "Cumulative hazard",
     "hazard": "Hazard",
+    "expected": "Expected survival",
+    "overall": "Survival from all causes",
 }
+
+_RELATIVE_YLABELS = {
+    "survival": "Relative survival",
+    "latency": "Relative survival of the uncured",
+    "cumhaz": "Cumulative excess hazard",
+    "hazard": "Excess hazard",
+}
+
+
+def curve_label(fit: Fit, which: str) -> str:
+    """What an axis calls a curve."""
+    check_choice("which", which, _YLABELS)
+    is_relative = "Background hazard" in fit.study.facts
+    return {**_YLABELS, **(_RELATIVE_YLABELS if is_relative else {})}[which]
+
+
+def observed_curves(
+    fit: Fit, which: str, samples: list[Sample], wanted: bool | None
+) -> curves.Observed | None:
+    """The groups' curves without a model, if such curves can be compared with the fit's."""
+    population, rows = fit.study.recipe.population, fit.rows
+    is_known = not (rows.status == 2).any()
+    if wanted is False:
+        return None
+    if is_known and which == "survival" and population:
+        found = [pohar_perme(sample, population, sample.time[-1:]) for sample in samples]
+        return curves.Observed(
+            "Pohar Perme", [(thin(c.times, 2000), thin(c.survival, 2000)) for c in found]
+        )
+    if is_known and which == ("survival" if rows.background is None else "overall"):
+        return curves.Observed("Kaplan-Meier", [kaplan_meier.steps(s)[:2] for s in samples])
+    if wanted:
+        raise UnsupportedError(
+            "A Kaplan-Meier curve needs known event times, and compares with survival from all "
+            "causes, so it has no meaning here. Leave out km."
+        )
+    return None
 
 
 def survival_figure(
@@ -39,23 +80,23 @@ def survival_figure(
     ax: Any = None,
 ) -> "Figure":
     """Draw fitted curves with their bands."""
-    check_choice("which", which, _YLABELS)
-    study, observed = fit.study, None
+    study, label = fit.study, curve_label(fit, which)
     at, steps = curve_times(fit, times, 120 if fit.work else 400)
-    if data is None and (which != "survival" or simultaneous):
-        raise ValueError("Mean curves show pointwise survival only; pass data for anything else.")
+    request = request_for(which, at, None, None, study)
+    if data is None and simultaneous:
+        raise ValueError("Mean curves have pointwise bands only; pass data for anything else.")
     if data is not None and by is not None:
         raise ValueError("Give data for a curve per row, or by for a curve per group, not both.")
-    if km or (km is None and data is None and study.is_plain):
-        observed = [fit.plain_rows("A Kaplan-Meier curve")]
     if data is None:
         found = groups.split(fit.rows, {} if by is None else {by: study.data.groups(by)})
-        observed = observed and [rows for _, rows in found]
-        tables = [mean_band(fit, r.covariates, r.weights, Survival(at), alpha) for _, r in found]
+        observed = observed_curves(fit, which, [rows for _, rows in found], km)
+        tables = [
+            mean_band(fit, r.covariates, r.weights, request.quantity, alpha) for _, r in found
+        ]
         names = [name if by else "Model" for name, _ in found]
         table = np.concatenate(tables, axis=1)
     else:
-        request = request_for(which, at, None, None, fit.study)
+        observed = observed_curves(fit, which, [fit.rows], True) if km else None
         index, rows, covariates = read_subjects(fit, data, request)
         if not 0 < len(rows) <= 28:
             raise CureDataError(
@@ -65,8 +106,8 @@ def survival_figure(
         report_undefined(fit, table[0], request)
         names = _row_labels(fit, data, index[rows])
     lines = [curves.Line(name, table[:, i]) for i, name in enumerate(names)]
-    ax = curves.plot_lines(at, lines, steps, (study.time_label, _YLABELS[which]), by, ax, observed)
-    ax.set_ylim(0, 1.02 if which in ("survival", "latency") else None)
+    ax = curves.plot_lines(at, lines, steps, (study.time_label, label), by, ax, observed)
+    ax.set_ylim(0, None if which in ("cumhaz", "hazard") else 1.02)
     return ax.figure.figure
 
 

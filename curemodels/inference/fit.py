@@ -160,9 +160,10 @@ class Fit:
             raise UnsupportedError("This needs the rows of the fit, which remove_data() dropped.")
         return self.sample
 
-    def plain_rows(self, what: str) -> Sample:
-        """The sample, for work that needs ordinary right-censored outcomes."""
-        if not self.rows.is_plain:
+    def plain_rows(self, what: str, of_all_causes: bool = False) -> Sample:
+        """The sample, for work that needs right-censored outcomes, and may use a life table."""
+        matched = of_all_causes and self.study.recipe.population
+        if not (replace(self.rows, background=None) if matched else self.rows).is_plain:
             raise UnsupportedError(
                 f"{what} follows each subject from time zero to a known event time, so it has no "
                 "meaning under interval or left censoring, delayed entry or a background hazard."

@@ -22,6 +22,7 @@ from curemodels.formula.study import Study
 from curemodels.formula.terms.syntax import Layout
 from curemodels.inference.fit import Fit, Part
 from curemodels.models._meanings import incidence_meaning
+from curemodels.population.matching import Match
 
 
 def _link(link: LinkLike | None, kind: str) -> links.Link:
@@ -63,9 +64,9 @@ class ParametricCure(CureModel):
     link : str or object, optional
         For a mixture "logit" (the default), "probit" or "cloglog"; for a promotion model "exp"
         (the default) or "softplus".
-    background : str or array_like, optional
-        Each row's expected hazard at its own time, for relative survival. Predictions are then
-        of net survival and the excess hazard.
+    background : object, str or array_like, optional
+        For relative survival, a life table from `LifeTable.match`, or each row's expected hazard
+        at its own time. Curves are then of relative survival and the excess hazard.
     weight_type : {"frequency", "sampling"}
         With survey or propensity weights, each row is one subject and the errors are robust.
     shape : str, optional
@@ -97,7 +98,7 @@ class ParametricCure(CureModel):
         dist: str | Spline | Family = "weibull",
         kind: str = "mixture",
         link: LinkLike | None = None,
-        background: ColumnLike | None = None,
+        background: Match | ColumnLike | None = None,
         weight_type: str = "frequency",
         shape: str | None = None,
     ) -> None:
@@ -121,7 +122,7 @@ class ParametricCure(CureModel):
             family = family_of(dist)
         self._estimator = Parametric(family, kind, resolved, self._study.time_unit)
         if background is not None:
-            name = background if isinstance(background, str) else "given"
+            name = background if isinstance(background, str | Match) else "given"
             self._study.facts["Background hazard"] = f"{name}; predictions are net of it"
 
     def _prepare_for(self, spline: Spline, shape: str | None) -> None:
@@ -155,7 +156,9 @@ class ParametricCure(CureModel):
             )
 
     def _data_doubts(self, dataset: Dataset, sample: Sample) -> list[str]:
-        return parametric.unsuitable_times(dataset.response, sample)
+        population = dataset.recipe.population
+        found = parametric.unsuitable_times(dataset.response, sample)
+        return found + (population.doubts(sample) if population else [])
 
     def _parts(self) -> list[Part]:
         model, dist, shapes = (

@@ -31,9 +31,10 @@ class Averages:
         cls, quantity: Quantity, scenarios: list[Covariates], weights: Array, is_ratio: bool = False
     ) -> "Averages":
         """Over the same weighted subjects in each scenario."""
-        merged = (covariates.distinct() for covariates in scenarios)
+        unused = "" if quantity.needs == "all" else "population"
+        merged = (covariates.without(unused).distinct() for covariates in scenarios)
         shares = [(points, np.bincount(which, weights) / weights.sum()) for points, which in merged]
-        return cls(quantity, shares, is_ratio)
+        return cls(quantity.for_many() if len(shares[0][1]) > 2000 else quantity, shares, is_ratio)
 
     def _levels(self, fit: Fit) -> list[tuple[Array, list[Array]]]:
         parts = self.quantity.parts()
@@ -111,8 +112,12 @@ class Averages:
 
 def _total(fit: Fit, quantity: Quantity, points: Covariates, share: Array) -> Any:
     total: Any = 0
+    if quantity.is_rough:  # an error needs fewer subjects than an estimate does
+        points, share = points.representatives(share, 5000)
+        share = share / share.sum()
     for rows, curves in curve_blocks(fit, points, 4 * quantity.width(fit.estimate.times)):
-        forms = quantity.forms(curves, quantity.value(curves))
+        own = quantity.of(points, rows)
+        forms = own.forms(curves, own.value(curves))
         total += fit.closed_form.total(curves, forms, share[rows])
     return total
 

@@ -40,7 +40,8 @@ def subject_bands(
 def mean_band(
     fit: Fit, covariates: Covariates, weights: Array, quantity: Quantity, alpha: float
 ) -> Array:
-    """The mean survival of some subjects, of whom a large number is thinned."""
+    """The average curve of some subjects, of whom a large number is thinned."""
+    covariates = covariates.without("" if quantity.needs == "all" else "population")
     if fit.work:
         points, share = covariates.representatives(weights, 200)
     else:
@@ -54,7 +55,7 @@ def mean_band(
         few, few_share = points.representatives(share, fit.affordable(4000) // 20)
 
     def values(q: Quantity) -> Array:
-        return np.average(predict(fit, points, q), axis=0, weights=share)[None]
+        return Averages.of(q, [points], share).values(fit)
 
     def table(q: Quantity) -> Array:
         averages = Averages.of(q, [few], few_share)

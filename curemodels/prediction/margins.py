@@ -17,7 +17,14 @@ from curemodels.prediction.requests import Prediction, Request, request_for
 
 
 def margins_of(
-    fit: Fit, variable: str, which: str, times: Any, values: Any, contrast: str, data: Any
+    fit: Fit,
+    variable: str,
+    which: str,
+    times: Any,
+    values: Any,
+    contrast: str,
+    data: Any,
+    discount: float,
 ) -> Prediction:
     """The average prediction if everyone had each level of ``variable``, and the contrasts."""
     check_choice("contrast", contrast, ("difference", "ratio"))
@@ -25,7 +32,7 @@ def margins_of(
         raise UnsupportedError(
             f"An average of which={which!r} describes nobody. Use which='rmst', with times."
         )
-    request, study = request_for(which, times, None, None, fit.study), fit.study
+    request, study = request_for(which, times, None, None, fit.study, discount), fit.study
     levels = (
         study.levels(variable) if values is None else list(np.atleast_1d(np.array(values, object)))
     )

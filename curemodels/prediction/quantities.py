@@ -21,6 +21,7 @@ class Quantity:
 
     at: Array
     given: float | Array | None = None  # one time, or a column of them
+    is_rough: bool = False  # whether it need only be right in the mean over many subjects
 
     undefined = "the chance of being event-free at the given time is zero"
     needs: ClassVar[Needs] = "curves"
@@ -31,6 +32,10 @@ class Quantity:
         """The quantity for some of the subjects, who may each have a given time."""
         given = covariates.extras.get("given")
         return self if given is None else replace(self, given=given[rows, None])
+
+    def for_many(self) -> "Quantity":
+        """The same quantity, for a mean over thousands of subjects."""
+        return self
 
     def parts(self) -> list["Quantity"]:
         """What is averaged over subjects to give this quantity for a population."""
@@ -288,16 +293,20 @@ class RestrictedMean(Quantity):
         on_latency = np.hstack([on_start, np.broadcast_to(on_nodes, (len(on_start), len(nodes.T)))])
         return LinearForm(on_cure, times[:, None], on_latency[:, None])
 
-    def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
+    def _area_form(self, curves: Curves, nodes: Array, weights: Array) -> LinearForm:
+        """The change in a weighted sum of survival at ``nodes``, given the start."""
         latency, survival = self._entered(curves)
+        share = curves.uncured / survival
+        failed = ((1 - curves.latency(nodes)) * weights).sum(axis=1, keepdims=True)
+        gained = weights.sum(axis=1, keepdims=True) / survival - share * failed
+        on_cure = (failed - gained * (1 - latency)) / survival
+        return self._form(on_cure, nodes, -gained * share, weights * share)
+
+    def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
         # Neighbouring steps err alike, so a coarser rule gives the same variance.
-        grid, share = thin(curves.grid, 1024), curves.uncured / survival
+        grid = thin(curves.grid, 1024)
         for j in range(len(self.at)):
-            _, nodes, weights = self._nodes(curves, grid, self.at[j : j + 1])
-            gained = np.maximum(value[:, j : j + 1] - self._origin, 0.0)
-            failed = ((1 - curves.latency(nodes)) * weights).sum(axis=1, keepdims=True)
-            on_cure = (failed - gained * (1 - latency)) / survival
-            yield self._form(on_cure, nodes, -gained * share, weights * share)
+            yield self._area_form(curves, *self._nodes(curves, grid, self.at[j : j + 1])[1:])
 
     def bounds(self) -> tuple[Array | float, Array | float]:
         return np.minimum(self.at, self._origin), self.at

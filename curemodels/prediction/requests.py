@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, check_choice, listing
+from curemodels._errors import CureDataError, UnsupportedError, check_choice, listing
 from curemodels._types import Seed
 from curemodels.estimation.core import Array
 from curemodels.estimation.core.numerics import quiet
@@ -15,6 +15,7 @@ from curemodels.formula.study import Study
 from curemodels.inference import intervals
 from curemodels.inference.draws import drawn_fits
 from curemodels.inference.fit import Fit
+from curemodels.prediction.all_causes import ALL_CAUSES
 from curemodels.prediction.quantities import QUANTITIES, Quantity
 
 _DEFAULT_Q = {"quantile": 0.5, "quantile_all": 0.5, "time_to_cure": 0.95}
@@ -22,6 +23,17 @@ _NAMES = {
     "quantile": "median of the uncured",
     "quantile_all": "median",
     "mean": "mean of the uncured",
+}
+_AREAS = ("life_expectancy", "years_lost")
+_RELATIVE_NAMES = {
+    "survival": "relative survival",
+    "latency": "relative survival of the uncured",
+    "hazard": "excess hazard",
+    "cumhaz": "cumulative excess hazard",
+    "expected": "expected survival of the general population",
+    "overall": "survival from all causes",
+    "life_expectancy": "life expectancy in {}, from all causes",
+    "years_lost": "{} of life lost",
 }
 _Q_LABELS = {
     "quantile_all": "quantile",
@@ -122,6 +134,7 @@ class Request:
     name: str
     quantity: Quantity
     columns: pd.Index | None
+    is_titled: bool = False  # whether tables show the name
 
     def index(self, index: pd.Index) -> pd.Index:
         """One label per entry of ``index``, or per (entry, column)."""
@@ -134,7 +147,8 @@ class Request:
 
     def frame(self, index: pd.Index, table: Array) -> pd.DataFrame:
         """The values, errors and limits of each."""
-        return pd.DataFrame(table.reshape(4, -1).T, self.index(index), intervals.COLUMNS)
+        columns = pd.Index(intervals.COLUMNS, name=self.name if self.is_titled else None)
+        return pd.DataFrame(table.reshape(4, -1).T, self.index(index), columns)
 
 
 def check_times(values: Any, name: str, study: Study) -> Array:
@@ -160,12 +174,37 @@ def is_by_row(given: Any) -> bool:
     return isinstance(given, str | pd.Series) or np.size(given) != 1
 
 
-def request_for(which: str, times: Any, given: Any, q: Any, study: Study) -> Request:
+def _check_discount(discount: float, which: str) -> float:
+    if discount and which not in _AREAS:
+        raise ValueError(f"which={which!r} takes no discount; {listing(_AREAS)} do.")
+    if not 0 <= discount < 1:
+        raise ValueError(f"discount is a yearly rate, such as 0.035 for 3.5%, not {discount!r}.")
+    return float(discount)
+
+
+def _name(which: str, study: Study) -> str:
+    """What a prediction is called. Beside a life table, it says which deaths count."""
+    name, population = _NAMES.get(which, which), study.recipe.population
+    if population is None or which == "cure":
+        return name
+    return _RELATIVE_NAMES.get(which, f"{name}, relative").format(population.unit)
+
+
+def request_for(
+    which: str, times: Any, given: Any, q: Any, study: Study, discount: float = 0.0
+) -> Request:
     """Check the arguments of ``predict``."""
-    check_choice("which", which, QUANTITIES)
+    check_choice("which", which, {**QUANTITIES, **ALL_CAUSES})
+    discount, population = _check_discount(discount, which), study.recipe.population
+    if which in ALL_CAUSES and population is None:
+        raise UnsupportedError(
+            f"which={which!r} needs a life table. Fit ParametricCure with "
+            "background=table.match(...), from a LifeTable."
+        )
     if given is not None:
         given = 0.0 if is_by_row(given) else float(check_times(given, "given", study)[0])
-    by_time = which not in ("cure", "mean") and which not in _DEFAULT_Q
+    is_lifelong = which in _AREAS and times is None
+    by_time = not (which in ("cure", "mean") or which in _DEFAULT_Q or is_lifelong)
     if by_time and times is None:
         raise ValueError(f"which={which!r} needs times, such as times=[1, 5].")
     if times is not None and not by_time:
@@ -185,4 +224,8 @@ def request_for(which: str, times: Any, given: Any, q: Any, study: Study) -> Req
         if not (len(at) and ((at > 0) & (at < 1)).all()):
             raise ValueError(f"q must lie between 0 and 1, not {q!r}.")
         columns = None if q is None else pd.Index(at, name=_Q_LABELS[which])
-    return Request(_NAMES.get(which, which), QUANTITIES[which](at, given), columns)
+    if which not in ALL_CAUSES:
+        return Request(_name(which, study), QUANTITIES[which](at, given), columns, bool(population))
+    at = np.full(1, np.inf) if is_lifelong else at
+    quantity = ALL_CAUSES[which](at, given, population=population, discount=discount)
+    return Request(_name(which, study), quantity, columns, True)

@@ -43,10 +43,10 @@ def report_undefined(fit: Fit, values: Array, request: Request) -> Array:
 
 
 def predictions(
-    fit: Fit, data: Any, which: str, times: Any, given: Any, q: Any
+    fit: Fit, data: Any, which: str, times: Any, given: Any, q: Any, discount: float
 ) -> pd.Series | pd.DataFrame:
     """Predict for each row of ``data``."""
-    request = request_for(which, times, given, q, fit.study)
+    request = request_for(which, times, given, q, fit.study, discount)
     index, rows, _ = subjects = read_subjects(fit, data, request, given)
     values = _values(request, subjects, fit)
     values[rows] = np.where(report_undefined(fit, values[rows], request), np.nan, values[rows])
@@ -56,10 +56,17 @@ def predictions(
 
 
 def with_intervals(
-    fit: Fit, data: Any, which: str, times: Any, given: Any, q: Any, simultaneous: bool
+    fit: Fit,
+    data: Any,
+    which: str,
+    times: Any,
+    given: Any,
+    q: Any,
+    simultaneous: bool,
+    discount: float,
 ) -> Prediction:
     """Predict, with standard errors and intervals."""
-    request = request_for(which, times, given, q, fit.study)
+    request = request_for(which, times, given, q, fit.study, discount)
     subjects = read_subjects(fit, data, request, given)
     table = partial(_table, fit, request, subjects)
     return Prediction(table, fit, partial(_values, request, subjects), simultaneous)

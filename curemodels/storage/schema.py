@@ -23,6 +23,8 @@ from curemodels.formula.terms.design import Design, Factor, Term
 from curemodels.formula.terms.expression import Expression
 from curemodels.inference.bootstrap import Replicates
 from curemodels.inference.delta import CoefficientsOnly
+from curemodels.population.matching import PER_YEAR, Match
+from curemodels.population.rates import Rates
 from curemodels.storage.frames import COLUMN, INDEX
 from curemodels.storage.kinds import (
     ANY,
@@ -141,6 +143,16 @@ READINGS = named(
         ordered=Key(FLAG, default=False),
     )
 )
+RATES = record(
+    Rates,
+    hazards=array("f", "_", "_", "_"),
+    first_age=WHOLE,
+    first_year=optional(WHOLE),
+    is_open=FLAG,
+    by=TEXTS,
+    cells=many(TEXTS),
+)
+MATCH = record(Match, rates=RATES, age=TEXT, date=optional(TEXT), by=TEXTS, unit=choice(*PER_YEAR))
 RECIPE = record(
     Recipe,
     latency=sized(DESIGN, "latency columns", _columns),
@@ -150,6 +162,7 @@ RECIPE = record(
     array_columns=optional(many(TEXTS)),
     weights=Key(optional(TEXT), default=None),
     others=Key(named(DESIGN), default={}),
+    population=Key(optional(MATCH), default=None),
 )
 STUDY = record(
     Study,

@@ -1,0 +1,1 @@
+"""The general population: life tables, and net survival."""

@@ -1,0 +1,136 @@
+"""Predictions that join a fit's relative survival to a life table."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from curemodels.estimation.core import Array, Covariates
+from curemodels.estimation.core.curves import Curves, LinearForm
+from curemodels.formula.dataset import Needs
+from curemodels.prediction.quantities import Quantity, RestrictedMean, Survival
+
+_HORIZON = 150.0  # years
+_COMMON = np.concatenate(
+    [4.0 ** np.arange(-5, 1), [2, 4, 7], np.arange(10, 40, 5), [40, 50, 60, 70, 85, 100, 120]]
+)
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+
+
+@dataclass(frozen=True)
+class Expected(Quantity):
+    """The survival of the general population, for people of the same age, date and kind."""
+
+    population: Any = None
+    discount: float = 0.0
+    keys: Array | None = None
+
+    needs: ClassVar[Needs] = "all"
+
+    def of(self, covariates: Covariates, rows: Any) -> "Expected":
+        own = super().of(covariates, rows)
+        return replace(self, given=own.given, keys=covariates.extras["population"][:, rows])
+
+    def _expected(self, times: Array) -> Array:
+        start = np.maximum(self._start, 0.0)
+        times = np.maximum(times, start)
+        both = np.hstack([np.broadcast_to(start, (len(times), 1)), times])
+        hazard = self.population.cumulative(self.keys, both)
+        return np.exp(hazard[:, :1] - hazard[:, 1:])
+
+    def value(self, curves: Curves) -> Array:
+        return self._expected(self.at[None])
+
+    def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
+        yield LinearForm(np.zeros_like(value), *np.empty((2, 1, len(self.at), 0)))
+
+
+class Overall(Expected):
+    """Survival from all causes."""
+
+    def value(self, curves: Curves) -> Array:
+        return super().value(curves) * Survival(self.at, self.given).value(curves)
+
+    def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
+        relative, factor = Survival(self.at, self.given), self._expected(self.at[None])
+        for form in relative.forms(curves, relative.value(curves)):
+            yield LinearForm(form.on_cure * factor, form.times, form.on_curve * factor[..., None])
+
+
+class LifeExpectancy(Expected, RestrictedMean):
+    """The discounted area under survival from all causes, which is one up to the given time."""
+
+    def _rule(self, edges: Array) -> tuple[Array, Array]:
+        """Gauss nodes between these edges, with weights that hold all but relative survival."""
+        end = min(self.at.max(), _HORIZON * self.population.year)
+        fixed = np.concatenate([[0.0, end], self.at, _COMMON * self.population.year])
+        edges = np.sort(np.hstack([edges, np.tile(fixed, (len(edges), 1))]), axis=1)
+        edges = np.minimum(edges[:, : (edges.min(axis=0) < end).sum() + 1], end)
+        edges = np.maximum(edges, self._origin)
+        half = np.diff(edges)[..., None] / 2
+        nodes = (edges[:, :-1, None] + half * (1 + _POINTS)).reshape(len(edges), -1)
+        weights = (half * _WEIGHTS).reshape(len(edges), -1) * np.exp(-self._force * nodes)
+        return nodes, weights * self._expected(nodes)
+
+    @property
+    def _force(self) -> float:
+        return float(np.log1p(self.discount) / self.population.year)
+
+    def _areas(self, curves: Curves) -> Array:
+        """The areas after the given time under survival from all causes, and under the expected."""
+        year, edges = self.population.year, np.empty((1, 0))
+        if not self.is_rough:
+            fine = np.append(curves.grid[curves.grid > 1e-7 * year], np.arange(40, 150, 5) * year)
+            breaks = self.population.rates.breaks(self.keys) * year
+            edges = np.hstack([breaks, np.tile(fine[fine < _HORIZON * year], (len(breaks), 1))])
+        nodes, weights = self._rule(edges)
+        parts = weights * curves.survival(nodes) / self._entered(curves)[1], weights
+        areas = [[(part * (nodes < end)).sum(axis=1) for end in self.at] for part in parts]
+        return np.swapaxes(areas, 1, 2)
+
+    def value(self, curves: Curves) -> Array:
+        lived = np.minimum(self.at, self._origin)
+        lived = -np.expm1(-self._force * lived) / self._force if self.discount else lived
+        return np.asarray(lived + self._areas(curves)[0])
+
+    def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
+        nodes, weights = self._rule(np.empty((1, 0)))
+        for end in self.at:
+            yield self._area_form(curves, nodes, weights * (nodes < end))
+
+    def for_many(self) -> Quantity:
+        # The errors that birthdays cause in common panels cancel in a mean.
+        return replace(self, is_rough=True)
+
+    def bounds(self) -> tuple[Array | float, Array | float]:
+        return 0.0, self.at
+
+    def interval(
+        self, curves: Curves, value: Array, se: Array, z: float
+    ) -> tuple[Array, Array, Array]:
+        _, lower, upper = Quantity.interval(self, curves, value, se, z)
+        return se, lower, np.minimum(upper, self.at)
+
+    def width(self, grid: Array) -> int:
+        return (600 if self.is_rough else 6000) + 4 * len(self.at)
+
+
+class YearsLost(LifeExpectancy):
+    """The shortfall of that area from the general population's."""
+
+    def value(self, curves: Curves) -> Array:
+        lived, expected = self._areas(curves)
+        return np.maximum(expected - lived, 0.0)
+
+    def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
+        for form in super().forms(curves, value):
+            yield LinearForm(-form.on_cure, form.times, -form.on_curve)
+
+
+ALL_CAUSES: dict[str, type[Expected]] = {
+    "expected": Expected,
+    "overall": Overall,
+    "life_expectancy": LifeExpectancy,
+    "years_lost": YearsLost,
+}
