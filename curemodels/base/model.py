@@ -220,7 +220,8 @@ class CureModel(ModelInterface):
                 "group are cured; merge it with another, or drop the term."
             )
         defined = threshold is not None and sample.time[-1] >= threshold
-        if self._has_cure and not defined and (reason := missing_plateau(sample)):
+        population = recipe.population
+        if self._has_cure and not defined and (reason := missing_plateau(sample, population)):
             checkable = response.type == "right" and response.entry is None
             doubts.append(
                 f"Follow-up ends with no plateau ({reason}), so the cure fraction is poorly "

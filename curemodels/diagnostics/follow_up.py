@@ -6,16 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from curemodels._errors import warn
 from curemodels._types import ColumnLike, Data, Family, Namespace
-from curemodels.estimation.core import Sample, Settings, quiet
-from curemodels.estimation.core.kaplan_meier import at_risk, kaplan_meier
+from curemodels.estimation.core import Covariates, Sample, Settings, quiet
+from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.estimation.core.links import PROBABILITY_LINKS
-from curemodels.estimation.core.plateau import MOST_LATE_RATE, late_rate, missing_plateau, origin_of
+from curemodels.estimation.core.numerics import step_values
+from curemodels.estimation.core.plateau import (
+    MOST_LATE_RATE,
+    last_well_followed,
+    late_rate,
+    missing_plateau,
+    origin_of,
+)
 from curemodels.estimation.parametric import distributions
 from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.formula.groups import formula_groups, read_right_censored, split
 from curemodels.inference.intervals import critical_value, wald
 from curemodels.population.matching import Match
+from curemodels.population.net import pohar_perme
 
 _COLUMNS = [
     *("subjects", "events", "last_event", "end_of_follow_up", "plateau", "ci_lower", "ci_upper"),
@@ -50,8 +59,10 @@ def check_follow_up(
     subset, weights, eval_env
         As in ``from_formula``.
     weight_type, background
-        As in `ParametricCure`. With a background, the checks are of the excess hazard, and the
-        plateau is that of relative survival.
+        As in `ParametricCure`. With a background, the checks are of the excess hazard. The
+        plateau is then net survival, at the last time when a quarter of the censored and ten
+        subjects are still followed. A column of hazards that vary does not show how each changed
+        during follow-up: the plateau is NaN and the late rate is rough, so prefer a life table.
 
     Returns
     -------
@@ -83,21 +94,27 @@ def check_follow_up(
     rows_of = {"subset": subset, "weights": weights, "background": background, "eval_env": eval_env}
     dataset = read_right_censored("check_follow_up", formula, data, **rows_of)
     dataset = dataset.weighted_as(weight_type)
-    groups = split(dataset.sorted(), formula_groups(dataset))
-    rows = [_check(sample, z, family) for _, sample in groups]
+    population, none = dataset.recipe.population, np.empty((0, len(dataset)))
+    extras = {"population": population.keys(dataset.columns)} if population else {}
+    everyone = dataset.sorted(Covariates(none, none, extras))
+    for doubt in population.doubts(everyone) if population else []:
+        warn(doubt)
+    groups = split(everyone, formula_groups(dataset))
+    rows = [_check(sample, population, z, family) for _, sample in groups]
     table = pd.DataFrame(rows, pd.Index([label for label, _ in groups], name="group"), _COLUMNS)
-    whole = [] if (dataset.sorted().counts % 1).any() else ["subjects", "events", "on_plateau"]
+    whole = [] if (everyone.counts % 1).any() else ["subjects", "events", "on_plateau"]
     return table.astype(dict.fromkeys(whole, int))
 
 
 @quiet
-def _check(sample: Sample, z: float, family: distributions.Distribution) -> dict[str, Any]:
+def _check(
+    sample: Sample, population: Match | None, z: float, family: distributions.Distribution
+) -> dict[str, Any]:
     size, end = sample.counts.sum(), sample.time[-1]
     row = {"subjects": size, "events": sample.counts @ sample.event, "end_of_follow_up": end}
     if not sample.event.any():
         return {**row, "plateau": 1.0, "on_plateau": size, "verdict": "Unclear: no events yet"}
-    curve, last = kaplan_meier(sample), sample.event_times[-1]
-    lower, upper = wald(curve.survival[-1], curve.se[-1], z, "loglog")
+    last = sample.event_times[-1]
     share = (end - last) / end
     windows = (
         sample.event_times > 2 * last - end,
@@ -108,31 +125,46 @@ def _check(sample: Sample, z: float, family: distributions.Distribution) -> dict
         for window in windows
     )
     cure, ratio = _receus(sample, family)
-    expected = 1.0
-    if sample.background is not None:  # the survival of those at risk, from other causes alone
-        times = np.unique(sample.time)
-        rates = at_risk(sample, sample.weights * sample.background, times)
-        expected = np.exp(
-            -np.diff(times, prepend=0.0) @ (rates / at_risk(sample, sample.weights, times))
-        )
+    plateau, lower, upper = _plateau(sample, population, z)
     return {
         **row,
         "last_event": last,
-        "plateau": curve.plateau / expected,
-        "ci_lower": float(lower) / expected,
-        "ci_upper": float(upper) / expected,
+        "plateau": plateau,
+        "ci_lower": lower,
+        "ci_upper": upper,
         "on_plateau": sample.counts[sample.tail :].sum(),
         "maller_zhou": maller_zhou,
         "shen": shen,
         "receus_cure": cure,
         "receus_ratio": ratio,
-        "verdict": _verdict(sample, cure, ratio, family.name),
+        "verdict": _verdict(sample, population, cure, ratio, family.name),
     }
 
 
-def _verdict(sample: Sample, cure: float, ratio: float, family: str) -> str:
-    passes, rate = cure > 0.025 and ratio < 0.05, late_rate(sample)
-    if unsettled := missing_plateau(sample):
+def _plateau(sample: Sample, population: Match | None, z: float) -> list[float]:
+    """Where the curve ends, with its limits. Net survival is read before it grows too noisy."""
+    if sample.background is None:
+        curve = kaplan_meier(sample)
+        value, se, scale = curve.plateau, curve.se[-1], "loglog"
+    else:
+        end, rates = last_well_followed(sample), sample.background
+        if np.isnan(end) or (population is None and np.ptp(rates) > 1e-9 * rates.max()):
+            return [np.nan] * 3
+        if population is None:
+            curve, expected = kaplan_meier(sample), np.exp(-rates[0] * end)
+        else:
+            curve, expected = pohar_perme(sample, population, np.array([end])), 1.0
+        at = np.array(end)
+        value, se = curve(at) / expected, step_values(curve.times, curve.se, at, 0.0) / expected
+        scale = "log"
+    return [float(v) for v in (value, *wald(np.asarray(value), se, z, scale))]
+
+
+def _verdict(
+    sample: Sample, population: Match | None, cure: float, ratio: float, family: str
+) -> str:
+    passes, rate = cure > 0.025 and ratio < 0.05, late_rate(sample, population)
+    if unsettled := missing_plateau(sample, population):
         return f"{'Unclear' if passes else 'Too short, or nobody is cured'}: {unsettled}"
     if not rate.ratio <= MOST_LATE_RATE:
         return (

@@ -121,8 +121,10 @@ class ParametricCure(CureModel):
                 )
             family = family_of(dist)
         self._estimator = Parametric(family, kind, resolved, self._study.time_unit)
-        if background is not None:
-            name = background if isinstance(background, str | Match) else "given"
+        if isinstance(background, Match):
+            self._study.facts.update(background.facts)
+        elif background is not None:
+            name = background if isinstance(background, str) else "given"
             self._study.facts["Background hazard"] = f"{name}; predictions are net of it"
 
     def _prepare_for(self, spline: Spline, shape: str | None) -> None:

@@ -74,6 +74,15 @@ class Match(Population):
         return [name for name in (self.age, self.date, *self.by) if name is not None]
 
     @property
+    def facts(self) -> dict[str, str]:
+        """Lines for the summary of a fit."""
+        return {
+            "Background hazard": "life table; cure and survival are net of it",
+            "Life table": str(self.rates),
+            "Matched on": f"{', '.join(self.columns)}; time in {self.unit}",
+        }
+
+    @property
     def year(self) -> float:
         """The length of a year."""
         return PER_YEAR[self.unit]

@@ -1,15 +1,22 @@
 """What the outcomes alone say about whether events have stopped."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
 
 from curemodels.estimation.core.kaplan_meier import kaplan_meier
-from curemodels.estimation.core.numerics import Array, quiet
+from curemodels.estimation.core.numerics import Array, quiet, tail_sum
 from curemodels.estimation.core.sample import Sample
 
 MOST_LATE_RATE = 0.3
+
+
+class Mortality(Protocol):
+    """A life table, in which the rows have their keys as the extra ``"population"``."""
+
+    def cumulative(self, keys: Array, times: Array) -> Array:
+        """The expected cumulative hazard at times of shape (subjects, m)."""
 
 
 class LateRate(NamedTuple):
@@ -33,7 +40,7 @@ def origin_of(sample: Sample) -> float:
 
 
 @quiet
-def late_rate(sample: Sample) -> LateRate:
+def late_rate(sample: Sample, population: Mortality | None = None) -> LateRate:
     """Under a background hazard it is the ratio of the excess rates."""
     time, weights, event = sample.time, sample.weights, sample.status > 0
     start = origin_of(sample) if sample.entry is None else sample.entry
@@ -43,9 +50,14 @@ def late_rate(sample: Sample) -> LateRate:
         cut = min(cut, _quantile(time[~event], weights[~event], 0.5))
     late = np.maximum(time - np.maximum(start, cut), 0.0)
     periods = ((time - start - late, event & (time <= cut)), (late, event & (time > cut)))
-    background = 0.0 if sample.background is None else sample.background
     exposure = np.array([weights @ span for span, _ in periods])
-    excess = np.array([weights @ (died - background * span) for span, died in periods])
+    excess = np.array([weights @ died for _, died in periods])
+    if sample.background is not None:
+        edges = np.column_stack(np.broadcast_arrays(start, time - late, time))
+        if population is None:  # all that is known is the hazard at exit
+            excess -= (weights * sample.background) @ np.diff(edges)
+        else:
+            excess -= weights @ np.diff(population.cumulative(sample.extras["population"], edges))
     if not (exposure > 0).all() or excess[0] <= 0:
         return LateRate(np.nan, np.nan, np.nan, cut)
     variance = np.array([sample.squares @ died for _, died in periods])
@@ -60,15 +72,26 @@ def late_rate(sample: Sample) -> LateRate:
     return LateRate(ratio * scale, low / (1 - low) * scale, high / (1 - high) * scale, cut)
 
 
+def last_well_followed(sample: Sample) -> float:
+    """The last time when a quarter of the censored, and ten subjects, are still at risk."""
+    enough = sample.time[tail_sum(np.maximum(sample.counts, 1)) >= 10]
+    if not len(enough):
+        return np.nan
+    censored = sample.status == 0
+    if not censored.any():
+        return float(enough[-1])
+    return min(float(enough[-1]), _quantile(sample.time[censored], sample.weights[censored], 0.75))
+
+
 def _quantile(values: Array, weights: Array, level: float) -> float:
     """Of values that are already sorted."""
     share = np.cumsum(weights)
     return float(values[np.searchsorted(share, (level - 1e-9) * share[-1])])
 
 
-def missing_plateau(sample: Sample) -> str | None:
+def missing_plateau(sample: Sample, population: Mortality | None = None) -> str | None:
     """Why follow-up shows no plateau, or None if nothing speaks clearly against one."""
-    rate = late_rate(sample)
+    rate = late_rate(sample, population)
     if sample.background is not None:  # deaths from other causes never stop
         return f"net of the background, {rate}" if rate.lower > MOST_LATE_RATE else None
     curve = kaplan_meier(sample)
