@@ -1,4 +1,4 @@
-"""Samples from the designs of the five papers, and draws from a fitted model.
+"""Samples from the designs of the five papers and of a registry, and draws from a fitted model.
 
 Each design returns a DataFrame with ``time``, ``status`` and the covariates. Its ``attrs`` hold
 the ``formula`` to fit and the true ``params``. ``rng`` is a seed or a NumPy generator.
@@ -18,7 +18,9 @@ __all__ = [
     "cox_mixture",
     "from_fit",
     "kernel_mixture",
+    "population_rates",
     "promotion_time",
+    "registry",
     "single_index",
 ]
 
@@ -209,6 +211,68 @@ def single_index(n: int = 200, *, censoring: float = 0.4, rng: _Seed = 0) -> _pd
     return _study(
         5 * index**2 + rng.normal(size=n), limit, "x1 + x2 + x3", params, x1=x1, x2=x2, x3=x3
     )
+
+
+def _gompertz(age: _np.ndarray, year: _np.ndarray, is_male: _np.ndarray) -> _np.ndarray:
+    return _np.exp(-10.4 + 0.095 * age - 0.015 * (year - 2000) + 0.45 * is_male)
+
+
+def population_rates() -> _pd.DataFrame:
+    """The made-up life table of `registry`. It describes no real population.
+
+    The yearly hazard is exp(-10.4 + 0.095 age - 0.015 (year - 2000)), and exp(0.45) times that for
+    men.
+
+    Returns
+    -------
+    DataFrame
+        The ``rate`` for each ``sex``, ``age`` from 0 to 109 and ``year`` from 2000 to 2019.
+    """
+    is_male, age, year = _np.mgrid[:2, :110, 2000:2020].reshape(3, -1)
+    sex, rate = _np.where(is_male, "male", "female"), _gompertz(age, year, is_male)
+    return _pd.DataFrame({"sex": sex, "age": age, "year": year, "rate": rate})
+
+
+def registry(n: int = 5000, *, rng: _Seed = 0) -> _pd.DataFrame:
+    """A cancer registry whose patients also die of other causes, at `population_rates`.
+
+    Patients aged 40 to 85 are diagnosed from 2000 to 2015 and followed to the start of 2020.
+    73% of those with local disease are cured, and 27% of those whose disease has spread. The
+    disease kills the others at Weibull times, with shape 1.2 and a scale of 2.2 or 1.3 years.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    rng : int or numpy.random.Generator
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        ``time`` in years, ``status`` for death of any cause, ``stage``, ``sex``, and the exact
+        ``age`` and decimal ``year`` at diagnosis.
+    """
+    rng = _np.random.default_rng(rng)
+    age, year = rng.uniform(40, 85, n), rng.uniform(2000, 2015, n)
+    is_male, spread = rng.random(n) < 0.5, rng.random(n) < 0.4
+    latency = rng.weibull(1.2, n) * _np.exp(0.8 - 0.5 * spread)
+    death = _unless_cured(rng, _special.expit(2 * spread - 1), latency)
+    now = _np.zeros(n)
+    while (now < 20).any():  # from each birthday or new year to the next
+        whole_age, whole_year = _np.floor([age + now + 1e-9, year + now + 1e-9])
+        other = now + rng.exponential(1 / _gompertz(whole_age, whole_year, is_male))
+        now = _np.minimum(whole_age - age, whole_year - year) + 1
+        death = _np.where(other < now, _np.minimum(death, other), death)
+    params = {
+        "incidence_Intercept": -1.0,
+        "incidence_stage[T.spread]": 2.0,
+        "latency_Intercept": 0.8,
+        "latency_stage[T.spread]": -0.5,
+        "log_shape": float(_np.log(1.2)),
+    }
+    stage, sex = _np.where(spread, "spread", "local"), _np.where(is_male, "male", "female")
+    return _study(death, 2020 - year, "stage", params, stage=stage, sex=sex, age=age, year=year)
 
 
 def from_fit(results: _CureResults, *, rng: _Seed = 0) -> _pd.DataFrame:
