@@ -5,8 +5,9 @@ import pandas as pd
 
 from curemodels._errors import CureDataError, listing, warn
 from curemodels._types import ColumnLike, Data, Namespace, Times
-from curemodels.estimation.core import Covariates
-from curemodels.estimation.core.numerics import TIE_TOLERANCE, is_after, steps_before
+from curemodels.estimation.core import Covariates, Sample
+from curemodels.estimation.core.kaplan_meier import at_risk
+from curemodels.estimation.core.numerics import is_after, steps_before
 from curemodels.formula import checks, reading
 from curemodels.formula.groups import formula_groups, split
 from curemodels.formula.threshold import read_times
@@ -33,7 +34,7 @@ def net_survival(
     ----------
     formula : str
         ``"Surv(time, died) ~ groups"``, or ``~ 1`` for everyone, with deaths of all causes as the
-        events. An entry time may come first.
+        events. An entry time may come first; the curve then starts at the first entry.
     data : DataFrame or dict
         The table.
     background : object
@@ -74,9 +75,12 @@ def net_survival(
     at = read_times(times, "times", response.names[-2], response.in_days).to_numpy()
     if not (len(at) and (at >= 0).all()):
         raise CureDataError("times must be one or more numbers, none negative or missing.")
-    tables = {}
+    tables, broken = {}, []
     for label, sample in split(everyone, formula_groups(dataset)):
-        curve = pohar_perme(sample, background, at * (1 + TIE_TOLERANCE))
+        exits = np.append(0.0, sample.time)[steps_before(sample.time, at)]
+        curve = pohar_perme(sample, background, np.maximum(at, exits))  # ties up to rounding
+        if _has_gap(sample, at.max()):
+            broken.append(label)
         place = steps_before(curve.times, at) - 1
         value, se = np.where(
             is_after(at, sample.time[-1]), np.nan, [curve.survival[place], curve.se[place]]
@@ -85,4 +89,17 @@ def net_survival(
         tables[label] = pd.DataFrame(columns, at, ["estimate", "se", "ci_lower", "ci_upper"])
     if ended := [label for label, table in tables.items() if table["estimate"].hasnans]:
         warn(f"Follow-up in {listing(ended)} ends before some of the times, which get NaN.")
+    if broken:
+        warn(
+            f"In {listing(broken)}, nobody is at risk for a time between entries, so later "
+            "estimates miss that time's deaths. Keep only the rows that enter later, with subset=."
+        )
     return pd.concat(tables, names=["group", "time"])
+
+
+def _has_gap(sample: Sample, end: float) -> bool:
+    """Whether all who entered have left before another enters."""
+    if sample.entry is None:
+        return False
+    entries = np.unique(sample.entry[sample.entry < end])[1:]
+    return bool((at_risk(sample, np.ones(len(sample)), entries) == 0).any())

@@ -72,6 +72,8 @@ class LifeTable:
         LifeTable
         """
         files = paths if isinstance(paths, Mapping) else {"": paths}
+        if not files:
+            raise CureDataError("paths is empty. Give at least one file.")
         table = pd.concat(
             [hmd.read_file(path).assign(**{by: level}) for level, path in files.items()]
         )

@@ -21,7 +21,7 @@ def _complete(table: Table, name: str, expected: Any) -> pd.Series:
     if column.hasnans:
         raise CureDataError(
             f"The life table's column {name!r} is missing in {column.isna().sum()} rows, first in "
-            f"row {table.index[column.isna().argmax()]}. Fill in those gaps."
+            f"row {table.index[column.isna().argmax()]}. Fill in those gaps, or drop empty rows."
         )
     return column
 
@@ -116,9 +116,13 @@ def read_rates(
             f"rows{remedy if others else ''}."
         )
     if not counts.all():
+        levels = "".join(
+            f" Or mend a misspelt level of {name!r}: {listing(group.unique(), 8)}."
+            for name, group in zip(by, groups, strict=True)
+        )
         raise CureDataError(
             f"The life table has a gap: no row for {where(counts == 0)}. Add the missing rows; if "
-            "a row stands for several years, write its band, such as '5-9'."
+            f"a row stands for several years, write its band, such as '5-9'.{levels}"
         )
     hazards = np.empty(shape)
     hazards.flat[flat] = values[row]
