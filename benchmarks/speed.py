@@ -239,6 +239,53 @@ def ties_and_influence(n=100_000):
     )
 
 
+def _registry_fit(data):
+    background = cm.LifeTable(cm.simulate.population_rates(), year="year", by="sex").match()
+    return fit(cm.ParametricCure, "stage", data, {"background": background}), background
+
+
+def life_tables():
+    rows, taken = [], []
+    for n in (10**5, 10**6):
+        data = cm.simulate.registry(n)
+        (res, background), times = _registry_fit(data), np.linspace(0.75, 15, 20)
+        works = [
+            partial(_registry_fit, data),
+            partial(cm.net_survival, data.attrs["formula"], data, background, times),
+            partial(res.get_margeff, "stage", "life_expectancy"),
+        ]
+        taken.append([seconds(work) for work in works])
+    (whole, *small), (_, *large) = taken
+    names = ["Net survival at 20 times", "Average life expectancy, with intervals"]
+    for name, few, many in zip(names, small, large, strict=True):
+        rows += [
+            ratio_row(f"{name}, 100,000 rows", few, "one Weibull fit", whole, 30),
+            ratio_row(f"{name}, 1,000,000 rows", many, "100,000 rows", few, 15),
+        ]
+    build = partial(
+        cm.ParametricCure.from_formula, data.attrs["formula"], data, background=background
+    )
+    rows.append(
+        ratio_row(
+            "Reading and matching 1,000,000 rows",
+            seconds(build),
+            "their fit",
+            seconds(res.model.fit),
+            1,
+        )
+    )
+    peak = float(subprocess.check_output([sys.executable, __file__, "--registry-peak"]))
+    yield table(
+        "Life tables",
+        f"""The data are ``simulate.registry``, and the model is a Weibull mixture by stage. Life
+        expectancy is averaged over all rows for each of the two stages. A fresh process that
+        simulates, matches and fits 1,000,000 rows peaks at {peak:.2f} GB; under 2 GB:
+        {verdict(peak < 2)}.""",
+        RATIO_HEADER,
+        rows,
+    )
+
+
 def profile():
     stages = {
         "Reading and cleaning the frame": ("reading.py", "from_formula"),
@@ -318,10 +365,13 @@ WORK = {
 def measure(name, n):
     """Print the time and the process's peak memory; this runs in a process of its own."""
     taken = seconds(partial(WORK[name][0], study(n)))
+    print(json.dumps([taken, peak_gigabytes()]))
+
+
+def peak_gigabytes():
     status = Path("/proc/self/status")
     lines = status.read_text().splitlines() if status.exists() else []
-    peak = next((int(x.split()[1]) / 1e6 for x in lines if x.startswith("VmHWM")), float("nan"))
-    print(json.dumps([taken, peak]))
+    return next((int(x.split()[1]) / 1e6 for x in lines if x.startswith("VmHWM")), float("nan"))
 
 
 def growth():
@@ -362,6 +412,9 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", cm.CureWarning)
     if sys.argv[1:2] == ["--measure"]:
         measure(sys.argv[2], int(sys.argv[3]))
+    elif sys.argv[1:2] == ["--registry-peak"]:
+        _registry_fit(cm.simulate.registry(10**6))
+        print(peak_gigabytes())
     else:
-        sections = (machine, peers, resampling, ties_and_influence, growth, profile)
+        sections = (machine, peers, resampling, ties_and_influence, life_tables, growth, profile)
         run({f.__name__: f for f in sections}, sys.argv[1:])
