@@ -58,16 +58,52 @@ def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[str]:
             f"The cure fraction, {cure:.2g}, is on the boundary at zero or cannot be told from "
             "it: these data may have nobody cured, and the usual errors do not hold there."
         ]
-    if estimate.problem or estimator.dist.is_bounded or min(cure, 1 - cure) > 6 * se:
+    if estimate.problem:  # a fit that runs off is given its cause with the failure
+        stopped = f"The search stopped at a cure fraction of {cure:.2g}."
+        return [stopped] * (estimator.is_pliable and estimate.loose is None)
+    # A spline's likelihood can level off far from its peak, so a small error proves less.
+    margin = 20 if estimator.is_pliable else 6
+    if estimator.dist.is_bounded or min(cure, 1 - cure) > margin * se:
         return []
     rival = estimator.without_cure(sample, estimate, all_terms=True)
     gain = 2 * ((estimate.llf or 0.0) - (rival.llf or 0.0)) / inflation
     if not gain < special.chdtri(max(len(estimate.params) - len(rival.params), 1), 0.05):
-        return []
+        if not estimator.is_pliable:
+            return []
+        return _as_high_without_cure(estimator, fit, inflation) or _late_events(estimator, fit)
     return [
         f"A {estimator.dist.name} model without cure fits as well (likelihood-ratio statistic "
         f"{max(gain, 0):.2g}), so the cure fraction, {cure:.3g}, could be anything down to zero, "
         "which its interval does not show. It takes more events or longer follow-up to tell."
+    ]
+
+
+def _as_high_without_cure(estimator: Parametric, fit: Fit, inflation: float) -> list[str]:
+    """A warning if a search from hardly any cure runs off, and fits as well as the maximum."""
+    start = Estimate(estimator.with_less_cure(fit.rows, fit.estimate.params))
+    limit = estimator.fit(fit.rows, fit.settings, start)
+    gain = (limit.llf or 0.0) - (fit.estimate.llf or 0.0)
+    if limit.loose is None or not gain > -2 * inflation:
+        return []
+    return [
+        f"Away from this maximum, where some or all have no chance of cure, the log-likelihood is "
+        f"{abs(gain):.2g} {'higher' if gain > 0 else 'lower'}, which the errors do not count."
+    ]
+
+
+def _late_events(estimator: Parametric, fit: Fit) -> list[str]:
+    """A warning if a spline leaves over a tenth of the events until after the last time."""
+    sample = fit.rows
+    curves = estimator.curves(fit.estimate, sample.covariates, None)
+    cure, left = (
+        np.average(values[:, 0], weights=sample.weights)
+        for values in (curves.cure, curves.survival(np.full((1, 1), sample.time.max())))
+    )
+    if not (late := (left - cure) / (1 - cure)) > 0.1:
+        return []
+    return [
+        f"This spline puts {late:.0%} of the events after the end of follow-up, when survival is "
+        f"{left:.2g}, so the cure fraction, {cure:.2g}, rests on a tail that the data do not show."
     ]
 
 

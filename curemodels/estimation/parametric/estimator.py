@@ -10,12 +10,23 @@ from curemodels.estimation.core.covariance import Linearisation
 from curemodels.estimation.core.information import Expansion, Factorisation
 from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.estimation.core.links import PROBABILITY_LINKS, Certain, Link
-from curemodels.estimation.core.newton import Optimum, maximise
+from curemodels.estimation.core.newton import EXHAUSTED, Optimum, maximise
 from curemodels.estimation.core.regressions import FractionalBinomial, incidence_start
 from curemodels.estimation.parametric.curves import MixtureCurves, ParametricPromotionCurves
 from curemodels.estimation.parametric.family import Distribution
 from curemodels.estimation.parametric.knots import event_times
 from curemodels.estimation.parametric.likelihood import Likelihood
+from curemodels.estimation.parametric.splines import SplineFamily
+
+# Numbers of events up to which a likelihood is searched for other maxima, and searched widely.
+_FEW, _VERY_FEW = 1000, 200
+
+
+def _crude_slopes(design: Array, sample: Sample) -> Array:
+    """Roughly, the log odds ratios of an observed event. The first column is the intercept."""
+    events, logit = (sample.status > 0) * 1.0, PROBABILITY_LINKS["logit"]
+    crude = FractionalBinomial(design, events, sample.weights, logit)
+    return maximise(crude, np.zeros(len(design)), 3, 0.0).point[1:]
 
 
 def _height(found: Optimum) -> float:
@@ -40,6 +51,11 @@ class Parametric(Estimator):
     @property
     def has_cure(self) -> bool:  # type: ignore[override]
         return self.kind != "standard"
+
+    @property
+    def is_pliable(self) -> bool:
+        """Whether the curve is a spline that can bend into a plateau of its own."""
+        return self.dist.is_flexible and len(self.dist.breaks) > 2
 
     @property
     def units(self) -> Array:
@@ -76,23 +92,70 @@ class Parametric(Estimator):
             if not (best := max(tried, key=_height)).problem:
                 break
         rival = None
-        if start is None and not best.problem:
-            others = (
-                maximise(likelihood, point, min(settings.maxiter, 30), settings.tol)
-                for point in self._other_starts(sample, best.point)
-            )
-            peaks = [best]
-            for found in others:
-                if not found.problem and all(
-                    abs(_height(found) - _height(p)) > 1e-3 for p in peaks
-                ):
-                    peaks.append(found)
-            best, *lower_peaks = sorted(peaks, key=_height, reverse=True)
-            rival = lower_peaks[0].expansion.value if lower_peaks else None
+        if start is None and (self.is_pliable or not best.problem):
+            points = [*self._other_starts(sample, best.point)]
+            if self.is_pliable:
+                points += self._spline_starts(sample, best, mean, spread)
+            best, rival = self._highest(sample, best, points, settings)
         # Panels for integration and for bracketing quantiles: fine where the events are.
         steps = np.concatenate([np.arange(-30, 60, 0.5), spread * np.arange(-8, 8, 0.25)])
         grid = np.union1d(np.exp(mean + steps.clip(-300, 300)), self.dist.breaks)
         return replace(Estimate.at(best, best.point, grid, np.empty(0)), rival=rival)
+
+    def _highest(
+        self, sample: Sample, first: Optimum, points: list[Array], settings: Settings
+    ) -> tuple[Optimum, float | None]:
+        """The best of a first search and those from ``points``, and the next highest maximum."""
+        likelihood, peaks = self.likelihood(sample), [first]
+        for point in points:
+            found = maximise(likelihood, point, min(settings.maxiter, 30), settings.tol)
+            # A spline's likelihood may pass every maximum on its way to no cure.
+            leads = self.is_pliable and _height(found) > max(map(_height, peaks)) + 1e-3
+            if leads and found.problem == EXHAUSTED and not self._falls(found):
+                found = maximise(likelihood, found.point, settings.maxiter, settings.tol)
+            if leads and found.problem and not (best := max(peaks, key=_height)).problem:
+                # If only some lose their cure, and for little gain, a warning will do.
+                leads = _height(found) > _height(best) + 2 or self._cures_nobody(sample, found)
+            is_new = all(abs(_height(found) - _height(peak)) > 1e-3 for peak in peaks)
+            if is_new and (leads or not found.problem) and not self._falls(found):
+                peaks.append(found)
+        best, *lower = sorted(peaks, key=_height, reverse=True)
+        return best, next((peak.expansion.value for peak in lower if not peak.problem), None)
+
+    def _cures_nobody(self, sample: Sample, found: Optimum) -> bool:
+        return bool(self.curves(Estimate(found.point), sample.covariates, None).cure.max() < 0.01)
+
+    def _falls(self, found: Optimum) -> bool:
+        """Whether a spline gains its likelihood by being no distribution."""
+        dist = self.dist
+        return isinstance(dist, SplineFamily) and bool(dist.falls(found.point[-len(self.units) :]))
+
+    def with_less_cure(self, sample: Sample, point: Array) -> Array:
+        """A spline's parameters for much the same survival curve, but with hardly any cure."""
+        assert isinstance(self.dist, SplineFamily)
+        start, shapes = point.copy(), len(sample.x) + len(sample.z)
+        if (sample.x[0] == 1).all():
+            level = float(self.link.mean(point[:1])[0])
+            higher = 1 - (1 - level) / 30 if self.is_mixture else 30 * level
+            start[0] = self.link.start(higher)
+            start[shapes:] = self.dist.thinned(point[shapes:], level / higher)
+        return start
+
+    def _spline_starts(
+        self, sample: Sample, best: Optimum, mean: float, spread: float
+    ) -> Iterator[Array]:
+        """The same curve with hardly any cure; and with few events, other latency effects."""
+        p, q, events = len(sample.x), len(sample.z), sample.status > 0
+        if p and not best.problem and best.factorisation is not None:
+            is_vague = best.factorisation.inverse[0, 0] * sample.weights.mean() > 0.01
+            if is_vague or events.sum() <= _FEW:
+                yield self.with_less_cure(sample, best.point)
+        if not q or events.sum() > _VERY_FEW:
+            return
+        slopes = _crude_slopes(np.vstack([np.ones(len(sample)), sample.z]), sample)
+        for start in self._starts(sample, mean, spread):
+            for strength in (-1.5, -0.75, 0.75, 1.5):
+                yield np.concatenate([start[:p], strength * slopes, start[p + q :]])
 
     def _other_starts(self, sample: Sample, point: Array) -> Iterator[Array]:
         """Starts that give the covariates' whole effect to the incidence.
@@ -101,12 +164,9 @@ class Parametric(Estimator):
         """
         p, q, events = len(sample.x), len(sample.z), sample.status > 0
         first = int(q > 0 and (sample.z[0] == 1).all())
-        if p < 2 or q <= first or events.sum() > 1000:
+        if p < 2 or q <= first or events.sum() > _FEW:
             return
-        crude = FractionalBinomial(
-            sample.x, events * 1.0, sample.weights, PROBABILITY_LINKS["logit"]
-        )
-        slopes = maximise(crude, np.zeros(p), 3, 0.0).point[1:]
+        slopes = _crude_slopes(sample.x, sample)
         for strength in (1, 3):
             start = point.copy()
             start[1:p], start[p + first : p + q] = strength * slopes, 0.0

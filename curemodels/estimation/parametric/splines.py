@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 from scipy.interpolate import CubicSpline, PPoly
 
 from curemodels.estimation.core import Array, Covariates
@@ -56,6 +57,14 @@ class SplineFamily(Distribution):
         location, log_shape = self.line.start(mean, spread)
         slope = np.exp(-log_shape if self.spline.scale == "normal" else log_shape)
         return np.append(np.zeros(columns), (self.knots - location) * slope)
+
+    def thinned(self, shapes: Array, share: float) -> Array:
+        """The shapes whose distribution function at the knots is ``share`` times as high."""
+        failed = -share * np.expm1(self.line.logsf(np.ones(1), -shapes, 0.0))
+        if self.spline.scale in ("odds", "normal"):
+            inverse = special.logit if self.spline.scale == "odds" else special.ndtri
+            return np.asarray(inverse(failed))
+        return np.asarray(np.log(-np.log1p(-failed)))
 
     def nests(self, other: Distribution) -> bool:
         if not isinstance(other, SplineFamily):
