@@ -16,6 +16,7 @@ from curemodels.models.additive_mixture import AdditiveMixtureCure
 from curemodels.models.cox_mixture import CoxMixtureCure
 from curemodels.models.kernel_mixture import KernelMixtureCure
 from curemodels.models.nonparametric import NonparametricCure
+from curemodels.models.odds_mixture import OddsMixtureCure
 from curemodels.models.parametric import ParametricCure
 from curemodels.models.promotion_time import PromotionTimeCure
 from curemodels.models.single_index import SingleIndexCure
@@ -33,6 +34,7 @@ __all__ = [
     "KernelMixtureCure",
     "LifeTable",
     "NonparametricCure",
+    "OddsMixtureCure",
     "ParametricCure",
     "Prediction",
     "PromotionTimeCure",

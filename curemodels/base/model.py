@@ -11,10 +11,11 @@ from curemodels.base.results import MODELS, CureResults
 from curemodels.diagnostics.doubts import SEPARATION, report
 from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings, quiet
 from curemodels.estimation.core.plateau import missing_plateau
-from curemodels.estimation.core.sample import Covariates
 from curemodels.estimation.core.scaling import Scaling
-from curemodels.formula import checks, reading
-from curemodels.formula.dataset import Dataset, Recipe
+from curemodels.formula import checks, reading, standard
+from curemodels.formula.dataset import Dataset
+from curemodels.formula.episodes import episodes_in_disguise
+from curemodels.formula.recipe import Recipe
 from curemodels.formula.response import Surv, typical_time
 from curemodels.formula.study import Study, checksum
 from curemodels.formula.terms.design import Design
@@ -26,7 +27,7 @@ from curemodels.inference.uncertainty import ERROR_NAMES, check_cov_kwds, with_e
 _Model = TypeVar("_Model", bound="CureModel")
 
 _OTHER_RESPONSES = {
-    "entry": ("delayed entry", "ParametricCure"),
+    "entry": ("delayed entry or episodes", "CoxMixtureCure or ParametricCure"),
     "interval": ("interval censoring", "ParametricCure"),
     "mixed": ("three-status data", "NonparametricCure, SingleIndexCure or ParametricCure"),
 }
@@ -43,6 +44,8 @@ class CureModel(ModelInterface):
     _negative_times: ClassVar[bool] = False
     _data_options: ClassVar[tuple[str, ...]] = ()  # those that name columns
     _has_cure = True
+    _has_strata: ClassVar[bool] = False
+    _centres_offset = True
     _usual_cause = SEPARATION  # of a fit that runs off
     _latency_intercept = False  # a free baseline takes its place
     _curve_errors: ClassVar[str | None] = None  # set if curves ignore the fit's own replicates
@@ -61,6 +64,7 @@ class CureModel(ModelInterface):
         *,
         threshold: float | None = None,
         background: Any = None,
+        subject: ColumnLike | None = None,
     ) -> None:
         self._options = {**self._options, "weight_type": weight_type}
         if threshold is not None:
@@ -68,7 +72,13 @@ class CureModel(ModelInterface):
         # statsmodels' constructor is not called: it would copy the designs and take their rank.
         if not isinstance(endog, Dataset | Study):
             endog = reading.from_arrays(
-                endog, exog, exog_incidence, self._layout(self._options), weights, background
+                endog,
+                exog,
+                exog_incidence,
+                self._layout(self._options),
+                weights,
+                background,
+                subject,
             )
         self._study = endog if isinstance(endog, Study) else self._prepare(endog)
 
@@ -121,6 +131,10 @@ class CureModel(ModelInterface):
             "weights": weights,
             "eval_env": eval_env,
         }
+        if options.get("subject") is not None and "subject" not in cls._data_options:
+            raise CureDataError(
+                f"{cls.__name__} cannot fit episodes (subject=). Use CoxMixtureCure."
+            )
         rows |= {name: options.get(name) for name in cls._data_options}
         dataset = reading.from_formula(formula, data, cls._layout(options), **rows)
         return cls(dataset, None, None, None, **options)
@@ -136,9 +150,9 @@ class CureModel(ModelInterface):
         design = dataset.recipe.latency
         return design if self._latency_intercept else design.without_intercept()
 
-    def _scale_latency(self, z: Array, dataset: Dataset) -> Scaling:
+    def _scale_latency(self, z: Array, design: Design, weights: Array) -> Scaling:
         """Check the latency design, and standardise it in place."""
-        return _standardise(z, dataset.recipe.latency, dataset.weights, "latency", center=True)
+        return standard.standardise(z, design, weights, "latency")
 
     def _parts(self) -> list[Part]:
         return [self._design_part(part, "", None) for part in ("incidence", "latency")]
@@ -201,19 +215,12 @@ class CureModel(ModelInterface):
         response, weights = dataset.response, dataset.weights
         recipe: Recipe = replace(dataset.recipe, latency=self._latency_design(dataset))
         dataset = replace(dataset, recipe=recipe)
-        x = recipe.incidence.matrix(dataset.columns, len(dataset))
-        z = recipe.latency.matrix(dataset.columns, len(dataset))
-        x_scaling = _standardise(
-            x, recipe.incidence, weights, "incidence", recipe.incidence.has_intercept
-        )
-        z_scaling = self._scale_latency(z, dataset)
-        extras, shape_scaling = recipe.extras(dataset.columns, len(dataset)), None
-        if "shape" in extras:
-            shape_scaling = _standardise(
-                extras["shape"], recipe.others["shape"], weights, "shape", True
-            )
-        sample = dataset.sorted(Covariates(x, z, extras))
+        self._check_terms(recipe)
+        covariates, scaled = standard.learn(dataset, self._scale_latency, self._centres_offset)
+        sample = dataset.sorted(covariates)
         doubts = []
+        if dataset.earlier is None and self._has_cure:
+            doubts += episodes_in_disguise(response, dataset.table, dataset.positions)
         if groups := checks.one_sided_groups(dataset):
             doubts.append(
                 f"Separation: {'; '.join(groups[:5])}. The data cannot show how many in such a "
@@ -230,8 +237,6 @@ class CureModel(ModelInterface):
         return Study(
             formula=dataset.formula,
             recipe=recipe,
-            x_scaling=x_scaling,
-            z_scaling=z_scaling,
             time_name=response.names[-2],
             in_days=response.in_days,
             time_unit=typical_time(response, weights),
@@ -250,8 +255,21 @@ class CureModel(ModelInterface):
             sampled=dataset.sampled,
             threshold=threshold,
             negative_times=self._negative_times,
-            shape_scaling=shape_scaling,
+            episodes=0 if dataset.earlier is None else len(dataset) + len(dataset.earlier),
+            **scaled,
         )
+
+    def _check_terms(self, recipe: Recipe) -> None:
+        name = type(self).__name__
+        if recipe.strata and not self._has_strata:
+            raise CureDataError(
+                f"{name} has no free baseline for strata() to split. Write "
+                f"C({recipe.strata.name[7:]} for a factor, or use CoxMixtureCure."
+            )
+        if self._likelihood is None and recipe.others.keys() & {"x_offset", "z_offset"}:
+            raise CureDataError(
+                f"offset() needs a likelihood, which {name} lacks. Use CoxMixtureCure."
+            )
 
     def _check_response(self, response: Surv) -> None:
         for kind in (response.type, "right" if response.entry is None else "entry"):
@@ -344,10 +362,3 @@ class CureModel(ModelInterface):
         )
         study, estimator = self._study, self._estimator_for(settings.method)
         return Fit(study, description, estimator, estimate, settings, study.sample, **uncertainty)
-
-
-def _standardise(matrix: Array, design: Design, weights: Array, part: str, center: bool) -> Scaling:
-    checks.check_constant(matrix, design.columns, part)
-    scaling = Scaling.of(matrix, weights, design.has_intercept, center)
-    checks.check_rank(scaling.apply(matrix), design.columns, part)
-    return scaling

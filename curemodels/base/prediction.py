@@ -31,7 +31,9 @@ class Predictions:
         ----------
         data : DataFrame or dict, optional
             By default the rows of the fit. A model built from arrays also takes the pair
-            ``(exog, exog_incidence)``. A row with a missing covariate gets NaN.
+            ``(exog, exog_incidence)``. A row with a missing covariate gets NaN. After a fit to
+            episodes, rows that have the subject and both times are paths, with one prediction for
+            each subject; other rows are subjects whose covariates stay as they are.
         which : str
             ``"cure"``
                 The chance of never having the event.
@@ -124,7 +126,7 @@ class Predictions:
         -------
         DataFrame
             Columns ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``, by time; only the first
-            after ``cov_type=None``.
+            after ``cov_type=None``. With strata, by stratum and time.
         """
         return baseline_table(self._fit, times, alpha, simultaneous)
 

@@ -134,6 +134,10 @@ def _scored_rows(fit: Fit, data: Any) -> Sample:
         response, weights = outcomes_at(response, known), np.ones(len(known))
     else:
         raise CureDataError("A model built from arrays scores (endog, exog, exog_incidence).")
+    if np.any(response.entry):
+        raise UnsupportedError(
+            "Scores need rows that start at time zero: no late entry or episodes."
+        )
     study.warn_if_unweighted()
     if response.in_days and not study.in_days:
         study.times(pd.Timedelta(0), response.names[-2])

@@ -13,6 +13,15 @@ from curemodels.inference.fit import Fit
 from curemodels.prediction.margins import average_cure
 
 
+def _check_strata(*fits: Fit) -> None:
+    strata = (fit.study.recipe.strata for fit in fits)
+    if len({frozenset(s.expression.columns if s else ()) for s in strata}) > 1:
+        raise CureDataError(
+            "The fits have different strata(), and so different baselines, whose likelihoods "
+            "cannot be compared. Give them the same strata, or use results.score()."
+        )
+
+
 def _check_rivals(fits: Sequence[Fit]) -> None:
     first = fits[0]
     for place, fit in enumerate(fits):
@@ -27,6 +36,7 @@ def _check_rivals(fits: Sequence[Fit]) -> None:
                 f"{name} has a {kind} likelihood and fit 0 a {first.description.likelihood} one, "
                 "which cannot be compared. Use results.score() instead."
             )
+        _check_strata(fit, first)
         if not fit.study.has_same_outcomes(first.study):
             raise CureDataError(
                 f"{name} and fit 0 were fitted to different rows or outcomes ({fit.study.nobs:g} "
@@ -73,6 +83,7 @@ def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
             "The two fits use different rows or outcomes, so their likelihoods cannot be "
             "compared. Drop the incomplete rows first, and fit both to what is left."
         )
+    _check_strata(fit, restricted)
     df = len(fit.params) - len(restricted.params)
     if df < 1 or not (fit.estimator.nests(restricted.estimator) and _spans(fit, restricted)):
         raise CureDataError(
@@ -89,13 +100,21 @@ def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
 
 def _spans(fit: Fit, other: Fit) -> bool:
     """Whether the other's columns are combinations of these, as age is of bs(age)."""
-    if set(other.names) <= set(fit.names):
+    offsets = [
+        {n: d.columns for n, d in f.study.recipe.others.items() if "offset" in n}
+        for f in (fit, other)
+    ]
+    if set(other.names) <= set(fit.names) and offsets[0] == offsets[1]:
         return True
     rows = thin(np.arange(fit.study.rows), 5000)
     mine, theirs = (r.rows.covariates.take(rows) for r in (fit, other))
     none = np.empty((0, len(rows)))
     shapes = mine.extras.get("shape", none), theirs.extras.get("shape", none)
-    for large, small in (*zip(mine, theirs, strict=True), shapes):
+    pairs = [shapes]
+    for name, large, small in zip(("x_offset", "z_offset"), mine, theirs, strict=True):
+        gap = np.subtract(*(c.extras.get(name, np.zeros(len(rows))) for c in (mine, theirs)))
+        pairs.append((large, np.vstack([small, gap])))
+    for large, small in pairs:
         basis = np.vstack([np.ones(len(rows)), large]).T
         fitted = basis @ np.linalg.lstsq(basis, small.T, rcond=None)[0] if small.size else small.T
         if (np.abs(small.T - fitted) > 1e-6).any():

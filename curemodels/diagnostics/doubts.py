@@ -1,15 +1,23 @@
 """Reasons to distrust a fit that has converged. Each function gives a warning, or none."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureConvergenceWarning, warn
+from curemodels._errors import CureConvergenceWarning, CureDataError, listing, warn
 from curemodels.estimation.core import Array, Sample
-from curemodels.estimation.core.numerics import subject_count, weighted_quantiles
-from curemodels.estimation.core.plateau import short_follow_up
+from curemodels.estimation.core.kaplan_meier import at_risk
+from curemodels.estimation.core.numerics import (
+    TIE_TOLERANCE,
+    step_values,
+    subject_count,
+    weighted_quantiles,
+)
+from curemodels.estimation.core.plateau import missing_plateau, short_follow_up
 from curemodels.formula.dataset import Dataset
+from curemodels.formula.frames.labels import typed
 from curemodels.formula.groups import shown
 from curemodels.inference.fit import Fit
 from curemodels.prediction.evaluate import predict
@@ -105,3 +113,59 @@ def unequal_follow_up(dataset: Dataset, sample: Sample) -> list[str]:
         f"everyone at one time with threshold={math.floor(end / digit) * digit:.3g}, or use "
         "CoxMixtureCure."
     ]
+
+
+def _thin_start(sample: Sample, size: int = 10) -> float | None:
+    """The time by which enough have entered, if much of the hazard may lie before it."""
+    if sample.entry is None:
+        return None
+    counts = sample.counts / min(sample.counts.min(), 1)
+    entries = np.unique(sample.entry)
+    present = at_risk(sample, counts, entries * (1 + 2 * TIE_TOLERANCE) + 1e-300)
+    start = float(entries[(present >= min(size, present.max())).argmax()])
+    times = sample.event_times
+    hazard = np.cumsum(sample.deaths / at_risk(sample, sample.weights, times))
+    seen, later = step_values(times, hazard, np.array(start)), np.flatnonzero(times > start)
+    if not start or not len(later):
+        return None
+    # What came unseen is judged by the rate among the first quarter of the later events.
+    end = later[len(later) // 4]
+    return start if max(seen, start * (hazard[end] - seen) / (times[end] - start)) > 0.15 else None
+
+
+def free_baseline_doubts(dataset: Dataset, sample: Sample, threshold: float | None) -> list[str]:
+    """Warnings of a baseline that is not seen at its start, or at its end in some stratum."""
+    strata, groups = dataset.recipe.strata, {"": sample}
+    if strata:
+        bare = replace(sample, x=sample.x[:0], z=sample.z[:0], extras={}, paths=None)
+        order = np.argsort(codes := sample.extras["stratum"], kind="stable")
+        parts = map(bare.take, np.split(order, np.cumsum(np.bincount(codes))[:-1]))
+        groups = dict(zip(strata.levels or [], parts, strict=True))
+    found = []
+    if strata and (empty := [level for level, rows in groups.items() if not rows.event.any()]):
+        raise CureDataError(
+            f"In {strata.name}, the stratum {listing(empty)} has no events, and so no baseline. "
+            "Merge it with another, or leave it out with subset=."
+        )
+    if thin := {level: end for level, rows in groups.items() if (end := _thin_start(rows))}:
+        start, where = (
+            f"{max(thin.values()):.4g}",
+            f" in the stratum {listing(thin)}" * bool(strata),
+        )
+        entry, time, event = map(typed, dataset.response.names)
+        found.append(
+            f"Too few are at risk before time {start}{where} to show the early hazard, so the cure "
+            "fraction is poorly determined, or holds only for those who get that far. Predict with "
+            f"given={start}; or count from then, with Surv(({entry} - {start}).clip(0), {time} - "
+            f"{start}, {event}) and subset={f'{time} > {start}'!r}; or use ParametricCure."
+        )
+    open_ended = (
+        level for level, rows in groups.items() if threshold is None or rows.time[-1] < threshold
+    )
+    if strata and (short := [level for level in open_ended if missing_plateau(groups[level])]):
+        found.append(
+            f"In {strata.name}, follow-up in the stratum {listing(short)} is too short to show a "
+            "plateau, yet whoever outlasts its last event counts as cured. Merge it with another, "
+            f"or use C({strata.name[7:]} as a term in place of the strata."
+        )
+    return found

@@ -53,6 +53,12 @@ def influence(fit: Fit) -> Influence:
         return np.asarray(((change @ precision) * change).sum(axis=1) / max(free.sum(), 1))
 
     last = np.flatnonzero(sample.status > 0)[-_LAST_EVENTS:]
+    if "stratum" in sample.extras:  # each has a zero tail, of which the smallest matter most
+        events = np.flatnonzero(sample.event)[::-1]
+        _, ends, counts = np.unique(
+            sample.extras["stratum"][events], return_index=True, return_counts=True
+        )
+        last = np.union1d(last, events[ends[np.argsort(counts)[:20]]])
     failed = []
     for row in np.union1d(last, np.argsort(distance())[-_LARGEST:]):
         rest = sample.take(np.delete(np.arange(len(sample)), row))

@@ -63,7 +63,7 @@ class _Process:
             found.level,
         )
         value, on_params, on_level = (np.nan_to_num(part, posinf=0.0, neginf=0.0) for part in parts)
-        return value[:, 0], on_params, on_level, self.curves.steps("baseline", times[:, 0])
+        return value[:, 0], on_params, on_level, self.curves.steps("baseline", times)[:, 0]
 
     def paths(self, changes: Array, refitted: bool) -> Array:
         """The process (time, corner, draw) under weights ``changes``, and the refit they cause."""
@@ -95,9 +95,11 @@ class _Process:
             past += self.below[:, start:end] @ finished[start:end]
             hazard, on_params, on_level, step = self._hazard(np.array([[time]]))
             path[:] = past - (self.below[:, end:] * hazard[end:]) @ share[end:]
-            path -= (exposed[:, end:] @ on_params[end:]) @ latency + (
-                exposed[:, end:] @ on_level[end:]
-            ) * levels[step]
+            path -= (exposed[:, end:] @ on_params[end:]) @ latency
+            if len(step) == 1:
+                path -= (exposed[:, end:] @ on_level[end:]) * levels[step]
+            else:  # each stratum is at its own step
+                path -= exposed[:, end:] @ (on_level[end:] * levels[step[end:]])
             start = end
         return paths / np.sqrt(sample.weights.sum())
 

@@ -7,8 +7,8 @@ from scipy import special
 from curemodels._errors import UnsupportedError
 from curemodels.diagnostics.result import Finding, warn_unless_converged
 from curemodels.estimation.core import Array, quiet
-from curemodels.estimation.core.numerics import tail_sum
-from curemodels.estimation.stepwise.likelihood import StepEstimator, StepLikelihood, by_level
+from curemodels.estimation.stepwise.estimator import StepEstimator
+from curemodels.estimation.stepwise.likelihood import StepLikelihood
 from curemodels.inference.fit import Fit
 from curemodels.inference.sandwich import independent_units
 
@@ -24,13 +24,11 @@ def _likelihood(fit: Fit) -> tuple[StepLikelihood, Array]:
 def schoenfeld(fit: Fit) -> pd.DataFrame:
     """Each event's covariates less their mean among the uncured at risk."""
     likelihood, point = _likelihood(fit)
-    sample, (terms, risk, _) = fit.rows, likelihood.state(point)
-    exposed = -sample.weights * terms.hazard * risk
-    means = np.nan_to_num(sample.at_risk(sample.z * exposed) / sample.at_risk(exposed))
-    values = (terms.gap * (sample.z - means[:, sample.step - 1])).T * fit.study.z_scaling.scale
-    table = pd.DataFrame(
-        sample.unsort(values), fit.study.data.index, fit.study.recipe.latency.columns
-    )
+    chain, visits, sample = likelihood.chain(point), likelihood.visits, fit.rows
+    means = np.nan_to_num(chain.exposed(chain.pieces.covariates.z) / chain.exposed(np.ones((1, 1))))
+    values = chain.by_subject((chain.terms.gap * (visits.rows.z - means[:, visits.slot])).T)
+    values = sample.unsort(values * fit.study.z_scaling.scale)
+    table = pd.DataFrame(values, fit.study.data.index, fit.study.recipe.latency.columns)
     return table[sample.unsort(sample.event)]
 
 
@@ -38,29 +36,13 @@ def _trend_scores(fit: Fit) -> tuple[Array, Array, Array]:
     """The score for a trend in each latency effect, each row's efficient part in it, and the
     observed information on the trend that is left once all else is estimated."""
     likelihood, point = _likelihood(fit)
-    sample, (t, risk, hazard) = fit.rows, likelihood.state(point)
-    jumps, deaths, step = point[likelihood.size :], sample.deaths, likelihood.step
-    rank = ((np.cumsum(deaths) - deaths / 2) / deaths.sum() - 0.5)[: len(jumps)]
-    # How the trend moves a row's cumulative hazard and the logarithm of its jump.
-    a, b = risk * np.append(0.0, np.cumsum(jumps * rank))[step], np.append(0.0, rank)[step]
-    gap_gap, inc_gap, hazard_gap = (0.0 if v is None else v for v in t[-3:])
-    on_hazard, on_gap = t.hazard_hazard * a + hazard_gap * b, hazard_gap * a + gap_gap * b
-    scores, weighted = sample.z * (t.hazard * a + t.gap * b), sample.z * sample.weights
-
-    def summed(values: Array) -> Array:
-        return np.array([likelihood.by_step(row * values) for row in weighted])
-
-    on_jumps = summed(on_gap) / jumps + rank * tail_sum(summed(t.hazard * risk))
-    slopes = [
-        (weighted * (t.inc_hazard * a + inc_gap * b)) @ sample.x.T,
-        (weighted * (on_hazard * hazard + on_gap + t.hazard * a)) @ sample.z.T,
-        summed(on_hazard * risk) + by_level(on_jumps),
-    ]
-    linear, cross = likelihood.linearise(point), np.hstack(slopes).T
-    shift = linear.solve(cross)
-    bend = t.hazard * risk * np.append(0.0, np.cumsum(jumps * rank**2))[step]
-    information = -(weighted * (on_hazard * a + on_gap * b + bend)) @ sample.z.T - cross.T @ shift
-    return scores @ sample.weights, scores.T + linear.scores @ shift, information
+    sample, line, chain = fit.rows, likelihood.timeline, likelihood.chain(point)
+    rank = (np.cumsum(sample.deaths) - sample.deaths / 2) / sample.deaths.sum() - 0.5
+    course = line.slotted(rank[np.searchsorted(sample.event_times, line.times[line.is_step])])
+    scores, bend, cross = chain.effects(course)
+    scores, linear = chain.by_subject(scores.T), likelihood.linearise(point)
+    shift = linear.solve(cross.T)
+    return sample.weights @ scores, scores + linear.scores @ shift, -bend - cross @ shift
 
 
 @quiet

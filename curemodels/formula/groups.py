@@ -19,7 +19,8 @@ def read_right_censored(caller: str, formula: str, data: Any, **arguments: Any) 
     dataset = reading.from_formula(formula, data, "single", **arguments)
     if dataset.response.type != "right" or dataset.response.entry is not None:
         raise CureDataError(
-            f"{caller} needs Surv(time, event). For other outcomes, fit ParametricCure."
+            f"{caller} needs Surv(time, event), and takes no delayed entry, episodes or intervals. "
+            "For those, fit ParametricCure, and see its plot_survival()."
         )
     checks.check_times(dataset.response)
     return dataset
@@ -28,7 +29,9 @@ def read_right_censored(caller: str, formula: str, data: Any, **arguments: Any) 
 def formula_groups(dataset: Dataset) -> dict[str, pd.Series]:
     """The value of each of the formula's factors, as a column."""
     found = {}
-    for name, factor in dataset.recipe.latency.factors.items():
+    if "z_offset" in dataset.recipe.others:
+        raise CureDataError("offset() needs a model with a likelihood. Leave it out here.")
+    for name, factor in dataset.recipe.factors("curves").items():
         values = factor.values(dataset.columns)
         if factor.levels is not None:
             found[name] = pd.Series(

@@ -1,18 +1,21 @@
 """Build a `Dataset` from a formula and a table, or from arrays."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, check_choice
-from curemodels.formula.dataset import Dataset, Population, Recipe
+from curemodels._errors import CureDataError, brief, check_choice
+from curemodels.formula import episodes
+from curemodels.formula.dataset import Dataset
 from curemodels.formula.frames import labels
 from curemodels.formula.frames.alignment import align
 from curemodels.formula.frames.cleaning import is_numeric
 from curemodels.formula.frames.table import Table
 from curemodels.formula.outcome import Outcome, without_gaps
+from curemodels.formula.recipe import Population, Recipe
 from curemodels.formula.response import Surv, outcomes_at
 from curemodels.formula.rows import Rows
 from curemodels.formula.subset import select
@@ -20,6 +23,9 @@ from curemodels.formula.terms import algebra, syntax
 from curemodels.formula.terms.algebra import Side
 from curemodels.formula.terms.design import Design, Factor, check_size, reference_place
 from curemodels.formula.terms.expression import Columns, Expression
+from curemodels.formula.terms.parts import parts_of, without_specials
+
+_PLAIN = {"offset": len, "strata": len}  # the name of an array's column is no call
 
 
 def from_formula(
@@ -33,6 +39,7 @@ def from_formula(
     background: Any = None,
     eval_env: Any = 0,
     shape: Any = None,
+    subject: Any = None,
 ) -> Dataset:
     """Evaluate a formula on a table."""
     check_choice("missing", missing, ("drop", "raise"))
@@ -42,14 +49,14 @@ def from_formula(
         [Expression.parse(code, table, caller) for code in formula.response], formula.response_type
     )
     taken = [name for e in outcome.expressions for name in e.columns]
-    taken += [name for name in (weights, background) if isinstance(name, str)]
+    taken += [name for name in (weights, background, subject) if isinstance(name, str)]
     dot = [syntax.code_of(n) for n in table.others(taken)] if "." in f"{text}{shape}" else []
     written = [algebra.expand(side, dot) for side in formula.sides]
     for code in (code for side in written for code in side.removed):
         Expression.parse(code, table, caller)  # a misspelt name would leave its column in
-    sides = _parts(written[0], written[1] if written[1:] else None, layout)
+    sides = parts_of(written[0], written[1] if written[1:] else None, layout, caller)
     if shape is not None and (on_shape := algebra.expand(syntax.terms_alone(shape), dot)).terms:
-        sides["shape"] = Side(on_shape.terms)
+        sides["shape"] = without_specials(on_shape, caller)
     codes = dict.fromkeys(code for side in sides.values() for term in side.terms for code in term)
     terms = {code: Expression.parse(code, table, caller) for code in codes}
 
@@ -63,7 +70,8 @@ def from_formula(
     columns, amounts = _gather(rows, terms, weights, None if population else background)
     response = outcome.response(rows, outcome_columns)
     rows.report_gaps(missing)
-    dataset = _finish(rows, text, outcome, response, sides, terms, columns, amounts)
+    response, subjects = _subjects(rows, response, subject)
+    dataset = _finish(rows, text, outcome, response, sides, terms, columns, amounts, layout)
     if population:
         factors = {f"matched {name}": Factor(name, e) for name, e in matched.items()}
         dataset.recipe.others["population"] = Design(factors, [])
@@ -74,13 +82,17 @@ def from_formula(
     name = weights if isinstance(weights, str) else getattr(weights, "name", None)
     if isinstance(name, str) and name in table and (name is weights or weights.equals(table[name])):
         dataset.recipe.weights = name
-    return dataset
+    dataset.recipe.subject = subject if isinstance(subject, str) else None
+    return dataset if subjects is None else dataset.by_subject(subjects)
 
 
-def _parts(first: Side, second: Side | None, layout: syntax.Layout) -> dict[str, Side]:
-    latency, incidence = syntax.arrange(first, second, layout)
-    # The latency part always takes an intercept here, so that factors keep a reference level.
-    return {"z": Side(latency.terms), "x": incidence}
+def _subjects(rows: Rows, response: Surv, subject: Any) -> tuple[Surv, pd.Series | None]:
+    """The outcomes of the subjects who have all their episodes, and whose each row is."""
+    if subject is None:
+        return response, None
+    name = subject if isinstance(subject, str) else "subject"
+    subjects = episodes.read_subjects(rows.raw(rows.table.per_row(subject, name), name), name)
+    return episodes.whole_subjects(rows, response, subjects), subjects[rows.keep]
 
 
 def new_outcomes(recipe: Recipe, data: Any) -> tuple[np.ndarray, Surv, np.ndarray]:
@@ -93,7 +105,13 @@ def new_outcomes(recipe: Recipe, data: Any) -> tuple[np.ndarray, Surv, np.ndarra
 
 
 def from_arrays(
-    endog: Any, exog: Any, exog_incidence: Any, layout: syntax.Layout, weights: Any, background: Any
+    endog: Any,
+    exog: Any,
+    exog_incidence: Any,
+    layout: syntax.Layout,
+    weights: Any,
+    background: Any,
+    subject: Any,
 ) -> Dataset:
     """Name the columns of two arrays, and treat them as the terms of a formula."""
     if isinstance(background, Population):
@@ -105,15 +123,16 @@ def from_arrays(
     table = Table(pd.DataFrame(frame, pd.RangeIndex(len(endog))), keeps=True).labelled(index)
     terms = {name: Expression.of_column(name) for name in frame if not _is_ones(frame[name])}
     both = [Side(tuple((n,) for n in names if n in terms)) for names in (latency, incidence)]
-    sides = _parts(both[0], None if exog_incidence is None else both[1], layout)
+    sides = parts_of(both[0], None if exog_incidence is None else both[1], layout, _PLAIN)
 
     rows = Rows(table)
     columns, amounts = _gather(rows, terms, weights, background)
     response = without_gaps(outcomes_at(endog, np.flatnonzero(rows.keep)), rows)
     rows.report_gaps("drop")
-    dataset = _finish(rows, None, Outcome(), response, sides, terms, columns, amounts)
+    response, subjects = _subjects(rows, response, subject)
+    dataset = _finish(rows, None, Outcome(), response, sides, terms, columns, amounts, layout)
     dataset.recipe.array_columns = [latency, incidence]
-    return dataset
+    return dataset if subjects is None else dataset.by_subject(subjects)
 
 
 def match_arrays(endog: Any, *designs: Any) -> tuple[Surv, list[Any], pd.Index | None]:
@@ -174,6 +193,7 @@ def _finish(
     terms: Mapping[str, Expression],
     columns: Columns,
     amounts: list[np.ndarray | None],
+    layout: syntax.Layout,
 ) -> Dataset:
     clean, table, positions = rows.complete(columns), rows.table, rows.positions
     used = (terms[code] for side in sides.values() for term in side.terms for code in term)
@@ -183,7 +203,7 @@ def _finish(
             labels.warn_of_case(column, name)
             if name in bare:
                 labels.warn_of_numbers(column, name)
-    others = _designs(rows, sides, terms, clean)
+    others = _designs(rows, sides, terms, clean, layout)
     latency, incidence = others.pop("z"), others.pop("x")
     others = {name: design.without_intercept() for name, design in others.items()}
     weights, background = (None if values is None else values[rows.keep] for values in amounts)
@@ -205,11 +225,16 @@ def _finish(
 
 
 def _designs(
-    rows: Rows, sides: Mapping[str, Side], terms: Mapping[str, Expression], columns: Columns
+    rows: Rows,
+    sides: Mapping[str, Side],
+    terms: Mapping[str, Expression],
+    columns: Columns,
+    layout: syntax.Layout,
 ) -> dict[str, Design]:
     factors = {code: Factor(code, e, width=e.declared_width) for code, e in terms.items()}
     contrasts, count = {}, int(rows.keep.sum())
-    for side in sides.values():  # before any basis is built
+    coded = {name: side for name, side in sides.items() if name != "stratum"}
+    for side in coded.values():  # before any basis is built
         check_size(side, factors, count)
     for code in dict.fromkeys(
         code for side in sides.values() for term in side.terms for code in term
@@ -217,4 +242,15 @@ def _designs(
         factors[code], contrasts[code] = Factor.learn(code, terms[code], columns)
         if reference_place(contrasts[code]) is not None:
             factors[code].check_reference(contrasts[code], Rows(rows.table).read([terms[code]]))
-    return {name: Design.learn(side, factors, contrasts, count) for name, side in sides.items()}
+    for code in (t[0] for name, side in coded.items() if "offset" in name for t in side.terms):
+        if factors[code].levels or factors[code].width > 1:
+            raise CureDataError(
+                f"{brief(code)} must be one number for each row. Convert its column."
+            )
+    designs = {}
+    for (code,) in sides["stratum"].terms if "stratum" in sides else ():
+        if len(factors[code].levels or []) > 1:
+            designs["stratum"] = Design({code: factors[code]}, [])
+            if layout == "incidence":  # a promotion time's baseline has a height, too
+                coded["x"] = replace(coded["x"], terms=(*coded["x"].terms, (code,)))
+    return designs | {n: Design.learn(side, factors, contrasts, count) for n, side in coded.items()}

@@ -11,8 +11,11 @@ import pandas as pd
 from curemodels._errors import CureDataError, UnsupportedError, brief, listing, warn
 from curemodels.estimation.core import Array, Covariates, Sample
 from curemodels.estimation.core.scaling import Scaling
-from curemodels.formula.dataset import Dataset, Needs, Recipe
-from curemodels.formula.frames.cleaning import as_series
+from curemodels.formula import standard
+from curemodels.formula.dataset import Dataset
+from curemodels.formula.episodes import Earlier
+from curemodels.formula.frames.cleaning import as_series, take
+from curemodels.formula.recipe import Needs, Recipe
 from curemodels.formula.rows import Rows
 from curemodels.formula.terms import probes
 from curemodels.formula.threshold import read_times
@@ -45,6 +48,8 @@ class Study:
     threshold: float | None = None
     negative_times: bool = False  # whether the model allows them
     shape_scaling: Scaling | None = None
+    offset_centre: float = 0.0  # taken off the latency's offset, for a baseline to absorb
+    episodes: int = 0  # how many rows there are, if they make up fewer subjects
 
     @property
     def data(self) -> Dataset:
@@ -77,7 +82,11 @@ class Study:
         return replace(self, dataset=None, sample=None)
 
     def covariates(
-        self, columns: Mapping[str, pd.Series], rows: int, needs: Needs = "all"
+        self,
+        columns: Mapping[str, pd.Series],
+        rows: int,
+        needs: Needs = "all",
+        earlier: Earlier | None = None,
     ) -> Covariates:
         """Standardised designs. The latency part is zero unless it is needed."""
         x = self.x_scaling.apply(self.recipe.incidence.matrix(columns, rows))
@@ -87,7 +96,13 @@ class Study:
         if self.shape_scaling:
             self.shape_scaling.apply(extras["shape"])
         z = self.z_scaling.apply(self.recipe.latency.matrix(columns, rows))
-        return Covariates(x, z, extras)
+        if "z_offset" in extras:
+            extras["z_offset"] -= self.offset_centre
+        if not earlier:
+            return Covariates(x, z, extras)
+        early, offset = standard.earlier_designs(self.recipe, earlier)
+        path = self.z_scaling.apply(early), offset - self.offset_centre
+        return standard.with_paths(Covariates(x, z, extras), earlier, *path)
 
     @property
     def is_followed_from_zero(self) -> bool:
@@ -115,8 +130,8 @@ class Study:
         """The designs of a population with one covariate set to each level, and its weights."""
         self._learn_terms()
         if data is None:
-            columns = (self.data.with_value(name, level) for level in levels)
-            return [self.covariates(c, self.rows, needs) for c in columns], self.data.weights
+            changed = (self.data.with_value(name, level) for level in levels)
+            return [self.covariates(c, self.rows, needs, e) for c, e in changed], self.data.weights
         if name not in self.recipe.readings:
             raise CureDataError(
                 f"{name!r} is not among the covariates, {listing(self.recipe.readings)}."
@@ -124,14 +139,19 @@ class Study:
         table = self.recipe.table(data)
         wanted = {n for expression in self.recipe.expressions(needs) for n in expression.columns}
         others = {n: as_series(table[n], n) for n in self.recipe.readings if n in wanted - {name}}
+        if episodes := self.recipe.arrangement(table):
+            times = (n for e in self.recipe.outcome.expressions[:2] for n in e.columns)
+            others |= {n: as_series(table[n], n) for n in (str(self.recipe.subject), *times)}
         found = [self.read({**others, name: [level] * len(table)}, needs)[1:] for level in levels]
-        weights = self.recipe.read_weights(Rows(table))
+        weights = self.recipe.read_weights(Rows(table))[episodes.last if episodes else slice(None)]
         self.warn_if_unweighted()
         used = functools.reduce(np.intersect1d, [r for r, _ in found], np.flatnonzero(weights >= 0))
         if not weights[used].sum():
             raise CureDataError("No row of data has every covariate, so nothing can be averaged.")
-        if len(used) < len(table):
-            warn(f"{len(table) - len(used)} incomplete rows of data are left out of the averages.")
+        if len(used) < len(weights):
+            warn(
+                f"{len(weights) - len(used)} incomplete rows of data are left out of the averages."
+            )
         return [c.take(np.searchsorted(rows, used)) for rows, c in found], weights[used]
 
     def warn_if_unweighted(self) -> None:
@@ -153,7 +173,9 @@ class Study:
                 )
         table = None if data is None else self.recipe.table(data)
         column = self.data.column(given, name) if table is None else table.per_row(given, name)
-        return np.asarray(self.times(as_series(column, name), name).to_numpy(dtype=float))
+        times = np.asarray(self.times(as_series(column, name), name).to_numpy(dtype=float))
+        episodes = None if table is None else self.recipe.arrangement(table)
+        return times[episodes.last] if episodes else times
 
     def _learn_terms(self) -> None:
         """Learn from the rows what an old file did not keep. Loading must evaluate nothing."""
@@ -163,10 +185,13 @@ class Study:
 
     def at_zero(self) -> Covariates:
         """One subject whose covariates are all zero."""
-        scalings = self.x_scaling, self.z_scaling
+        scalings, extras = (self.x_scaling, self.z_scaling), {}
         x, z = (s.apply(np.eye(len(s.scale), 1) * s.intercept) for s in scalings)
-        shape = self.shape_scaling
-        return Covariates(x, z, {"shape": -(shape.center / shape.scale)[:, None]} if shape else {})
+        if self.shape_scaling:
+            extras["shape"] = self.shape_scaling.apply(np.zeros((len(self.shape_scaling.scale), 1)))
+        if self.offset_centre:
+            extras["z_offset"] = np.array([-self.offset_centre])
+        return Covariates(x, z, extras)
 
     def has_same_outcomes(self, other: "Study") -> bool:
         """Whether both were fitted to the same times, events and weights."""
@@ -178,7 +203,20 @@ class Study:
             return self.data.index, self.sorted_rows.order, self.sorted_rows.covariates
         self._learn_terms()
         index, rows, columns = self.recipe.read(data, needs)
-        return index, rows, self.covariates(columns, len(rows), needs)
+        if not (
+            self.recipe.subject and (episodes := self.recipe.arrangement(self.recipe.table(data)))
+        ):
+            return index, rows, self.covariates(columns, len(rows), needs)
+        whole = episodes.of_whole_subjects(rows)
+        columns = {
+            name: take(column, np.searchsorted(rows, whole.rows))
+            for name, column in columns.items()
+        }
+        if len(whole.rows):
+            self.recipe.check_fixed(columns, whole)
+        columns, earlier = whole.split(columns, whole.rows)
+        subjects = episodes.index.get_indexer(whole.index)
+        return episodes.index, subjects, self.covariates(columns, len(subjects), needs, earlier)
 
 
 def checksum(sample: Sample) -> Array:

@@ -69,7 +69,14 @@ def diagnostic_figure(fit: Fit) -> "Figure":
     """Draw one page of the main plots, leaving out those that have no meaning for the fit."""
     study, data = fit.study, fit.study.data
     complete = {name: column for name, column in data.columns.items() if not column.hasnans}
-    by = next((n for n, c in complete.items() if data.is_factor(n) and c.nunique() <= 4), None)
+    by = next(
+        (
+            n
+            for n, c in complete.items()
+            if data.is_factor(n) and c.nunique() <= 4 and not data.changes(n)
+        ),
+        None,
+    )
     panels: list[Any] = [lambda ax: survival_figure(fit, by=by, ax=ax)]
     terms = study.recipe.expressions(study.cure_needs)
     if (variables := cure_variables(fit)) and not any(e.by_row is False for e in terms):

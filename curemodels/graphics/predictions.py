@@ -113,6 +113,8 @@ def survival_figure(
 
 def _row_labels(fit: Fit, data: Any, index: pd.Index) -> list[str]:
     """The rows' names if they have any, or else the covariates in which they differ."""
+    if index.name is not None and index.name == fit.study.recipe.subject:
+        return [f"{index.name} {label}" for label in index]
     columns = fit.study.recipe.read(data)[2]
     differing = {name: c for name, c in columns.items() if len(c) == 1 or c.nunique() > 1}
     if index.dtype.kind not in "iu" or not differing:
@@ -173,7 +175,13 @@ def cure_variables(fit: Fit) -> list[str]:
 
 def baseline_figure(fit: Fit, times: Any, alpha: float, simultaneous: bool, ax: Any) -> "Figure":
     """Draw `baseline` with its band."""
-    at, steps = curve_times(fit, times, 500)
-    table = subject_bands(fit, baseline_subject(fit), Baseline(at), alpha, simultaneous)[:, 0]
+    (at, steps), strata = curve_times(fit, times, 500), fit.study.recipe.strata
+    table = subject_bands(fit, baseline_subject(fit), Baseline(at), alpha, simultaneous)
     labels = fit.study.time_label, f"{fit.some_curves.baseline_name}\nat covariates zero"
-    return curves.plot_lines(at, [curves.Line(None, table)], steps, labels, None, ax).figure.figure
+    names = [groups.shown(level) for level in strata.levels or []] if strata else [None]
+    lines = [
+        curves.Line(name if len(names) <= 28 else None, table[:, i]) for i, name in enumerate(names)
+    ]
+    return curves.plot_lines(
+        at, lines, steps, labels, strata.name if strata else None, ax
+    ).figure.figure

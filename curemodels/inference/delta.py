@@ -13,6 +13,7 @@ from curemodels.estimation.core.covariance import Gradient, MarkovCovariance, no
 from curemodels.estimation.core.curves import LinearForm, RegressionCurves
 from curemodels.estimation.core.estimator import Estimate, Estimator
 from curemodels.estimation.core.numerics import times_or_zero
+from curemodels.estimation.core.paths import PathCurves
 from curemodels.inference.sandwich import Sandwich
 
 _STEP = 1e-5
@@ -64,6 +65,8 @@ def partials(curves: RegressionCurves, function: Callable[[RegressionCurves], Ar
 
 
 def _gradient(curves: RegressionCurves, form: LinearForm) -> Gradient:
+    if isinstance(curves, PathCurves):
+        return curves.gradient(form)
     x, z = curves.covariates
     rows, (m, J) = curves.covariates.size, form.times.shape[1:]
     times = form.times.reshape(len(form.times), -1)
@@ -91,8 +94,9 @@ def _gradient(curves: RegressionCurves, form: LinearForm) -> Gradient:
 def _total(curves: RegressionCurves, form: LinearForm, weights: Array) -> sparse.csc_array:
     """The gradients of weighted sums over subjects; each touches few of the baseline's steps."""
     m = form.times.shape[1]
-    params, steps, slopes = (part.reshape(len(weights), m, -1) for part in _gradient(curves, form))
-    if len(form.times) == 1:  # the subjects share their times, and so their steps
+    parts = _gradient(curves, form)
+    params, steps, slopes = (part.reshape(len(weights), m, part.shape[1]) for part in parts)
+    if len(form.times) == 1 and (steps == steps[0]).all():  # the subjects share their steps
         steps, slopes = steps[:1], np.tensordot(weights, slopes, 1)[None]
     else:
         slopes = slopes * weights[:, None, None]

@@ -166,7 +166,8 @@ class Fit:
         if not (replace(self.rows, background=None) if matched else self.rows).is_plain:
             raise UnsupportedError(
                 f"{what} follows each subject from time zero to a known event time, so it has no "
-                "meaning under interval or left censoring, delayed entry or a background hazard."
+                "meaning under interval or left censoring, delayed entry, episodes or a background "
+                "hazard."
             )
         return self.rows
 

@@ -22,7 +22,7 @@ def independent_units(sample: Sample, groups: Array | None) -> sparse.csr_array:
 
 
 class Sandwich:
-    """The covariance of coefficients and baseline, as a sum over independent units."""
+    """The covariance of coefficients and baseline, from sums over independent units, or solves."""
 
     def __init__(self, linearisation: Linearisation, units: sparse.csr_array) -> None:
         self.linearisation, self.units = linearisation, units
@@ -34,8 +34,23 @@ class Sandwich:
     @cached_property
     def params(self) -> Array:
         """The covariance of the coefficients."""
-        influence = self._influence(np.eye(self.size + self.steps, self.size))
+        basis = np.eye(self.size + self.steps, self.size)
+        if self.linearisation.is_inverse:
+            return self.linearisation.solve(basis)[: self.size]
+        influence = self._influence(basis)
         return influence.T @ influence
+
+    def _times(self, gradients: Array) -> Array:
+        """The covariance times some columns."""
+        if self.linearisation.is_inverse:
+            return self.linearisation.solve(gradients)
+        return self.linearisation.response(self.units.T @ self._influence(gradients))
+
+    def _variances(self, gradients: Array) -> Array:
+        if self.linearisation.is_inverse:
+            return np.asarray(np.einsum("km,km->m", gradients, self._times(gradients)))
+        influence = self._influence(gradients)
+        return np.asarray(np.einsum("nm,nm->m", influence, influence))
 
     def _influence(self, gradients: Array) -> Array:
         return np.asarray(self.units @ self.linearisation.influence(gradients))
@@ -45,7 +60,17 @@ class Sandwich:
         if not self.steps:
             return normal_error(self.params, rng)
         changes = self.units.T @ rng.standard_normal((self.units.shape[0], 1))
-        return self.linearisation.response(changes)[:, 0]
+        error = self.linearisation.response(changes)[:, 0]
+        if (
+            self.linearisation.is_inverse
+        ):  # the scores then serve for the baseline's own noise alone
+            error += self._following @ (normal_error(self.params, rng) - error[: self.size])
+        return error
+
+    @cached_property
+    def _following(self) -> Array:
+        """How everything moves with the coefficients."""
+        return self._times(np.eye(self.size + self.steps, self.size)) @ np.linalg.inv(self.params)
 
     def _joint(self, knots: Array) -> tuple[Array, Array]:
         """The covariance of the coefficients and the baseline at ``knots``, or at more steps."""
@@ -54,8 +79,7 @@ class Sandwich:
             joint = np.empty((len(entries), len(entries)))
             for part in chunks(len(entries), self._block):
                 basis = np.arange(self.size + self.steps)[:, None] == entries[part]
-                changes = self.units.T @ self._influence(basis.astype(float))
-                joint[:, part] = self.linearisation.response(changes)[entries]
+                joint[:, part] = self._times(basis.astype(float))[entries]
             self._known = knots, joint
         return self._known
 
@@ -70,8 +94,7 @@ class Sandwich:
         variance = np.empty(count)
         if count <= 2 * len(knots) or len(knots) > 3000:
             for rows in chunks(count, self._block):
-                influence = self._influence(gradient.dense(rows, steps, self.steps))
-                variance[rows] = np.einsum("nm,nm->m", influence, influence)
+                variance[rows] = self._variances(gradient.dense(rows, steps, self.steps))
             return variance
         # Many quantities share few times, so their joint covariance serves all.
         knots, joint = self._joint(knots)

@@ -50,8 +50,8 @@ class KernelModel(CureModel):
     def _latency_design(self, dataset: Dataset) -> Design:
         return smoothing_design(dataset)
 
-    def _scale_latency(self, z: Array, dataset: Dataset) -> Scaling:
-        checks.check_constant(z, dataset.recipe.latency.columns, "smoothed")
+    def _scale_latency(self, z: Array, design: Design, weights: Array) -> Scaling:
+        checks.check_constant(z, design.columns, "smoothed")
         return Scaling(np.zeros(len(z)), np.ones(len(z)))  # bandwidths are in the user's units
 
     def _data_doubts(self, dataset: Dataset, sample: Sample) -> list[str]:

@@ -5,13 +5,22 @@ from typing import Any
 
 from curemodels._errors import check_choice
 from curemodels.base.model import CureModel
+from curemodels.diagnostics.doubts import free_baseline_doubts
 from curemodels.diagnostics.proportional import ph_test, schoenfeld
 from curemodels.estimation.core import Estimate
+from curemodels.estimation.core.sample import Sample
 from curemodels.estimation.stepwise.ties import heavy_ties
+from curemodels.formula.dataset import Dataset
 
 
 class StepModel(CureModel):
     """A model that chooses a likelihood for tied times."""
+
+    _responses = ("entry",)
+    _has_strata = True
+
+    def _data_doubts(self, dataset: Dataset, sample: Sample) -> list[str]:
+        return free_baseline_doubts(dataset, sample, self._options.get("threshold"))
 
     def _choose_ties(self, ties: str) -> bool:
         """Whether the likelihood is the discrete one. Refits and saved files keep the choice."""

@@ -1,8 +1,7 @@
 """The Cox mixture cure model."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -10,19 +9,17 @@ import pandas as pd
 from curemodels._errors import UnsupportedError, check_choice, warn
 from curemodels._types import ColumnLike, LinkLike, Times, Values
 from curemodels.diagnostics.doubts import near_separation
-from curemodels.diagnostics.latency import latency_test
-from curemodels.estimation.core import Estimate, links, quiet
+from curemodels.estimation.core import quiet
 from curemodels.estimation.core.numerics import step_values
 from curemodels.estimation.stepwise.cox_mixture import CoxMixture
 from curemodels.formula.response import Surv
 from curemodels.inference import intervals
-from curemodels.inference.fit import Fit, Part
-from curemodels.models._meanings import incidence_meaning
-from curemodels.models._steps import StepModel
+from curemodels.inference.fit import Fit
+from curemodels.models._mixture import StepMixture
 from curemodels.prediction.requests import baseline_frame, check_times
 
 
-class CoxMixtureCure(StepModel):
+class CoxMixtureCure(StepMixture):
     r"""A binary regression for who is uncured, and proportional hazards for when they fail.
 
     .. math:: S(t \mid x, z) = 1 - p + p \exp\{-\Lambda(t) e^{z'\beta}\}, \quad p = g^{-1}(x'\gamma)
@@ -32,7 +29,7 @@ class CoxMixtureCure(StepModel):
     Parameters
     ----------
     endog : Surv
-        Right-censored outcomes.
+        Right-censored outcomes, with any delayed entry.
     exog : array_like, optional
         The latency design, z.
     exog_incidence : array_like, optional
@@ -50,6 +47,9 @@ class CoxMixtureCure(StepModel):
         Count whoever is event-free at this time as cured, even if an event comes later.
     weight_type : {"frequency", "sampling"}
         With survey or propensity weights, each row is one subject and the errors are robust.
+    subject : str or array_like, optional
+        With ``Surv(start, stop, event)``, the column that says whose episode each row is. Latency
+        covariates may then change from one episode to the next.
 
     References
     ----------
@@ -67,7 +67,6 @@ class CoxMixtureCure(StepModel):
 
     _title = "Cox mixture cure model"
     _methods: ClassVar[dict[str, int]] = {"newton": 200, "em": 5000, "pseudo": 200}
-    _estimator: CoxMixture
 
     def __init__(
         self,
@@ -81,19 +80,20 @@ class CoxMixtureCure(StepModel):
         ties: str = "auto",
         threshold: float | None = None,
         weight_type: str = "frequency",
+        subject: ColumnLike | None = None,
     ) -> None:
-        if not isinstance(zero_tail, bool | np.bool_):
-            raise ValueError(f"zero_tail must be True or False, not {zero_tail!r}.")
-        if threshold is not None and not zero_tail:
-            raise ValueError(
-                "A threshold ends the curve of the uncured, so it needs zero_tail=True."
+        shared = {"threshold": threshold, "weight_type": weight_type, "subject": subject}
+        self._set_up((endog, exog, exog_incidence, weights), link, zero_tail, ties, 0.0, **shared)
+
+    def _check_simple(self, what: str, remedy: str) -> None:
+        if not self._study.sorted_rows.is_simple:
+            raise UnsupportedError(
+                f"{what} has no form for delayed entry, episodes, strata or offsets. Use {remedy}."
             )
-        self._options = {"link": link, "zero_tail": bool(zero_tail)}
-        resolved = links.resolve(link, links.PROBABILITY_LINKS)
-        super().__init__(endog, exog, exog_incidence, weights, weight_type, threshold=threshold)
-        self._estimator = CoxMixture(resolved, bool(zero_tail), self._choose_ties(ties))
 
     def _check_fit(self, method: str) -> None:
+        if method == "pseudo":
+            self._check_simple("method='pseudo'", "method='newton'")
         if method == "pseudo" and self._estimator.discrete and not self._ties_chosen:
             raise UnsupportedError(
                 "method='pseudo' has no form for ties='discrete'. Use method='newton'."
@@ -101,9 +101,6 @@ class CoxMixtureCure(StepModel):
 
     def _estimator_for(self, method: str) -> CoxMixture:
         return replace(self._estimator, discrete=False) if method == "pseudo" else self._estimator
-
-    def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
-        return {**super()._specials(estimate), "latency_test": latency_test}
 
     def _doubts(self, fit: Fit) -> list[str]:
         if fit.estimator.discrete == self._estimator.discrete:
@@ -113,24 +110,8 @@ class CoxMixtureCure(StepModel):
             "method='newton'."
         ]
 
-    def _parts(self) -> list[Part]:
-        latency = (
-            "Log hazard ratios among the uncured. A positive coefficient means earlier events."
-        )
-        return [
-            self._design_part("incidence", *incidence_meaning(self._estimator.link)),
-            self._design_part("latency", latency, "hazard ratios among the uncured"),
-        ]
-
     def _default_cov_type(self, method: str) -> str:
         return "bootstrap" if method == "pseudo" else super()._default_cov_type(method)
-
-    def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
-        return [
-            ("Link", self._estimator.link.name),
-            ("Zero tail", "yes" if self._estimator.zero_tail else "no"),
-            *[("Ties", "breslow")] * (estimate.llf is None),
-        ]
 
     @quiet
     def baseline(
@@ -160,6 +141,7 @@ class CoxMixtureCure(StepModel):
             Columns ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``, by time.
         """
         check_choice("method", method, ("em", "pseudo"))
+        self._check_simple("This baseline", "results.baseline()")
         if self._study.sampled:
             raise UnsupportedError(
                 "These errors do not allow for sampling weights. Use results.baseline()."

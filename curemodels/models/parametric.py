@@ -71,6 +71,10 @@ class ParametricCure(CureModel):
         With survey or propensity weights, each row is one subject and the errors are robust.
     shape : str, optional
         Terms for the family's first shape parameter, such as ``"rx + age"``.
+    subject : str or array_like, optional
+        With ``Surv(start, stop, event)``, the column that says whose episode each row is. Latency
+        covariates may then change from one episode to the next, in the exponential, Weibull and
+        Gompertz families, or a spline on the hazard scale.
 
     Examples
     --------
@@ -85,7 +89,7 @@ class ParametricCure(CureModel):
     _title = "Parametric cure model"
     _responses = ("entry", "interval", "mixed")
     _likelihood = "parametric"
-    _data_options = ("background", "shape")
+    _data_options = ("background", "shape", "subject")
     _estimator: Parametric
 
     def __init__(
@@ -101,6 +105,7 @@ class ParametricCure(CureModel):
         background: Match | ColumnLike | None = None,
         weight_type: str = "frequency",
         shape: str | None = None,
+        subject: ColumnLike | None = None,
     ) -> None:
         check_choice("kind", kind, ("mixture", "promotion", "standard"))
         self._has_cure, resolved = kind != "standard", _link(link, kind)
@@ -112,8 +117,24 @@ class ParametricCure(CureModel):
             raise CureDataError("shape= takes terms, so it needs ParametricCure.from_formula.")
         if shape is not None and not family.shapes:
             raise CureDataError(f"The {family.name} distribution has no shape. Use dist='weibull'.")
+        if subject is not None and not (
+            dist.scale == "hazard" if isinstance(dist, Spline) else family.is_proportional
+        ):
+            raise CureDataError(
+                "Episodes (subject=) need terms that multiply the hazard. Use dist='weibull', "
+                "'exponential' or 'gompertz', or Spline(scale='hazard')."
+            )
+        self._centres_offset = isinstance(dist, Spline) and dist.scale in ("time", "bounded")
         self._options = {"dist": dist, "kind": kind, "link": link, "shape": shape}
-        super().__init__(endog, exog, exog_incidence, weights, weight_type, background=background)
+        super().__init__(
+            endog,
+            exog,
+            exog_incidence,
+            weights,
+            weight_type,
+            background=background,
+            subject=subject,
+        )
         if isinstance(dist, Spline):
             if not isinstance(endog, Study):
                 dist = self._options["dist"] = placed(

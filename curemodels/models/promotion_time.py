@@ -23,7 +23,7 @@ class PromotionTimeCure(StepModel):
     Parameters
     ----------
     endog : Surv
-        Right-censored outcomes.
+        Right-censored outcomes, with any delayed entry.
     exog : array_like, optional
         The latency design, z; or x, if ``exog_incidence`` is not given.
     exog_incidence : array_like, optional
@@ -81,7 +81,10 @@ class PromotionTimeCure(StepModel):
             )
             self._study.facts.setdefault("Cure threshold", cured)
         self._estimator = PromotionTime(resolved, self._choose_ties(ties))
-        if not self._study.recipe.latency.terms and not self._estimator.discrete:
+        recipe = self._study.recipe
+        if self._study.is_plain and not (
+            recipe.latency.terms or recipe.others or self._estimator.discrete
+        ):
             self._error_names = {**self._error_names, "nonrobust": "information bound"}
 
     @classmethod

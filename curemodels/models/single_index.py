@@ -7,7 +7,6 @@ import numpy as np
 
 from curemodels._errors import CureDataError, check_choice, check_count
 from curemodels._types import Bandwidth, ColumnLike, Values
-from curemodels.base.model import CureModel
 from curemodels.diagnostics.index import index_test
 from curemodels.estimation.core import Array, Estimate
 from curemodels.estimation.core.scaling import Scaling
@@ -15,6 +14,7 @@ from curemodels.estimation.kernel.features import FOCUSES
 from curemodels.estimation.kernel.single_index import MOST_PAIRED_ROWS, SingleIndex
 from curemodels.formula.dataset import Dataset
 from curemodels.formula.response import Surv
+from curemodels.formula.standard import standardise
 from curemodels.formula.terms.design import Design
 from curemodels.inference.fit import Fit, Part
 from curemodels.inference.uncertainty import ERROR_NAMES
@@ -110,10 +110,10 @@ class SingleIndexCure(KernelModel):
         )
 
     def _latency_design(self, dataset: Dataset) -> Design:
-        return CureModel._latency_design(self, dataset)
+        return dataset.recipe.latency.without_intercept()
 
-    def _scale_latency(self, z: Array, dataset: Dataset) -> Scaling:
-        standard = CureModel._scale_latency(self, z.copy(), dataset)
+    def _scale_latency(self, z: Array, design: Design, weights: Array) -> Scaling:
+        standard = standardise(z.copy(), design, weights, "latency")
         centring = Scaling(standard.center, np.ones(len(z)))
         centring.apply(z)
         return centring

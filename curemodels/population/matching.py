@@ -7,9 +7,9 @@ import pandas as pd
 
 from curemodels._errors import CureDataError, listing
 from curemodels.estimation.core import Array, Sample, thin
-from curemodels.formula.dataset import Population
 from curemodels.formula.frames import labels
 from curemodels.formula.frames.cleaning import clean_column
+from curemodels.formula.recipe import Population
 from curemodels.formula.response import Surv
 from curemodels.formula.terms.expression import Columns
 from curemodels.population.rates import Lifelines, Rates

@@ -8,7 +8,7 @@ import numpy as np
 
 from curemodels.estimation.core import Array, Covariates
 from curemodels.estimation.core.curves import Curves, LinearForm
-from curemodels.formula.dataset import Needs
+from curemodels.formula.recipe import Needs
 from curemodels.prediction.quantities import Quantity, RestrictedMean, Survival
 
 _HORIZON = 150.0  # years

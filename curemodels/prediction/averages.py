@@ -115,7 +115,7 @@ def _total(fit: Fit, quantity: Quantity, points: Covariates, share: Array) -> An
     if quantity.is_rough:  # an error needs fewer subjects than an estimate does
         points, share = points.representatives(share, 5000)
         share = share / share.sum()
-    for rows, curves in curve_blocks(fit, points, 4 * quantity.width(fit.estimate.times)):
+    for rows, curves in curve_blocks(fit, points, 4 * quantity.width(fit.estimate.grid)):
         own = quantity.of(points, rows)
         forms = own.forms(curves, own.value(curves))
         total += fit.closed_form.total(curves, forms, share[rows])

@@ -22,7 +22,7 @@ def curve_times(fit: Fit, times: Any, most: int) -> tuple[Array, bool]:
         return np.sort(check_times(times, "times", fit.study)), steps
     if not len(fit.estimate.nuisance):
         return np.linspace(0, last, 201), steps
-    grid = fit.estimate.times
+    grid = fit.estimate.grid
     start = 0.0 if grid[0] >= 0 else grid[0] - 0.01 * (last - grid[0])
     # The point just past the last event shows where a zero tail takes the curve.
     beyond = min(grid[-1] + 1e-6 * abs(grid[-1]), last)

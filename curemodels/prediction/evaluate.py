@@ -8,6 +8,7 @@ import numpy as np
 from curemodels._errors import CureDataError, UnsupportedError
 from curemodels.estimation.core import Array, Covariates, quiet
 from curemodels.estimation.core.curves import Curves
+from curemodels.estimation.core.paths import PathCurves
 from curemodels.inference import intervals
 from curemodels.inference.fit import NO_ERRORS, Fit
 from curemodels.prediction.quantities import Quantity
@@ -23,8 +24,13 @@ def curve_blocks(fit: Fit, covariates: Covariates, width: int) -> Iterator[tuple
             f"is too large a task: their product may be {_MOST_PAIRS:,}. Predict at fewer "
             "points, round the continuous covariates, or use CoxMixtureCure."
         )
-    for rows in fit.estimator.blocks(fit.estimate, covariates, width):
-        yield rows, fit.estimator.curves(fit.estimate, covariates.take(rows), fit.sample)
+    paths, estimator = covariates.paths, fit.estimator
+    width *= 1 + 2 * paths.count.max(initial=0) if paths else 1
+    for rows in estimator.blocks(fit.estimate, covariates, width):
+        if paths:
+            yield rows, PathCurves(estimator, fit.estimate, covariates.take(rows))
+        else:
+            yield rows, estimator.curves(fit.estimate, covariates.take(rows), fit.sample)
 
 
 @quiet
@@ -32,7 +38,7 @@ def predict(fit: Fit, covariates: Covariates, quantity: Quantity) -> Array:
     """The predictions, of shape (subjects, columns)."""
     covariates, which = fit.estimator.distinct(covariates)
     values = np.empty((covariates.size, len(quantity.at)))
-    for rows, curves in curve_blocks(fit, covariates, quantity.width(fit.estimate.times)):
+    for rows, curves in curve_blocks(fit, covariates, quantity.width(fit.estimate.grid)):
         values[rows] = quantity.of(covariates, rows).value(curves)
     return values[which]
 
@@ -69,7 +75,7 @@ def _table_in_closed_form(
 ) -> Array:
     z = intervals.critical_value(alpha)
     table = np.empty((4, covariates.size, len(quantity.at)))
-    for rows, curves in curve_blocks(fit, covariates, 4 * quantity.width(fit.estimate.times)):
+    for rows, curves in curve_blocks(fit, covariates, 4 * quantity.width(fit.estimate.grid)):
         own = quantity.of(covariates, rows)
         value = own.value(curves)
         parts = [fit.closed_form.variance(curves, form) for form in own.forms(curves, value)]

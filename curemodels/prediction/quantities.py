@@ -11,7 +11,7 @@ from curemodels._errors import UnsupportedError
 from curemodels.estimation.core import Array, Covariates, thin
 from curemodels.estimation.core.curves import Curves, LinearForm, Sizes
 from curemodels.estimation.core.numerics import TIE_TOLERANCE, times_or_zero
-from curemodels.formula.dataset import Needs
+from curemodels.formula.recipe import Needs
 from curemodels.inference.intervals import SCALES, wald
 
 
@@ -495,7 +495,9 @@ def first_time_below(curves: Curves, level: Array) -> Array:
         high = np.where(reached, np.minimum(middle, high), high)
         low = np.where(reached, low, np.minimum(middle + 1, high))
     time = np.append(grid, [grid[-1], np.inf])[high]
-    if curves.nodes > 1:
+    if curves.nodes == 1:  # a stratum's curve ends at its own last event
+        time = np.where(np.isinf(time), time, np.minimum(time, curves.end))
+    else:
         inside = np.minimum(high, len(grid) - 1)
         left, right = np.append(origin, grid)[inside], grid[inside]
         for _ in range(50):

@@ -10,6 +10,7 @@ from curemodels._errors import warn
 from curemodels.estimation.core import Array, Covariates
 from curemodels.inference.fit import Fit
 from curemodels.prediction import requests
+from curemodels.prediction.bands import subject_bands
 from curemodels.prediction.evaluate import predict, predict_with_limits
 from curemodels.prediction.quantities import Baseline
 from curemodels.prediction.requests import Prediction, Request, check_times, request_for
@@ -95,26 +96,44 @@ def _table(
 
 def baseline_table(fit: Fit, times: Any, alpha: float, simultaneous: bool) -> pd.DataFrame:
     """The baseline, where all covariates are zero."""
-    at = _usual_times(fit) if times is None else check_times(times, "times", fit.study)
-    zero = baseline_subject(fit)
-    if fit.errors is None:
-        value = predict(fit, zero, Baseline(at))[0]
-        return pd.DataFrame({"estimate": value}, pd.Index(at, name="time"))
-    table = predict_with_limits(fit, zero, Baseline(at), alpha, simultaneous)
-    return requests.baseline_frame(at, table[:, 0])
+    zero, strata, tables = baseline_subject(fit), fit.study.recipe.strata, []
+    for code in range(zero.size):
+        at = _usual_times(fit, code) if times is None else check_times(times, "times", fit.study)
+        one = zero.take([code])
+        if fit.errors is None:
+            tables.append(
+                pd.DataFrame(
+                    {"estimate": predict(fit, one, Baseline(at))[0]}, pd.Index(at, name="time")
+                )
+            )
+            continue
+        # Where each error costs a pass over very many rows, some are interpolated.
+        is_costly = fit.has_errors and times is None and len(at) * fit.study.rows > 5e8
+        table = (subject_bands if is_costly else predict_with_limits)(
+            fit, one, Baseline(at), alpha, simultaneous
+        )
+        tables.append(requests.baseline_frame(at, table[:, 0]))
+    return pd.concat(tables, keys=strata.levels, names=["stratum"]) if strata else tables[0]
 
 
 def baseline_subject(fit: Fit) -> Covariates:
-    """The baseline's subject, with a warning if it is too far out to compute with."""
+    """The baseline's subject in each stratum, with a warning if it is too far out."""
     zero = fit.study.at_zero()
-    latest = predict(fit, zero, Baseline(_usual_times(fit)[:-1][-1:]))
+    latest = predict(fit, zero, Baseline(_usual_times(fit, 0)[:-1][-1:]))
     if latest.size and not 1e-200 < abs(latest.item()) < 1e200:
         warn(f"The baseline is zero or infinite to rounding: {Baseline.undefined}.")
-    return zero
+    if not (strata := fit.study.recipe.strata):
+        return zero
+    codes = np.arange(len(strata.levels or []))
+    return zero.take(0 * codes).having(stratum=codes)
 
 
-def _usual_times(fit: Fit) -> Array:
+def _usual_times(fit: Fit, stratum: int) -> Array:
     estimate = fit.estimate
     if len(estimate.nuisance):
-        return estimate.times
+        return (
+            estimate.times
+            if estimate.strata is None
+            else estimate.times[estimate.strata == stratum]
+        )
     return np.linspace(0, fit.study.last_time, 101)[1:]

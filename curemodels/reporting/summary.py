@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from curemodels.formula.study import Study
 from curemodels.inference.coefficients import coefficient_table, criteria
 from curemodels.inference.fit import Fit
 from curemodels.prediction.margins import average_cure, cure_sample_size
@@ -40,14 +41,26 @@ def _errors(fit: Fit) -> str:
     return f"bootstrap ({how}{clusters}, {count} replicates, {failed} failed)"
 
 
+def _special_terms(study: Study) -> list[tuple[str, str]]:
+    """The terms that have no coefficient."""
+    others, strata = study.recipe.others, study.recipe.strata
+    titles = {"x_offset": "Incidence offset", "z_offset": "Latency offset"}
+    found = [(title, " + ".join(others[n].columns)) for n, title in titles.items() if n in others]
+    return found + (
+        [("Baselines", f"{len(strata.levels or [])}, by {strata.name}")] if strata else []
+    )
+
+
 def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
     study, estimate = fit.study, fit.estimate
     facts = [
         ("Model", fit.description.model),
         ("Formula", " ".join((study.formula or "none (built from arrays)").split())),
         *fit.description.facts,
+        *_special_terms(study),
         *(fact for fact in study.facts.items() if fact[0] not in dict(fit.description.facts)),
-        ("Rows used", str(study.rows)),
+        ("Rows used", str(study.episodes or study.rows)),
+        *[("Subjects", str(study.rows))] * bool(study.episodes),
         ("Rows dropped", str(study.dropped)),
     ]
     if study.nobs != study.rows:

@@ -61,7 +61,7 @@ def read_fit(
         found = schema.FILE.load(from_format_1(content) if version == 1 else content, context)
         study, rows, name = found["study"], found["rows"], found["model"]
         if rows is not None:
-            covariates = Covariates(rows.pop("x"), rows.pop("z"), rows.pop("extras"))
+            covariates = Covariates(*map(rows.pop, ("x", "z", "extras", "paths")))
             rows["response"].index = rows["index"] if rows.pop("labelled") else None
             shared = {"dropped": study.dropped, "notes": study.notes, "sampled": study.sampled}
             dataset = Dataset(study.formula, study.recipe, **rows, **shared)
@@ -78,9 +78,10 @@ def checked(fit: Fit) -> Fit:
         "baseline": steps in (0, len(estimate.times)) and fit.work in (0, study.rows),
         "event times": not len(estimate.nuisance)
         or fit.sample is None
-        or len(fit.sample.starts) == len(estimate.times),
+        or len(fit.sample.starts) == len(estimate.grid),
         "covariates": study.dataset is None
         or study.data.columns.keys() == study.recipe.readings.keys(),
+        "strata": estimate.strata is None or len(estimate.strata) == steps,
         "covariance": len(getattr(fit.stored, "early", ())) <= steps,
         "replicates": not replicates or replicates.nuisance.shape[1] in (0, len(estimate.nuisance)),
         "cure": len(fit.cure) <= 2 and all(v.shape[-2:] == (1, 1) for v in fit.cure),

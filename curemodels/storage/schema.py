@@ -11,12 +11,14 @@ import numpy as np
 
 from curemodels.estimation.core import Estimate, Settings
 from curemodels.estimation.core.covariance import MarkovCovariance
+from curemodels.estimation.core.sample import Paths
 from curemodels.estimation.core.scaling import Scaling
 from curemodels.estimation.parametric.knots import Spline
-from curemodels.formula.dataset import Recipe
+from curemodels.formula.episodes import Earlier
 from curemodels.formula.frames.numerals import Marks
 from curemodels.formula.frames.readings import Reading
 from curemodels.formula.outcome import Outcome
+from curemodels.formula.recipe import Recipe
 from curemodels.formula.response import Surv
 from curemodels.formula.study import Study
 from curemodels.formula.terms.design import Design, Factor, Term
@@ -163,6 +165,7 @@ RECIPE = record(
     weights=Key(optional(TEXT), default=None),
     others=Key(named(DESIGN), default={}),
     population=Key(optional(MATCH), default=None),
+    subject=Key(optional(TEXT), default=None),
 )
 STUDY = record(
     Study,
@@ -186,7 +189,24 @@ STUDY = record(
     sampled=Key(FLAG, default=False),
     threshold=Key(optional(NUMBER), default=None),
     negative_times=Key(FLAG, default=False),
+    offset_centre=Key(NUMBER, default=0.0),
+    episodes=Key(WHOLE, default=0),
     shape_scaling=Key(optional(_scaling("shape columns")), default=None),
+)
+EARLIER = record(
+    Earlier,
+    owner=array("i", "earlier rows"),
+    stop=array("f", "earlier rows"),
+    columns=named(sized(COLUMN, "earlier rows")),
+    positions=array("iu", "earlier rows"),
+)
+PATHS = record(
+    Paths,
+    first=array("i", "rows"),
+    count=array("i", "rows"),
+    stop=array("f", "changes"),
+    z=array("f", "latency columns", "changes"),
+    offset=array("f", "changes"),
 )
 # The designs are stored, and not rebuilt, since that would evaluate the formula while loading.
 ROWS = record(
@@ -209,6 +229,8 @@ ROWS = record(
     positions=array("iu", "rows"),
     x=array("f", "incidence columns", "rows"),
     z=array("f", "latency columns", "rows"),
+    earlier=Key(optional(EARLIER), default=None),
+    paths=Key(optional(PATHS), default=None),
     extras=Key(
         named(sized(plain(np.ndarray), "rows", lambda values: values.shape[-1])), default={}
     ),
@@ -227,6 +249,7 @@ FIT = record(
         problem=TEXT,
         loose=optional(array("f", "_")),
         method=TEXT,
+        strata=Key(optional(array("i", "baseline values")), default=None),
     ),
     settings=record(Settings, method=TEXT, maxiter=WHOLE, tol=NUMBER),
     errors=choice("nonrobust", "robust", "cluster", "bootstrap", None),
@@ -240,6 +263,7 @@ FIT = record(
                     slope=array("f", "free steps", "parameters"),
                     early=array("f", "free steps"),
                     late=array("f", "free steps"),
+                    starts=Key(optional(array("i", "_")), default=None),
                 ),
             ),
             coefficients=(CoefficientsOnly, record(CoefficientsOnly, params=_COVARIANCE)),

@@ -83,7 +83,7 @@ class AdditiveMixture(Estimator):
         # The equations' size has false minima, and the Cox mixture's incidence lies near the root.
         pilot = CoxMixture(_LOGIT).fit(sample, Settings("newton", 20, 1e-2))
         starts = [] if pilot.problem else [pilot.params[: len(sample.x)]]
-        for incidence in (*starts, incidence_start(sample.x, _LOGIT, uncured)):
+        for incidence in (*starts, incidence_start(sample, _LOGIT, uncured)):
             params = np.append(incidence, np.zeros(len(sample.z)))
             if not (found := self._solve(sample, settings, params, levels)).problem:
                 break

@@ -29,13 +29,15 @@ class MarkovCovariance:
     """A covariance in O(K) numbers.
 
     The baseline's error is ``slope`` times the coefficients' error, plus independent noise whose
-    covariance at steps j <= k is ``early[j] * late[k]``. Later steps than these are fixed.
+    covariance at steps j <= k is ``early[j] * late[k]``. Later steps than these are fixed. The
+    noise begins afresh at the ``starts`` of further strata.
     """
 
     params: Array
     slope: Array
     early: Array
     late: Array
+    starts: Array | None = None
 
     def variance(self, gradient: Gradient) -> Array:
         """The delta-method variance of each quantity."""
@@ -47,15 +49,30 @@ class MarkovCovariance:
             steps = np.clip(gradient.steps - 1, 0, size - 1)
             total = total + np.einsum("mj,mjp->mp", on_baseline, self.slope[steps])
             early = times_or_zero(on_baseline, self.early[steps])
-            pairs = 2 * np.cumsum(early, axis=1) - early
+            total_early = np.cumsum(early, axis=1)
+            if self.starts is not None:
+                stratum = np.searchsorted(
+                    self.starts, np.maximum.accumulate(steps * free, 1), "right"
+                )
+                begins = np.diff(stratum, axis=1, prepend=0) > 0
+                begun = np.maximum.accumulate(begins * np.arange(steps.shape[1]), axis=1)
+                total_early = total_early - np.take_along_axis(total_early - early, begun, axis=1)
+            pairs = 2 * total_early - early
             noise = (on_baseline * self.late[steps] * pairs).sum(axis=1)
         return ((total @ self.params) * total).sum(axis=1) + noise
 
     def draw(self, rng: np.random.Generator) -> Array:
         """A normal error of the coefficients and the baseline."""
         params = normal_error(self.params, rng)
-        clock = np.maximum(np.diff(self.early / self.late, prepend=0.0), 0.0)
-        noise = self.late * np.cumsum(np.sqrt(clock) * rng.standard_normal(len(clock)))
+        walks = [
+            np.cumsum(
+                np.sqrt(np.diff(clock, prepend=0.0).clip(0)) * rng.standard_normal(len(clock))
+            )
+            for clock in np.split(
+                self.early / self.late, [] if self.starts is None else self.starts
+            )
+        ]
+        noise = self.late * np.concatenate(walks)
         return np.append(params, self.slope @ params + noise)
 
 
@@ -76,6 +93,7 @@ class Linearisation:
     scores: Any
     solve: Callable[[Array], Array]
     solve_transposed: Callable[[Array], Array]
+    is_inverse: bool = False  # whether ``solve`` itself multiplies by the covariance
 
     def influence(self, gradients: Array) -> Array:
         """Each row's influence on the quantities whose gradients are the columns."""

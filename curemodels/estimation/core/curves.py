@@ -47,6 +47,11 @@ class Curves:
         raise NotImplementedError
 
     @property
+    def end(self) -> Array:
+        """The last time of the grid that concerns each subject."""
+        return np.asarray(self.grid[-1])
+
+    @property
     def uncured(self) -> Array:
         """One minus `cure`, without loss of digits."""
         return 1 - self.cure
@@ -127,11 +132,19 @@ class RegressionCurves(Curves):
         """The latency model's cumulative hazard, before any tail rule or repair."""
         raise NotImplementedError
 
+    def exposure(self, times: Array) -> Array:
+        """What adds up over a subject's episodes."""
+        return self.cumulative_hazard(times)
+
+    def left_after(self, exposure: Array, times: Array) -> Array:
+        """The survival of the uncured who have met that much."""
+        return np.exp(-exposure)
+
     def latency(self, times: Array) -> Array:
-        return np.exp(-self.cumulative_hazard(times))
+        return self.left_after(self.exposure(times), times)
 
     def baseline(self, times: Array) -> Array:
-        return self.cumulative_hazard(times)
+        return self.exposure(times)
 
     def nudged(self, what: str, change: Array | float) -> "RegressionCurves":
         """The curves after adding ``change`` to one of the fields."""
@@ -159,11 +172,10 @@ class PromotionCurves(RegressionCurves):
     def uncured(self) -> Array:
         return -np.expm1(-self.rate)
 
-    def latency(self, times: Array) -> Array:
-        hazard = self.cumulative_hazard(times)
+    def left_after(self, exposure: Array, times: Array) -> Array:
         rate = np.maximum(self.rate, 1e-300)
-        left = np.expm1(-rate * np.exp(-hazard)) / np.expm1(-rate)
-        return np.exp(rate * np.expm1(-hazard)) * left
+        left = np.expm1(-rate * np.exp(-exposure)) / np.expm1(-rate)
+        return np.exp(rate * np.expm1(-exposure)) * left
 
     def baseline(self, times: Array) -> Array:
         return -np.expm1(-self.cumulative_hazard(times))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from curemodels.estimation.core.covariance import Linearisation, MarkovCovarianc
 from curemodels.estimation.core.curves import Curves
 from curemodels.estimation.core.information import Expansion, Factorisation
 from curemodels.estimation.core.newton import Optimum
-from curemodels.estimation.core.numerics import BLOCK_CELLS, Array, chunks
+from curemodels.estimation.core.numerics import BLOCK_CELLS, Array, chunks, stratified
 from curemodels.estimation.core.sample import Covariates, Sample
 
 
@@ -42,6 +43,7 @@ class Estimate:
     loose: Array | None = None  # the direction in which a failed fit is not held
     method: str = ""  # the criterion, where an estimator's errors depend on it
     rival: float | None = None  # the log-likelihood at another local maximum
+    strata: Array | None = None  # if given, ``times`` has one run for each of these
     factorisation: Factorisation | None = None  # kept only until the errors are computed
 
     @classmethod
@@ -58,18 +60,29 @@ class Estimate:
             factorisation=optimum.factorisation,
         )
 
+    @property
+    def keys(self) -> Array:
+        """The times, with their strata if there are any."""
+        return self.times if self.strata is None else stratified(self.strata, self.times)
+
+    @cached_property
+    def grid(self) -> Array:
+        """The distinct times of all strata."""
+        return self.times if self.strata is None else np.unique(self.times)
+
     def steps(self) -> tuple[Array, Array]:
-        """The times at which the baseline jumps, and its values there."""
+        """The `keys` at which the baseline jumps, and its values there."""
         known = ~np.isnan(self.nuisance)
         kept = slice(None) if known.all() else known
-        return self.times[kept], self.nuisance[kept]
+        return self.keys[kept], self.nuisance[kept]
 
-    def baseline_on(self, times: Array) -> Array | None:
-        """The baseline at ``times``, if it jumps at all of them: a start for a refit."""
+    def baseline_on(self, keys: Array) -> Array | None:
+        """The baseline at ``keys``, if it jumps at all of them: a start for a refit."""
         if len(self.times) == 0 or len(self.nuisance) != len(self.times):
             return None
-        found = np.minimum(np.searchsorted(self.times, times), len(self.times) - 1)
-        return self.nuisance[found] if np.array_equal(self.times[found], times) else None
+        own = self.keys
+        found = np.minimum(np.searchsorted(own, keys), len(own) - 1)
+        return self.nuisance[found] if np.array_equal(own[found], keys) else None
 
 
 class Estimator:
@@ -101,16 +114,15 @@ class Estimator:
         if not len(start.nuisance):
             return estimate
         spread = np.full(len(start.times), np.nan)
-        spread[np.searchsorted(start.times, estimate.times)] = estimate.nuisance
-        return replace(estimate, times=start.times, nuisance=spread)
+        spread[np.searchsorted(start.keys, estimate.keys)] = estimate.nuisance
+        return replace(estimate, times=start.times, strata=start.strata, nuisance=spread)
 
     def moved(self, estimate: Estimate, change: Array) -> Estimate | None:
         """The estimate after a random change in its coefficients and baseline, if it has curves."""
         params, levels = np.split(change, [len(estimate.params)])
-        levels = np.pad(levels, (0, len(estimate.nuisance) - len(levels)))
-        return replace(
-            estimate, params=estimate.params + params, nuisance=estimate.nuisance + levels
-        )
+        nuisance = estimate.nuisance.copy()
+        nuisance[np.flatnonzero(np.isfinite(nuisance))[: len(levels)]] += levels
+        return replace(estimate, params=estimate.params + params, nuisance=nuisance)
 
     def for_refits(self, settings: Settings) -> Settings:
         """Settings for the many refits of a resampling method: 1e-5 standard errors is close."""

@@ -4,6 +4,7 @@ The baseline's block is tridiagonal, so a solve costs one pass over the event ti
 complement is the profile information of the coefficients.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -22,7 +23,8 @@ class Expansion:
     """A log-likelihood at a point: its value, gradient and minus its Hessian.
 
     The gradient has the p coefficients first, then the K baseline values, of which there may be
-    none. The baseline's block is ``diagonal - convex`` beside ``off``.
+    none. The baseline's block is ``diagonal - convex`` beside ``off``. If a subject couples
+    distant values, that is only near the block, and ``coupled`` multiplies by the block itself.
     """
 
     value: float
@@ -32,6 +34,7 @@ class Expansion:
     diagonal: Array = field(default_factory=_empty)
     convex: Array = field(default_factory=_empty)
     off: Array = field(default_factory=_empty)
+    coupled: Callable[[Array], Array] | None = None
 
     @property
     def is_finite(self) -> bool:
@@ -47,11 +50,12 @@ class Factorisation:
     """
 
     def __init__(self, expansion: Expansion, fixed: bool = False) -> None:
-        self.size = len(expansion.block)
+        self.size, self.coupled = len(expansion.block), expansion.coupled
         self.exact = self._factor(expansion.diagonal - expansion.convex, expansion.off)
         if not self.exact:
             self._factor(expansion.diagonal * (1 + 1e-12), expansion.off)
         border = expansion.border.reshape(self.size, len(expansion.diagonal))
+        self.exact |= self.coupled is not None  # until conjugate gradients find otherwise
         self.shift = self._solve_baseline(border.T)  # minus d(baseline) / d(coefficients)
         self.profile = expansion.block - border @ self.shift
         self.inverse = np.zeros_like(self.profile)
@@ -73,6 +77,13 @@ class Factorisation:
         return not failed
 
     def _solve_baseline(self, columns: Array) -> Array:
+        if self.coupled is not None:
+            if (found := _conjugate_gradients(self.coupled, self._banded, columns)) is not None:
+                return found
+            self.coupled, self.exact = None, False
+        return self._banded(columns)
+
+    def _banded(self, columns: Array) -> Array:
         if len(self.pivots) < 2 or not columns.size:
             return columns / self.pivots[:, None]
         return lapack.dpttrs(self.pivots, self.lower, columns)[0]
@@ -87,7 +98,36 @@ class Factorisation:
 
     def covariance(self) -> MarkovCovariance:
         """The inverse information; NaN if it is not positive definite."""
-        early = np.exp(np.append(0.0, -np.cumsum(np.log(-self.lower))))[: len(self.pivots)]
-        late = early * tail_sum(1 / (self.pivots * early**2))
+        starts = np.flatnonzero(self.lower == 0) + 1  # where a stratum begins
+        early, late = [], []
+        for pivots, lower in zip(
+            np.split(self.pivots, starts), np.split(self.lower, starts), strict=True
+        ):
+            early.append(np.append(1.0, np.cumprod(-1 / lower[: len(pivots) - 1]))[: len(pivots)])
+            late.append(early[-1] * tail_sum(1 / (pivots * early[-1] ** 2)))
         params = self.inverse if self.exact else np.full_like(self.inverse, np.nan)
-        return MarkovCovariance(params, -self.shift, early, late)
+        chains = np.concatenate(early), np.concatenate(late)
+        return MarkovCovariance(params, -self.shift, *chains, starts if len(starts) else None)
+
+
+def _conjugate_gradients(
+    times: Callable[[Array], Array], roughly: Callable[[Array], Array], columns: Array
+) -> Array | None:
+    """Solve for all columns at once; None if the matrix is not positive definite."""
+    found, left = np.zeros(columns.shape), np.array(columns, order="C")
+    direction = np.ascontiguousarray(roughly(left))
+    first = size = np.einsum("km,km->m", left, direction)
+    for _ in range(200):
+        if (size <= 1e-20 * first).all():
+            return found
+        image = times(direction)
+        curvature = np.einsum("km,km->m", direction, image)
+        if not (curvature[size > 1e-20 * first] > 0).all():
+            return None
+        length = size / np.where(curvature > 0, curvature, np.inf)
+        found += length * direction
+        left -= length * image
+        guess = np.ascontiguousarray(roughly(left))
+        size, before = np.einsum("km,km->m", left, guess), size
+        direction = guess + size / np.where(before > 0, before, np.inf) * direction
+    return None

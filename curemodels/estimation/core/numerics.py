@@ -56,6 +56,13 @@ def tail_sum(values: Array) -> Array:
     return np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
 
 
+def stratified(strata: Array | int, times: Array) -> Array:
+    """Keys that sort by stratum, and then by time."""
+    keys = np.empty(np.broadcast_shapes(np.shape(strata), np.shape(times)), dtype=complex)
+    keys.real, keys.imag = strata, times
+    return keys
+
+
 def steps_before(grid: Array, times: Array) -> Array:
     """How many points of ``grid`` are at or before each time, up to rounding."""
     return np.searchsorted(grid, times * (1 + TIE_TOLERANCE * np.sign(times)), side="right")
@@ -66,9 +73,9 @@ def step_values(grid: Array, values: Array, times: Array, start: float = 0.0) ->
     return np.concatenate([[start], values])[steps_before(grid, times)]
 
 
-def is_after(times: Array, limit: float) -> Array:
+def is_after(times: Array, limit: float | Array) -> Array:
     """Whether each time is later than ``limit`` by more than rounding."""
-    return times > limit + TIE_TOLERANCE * abs(limit)
+    return times > limit * (1 + TIE_TOLERANCE * np.sign(limit))
 
 
 def times_or_zero(factor: Array, other: Array) -> Array:

@@ -3,23 +3,32 @@
 import numpy as np
 
 from curemodels.estimation.core.information import Expansion
+from curemodels.estimation.core.kaplan_meier import at_risk
 from curemodels.estimation.core.links import Link
 from curemodels.estimation.core.newton import Objective
 from curemodels.estimation.core.numerics import Array
 from curemodels.estimation.core.sample import Sample
 
 
-def incidence_start(x: Array, link: Link, mean: float) -> Array:
-    """Coefficients that give everyone this mean, if the first column is an intercept."""
-    start = np.zeros(len(x))
-    if (x[0] == 1).all():
-        start[0] = link.start(mean)
+def incidence_start(sample: Sample, link: Link, mean: float) -> Array:
+    """Coefficients that give everyone about this mean, if the first column is an intercept."""
+    start = np.zeros(len(sample.x))
+    if (sample.x[0] == 1).all():
+        start[0] = link.start(mean) - np.mean(sample.extras.get("x_offset", 0.0))
     return start
+
+
+def nelson_aalen(sample: Sample) -> Array:
+    """Roughly, everyone's cumulative hazard at the event times."""
+    if sample.entry is None:
+        return np.cumsum(sample.deaths / sample.at_risk(sample.weights))
+    exposed = at_risk(sample, sample.weights, sample.event_times)
+    return np.cumsum(sample.deaths / np.maximum(exposed, 5 * sample.weights.mean()))
 
 
 def pooled_latency(sample: Sample) -> tuple[float, Array]:
     """Ignoring covariates, roughly: the share uncured, and their cumulative hazard."""
-    failed = -np.expm1(-np.cumsum(sample.deaths / sample.at_risk(sample.weights)))
+    failed = -np.expm1(-nelson_aalen(sample))
     levels = -np.log1p(-failed / failed[-1] * (1 - 0.5 / len(failed)))
     return float(np.clip(failed[-1], 1e-5, 0.9)), levels
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,35 @@ from curemodels.estimation.core.numerics import (
 
 
 @dataclass(frozen=True)
+class Paths:
+    """The episodes before each subject's last, which lie in order from ``first`` on."""
+
+    first: Array
+    count: Array
+    stop: Array
+    z: Array
+    offset: Array
+
+    def take(self, rows: Any) -> "Paths":
+        """Some of the subjects, who share the one table of episodes."""
+        return replace(self, first=self.first[rows], count=self.count[rows])
+
+
+class Changes(NamedTuple):
+    """Each change of latency covariates, twice: as it was, with sign 1, and as it became, with -1.
+
+    By time t, a subject has met the hazard that its last covariates give, plus the signed sum of
+    the hazards that these give by the earlier of t and ``time``.
+    """
+
+    owner: Array
+    place: Array  # among the owner's entries
+    time: Array
+    sign: Array
+    covariates: "Covariates"
+
+
+@dataclass(frozen=True)
 class Covariates:
     """Transposed designs of the incidence (``x``) and latency (``z``) parts.
 
@@ -26,6 +55,7 @@ class Covariates:
     x: Array
     z: Array
     extras: dict[str, Array] = field(default_factory=dict)
+    paths: Paths | None = None
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.x, self.z))
@@ -51,11 +81,42 @@ class Covariates:
     def take(self, rows: Any) -> "Covariates":
         """Some of the subjects."""
         extras = {name: values[..., rows] for name, values in self.extras.items()}
-        return Covariates(self.x[:, rows], self.z[:, rows], extras)
+        paths = self.paths and self.paths.take(rows)
+        return Covariates(self.x[:, rows], self.z[:, rows], extras, paths)
+
+    def _during(self, owner: Array, episode: Array) -> "Covariates":
+        """Some subjects, each with the covariates of one episode, counted from zero."""
+        assert self.paths is not None
+        own, is_early = replace(self, paths=None).take(owner), episode < self.paths.count[owner]
+        places = (self.paths.first[owner] + episode)[is_early]
+        own.z[:, is_early] = self.paths.z[:, places]
+        if "z_offset" in own.extras:
+            own.extras["z_offset"][is_early] = self.paths.offset[places]
+        return own
+
+    def at_start(self, chosen: Array) -> "Covariates":
+        """These subjects, with the chosen ones staying as they were in their first episodes."""
+        if self.paths is None:
+            return self
+        found = self._during(np.arange(self.size), np.where(chosen, 0, self.paths.count))
+        return replace(found, paths=replace(self.paths, count=self.paths.count * ~chosen))
+
+    def changes(self) -> Changes:
+        """How the subjects' latency covariates changed."""
+        assert self.paths is not None
+        count = 2 * self.paths.count
+        owner = np.repeat(np.arange(self.size), count)
+        place = np.arange(len(owner)) - (np.cumsum(count) - count)[owner]
+        episode, is_after = np.divmod(place, 2)
+        time = self.paths.stop[self.paths.first[owner] + episode]
+        return Changes(
+            owner, place, time, 1.0 - 2 * is_after, self._during(owner, episode + is_after)
+        )
 
     def distinct(self) -> tuple["Covariates", Array]:
         """The distinct subjects, and which of them each subject is."""
         columns = [c for part in (*self, *self.extras.values()) for c in np.atleast_2d(part)]
+        columns += [np.where(self.paths.count, self.paths.first, -1)] if self.paths else []
         order = np.argsort(combination_key(columns, self.size))
         new = np.arange(self.size) == 0
         for column in columns:
@@ -100,6 +161,7 @@ class Sample:
     background: Array | None = None
     sampled: bool = False
     extras: dict[str, Array] = field(default_factory=dict)
+    paths: Paths | None = None
 
     @classmethod
     def sort(
@@ -118,6 +180,7 @@ class Sample:
             column[:] = column[order]
         extra = {name: v[order] if np.ndim(v) else v for name, v in others.items()}
         extra["extras"] = {name: v[..., order] for name, v in covariates.extras.items()}
+        extra["paths"] = covariates.paths and covariates.paths.take(order)
         return cls(time, status[order].astype(np.int8), weights[order], x, z, order, **extra)
 
     def __len__(self) -> int:
@@ -127,6 +190,7 @@ class Sample:
         """Some of the rows, which must stay in order."""
         parts = {part.name: getattr(self, part.name) for part in fields(self)}
         taken: dict[str, Any] = {n: a[..., rows] for n, a in parts.items() if np.ndim(a)}
+        taken["paths"] = self.paths and self.paths.take(rows)
         return replace(self, **taken, extras={n: v[..., rows] for n, v in self.extras.items()})
 
     def reweighted(self, weights: Array) -> "Sample":
@@ -144,7 +208,13 @@ class Sample:
     @property
     def is_plain(self) -> bool:
         """Whether the outcomes are right-censored and nothing more."""
-        return self.entry is None and self.background is None and not (self.status == 2).any()
+        others = self.entry, self.background, self.paths
+        return all(other is None for other in others) and not (self.status == 2).any()
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether, besides, there is one baseline and no offset."""
+        return self.is_plain and not self.extras.keys() & {"stratum", "x_offset", "z_offset"}
 
     @property
     def counts(self) -> Array:
@@ -159,7 +229,7 @@ class Sample:
     @property
     def covariates(self) -> Covariates:
         """The designs."""
-        return Covariates(self.x, self.z, self.extras)
+        return Covariates(self.x, self.z, self.extras, self.paths)
 
     @cached_property
     def scratch(self) -> dict[str, Any]:

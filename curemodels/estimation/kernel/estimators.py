@@ -151,7 +151,7 @@ class KernelMixture(Nonparametric):
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
         estimate = self._smoothed(sample, np.empty(0), start)
-        params = incidence_start(sample.x, self.link, 0.5) if start is None else start.params
+        params = incidence_start(sample, self.link, 0.5) if start is None else start.params
         best = maximise(self._regression(sample, estimate), params, settings.maxiter, settings.tol)
         estimate = replace(estimate, params=best.point, iterations=best.iterations)
         return replace(estimate, problem=best.problem, loose=best.loose)

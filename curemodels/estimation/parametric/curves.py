@@ -33,7 +33,7 @@ class MixtureCurves(RegressionCurves):
         return np.where(times > 0, -self._family("logsf", times), 0.0)
 
     def hazard(self, times: Array) -> Array:
-        hazard = self._hazard(times)
+        hazard = self.hazard_from(self._family("logpdf", times), self.cumulative_hazard(times))
         if (times == 0).any():  # the limit there is zero, a constant or infinite
             trend = self._family("logpdf", np.zeros((1, 1))) - self._family(
                 "logpdf", np.full((1, 1), 1e-200)
@@ -43,16 +43,18 @@ class MixtureCurves(RegressionCurves):
             )
         return hazard
 
-    def _hazard(self, times: Array) -> Array:
-        log_survival = np.logaddexp(
-            np.log(self.cure / self.uncured), -self.cumulative_hazard(times)
-        )
-        return np.exp(self._family("logpdf", times) - log_survival)
+    def rate_at(self, times: Array) -> Array:
+        """The family's own hazard."""
+        return np.exp(self._family("logpdf", times) + self.cumulative_hazard(times))
+
+    def hazard_from(self, logpdf: Array, exposure: Array) -> Array:
+        """The hazard of everyone, from the family's density and cumulative hazard."""
+        return np.exp(logpdf - np.logaddexp(np.log(self.cure / self.uncured), -exposure))
 
 
 @dataclass(frozen=True)
 class ParametricPromotionCurves(PromotionCurves, MixtureCurves):
     """The curves of a parametric promotion time model."""
 
-    def _hazard(self, times: Array) -> Array:
-        return self.rate * np.exp(self._family("logpdf", times))
+    def hazard_from(self, logpdf: Array, exposure: Array) -> Array:
+        return self.rate * np.exp(logpdf)

@@ -19,6 +19,7 @@ class Exponential(Distribution):
     """Mean exp(location)."""
 
     name = "exponential"
+    is_proportional = True
 
     def logsf(self, time: Array, location: Any, *shapes: Any) -> Any:
         return -time * np.exp(-location)
@@ -34,6 +35,7 @@ class Weibull(Distribution):
     """Survival exp(-(t / exp(location)) ** shape)."""
 
     name, shapes, special_cases = "weibull", ("log_shape",), ("exponential",)
+    is_proportional = True
 
     def logsf(self, time: Array, location: Any, *shapes: Any) -> Any:
         return -np.exp((np.log(time) - location) * np.exp(shapes[0]))
@@ -125,6 +127,7 @@ class Gompertz(Distribution):
     """Hazard exp(location + shape * t)."""
 
     name, shapes, special_cases = "gompertz", ("shape",), ("exponential",)
+    is_proportional = True
     meaning = "Log hazard ratios. A positive coefficient means earlier events."
     ratio = "hazard ratios"
 

@@ -181,9 +181,7 @@ class Parametric(Estimator):
             (0.7 * failed, 0, 3),
         ):
             level = -np.log1p(-uncured) if self.kind == "promotion" else uncured
-            incidence = (
-                incidence_start(sample.x, self.link, level) if len(sample.x) else np.empty(0)
-            )
+            incidence = incidence_start(sample, self.link, level) if len(sample.x) else np.empty(0)
             own = self.dist.first_point(mean + shift, spread * widening, len(sample.z))
             own[len(sample.z) :] /= self.units
             yield np.concatenate([incidence, own, np.zeros(len(sample.extras.get("shape", ())))])

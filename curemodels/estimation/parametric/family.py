@@ -34,6 +34,10 @@ class Point:
         """The logarithm of survival."""
         return self._logsf()
 
+    def after(self, hazard: Any) -> "Point":
+        """The same, for those who have met this much more hazard before."""
+        return Point(lambda: self.logsf - hazard, lambda: self.logpdf() - hazard, self.slope)
+
     def minus_cdf(self) -> Any:
         """Survival less one."""
         return np.expm1(self.logsf)
@@ -61,6 +65,7 @@ class Distribution:
     ratio: str | None = "time ratios"
     breaks: tuple[float, ...] = ()  # times at which the curve is less smooth
     is_flexible = False  # whether it can imitate a plateau
+    is_proportional = False  # whether its latency terms multiply the hazard
     is_bounded = False  # whether it ends at a known time
 
     def logsf(self, time: Array, location: Any, *shapes: Any) -> Any:

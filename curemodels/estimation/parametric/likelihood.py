@@ -10,6 +10,7 @@ from curemodels.estimation.core import Array, Sample, chunks
 from curemodels.estimation.core.information import Expansion
 from curemodels.estimation.core.links import Link
 from curemodels.estimation.core.newton import Objective
+from curemodels.estimation.core.sample import Covariates
 from curemodels.estimation.parametric.family import Distribution, Point, Variable
 from curemodels.estimation.parametric.jet import Jet, apply
 
@@ -124,12 +125,41 @@ class Likelihood(Objective):
         """Each piece's rows, its log-likelihood, and the variables in it."""
         for term, positions, rows, times in self.pieces:
             p, covariates = len(rows.x), rows.covariates
+            if term is _entry:
+                covariates = covariates.at_start(np.ones(len(rows), dtype=bool))
             own = self.dist.variables(point[p:], covariates, times, self.units, term is _exact)
             variables = [Variable(covariates.predictor("x", point[:p]), np.arange(p), rows.x)]
             variables += [variable._replace(places=variable.places + p) for variable in own]
+            variables += [self._carried(point, covariates)] if covariates.paths else []
             predictor, *values = Jet.variables([variable.value for variable in variables])
-            kind = _KINDS[self.kind](self.link, predictor)
-            yield positions, rows, term(rows, kind, *self.dist.points(values, times)), variables
+            points = self.dist.points(values[: len(own)], times)
+            if covariates.paths:
+                points = [at.after(values[-1]) for at in points]
+            yield (
+                positions,
+                rows,
+                term(rows, _KINDS[self.kind](self.link, predictor), *points),
+                variables,
+            )
+
+    def _carried(self, point: Array, rows: Covariates) -> Variable:
+        """The hazard of the earlier episodes, beyond what the last one's covariates would give."""
+        p, changes = len(rows.x), rows.changes()
+        size, owner, times = len(point) - p, changes.owner, [changes.time]
+        variables = self.dist.variables(point[p:], changes.covariates, times, self.units, False)
+        values = Jet.variables([variable.value for variable in variables])
+        hazard = self.dist.points(values, times)[0].logsf * -changes.sign
+
+        def bend(weights: Array) -> Array:
+            total = Expansion(0.0, np.zeros(size), np.zeros((size, size)))
+            accumulate(total, hazard, variables, weights[owner])
+            return -total.block
+
+        value, *design = (
+            np.bincount(owner, v, rows.size)
+            for v in (hazard.value, *jacobian(hazard, variables, size))
+        )
+        return Variable(value, np.arange(p, len(point)), np.array(design), bend)
 
     def expand(self, point: Array) -> Expansion:
         total = Expansion(0.0, np.zeros(len(point)), np.zeros((len(point), len(point))))

@@ -15,23 +15,15 @@ from curemodels.estimation.core.information import Expansion, Factorisation
 from curemodels.estimation.core.links import Link, Smooth
 from curemodels.estimation.core.newton import Objective, maximise
 from curemodels.estimation.core.numerics import tail_sum
-from curemodels.estimation.core.regressions import incidence_start
-from curemodels.estimation.stepwise.likelihood import (
-    CHUNK_ROWS,
-    StepEstimator,
-    StepLikelihood,
-    Terms,
-    log_expm1,
-)
+from curemodels.estimation.core.regressions import incidence_start, nelson_aalen
+from curemodels.estimation.stepwise.estimator import StepCurves, StepEstimator
+from curemodels.estimation.stepwise.likelihood import CHUNK_ROWS, StepLikelihood
+from curemodels.estimation.stepwise.terms import Terms, log_expm1
 
 
 @dataclass(frozen=True)
-class StepPromotionCurves(PromotionCurves):
+class StepPromotionCurves(PromotionCurves, StepCurves):
     """Proportional hazards on a step promotion time distribution."""
-
-    def cumulative_hazard(self, times: Array) -> Array:
-        level = self.level(times)
-        return np.where((level == 0) | np.isinf(level), level, level * np.exp(self.location))
 
 
 class _Profiled(NamedTuple):
@@ -120,7 +112,7 @@ class FullLikelihood(StepLikelihood):
     def terms(self, rows: slice, inc: Array, hazard: Array, log_gap: Array) -> Terms:
         event, inner = self.event[rows], self.jumping[rows]
         rate, fall = self.link.smooth(inc), log_expm1(log_gap)
-        log_rate, left = rate.log(), np.where(self.ended[rows], 0.0, np.exp(-hazard))
+        log_rate, left = rate.log(), np.where(self.visits.ended[rows], 0.0, np.exp(-hazard))
         # The log of the rate times the mass of F at an event: Breslow's term as it stands.
         mass, on_gap = log_rate.value - hazard + inner * fall.value, inner * fall.slope
         chance = log_expm1(mass) if self.discrete else None
@@ -152,30 +144,41 @@ class PromotionTime(StepEstimator):
         return FullLikelihood(sample, self.link, self.discrete)
 
     def _has_closed_form(self, sample: Sample) -> bool:
-        return not len(sample.z) and not self.discrete
+        return not len(sample.z) and not self.discrete and sample.is_simple
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
         profile, p = ProfileLikelihood(sample, self.link), len(sample.x)
         if start is None:
-            rate = (sample.deaths / sample.at_risk(sample.weights)).sum()
-            params = np.append(incidence_start(sample.x, self.link, rate), np.zeros(len(sample.z)))
+            rate = nelson_aalen(sample)[-1]
+            params = np.append(incidence_start(sample, self.link, rate), np.zeros(len(sample.z)))
         else:
             params = start.params
         if self._has_closed_form(sample):
             best = maximise(profile, params, settings.maxiter, settings.tol)
             return Estimate.at(best, best.point, sample.event_times, profile.levels(best.point))
-        if start is None:
+        if start is None and sample.is_simple:
             params[:p] = maximise(profile, params[:p], 1, 0.0).point
         likelihood = self.likelihood(sample)
-        levels = start.baseline_on(sample.event_times) if start and self.discrete else None
-        point = likelihood.point(params, profile.levels(params[:p]) if levels is None else levels)
+        is_kept = start and (self.discrete or not sample.is_simple)
+        levels = start.baseline_on(likelihood.timeline.keys) if start and is_kept else None
+        point = likelihood.point(
+            params, self._levels(likelihood, params) if levels is None else levels
+        )
         return likelihood.estimate(maximise(likelihood, point, settings.maxiter, settings.tol))
+
+    def _levels(self, likelihood: FullLikelihood, params: Array) -> Array:
+        """A baseline to start from."""
+        sample = likelihood.sample
+        if sample.is_simple:
+            return ProfileLikelihood(sample, self.link).levels(params[: len(sample.x)])
+        return -np.log1p(
+            -likelihood.timeline.pooled(lambda rows: (h := nelson_aalen(rows)) / h[-1])
+        )
 
     def curves(
         self, estimate: Estimate, covariates: Covariates, sample: Sample | None
     ) -> StepPromotionCurves:
-        parts = StepPromotionCurves.split(estimate.params, covariates)
-        return StepPromotionCurves(self.link, *parts, *estimate.steps())
+        return StepPromotionCurves(self.link, *StepCurves.parts(estimate, covariates))
 
     def covariance(self, sample: Sample, estimate: Estimate) -> MarkovCovariance | None:
         if not self._has_closed_form(sample):
@@ -186,6 +189,4 @@ class PromotionTime(StepEstimator):
         profile, likelihood = ProfileLikelihood(sample, self.link), self.likelihood(sample)
         if self._has_closed_form(sample):
             return profile.expand(params)
-        return likelihood.profile(
-            likelihood.point(params, profile.levels(params[: len(sample.x)]))
-        )[0]
+        return likelihood.profile(likelihood.point(params, self._levels(likelihood, params)))[0]

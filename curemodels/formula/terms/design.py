@@ -92,7 +92,7 @@ class Factor:
                 "that share one use fit(cov_type='cluster', "
                 f"cov_kwds={{'groups': {self.expression.columns[0]!r}}})."
             )
-        if count < 2:
+        if count < 2 and not self.name.startswith("strata("):
             raise CureDataError(
                 f"The term {brief(self.name)} is constant: every row used is "
                 f"{listing(self.levels or ['missing'])}. Remove it from the formula."

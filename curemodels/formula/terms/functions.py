@@ -10,6 +10,8 @@ import pandas as pd
 import patsy.builtins
 from scipy.interpolate import BSpline
 
+from curemodels.formula.frames.labels import as_text
+
 MAX_COLUMNS = 2_000
 MAX_CELLS = 1_000_000_000
 
@@ -33,6 +35,16 @@ def factor(x: Any, levels: Any = None, labels: Any = None) -> Coded:
         raise ValueError(f"there are {len(labels)} labels for the {len(levels)} levels {levels}")
     names = dict(zip(levels, labels, strict=True))
     return Coded(column.map(lambda value: names.get(value, value)), None, list(labels))
+
+
+def strata(*columns: Any) -> Coded:
+    """A level for each combination of values."""
+    if len(columns) == 1:
+        return columns[0] if isinstance(columns[0], Coded) else Coded(columns[0])
+    plain = [np.asarray(column.data if isinstance(column, Coded) else column) for column in columns]
+    codes, found = pd.factorize(pd.MultiIndex.from_arrays(plain), sort=True)
+    names = [", ".join(map(as_text, values)) for values in found]
+    return Coded(pd.Series(pd.Categorical.from_codes(codes, names)))
 
 
 class _Polynomial:
@@ -113,6 +125,8 @@ BUILT_IN: dict[str, Any] = {
     "pd": pd,
     "factor": factor,
     "as_factor": factor,
+    "strata": strata,
+    "offset": lambda x: x * 1,
     "poly": patsy.stateful_transform(_Polynomial),
     "ns": patsy.stateful_transform(_NaturalSpline),
     "c": lambda *values: list(values),

@@ -10,7 +10,7 @@ from typing import Any
 from curemodels._errors import CureDataError, brief
 from curemodels.formula.terms import habits
 
-CODING = ("C", "factor", "as_factor")
+CODING = ("C", "factor", "as_factor", "strata")
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _CONTAINERS = (ast.List, ast.Tuple, ast.Set, ast.Dict, ast.Slice, ast.Starred, ast.FormattedValue)
 

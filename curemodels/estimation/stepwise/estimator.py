@@ -1,0 +1,87 @@
+"""What the estimators with a step baseline and a likelihood share."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from curemodels.estimation.core import Array, Covariates, Estimate, Estimator, Sample, Settings
+from curemodels.estimation.core.covariance import Linearisation, MarkovCovariance
+from curemodels.estimation.core.curves import RegressionCurves
+from curemodels.estimation.core.numerics import TIE_TOLERANCE, steps_before, stratified
+from curemodels.estimation.stepwise.likelihood import StepLikelihood
+
+
+@dataclass(frozen=True)
+class StepCurves(RegressionCurves):
+    """A risk times a step baseline. ``keys`` has the time of each level, and any stratum."""
+
+    keys: Array
+
+    @staticmethod
+    def parts(estimate: Estimate, covariates: Covariates) -> tuple[Any, ...]:
+        """The arguments that follow from the estimate."""
+        keys, levels = estimate.steps()
+        grid = keys if estimate.strata is None else estimate.grid
+        return (*StepCurves.split(estimate.params, covariates), grid, levels, keys)
+
+    def _last_step(self, times: Array) -> Array:
+        """How many levels lie up to each subject's latest, or 0 if it has had none."""
+        if self.keys.dtype.kind != "c":
+            return steps_before(self.keys, times)
+        stratum = self.covariates.extras.get("stratum", np.zeros(1))[:, None]
+        found = np.searchsorted(
+            self.keys, stratified(stratum, times * (1 + TIE_TOLERANCE)), "right"
+        )
+        return np.asarray(found * (self.keys.real[found - 1] == stratum))
+
+    @cached_property
+    def end(self) -> Array:
+        times = self.keys.imag if self.keys.dtype.kind == "c" else self.keys
+        return np.asarray(np.append(-np.inf, times)[self._last_step(np.full((1, 1), np.inf))])
+
+    def steps(self, curve: str, times: Array) -> Array:
+        finite = np.isfinite(self.levels)
+        return np.asarray(np.append(0, np.cumsum(finite) * finite)[self._last_step(times)])
+
+    def exposure(self, times: Array) -> Array:
+        level = np.append(0.0, self.levels)[self._last_step(times)]
+        return np.where((level == 0) | np.isinf(level), level, level * np.exp(self.location))
+
+    def cumulative_hazard(self, times: Array) -> Array:
+        return self.exposure(times)
+
+
+class StepEstimator(Estimator):
+    """An estimator with a step baseline, under Breslow's likelihood or the discrete one."""
+
+    discrete: bool
+
+    def likelihood(self, sample: Sample) -> StepLikelihood:
+        """The likelihood of the coefficients and the baseline together."""
+        raise NotImplementedError
+
+    def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
+        likelihood = self.likelihood(sample)
+        return likelihood.linearise(likelihood.point(estimate.params, estimate.nuisance))
+
+    def covariance(self, sample: Sample, estimate: Estimate) -> MarkovCovariance | None:
+        is_banded = sample.paths is None or estimate.problem
+        return super().covariance(sample, estimate) if is_banded else None
+
+    def model_based(self, sample: Sample, estimate: Estimate) -> Linearisation:
+        return replace(self.linearise(sample, estimate), is_inverse=True)
+
+    def moved(self, estimate: Estimate, change: Array) -> Estimate | None:
+        moved, levels = super().moved(estimate, change), estimate.nuisance
+        assert moved is not None
+        # A sum of a few jumps is near normal in its cube root; sorting keeps the curve rising.
+        root = np.maximum(1 + np.nan_to_num(moved.nuisance / levels - 1) / 3, 1e-3)
+        levels, strata = levels * root**3, [] if estimate.strata is None else [estimate.strata]
+        return replace(moved, nuisance=levels[np.lexsort([levels, *strata])])
+
+    def comparable(self, sample: Sample, estimate: Estimate) -> Estimate:
+        """The maximum of the discrete likelihood, which has one scale in all classes."""
+        rival = replace(self, discrete=True)  # type: ignore[type-var]
+        return rival.fit(sample, Settings("newton"), None if estimate.problem else estimate)

@@ -1,0 +1,107 @@
+"""Where each row meets a step baseline, of which each stratum has its own."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from curemodels.estimation.core import Array, Covariates, Sample
+from curemodels.estimation.core.numerics import TIE_TOLERANCE, stratified, tail_sum
+
+
+class Timeline:
+    """The baseline's slots: for each stratum, one that is fixed at zero, and one for each step.
+
+    If the curve ``closes``, a stratum's last step is infinite, and has no slot.
+    """
+
+    def __init__(self, sample: Sample, closes: bool) -> None:
+        self.sample, self.closes = sample, closes
+        self.times, self.strata, self.keys = sample.event_times, None, sample.event_times
+        counts = np.array([len(self.times)])
+        if (stratum := sample.extras.get("stratum")) is not None:
+            self.keys = np.unique(stratified(stratum, sample.time)[sample.event])
+            self.times, self.strata = self.keys.imag.copy(), self.keys.real.astype(np.intp)
+            counts = np.bincount(self.strata, minlength=stratum.max() + 1)
+        self._ends, self._counts = np.cumsum(counts), counts
+        self._free = np.maximum(counts - closes, 0)
+        self.zeros = np.cumsum(self._free + 1) - self._free - 1
+        self.size = int(self._free.sum() + len(counts))
+        self.free: Any = (
+            slice(1, None) if self.strata is None else np.delete(np.arange(self.size), self.zeros)
+        )
+        self.is_step = np.ones(len(self.times), dtype=bool)  # for each event time
+        self.is_step[self._ends[counts > 0] - 1] = not closes
+
+    def locate(self, times: Array, rows: Covariates) -> tuple[Array, Array, Array]:
+        """Each time's slot, and whether it is at or after an infinite step, or after the last."""
+        stratum, near = rows.extras.get("stratum", 0), times * (1 + TIE_TOLERANCE)
+        if self.strata is not None:
+            first = self._ends - self._counts
+            step = np.searchsorted(self.keys, stratified(stratum, near), "right") - first[stratum]
+        else:
+            is_own = times is self.sample.time
+            step = self.sample.step if is_own else np.searchsorted(self.times, near, "right")
+        last = np.where(self._counts, self.times[self._ends - 1], -np.inf)[stratum]
+        free = self._free[stratum]
+        slot = self.zeros[stratum] + np.minimum(step, free)
+        return slot, step > free, times > last * (1 + TIE_TOLERANCE)
+
+    def slotted(self, values: Array, at_zero: float = 0.0) -> Array:
+        """Values of the free steps, in their slots."""
+        found = np.full(self.size, at_zero)
+        found[self.free] = values
+        return found
+
+    def _by_stratum(self, function: Callable[[Array], Array], values: Array) -> Array:
+        if self.strata is None:
+            return function(values)
+        return np.concatenate([function(p) for p in np.split(values, self.zeros[1:], -1)], -1)
+
+    def cumulative(self, values: Array) -> Array:
+        """Sums over each stratum's slots so far."""
+        return self._by_stratum(np.cumsum, values)
+
+    def remaining(self, values: Array) -> Array:
+        """Sums over each stratum's slots from here on, along the last axis."""
+        return self._by_stratum(tail_sum, values)
+
+    def jumps(self, levels: Array) -> Array:
+        """The jumps of a baseline that is given at the free steps."""
+        return np.asarray(np.diff(self.slotted(levels), prepend=0.0)[self.free])
+
+    def pooled(self, function: Callable[[Sample], Array]) -> Array:
+        """A function of each stratum's outcomes, at its event times."""
+        if self.strata is None:
+            return function(self.sample)
+        stratum, sample = self.sample.extras["stratum"], self.sample
+        bare = replace(sample, x=sample.x[:0], z=sample.z[:0], extras={}, paths=None)
+        order = np.argsort(stratum, kind="stable")
+        parts = map(bare.take, np.split(order, np.cumsum(np.bincount(stratum))[:-1]))
+        return np.concatenate([function(part) for part in parts if part.event.any()])
+
+
+class Visits:
+    """The likelihood's rows, in the order of their slots: each exit, and each late entry.
+
+    To divide by survival at entry is to add a row that is censored then, with a negative weight.
+    """
+
+    def __init__(self, sample: Sample, timeline: Timeline) -> None:
+        rows, event, sign = sample.covariates, sample.event, np.ones(len(sample))
+        places, owner = timeline.locate(sample.time, rows), np.arange(len(sample))
+        if sample.entry is not None:
+            entries = timeline.locate(sample.entry, rows)
+            late = np.flatnonzero(~np.isin(entries[0], timeline.zeros) | entries[1] | entries[2])
+            places = tuple(np.append(a, b[late]) for a, b in zip(places, entries, strict=True))  # type: ignore[assignment]
+            owner, sign = np.append(owner, late), np.append(sign, -np.ones(len(late)))
+            event = np.append(event, np.zeros(len(late), dtype=bool))
+        self.weights = sample.weights
+        if sample.entry is not None or timeline.strata is not None:
+            order = np.argsort(places[0], kind="stable")
+            places = tuple(part[order] for part in places)  # type: ignore[assignment]
+            owner, sign, event = owner[order], sign[order], event[order]
+            rows, self.weights = rows.take(owner).at_start(sign < 0), sign * sample.weights[owner]
+        self.rows, self.owner, self.sign, self.event = rows, owner, sign, event
+        self.slot, self.ended, self.beyond = places

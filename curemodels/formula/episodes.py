@@ -1,0 +1,166 @@
+"""Rows that are the (start, stop] episodes of subjects."""
+
+import contextlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from curemodels._errors import CureDataError, listing
+from curemodels.estimation.core import Array
+from curemodels.estimation.core.numerics import TIE_TOLERANCE
+from curemodels.formula.frames.cleaning import as_series, clean_column, take
+from curemodels.formula.frames.table import Table
+from curemodels.formula.response import Surv, outcomes_at
+from curemodels.formula.rows import Rows
+
+
+@dataclass
+class Earlier:
+    """The episodes before each subject's last, in the order of their owners and then of time."""
+
+    owner: Array
+    stop: Array
+    columns: dict[str, pd.Series]
+    positions: Array  # in the user's table
+
+    def __len__(self) -> int:
+        return len(self.owner)
+
+
+def read_subjects(values: Any, name: str) -> pd.Series:
+    """The column that says whose episode each row is."""
+    column = clean_column(values, name, "text")
+    if column.hasnans:
+        raise CureDataError(
+            f"The subject {name!r} is missing in {column.isna().sum()} rows, so an episode may be "
+            "lost. Fill it in, or drop all rows of those subjects."
+        )
+    return column.rename(name)
+
+
+def whole_subjects(rows: Rows, response: Surv, subjects: pd.Series) -> Surv:
+    """Drop from ``rows`` every subject who has lost an episode, and give the outcomes left."""
+    if response.type != "right" or response.entry is None:
+        raise CureDataError(
+            "subject= is for episodes, written Surv(start, stop, event). For other rows that share "
+            f"a subject, use fit(cov_type='cluster', cov_kwds={{'groups': {subjects.name!r}}})."
+        )
+    broken = rows.keep & subjects.isin(subjects[~rows.keep]).to_numpy()
+    if not broken.any():
+        return response
+    lost = subjects[broken].unique()
+    rows.note(
+        f"{len(lost):,} subjects were dropped whole, such as {subjects.name} {listing(lost, 3)}, "
+        f"since some of their episodes lack {listing(rows.gaps) or 'a weight'}. To keep them, fill "
+        "in those values, as by carrying the last one forward."
+    )
+    response = outcomes_at(response, np.flatnonzero(~broken[rows.keep]))
+    rows.keep &= ~broken
+    return response
+
+
+class Arrangement:
+    """Rows in the order of subjects, as they first appear, and of time, without gaps or
+    overlaps."""
+
+    def __init__(self, subjects: pd.Series, response: Surv, rows: Array | None = None) -> None:
+        self.rows = np.arange(len(response)) if rows is None else rows
+        self._given = subjects, response
+        subjects, response = subjects.iloc[self.rows], outcomes_at(response, self.rows)
+        assert response.entry is not None
+        codes, labels = pd.factorize(subjects)
+        self.index = pd.Index(np.asarray(labels), name=subjects.name)
+        self.order = np.lexsort([response.time, response.entry, codes])
+        self.owner = codes[self.order]
+        self.is_last = np.diff(self.owner, append=-1) != 0
+        self.last, self.early = self.order[self.is_last], self.order[~self.is_last]
+        self.first, self.next = (
+            self.order[np.roll(self.is_last, 1)],
+            self.order[~np.roll(self.is_last, 1)],
+        )
+        stop, start = response.time[self.early], response.entry[self.next]
+        slack = TIE_TOLERANCE * np.abs(stop)
+        for wrong, fault, remedy in (
+            (start > stop + slack, "a gap", "Add the missing episode, or drop the later ones"),
+            (
+                start < stop - slack,
+                "an overlap",
+                "Drop doubled rows, and start each at the last stop",
+            ),
+        ):
+            if wrong.any():
+                times = f"stops at {stop[wrong][0]:g}, and the next starts at {start[wrong][0]:g}"
+                self.refuse(wrong, f"{fault} (one episode {times})", remedy)
+        remedy = (
+            "Keep each subject's rows up to its first event, and mark the event on the last alone"
+        )
+        self.refuse(response.status[self.early] > 0, "an event before its last episode", remedy)
+        self.stop = stop
+
+    def of_whole_subjects(self, complete: Array) -> "Arrangement":
+        """The subjects all of whose rows are among the ``complete``."""
+        subjects, response = self._given
+        broken = subjects.isin(subjects.iloc[np.delete(self.rows, complete)])
+        return Arrangement(subjects, response, np.flatnonzero(~broken))
+
+    def refuse(self, wrong: Array, fault: str, remedy: str) -> None:
+        """Name the subject if any of the earlier episodes is wrong."""
+        if len(owners := np.unique(self.owner[~self.is_last][wrong])):
+            others = f", as do {len(owners) - 1:,} others" * (len(owners) > 1)
+            raise CureDataError(
+                f"The subject with {self.index.name} {listing(self.index[owners[:1]])} has "
+                f"{fault}{others}. {remedy}."
+            )
+
+    def check_constant(self, values: Array, what: str, remedy: str) -> None:
+        """Refuse numbers, with rows on the last axis, that change within a subject."""
+        same = np.isclose(values[..., self.early], values[..., self.next], rtol=1e-12, atol=0)
+        self.refuse(np.asarray(~np.atleast_2d(same).all(axis=0)), f"{what} that changes", remedy)
+
+    def split(
+        self, columns: dict[str, pd.Series], positions: Array
+    ) -> tuple[dict[str, pd.Series], Earlier]:
+        """The columns of the last episodes, and the earlier episodes."""
+        last, early = (
+            {n: take(c, rows) for n, c in columns.items()} for rows in (self.last, self.early)
+        )
+        return last, Earlier(self.owner[~self.is_last], self.stop, early, positions[self.early])
+
+
+def _share_joined(subjects: Array, start: Array, stop: Array, event: Array) -> float:
+    """How many of a subject's neighbouring rows are one episode and the next."""
+    order = np.lexsort([start, subjects])
+    pairs = np.diff(subjects[order]) == 0
+    joined = (np.isclose(start[order][1:], stop[order][:-1], atol=0) & ~event[order][:-1])[pairs]
+    return float(joined.mean()) if len(joined) >= 3 else 0.0
+
+
+def episodes_in_disguise(response: Surv, table: Table | None, positions: Array) -> list[str]:
+    """A warning if rows that are fitted as separate subjects look like episodes."""
+    start, stop, event = response.entry, response.time, response.status > 0
+    if start is None or response.type != "right":
+        return []
+    late, censored = start[start > 0], stop[~event]
+    if (matched := np.isin(late, censored).sum()) < 3:
+        return []
+    named = None
+    for name in table.names[:40] if table else []:
+        with contextlib.suppress(TypeError, CureDataError):
+            codes = pd.factorize(as_series(table[name], name).iloc[positions])[0]  # type: ignore[index]
+            if (
+                len(codes) / 1000 <= codes.max() + 1 < len(codes)
+                and _share_joined(codes, start, stop, event) > 0.8
+            ):
+                named = name
+                break
+    in_turn = ((start[1:] == stop[:-1]) & ~event[:-1]).sum() > 0.5 * len(late)
+    too_alike = len(np.unique(censored)) > 0.8 * len(censored) and matched > 0.6 * len(late)
+    if named is None and not (in_turn or too_alike):
+        return []
+    return [
+        "Many rows start just where another is censored, like the episodes of one subject. As "
+        "separate subjects they give a wrong cure fraction. If they are episodes, add "
+        f"subject={named or 'id'!r}" + ("." if named else ", with your column of subjects.")
+    ]

@@ -1,0 +1,97 @@
+"""The standardised designs that estimators see, for the rows of a fit and for any others."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from curemodels.estimation.core import Array, Covariates
+from curemodels.estimation.core.sample import Paths
+from curemodels.estimation.core.scaling import Scaling
+from curemodels.formula import checks
+from curemodels.formula.dataset import Dataset
+from curemodels.formula.episodes import Earlier
+from curemodels.formula.recipe import Recipe
+from curemodels.formula.terms.design import Design
+
+
+def standardise(
+    matrix: Array, design: Design, weights: Array, part: str, center: bool = True
+) -> Scaling:
+    """Check a design, and standardise it in place."""
+    checks.check_constant(matrix, design.columns, part)
+    scaling = Scaling.of(matrix, weights, design.has_intercept, center)
+    checks.check_rank(scaling.apply(matrix), design.columns, part)
+    return scaling
+
+
+def earlier_designs(recipe: Recipe, earlier: Earlier) -> tuple[Array, Array]:
+    """The latency design and offset of the earlier episodes, in the user's units."""
+    offsets = recipe.others.get("z_offset", Design({}, []))
+    z, offset = (
+        design.matrix(earlier.columns, len(earlier)) for design in (recipe.latency, offsets)
+    )
+    return z, offset.sum(axis=0)
+
+
+def with_paths(subjects: Covariates, earlier: Earlier, z: Array, offset: Array) -> Covariates:
+    """The subjects with those of their earlier episodes after which something changes."""
+    owner, own = earlier.owner, np.vstack([z, offset])
+    last = np.vstack([subjects.z, subjects.extras.get("z_offset", np.zeros(subjects.size))])
+    following = np.where(np.diff(owner, append=-1) == 0, np.roll(own, -1, axis=1), last[:, owner])
+    if not (kept := (own != following).any(axis=0)).any():
+        return subjects
+    count = np.bincount(owner[kept], minlength=subjects.size)
+    paths = Paths(np.cumsum(count) - count, count, earlier.stop[kept], z[:, kept], offset[kept])
+    return replace(subjects, paths=paths)
+
+
+def _episode_weights(dataset: Dataset, earlier: Earlier) -> Array:
+    """A subject's weight, shared by the length of its episodes, so that cuts change nothing."""
+    owner, time = earlier.owner, dataset.response.time
+    is_first = np.diff(owner, prepend=-1) != 0
+    share = (earlier.stop - np.where(is_first, 0.0, np.roll(earlier.stop, 1))) / np.maximum(
+        time[owner], 1e-300
+    )
+    shares = np.append(1 - np.bincount(owner, share, len(time)), share)
+    return np.asarray(
+        np.maximum(shares, 1e-12) * np.append(dataset.weights, dataset.weights[owner])
+    )
+
+
+def learn(
+    dataset: Dataset, scale_latency: Callable[[Array, Design, Array], Scaling], centres_offset: bool
+) -> tuple[Covariates, dict[str, Any]]:
+    """The designs of the rows used, and the fields of a `Study` that say how they were scaled."""
+    recipe, columns, weights, earlier = (
+        dataset.recipe,
+        dataset.columns,
+        dataset.weights,
+        dataset.earlier,
+    )
+    x, z = (design.matrix(columns, len(dataset)) for design in (recipe.incidence, recipe.latency))
+    extras = recipe.extras(columns, len(dataset))
+    scaled: dict[str, Any] = {
+        "x_scaling": standardise(
+            x, recipe.incidence, weights, "incidence", recipe.incidence.has_intercept
+        )
+    }
+    if "shape" in extras:
+        scaled["shape_scaling"] = standardise(
+            extras["shape"], recipe.others["shape"], weights, "shape"
+        )
+    centre = 0.0
+    if centres_offset and "z_offset" in extras:
+        centre = scaled["offset_centre"] = float(np.average(extras["z_offset"], weights=weights))
+        extras["z_offset"] -= centre
+    if not earlier:
+        return Covariates(x, z, extras), {
+            **scaled,
+            "z_scaling": scale_latency(z, recipe.latency, weights),
+        }
+    early, offset = earlier_designs(recipe, earlier)
+    z = np.hstack([z, early])
+    scaled["z_scaling"] = scale_latency(z, recipe.latency, _episode_weights(dataset, earlier))
+    subjects = Covariates(x, z[:, : len(dataset)].copy(), extras)
+    return with_paths(subjects, earlier, z[:, len(dataset) :], offset - centre), scaled

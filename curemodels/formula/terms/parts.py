@@ -1,0 +1,61 @@
+"""Sort a formula's terms into the designs of a model, with offsets and strata apart."""
+
+import ast
+from collections.abc import Mapping
+from typing import Any
+
+from curemodels._errors import CureDataError, brief
+from curemodels.formula.terms.algebra import Side
+from curemodels.formula.terms.steps import syntax_tree
+from curemodels.formula.terms.syntax import Layout, arrange
+
+
+def _is_call(code: str, name: str, caller: Mapping[str, Any]) -> bool:
+    if not code.startswith(f"{name}(") or callable(caller.get(name)):
+        return False
+    return isinstance(tree := syntax_tree(code), ast.Call) and isinstance(tree.func, ast.Name)
+
+
+def _split(side: Side, name: str, caller: Mapping[str, Any]) -> tuple[Side, list[str]]:
+    """The side without the terms that are calls of ``name``, and those calls."""
+    calls = [term[0] for term in side.terms if len(term) == 1 and _is_call(term[0], name, caller)]
+    rest = tuple(term for term in side.terms if len(term) > 1 or term[0] not in calls)
+    return Side(rest, side.intercept), calls
+
+
+def without_specials(side: Side, caller: Mapping[str, Any]) -> Side:
+    """The terms on a shape."""
+    for name in ("offset", "strata"):
+        if _split(side, name, caller)[1]:
+            raise CureDataError(f"shape= takes no {name}(). Write it in the formula.")
+    return Side(side.terms)
+
+
+def parts_of(
+    first: Side, second: Side | None, layout: Layout, caller: Mapping[str, Any]
+) -> dict[str, Side]:
+    """By name: "x" and "z", and any "x_offset", "z_offset" and "stratum"."""
+    first, strata = _split(first, "strata", caller)
+    if second is not None:
+        second, later = _split(second, "strata", caller)
+        if later and layout == "both":
+            raise CureDataError(
+                f"{brief(later[0])} gives each level a baseline, so it belongs before the bar. For "
+                f"a chance of cure by level, write C({later[0][7:]} after it."
+            )
+        strata += later
+    latency, incidence = arrange(first, second, layout)
+    # The latency part always takes an intercept here, so that factors keep a reference level.
+    parts = {"z": Side(latency.terms), "x": incidence}
+    for name in ("x", "z"):
+        parts[name], offsets = _split(parts[name], "offset", caller)
+        if offsets:
+            parts[f"{name}_offset"] = Side(tuple((code,) for code in offsets))
+        if inner := [
+            c for term in parts[name].terms for c in term if _is_call(c, "offset", caller)
+        ]:
+            raise CureDataError(f"{brief(inner[0])} cannot interact. Multiply inside its brackets.")
+    if strata:
+        arguments = dict.fromkeys(code[len("strata(") : -1] for code in strata)
+        parts["stratum"] = Side(((f"strata({', '.join(arguments)})",),))
+    return parts

@@ -1,0 +1,68 @@
+"""What the Cox and odds mixtures share."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from curemodels._types import LinkLike
+from curemodels.diagnostics.doubts import near_separation
+from curemodels.diagnostics.latency import latency_test
+from curemodels.estimation.core import links
+from curemodels.estimation.core.estimator import Estimate
+from curemodels.estimation.stepwise.cox_mixture import CoxMixture
+from curemodels.inference.fit import Fit, Part
+from curemodels.models._meanings import incidence_meaning
+from curemodels.models._steps import StepModel
+
+
+class StepMixture(StepModel):
+    """A binary regression for who is uncured, and a free baseline for when they fail."""
+
+    _methods: ClassVar[dict[str, int]] = {"newton": 200, "em": 5000}
+    _data_options = ("subject",)
+    _estimator: CoxMixture
+
+    def _set_up(
+        self,
+        data: tuple[Any, ...],
+        link: LinkLike,
+        zero_tail: bool,
+        ties: str,
+        rate: float,
+        **shared: Any,
+    ) -> None:
+        if not isinstance(zero_tail, bool | np.bool_):
+            raise ValueError(f"zero_tail must be True or False, not {zero_tail!r}.")
+        if shared["threshold"] is not None and not zero_tail:
+            raise ValueError(
+                "A threshold ends the curve of the uncured, so it needs zero_tail=True."
+            )
+        self._options = {**self._options, "link": link, "zero_tail": bool(zero_tail)}
+        resolved = links.resolve(link, links.PROBABILITY_LINKS)
+        super().__init__(*data, **shared)
+        self._estimator = CoxMixture(resolved, bool(zero_tail), self._choose_ties(ties), rate)
+
+    def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
+        return {**super()._specials(estimate), "latency_test": latency_test}
+
+    def _doubts(self, fit: Fit) -> list[str]:
+        return near_separation(fit)
+
+    def _parts(self) -> list[Part]:
+        rate = self._estimator.rate
+        ratios = {0.0: "hazard ratios", 1.0: "odds ratios of the event"}.get(
+            rate, "ratios of early hazards"
+        )
+        latency = f"Log {ratios} among the uncured. A positive coefficient means earlier events."
+        return [
+            self._design_part("incidence", *incidence_meaning(self._estimator.link)),
+            self._design_part("latency", latency, f"{ratios} among the uncured"),
+        ]
+
+    def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
+        return [
+            ("Link", self._estimator.link.name),
+            ("Zero tail", "yes" if self._estimator.zero_tail else "no"),
+            *[("Ties", "breslow")] * (estimate.llf is None),
+        ]
