@@ -140,7 +140,7 @@ READINGS = named(
     record(
         Reading,
         kind=choice("integers", "numbers", "booleans", "dates", "durations", "labels", "unknown"),
-        marks=Key(converted(TEXTS, list, Marks._make), default=[".", ""]),
+        marks=Key(converted(TEXTS, list, lambda marks: Marks(*marks)), default=[".", ""]),
         levels=Key(optional(many(ANY)), default=None),
         ordered=Key(FLAG, default=False),
     )

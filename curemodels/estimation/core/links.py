@@ -98,7 +98,7 @@ class _Probit(Link):
 
     def logs(self, predictor: Array) -> tuple[Smooth, Smooth]:
         other = log_normal_cdf(-predictor)
-        return log_normal_cdf(predictor), other._replace(slope=-other.slope)
+        return log_normal_cdf(predictor), Smooth(other.value, -other.slope, other.curvature)
 
 
 class _CLogLog(Link):

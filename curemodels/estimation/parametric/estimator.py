@@ -184,6 +184,10 @@ class Parametric(Estimator):
             incidence = incidence_start(sample, self.link, level) if len(sample.x) else np.empty(0)
             own = self.dist.first_point(mean + shift, spread * widening, len(sample.z))
             own[len(sample.z) :] /= self.units
+            level_of = slice(len(sample.z), None) if self.dist.breaks else 0
+            own[level_of] -= np.average(
+                sample.extras.get("z_offset", 0 * sample.time), weights=sample.weights
+            )
             yield np.concatenate([incidence, own, np.zeros(len(sample.extras.get("shape", ())))])
 
     def curves(

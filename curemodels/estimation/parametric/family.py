@@ -20,6 +20,10 @@ class Variable(NamedTuple):
     design: Array
     bend: Callable[[Array], Array] | None = None
 
+    def after(self, count: int) -> "Variable":
+        """The same, once so many parameters are put before its own."""
+        return self._replace(places=self.places + count)
+
 
 class Point:
     """A distribution at one time for each row. Its density is ``slope * exp(logpdf)``."""
@@ -114,7 +118,7 @@ class Distribution:
         q = len(rows.z)
         location = Variable(rows.predictor("z", params[:q]), np.arange(q), rows.z)
         shapes = self.shapes_of(params[q:], rows, units)
-        return [location, *(shape._replace(places=shape.places + q) for shape in shapes)]
+        return [location, *(shape.after(q) for shape in shapes)]
 
     def points(self, values: list[Any], times: list[Array]) -> list[Point]:
         """The distribution at each of ``times``, from the `variables` as jets."""

@@ -81,7 +81,7 @@ def _exp(x: Array) -> Smooth:
 
 _UNARY: dict[Any, Callable[[Array], Smooth]] = {
     np.exp: _exp,
-    np.expm1: lambda x: _exp(x)._replace(value=np.expm1(x)),
+    np.expm1: lambda x: Smooth(np.expm1(x), *_exp(x)[1:]),
     np.log: lambda x: Smooth(np.log(x), 1 / x, -1 / x**2),
     special.log_ndtr: log_normal_cdf,
     special.gammaln: lambda x: Smooth(

@@ -129,7 +129,7 @@ class Likelihood(Objective):
                 covariates = covariates.at_start(np.ones(len(rows), dtype=bool))
             own = self.dist.variables(point[p:], covariates, times, self.units, term is _exact)
             variables = [Variable(covariates.predictor("x", point[:p]), np.arange(p), rows.x)]
-            variables += [variable._replace(places=variable.places + p) for variable in own]
+            variables += [variable.after(p) for variable in own]
             variables += [self._carried(point, covariates)] if covariates.paths else []
             predictor, *values = Jet.variables([variable.value for variable in variables])
             points = self.dist.points(values[: len(own)], times)
