@@ -286,6 +286,23 @@ def life_tables():
     )
 
 
+def splines(n=100_000):
+    data, rows = study(n), []
+    for kind in ("mixture", "promotion"):
+        work = partial(fit, cm.ParametricCure, BOTH, data)
+        weibull = seconds(partial(work, {"kind": kind}))
+        for scale in ("hazard", "odds", "normal", "bounded", "time"):
+            taken = seconds(partial(work, {"kind": kind, "dist": cm.Spline(4, scale=scale)}))
+            rows.append([kind, scale, *(f"{x:.3g}" for x in (taken, weibull, taken / weibull))])
+    yield table(
+        "Splines",
+        f"""Each spline has 4 degrees of freedom. Each fit has {n:,} rows and 5 + 5 covariates, and
+        runs from the formula to its default errors, which on the time scale are the sandwich.""",
+        ["Kind", "Scale", "Seconds", "Weibull, seconds", "Ratio"],
+        rows,
+    )
+
+
 def profile():
     stages = {
         "Reading and cleaning the frame": ("reading.py", "from_formula"),
@@ -416,5 +433,14 @@ if __name__ == "__main__":
         _registry_fit(cm.simulate.registry(10**6))
         print(peak_gigabytes())
     else:
-        sections = (machine, peers, resampling, ties_and_influence, life_tables, growth, profile)
+        sections = (
+            machine,
+            peers,
+            resampling,
+            ties_and_influence,
+            life_tables,
+            splines,
+            growth,
+            profile,
+        )
         run({f.__name__: f for f in sections}, sys.argv[1:])
