@@ -17,6 +17,7 @@ from studies import (
     promotion,
     recorded,
     reference,
+    registry,
 )
 
 SECTIONS = {
@@ -30,6 +31,7 @@ SECTIONS = {
     "kernel": kernel.paper_tables,
     "index": index.paper_tables,
     "parametric": parametric.convergence,
+    "registry": registry.intervals,
     "latency_test": checks.latency_test,
     "index_test": checks.index_test,
     "covariate_test": checks.covariate_test,
