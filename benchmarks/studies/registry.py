@@ -67,8 +67,8 @@ def intervals():
         "Life tables: a simulated registry",
         f"""{SAMPLES:,} samples of {N:,} patients from ``simulate.registry``, each with a Weibull
         mixture and the true life table. Times are in years. Mean years lost is the average of
-        ``get_margeff`` over a fixed set of 100 patients. SE / SD is the mean standard error over the
-        spread of the estimate's error. Coverage is of 95% intervals.""",
+        ``get_margeff`` over a fixed set of 100 patients. SE / SD is the mean standard error over
+        the spread of the estimate's error. Coverage is of 95% intervals.""",
         ["", "Stage", "Truth", "Bias", "SE / SD", "Coverage"],
         rows,
     )
