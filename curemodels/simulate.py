@@ -1,7 +1,7 @@
-"""Samples from the designs of the five papers and of a registry, and draws from a fitted model.
+"""Samples from the designs of the five papers, a registry and a bank, and draws from a fit.
 
-Each design returns a DataFrame with ``time``, ``status`` and the covariates. Its ``attrs`` hold
-the ``formula`` to fit and the true ``params``. ``rng`` is a seed or a NumPy generator.
+Each design returns a DataFrame with the outcome and the covariates. Its ``attrs`` hold the
+``formula`` to fit and the true ``params``. ``rng`` is a seed or a NumPy generator.
 """
 
 import numpy as _np
@@ -18,6 +18,7 @@ __all__ = [
     "cox_mixture",
     "from_fit",
     "kernel_mixture",
+    "loans",
     "population_rates",
     "promotion_time",
     "registry",
@@ -273,6 +274,87 @@ def registry(n: int = 5000, *, rng: _Seed = 0) -> _pd.DataFrame:
     }
     stage, sex = _np.where(spread, "spread", "local"), _np.where(is_male, "male", "female")
     return _study(death, 2020 - year, "stage", params, stage=stage, sex=sex, age=age, year=year)
+
+
+def loans(
+    n: int = 2000,
+    *,
+    late: float = 0.4,
+    layoffs: float = 0.2,
+    regions: int = 3,
+    rate: float = 0.0,
+    rng: _Seed = 0,
+) -> _pd.DataFrame:
+    """Loans as episodes, with late entry and strata. Fit them with ``subject="loan"``.
+
+    The log odds that a loan will ever default are 0.5 - secured. Those that will have the
+    baseline exp(t / s) - 1, where s runs from 2 to 4 years over the regions, and the relative risk
+    exp(0.7 jobless - 0.4 score). Each is followed for up to 14 years from its entry.
+
+    Parameters
+    ----------
+    n : int
+        The number of loans that are seen.
+    late : float
+        The share of loans that are bought at an age of up to 3 years. Those that default before
+        then are never seen.
+    layoffs : float
+        The yearly rate at which borrowers become jobless, for good, once their loan is seen.
+    regions : int
+        The number of strata.
+    rate : float
+        As in `OddsMixtureCure`. At 0 the hazards are proportional.
+    rng : int or numpy.random.Generator
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        One or two rows for each ``loan``: ``start`` and ``stop`` in years since it was made,
+        ``default``, ``jobless``, ``score``, ``secured`` and ``region``.
+    """
+    if not (0 <= late <= 1 and layoffs >= 0 and rate >= 0 and regions >= 1):
+        raise ValueError(
+            "late must lie from 0 to 1, layoffs and rate be at least 0, and regions at least 1."
+        )
+    rng = _np.random.default_rng(rng)
+    size = 4 * n + 100  # so that n are left after the early defaults
+    score, secured = rng.normal(size=size), rng.integers(0, 2, size)
+    region = rng.integers(0, regions, size)
+    scale = _np.linspace(2, 4, regions)[region]
+    entry = rng.uniform(0, 3, size) * (rng.random(size) < late)
+    layoff = entry + (rng.exponential(1 / layoffs, size) if layoffs else _np.inf)
+    hazard = rng.exponential(size=size)
+    level = (_np.expm1(rate * hazard) / rate if rate else hazard) * _np.exp(0.4 * score)
+    before = _np.minimum(level, _np.expm1(_np.minimum(layoff / scale, 700)))
+    latency = scale * _np.log1p(before + (level - before) * _np.exp(-0.7))
+    event = _unless_cured(rng, _special.expit(0.5 - secured), latency)
+    end = entry + rng.uniform(0, 14, size)
+    stop, default = _np.minimum(event, end), (event <= end).astype(int)
+    seen = _np.flatnonzero(event > entry)[:n]
+    loan = _np.repeat(_np.arange(n), 1 + (layoff < stop)[seen])
+    row, jobless = seen[loan], _np.diff(loan, prepend=-1) == 0
+    is_last = _np.diff(loan, append=n) != 0
+    frame = _pd.DataFrame(
+        {
+            "loan": loan + 1,
+            "start": _np.where(jobless, layoff[row], entry[row]),
+            "stop": _np.where(is_last, stop[row], layoff[row]),
+            "default": default[row] * is_last,
+            "jobless": jobless.astype(int),
+            "score": score[row],
+            "secured": secured[row],
+            "region": region[row] + 1,
+        }
+    )
+    params = {"incidence_Intercept": 0.5, "incidence_secured": -1.0}
+    params |= {"latency_jobless": 0.7} if layoffs else {}
+    terms = "jobless + " * bool(layoffs) + "score" + " + strata(region)" * (regions > 1)
+    frame.attrs.update(
+        formula=f"Surv(start, stop, default) ~ {terms} | secured",
+        params={**params, "latency_score": -0.4},
+    )
+    return frame
 
 
 def from_fit(results: _CureResults, *, rng: _Seed = 0) -> _pd.DataFrame:
