@@ -239,6 +239,49 @@ def ties_and_influence(n=100_000):
     )
 
 
+def _feature_fits(n):
+    """By name, the fit of one sample under each feature."""
+    data, rng = study(n).assign(start=0.0), np.random.default_rng(1)
+    data["id"], data["centre"] = np.arange(n), rng.integers(0, 100, n)
+    late = study(2 * n).assign(start=rng.uniform(-0.5, 0.5, 2 * n).clip(0))
+    late = late[late["time"] > late["start"]][:n]
+    cut = rng.exponential(1.4, n)
+    changes = data["time"] > cut
+    before = data.assign(time=np.minimum(data["time"], cut), status=data["status"] * ~changes)
+    after = data.assign(start=cut, z4=rng.normal(size=n))[changes]
+
+    def entered(rows, **options):
+        formula = f"Surv(start, time, status) ~ {BOTH}"
+        res = cm.CoxMixtureCure.from_formula(formula, rows, **options).fit()
+        assert res.converged and np.isfinite(res.bse).all()
+
+    return {
+        "Plain Cox mixture": partial(fit, cm.CoxMixtureCure, BOTH, data),
+        "Late entry": partial(entered, late),
+        "Episodes": partial(entered, pd.concat([before, after], ignore_index=True), subject="id"),
+        "100 strata": partial(fit, cm.CoxMixtureCure, f"strata(centre) + {BOTH}", data),
+        "Proportional odds": partial(fit, cm.OddsMixtureCure, BOTH, data),
+    }
+
+
+def episodes():
+    small, large = (
+        {name: seconds(work) for name, work in _feature_fits(n).items()} for n in (10**4, 10**5)
+    )
+    plain = large["Plain Cox mixture"]
+    yield table(
+        "Late entry, episodes, strata and proportional odds",
+        """Each fit has 100,000 subjects and 5 + 5 covariates, and runs from the formula to its
+        errors. About half enter late. Episodes are about 1.6 rows a subject, with one covariate
+        that changes. Growth is the time over that for 10,000 subjects.""",
+        ["", "Seconds", "Over the plain fit", "Growth"],
+        [
+            [name, *(f"{x:.3g}" for x in (taken, taken / plain, taken / small[name]))]
+            for name, taken in large.items()
+        ],
+    )
+
+
 def _registry_fit(data):
     background = cm.LifeTable(cm.simulate.population_rates(), year="year", by="sex").match()
     return fit(cm.ParametricCure, "stage", data, {"background": background}), background
@@ -438,6 +481,7 @@ if __name__ == "__main__":
             peers,
             resampling,
             ties_and_influence,
+            episodes,
             life_tables,
             splines,
             growth,
