@@ -5,6 +5,7 @@ from curemodels._errors import CureDataError, CureWarning
 from curemodels._version import __version__
 from curemodels.base.hypothesis import HypothesisTest
 from curemodels.base.model import CureModel
+from curemodels.base.pooled import pool
 from curemodels.base.results import CureResults, compare, load
 from curemodels.diagnostics.covariates import covariate_test
 from curemodels.diagnostics.follow_up import check_follow_up
@@ -49,5 +50,6 @@ __all__ = [
     "load",
     "net_survival",
     "plot_km",
+    "pool",
     "simulate",
 ]

@@ -4,13 +4,19 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from curemodels._errors import UnsupportedError
 from curemodels._types import ColumnLike, Constraints, Values
 from curemodels.base.interface import ModelInterface
 from curemodels.diagnostics.comparison import lr_test
-from curemodels.diagnostics.hypotheses import each_hypothesis, each_term, joint_hypothesis
+from curemodels.diagnostics.hypotheses import (
+    as_arrays,
+    each_hypothesis,
+    each_term,
+    joint_hypothesis,
+)
 from curemodels.inference import coefficients
 from curemodels.inference.fit import Fit
 
@@ -45,7 +51,7 @@ class Coefficients:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from the normal distribution."""
+        """Two-sided p-values from the normal distribution; under Firth's penalty, by profile."""
         return coefficients.p_values(self._fit)
 
     @property
@@ -57,6 +63,22 @@ class Coefficients:
     def replicates(self) -> pd.DataFrame:
         """The bootstrap estimates, one row for each replicate that succeeded."""
         return coefficients.replicate_table(self._fit)
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """After `CureModel.fit_regularized`, the estimates at each alpha, from the largest down."""
+        return coefficients.path_table(self._fit)
+
+    @property
+    def alpha(self) -> float:
+        """After `CureModel.fit_regularized`, the alpha of these estimates; of a pair, the
+        larger."""
+        return float(self.path.index[self._fit.whole_path.chosen])
+
+    @property
+    def _results(self) -> LikelihoodModelResults:
+        """What statsmodels' ``MICE`` expects behind labelled results."""
+        return as_arrays(self._fit)
 
     @property
     def cov_type(self) -> str | None:
@@ -137,9 +159,11 @@ class Coefficients:
         ----------
         alpha : float
             One minus the confidence level.
-        method : {"basic", "percentile", "bc", "normal"}, optional
+        method : {"basic", "percentile", "bc", "normal", "profile"}, optional
             By default "basic" for bootstrapped results and "normal" for others, which have no
             replicates for the other three. "bc" is the bias-corrected percentile interval.
+            "profile" gives the values that a likelihood-ratio test would not reject, and is the
+            default under Firth's penalty. A limit that does not exist is infinite.
 
         Returns
         -------

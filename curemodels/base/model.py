@@ -4,11 +4,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
-from curemodels._errors import CureDataError, check_choice, check_count
-from curemodels._types import ColumnLike, Data, Namespace, Values
+import numpy as np
+
+from curemodels._errors import CureDataError, UnsupportedError, check_choice, check_count
+from curemodels._types import ColumnLike, Data, Namespace, Seed, Values
 from curemodels.base.interface import ModelInterface
 from curemodels.base.results import MODELS, CureResults
-from curemodels.diagnostics.doubts import SEPARATION, report
+from curemodels.diagnostics.doubts import SEPARATED, SEPARATION, report
 from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings, quiet
 from curemodels.estimation.core.plateau import missing_plateau
 from curemodels.estimation.core.scaling import Scaling
@@ -22,6 +24,7 @@ from curemodels.formula.terms.design import Design
 from curemodels.formula.terms.syntax import Layout
 from curemodels.formula.threshold import read_threshold, with_threshold
 from curemodels.inference.fit import Description, Fit, Part
+from curemodels.inference.regularized import regularize
 from curemodels.inference.uncertainty import ERROR_NAMES, check_cov_kwds, with_errors
 
 _Model = TypeVar("_Model", bound="CureModel")
@@ -44,6 +47,7 @@ class CureModel(ModelInterface):
     _negative_times: ClassVar[bool] = False
     _data_options: ClassVar[tuple[str, ...]] = ()  # those that name columns
     _has_cure = True
+    _has_slopes: ClassVar[bool] = True  # whether the latency columns get coefficients
     _has_strata: ClassVar[bool] = False
     _centres_offset = True
     _usual_cause = SEPARATION  # of a fit that runs off
@@ -182,6 +186,10 @@ class CureModel(ModelInterface):
         """By name, the functions of a fit that not every model has."""
         return {}
 
+    def _names_of_errors(self, settings: Settings) -> Mapping[str, str]:
+        penalised = {"nonrobust": "penalised information"} if settings.penalty else {}
+        return {**self._error_names, **penalised}
+
     def _label(self) -> str:
         """A few words that tell this model from its rivals."""
         usual = ("None", "frequency", "breslow")
@@ -192,8 +200,9 @@ class CureModel(ModelInterface):
         """Reasons of the model's own to distrust any fit to these data."""
         return []
 
-    def _estimator_for(self, method: str) -> Estimator:
-        return self._estimator
+    def _estimator_for(self, settings: Settings) -> Estimator:
+        estimator: Any = self._estimator
+        return replace(estimator, firth=True) if settings.penalty == "firth" else self._estimator
 
     def _doubts(self, fit: Fit) -> list[str]:
         """Reasons of the model's own to distrust a fit."""
@@ -216,14 +225,18 @@ class CureModel(ModelInterface):
         recipe: Recipe = replace(dataset.recipe, latency=self._latency_design(dataset))
         dataset = replace(dataset, recipe=recipe)
         self._check_terms(recipe)
-        covariates, scaled = standard.learn(dataset, self._scale_latency, self._centres_offset)
+        covariates, scaled = standard.learn(
+            dataset, self._scale_latency, self._centres_offset, self._has_slopes
+        )
+        if scaled["singular"] and self._likelihood is None:
+            raise CureDataError(scaled["singular"].removesuffix(standard.TO_NET))
         sample = dataset.sorted(covariates)
         doubts = []
         if dataset.earlier is None and self._has_cure:
             doubts += episodes_in_disguise(response, dataset.table, dataset.positions)
         if groups := checks.one_sided_groups(dataset):
             doubts.append(
-                f"Separation: {'; '.join(groups[:5])}. The data cannot show how many in such a "
+                f"{SEPARATED}{'; '.join(groups[:5])}. The data cannot show how many in such a "
                 "group are cured; merge it with another, or drop the term."
             )
         defined = threshold is not None and sample.time[-1] >= threshold
@@ -295,6 +308,8 @@ class CureModel(ModelInterface):
         tol: float = 1e-14,
         cov_type: str | None = "default",
         cov_kwds: Mapping[str, Any] | None = None,
+        *,
+        penalty: str | None = None,
     ) -> CureResults:
         """Estimate the model.
 
@@ -313,6 +328,9 @@ class CureModel(ModelInterface):
         cov_kwds : dict, optional
             ``{"groups": ...}`` for clusters; the arguments of `CureResults.bootstrap` for the
             bootstrap, which takes 200 replicates where it is the model's default.
+        penalty : {None, "firth"}
+            Firth's penalty keeps the estimates of a likelihood finite in small or separated data.
+            Limits and p-values are then by profile, unless ``cov_type`` asks for other errors.
 
         Returns
         -------
@@ -339,14 +357,71 @@ class CureModel(ModelInterface):
             check_choice(f"With method={method!r}, cov_type", cov_type, (default, None))
         keywords = check_cov_kwds(cov_type, cov_kwds, 200 if default == "bootstrap" else 1000)
 
+        check_choice("penalty", penalty, (None, "firth"))
+        if penalty:
+            self._check_likelihood("penalty='firth'", method)
+        if self._study.singular:
+            raise CureDataError(self._study.singular)
         self._check_fit(method)
-        settings, sample = Settings(method, int(maxiter), float(tol)), self._study.sorted_rows
+        settings, sample = (
+            Settings(method, int(maxiter), float(tol), penalty),
+            self._study.sorted_rows,
+        )
         start = None if start_params is None else Estimate(self._standardised(start_params))
-        estimate = quiet(self._estimator_for(method).fit)(sample, settings, start)
+        estimate = quiet(self._estimator_for(settings).fit)(sample, settings, start)
         fit = with_errors(self._record(estimate, settings), cov_type, keywords, self._curve_errors)
-        notes = report(fit, self._study.doubts + quiet(self._doubts)(fit), self._usual_cause)
+        notes = report(fit, quiet(self._doubts)(fit), self._usual_cause)
         estimate = replace(estimate, factorisation=None)
         return CureResults(self, replace(fit, estimate=estimate, notes=notes))
+
+    def _check_likelihood(self, what: str, method: str = "newton") -> None:
+        if self._likelihood is None or method == "pseudo":
+            who = type(self).__name__ if method != "pseudo" else "method='pseudo'"
+            raise UnsupportedError(
+                f"{what} needs a likelihood, which {who} lacks. Use CoxMixtureCure, with its "
+                "default method."
+            )
+
+    def fit_regularized(
+        self,
+        alpha: float | tuple[float, float] | str,
+        L1_wt: float = 1.0,
+        cv: int = 5,
+        rng: Seed = 0,
+    ) -> CureResults:
+        """Estimate the model under the elastic net, which shrinks coefficients and drops terms.
+
+        It minimises ``-llf / n + alpha * (L1_wt * sum(abs(b)) + (1 - L1_wt) / 2 * sum(b ** 2))``,
+        where b are the coefficients of standardised columns. Intercepts, shapes and strata are
+        free. The columns may be collinear, and may outnumber the rows.
+
+        Parameters
+        ----------
+        alpha : float, pair of float, "cv" or "bic"
+            The strength of the penalty; that of the incidence and of the latency; or how to choose
+            it: by cross-validation, or by Schwarz's criterion.
+        L1_wt : float
+            From 0, the ridge, to 1, the lasso.
+        cv : int
+            The number of folds. They balance the events, and keep a subject's episodes together.
+        rng : int or numpy.random.Generator
+            The seed of the folds.
+
+        Returns
+        -------
+        CureResults
+            They predict, score and save, and have ``alpha``, ``path`` and ``plot_path()``. They
+            have no standard errors or tests.
+        """
+        self._check_likelihood("fit_regularized")
+        study, settings = self._study, Settings("newton", penalty="elastic net")
+        if study.singular and not isinstance(alpha, str) and not np.any(alpha):
+            raise CureDataError(study.singular)
+        estimate, path = regularize(
+            self._estimator, study.sorted_rows, self._parts(), alpha, L1_wt, cv, rng
+        )
+        fit = self._record(estimate, settings, path=path)
+        return CureResults(self, replace(fit, notes=report(fit, [], self._usual_cause)))
 
     def _record(self, estimate: Estimate, settings: Settings, **uncertainty: Any) -> Fit:
         description = Description(
@@ -357,8 +432,8 @@ class CureModel(ModelInterface):
             parts=self._parts(),
             to_user=self._to_user(),
             facts=self._facts(estimate),
-            error_names=self._error_names,
+            error_names=self._names_of_errors(settings),
             specials=self._specials(estimate),
         )
-        study, estimator = self._study, self._estimator_for(settings.method)
+        study, estimator = self._study, self._estimator_for(settings)
         return Fit(study, description, estimator, estimate, settings, study.sample, **uncertainty)

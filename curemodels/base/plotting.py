@@ -6,6 +6,7 @@ from curemodels._types import Data, Times
 from curemodels.graphics.checks import diagnostic_figure, residual_figure
 from curemodels.graphics.coefficients import coefficient_figure
 from curemodels.graphics.predictions import baseline_figure, cure_figure, survival_figure
+from curemodels.graphics.regularized import path_figure
 from curemodels.inference.fit import Fit
 
 if TYPE_CHECKING:
@@ -155,6 +156,20 @@ class Figures:
         matplotlib.figure.Figure
         """
         return residual_figure(self._fit, kind, variable, ax)
+
+    def plot_path(self, ax: "Axes | None" = None) -> "Figure":
+        """Draw the coefficients of `CureModel.fit_regularized` against alpha, with any criterion.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw the coefficients, without the criterion.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return path_figure(self._fit, ax)
 
     def plot_diagnostics(self) -> "Figure":
         """Draw one page of the main plots, leaving out those that have no meaning for the fit.

@@ -27,6 +27,8 @@ _CERTAIN = 1e-6  # a chance this near to 0 or 1
 _FEWEST = 5.0  # the binomial information of twenty subjects with even chances
 
 
+SEPARATED = "Separation: "
+_TO_FIRTH = " For finite estimates, use fit(penalty='firth')."
 SEPARATION = (
     "The usual cause is separation (a group with no events, or none cured) or too few events for "
     "the terms; simplify the model."
@@ -35,7 +37,14 @@ SEPARATION = (
 
 def report(fit: Fit, doubts: list[str], cause: str) -> list[str]:
     """Warn of all that is wrong with a fit, and return what concerns the estimate itself."""
-    estimate, error_notes = fit.estimate, fit.error_notes
+    estimate, error_notes, doubts = fit.estimate, fit.error_notes, fit.study.doubts + doubts
+    pointer = _TO_FIRTH * (estimate.llf is not None and not fit.settings.penalty)
+    if fit.settings.penalty:  # it is the remedy for separation
+        doubts = [doubt for doubt in doubts if not doubt.startswith((SEPARATED, "Near separation"))]
+    doubts = [
+        d + pointer * (d.startswith((SEPARATED, "Near separation")) and not estimate.problem)
+        for d in doubts
+    ]
     if not estimate.problem:
         if fit.errors and not np.isfinite(fit.covariance()).all():
             doubts.append("The information is singular, so there are no standard errors.")
@@ -48,6 +57,10 @@ def report(fit: Fit, doubts: list[str], cause: str) -> list[str]:
         names = [n for n, d in zip(fit.names, drift, strict=True) if d >= 0.05 * drift.max()]
         names = [n for n in names if not n.endswith("_Intercept")] or names
         failure += f" It concerns {', '.join(names[:8])}. {cause}"
+        if pointer and cause == SEPARATION:
+            failure += pointer + " For limits as it is, use conf_int(method='profile')." * (
+                not fit.study.sampled
+            )
     warn(" ".join([failure, *doubts, *error_notes]), CureConvergenceWarning)
     return [failure, *doubts]
 

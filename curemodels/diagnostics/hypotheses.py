@@ -15,7 +15,7 @@ from curemodels.inference.coefficients import covariance_of, standard_errors
 from curemodels.inference.fit import Fit
 
 
-def _as_arrays(fit: Fit) -> LikelihoodModelResults:
+def as_arrays(fit: Fit) -> LikelihoodModelResults:
     """Plain results on which statsmodels' own tests can work."""
     if not len(fit.params):
         raise UnsupportedError("There are no coefficients to test. Use get_margeff(variable).")
@@ -29,7 +29,7 @@ def _as_arrays(fit: Fit) -> LikelihoodModelResults:
 
 def each_hypothesis(fit: Fit, r_matrix: Any, cov_p: Any, use_t: bool | None) -> ContrastResults:
     """Test each of some linear hypotheses."""
-    return _as_arrays(fit).t_test(linear_constraints(r_matrix, fit.names), cov_p, use_t)
+    return as_arrays(fit).t_test(linear_constraints(r_matrix, fit.names), cov_p, use_t)
 
 
 def joint_hypothesis(
@@ -42,7 +42,7 @@ def joint_hypothesis(
     scalar: bool = True,
 ) -> ContrastResults:
     """Test linear hypotheses jointly."""
-    plain = _as_arrays(fit)
+    plain = as_arrays(fit)
     matrix, values = linear_constraints(r_matrix, fit.names)
     if invcov is None:
         # statsmodels takes a rank, which a covariate's units would otherwise decide.
@@ -63,7 +63,7 @@ def each_term(
     scalar: bool,
 ) -> WaldTestResults:
     """Test each term of each part, with all of a factor's levels at once."""
-    _as_arrays(fit)
+    as_arrays(fit)
     terms = np.array(
         [part.prefix + term for part in fit.description.parts for term in part.terms], dtype=str
     )

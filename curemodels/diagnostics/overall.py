@@ -92,6 +92,7 @@ def _columns(study: Study) -> list[Column]:
 @quiet
 def fit_test(fit: Fit, nrep: int, rng: Any, n_jobs: int | None) -> result.Finding:
     """Test each term, and take the most extreme of them for the whole."""
+    fit.check_not_regularized("fit_test")
     columns, time_label = _columns(fit.study), fit.study.time_label
     sample = fit.plain_rows("fit_test")
     result.warn_unless_converged(fit)

@@ -13,6 +13,7 @@ from curemodels.estimation.parametric.splines import SplineFamily
 from curemodels.estimation.stepwise.ties import chance_of_tie
 from curemodels.formula.frames.labels import typed
 from curemodels.formula.response import Surv
+from curemodels.inference.coefficients import check_likelihood
 from curemodels.inference.fit import Fit
 
 
@@ -20,6 +21,8 @@ from curemodels.inference.fit import Fit
 def cure_test(fit: Fit) -> Finding:
     """The likelihood-ratio test that nobody is cured."""
     sample, estimator = fit.rows, fit.estimator
+    if fit.settings.penalty:
+        check_likelihood(fit, "cure_test")
     assert isinstance(estimator, Parametric)
     if not estimator.is_mixture or len(sample.x) != 1 or (sample.x != 1).any():
         raise UnsupportedError(
@@ -46,6 +49,10 @@ def cure_test(fit: Fit) -> Finding:
     return Finding(float(statistic), float(pvalue), "nobody is cured", method)
 
 
+def _to_profiles(fit: Fit) -> str:
+    return "" if fit.study.sampled else "For limits that show it, use conf_int(method='profile')."
+
+
 def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[str]:
     """A warning if the likelihood is flat from the estimate to a model without cure."""
     sample, estimate = fit.rows, fit.estimate
@@ -56,7 +63,8 @@ def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[str]:
     if cure < 1e-4 or (cure < 1.96 * se and (cure < 0.5 or not estimate.problem)):
         return [
             f"The cure fraction, {cure:.2g}, is on the boundary at zero or cannot be told from "
-            "it: these data may have nobody cured, and the usual errors do not hold there."
+            "it: these data may have nobody cured, and the usual errors do not hold there. "
+            + _to_profiles(fit)
         ]
     if estimate.problem:  # a fit that runs off is given its cause with the failure
         stopped = f"The search stopped at a cure fraction of {cure:.2g}."
@@ -74,7 +82,8 @@ def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[str]:
     return [
         f"A {estimator.dist.name} model without cure fits as well (likelihood-ratio statistic "
         f"{max(gain, 0):.2g}), so the cure fraction, {cure:.3g}, could be anything down to zero, "
-        "which its interval does not show. It takes more events or longer follow-up to tell."
+        "which its interval does not show. It takes more events or longer follow-up to tell. "
+        + _to_profiles(fit)
     ]
 
 

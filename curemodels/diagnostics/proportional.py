@@ -42,7 +42,8 @@ def _trend_scores(fit: Fit) -> tuple[Array, Array, Array]:
     scores, bend, cross = chain.effects(course)
     scores, linear = chain.by_subject(scores.T), likelihood.linearise(point)
     shift = linear.solve(cross.T)
-    return sample.weights @ scores, scores + linear.scores @ shift, -bend - cross @ shift
+    efficient = scores + linear.scores @ shift  # their sum holds off the maximum too
+    return sample.weights @ efficient, efficient, -bend - cross @ shift
 
 
 @quiet

@@ -54,8 +54,13 @@ def check_constant(matrix: np.ndarray, names: list[str], part: str) -> None:
             )
 
 
-def check_rank(scaled: np.ndarray, names: list[str], part: str) -> None:
-    """Refuse a standardised design in which a column is a combination of earlier ones."""
+def collinearity(scaled: np.ndarray, names: list[str], part: str) -> str | None:
+    """Say which column of a centred design is a combination of earlier ones, if any is."""
+    if len(scaled) > scaled.shape[1]:
+        return (
+            f"The {part} part has {len(scaled):,} columns, more than the {scaled.shape[1]:,} rows "
+            "used, so they are collinear. Use fewer terms."
+        )
     gram = scaled @ scaled.T
     factor, failed = lapack.dpotrf(gram) if len(gram) else (gram, 0)
     left = np.diag(factor) ** 2  # what each column adds to those before it
@@ -63,12 +68,13 @@ def check_rank(scaled: np.ndarray, names: list[str], part: str) -> None:
         if j + 1 == failed or left[j] <= 1e-11 * gram[j, j]:
             shares = np.abs(np.linalg.lstsq(gram[:j, :j], gram[:j, j], rcond=None)[0])
             partners = [n for n, s in zip(names, shares, strict=False) if s > 1e-5 * shares.max()]
-            raise CureDataError(
+            return (
                 f"The {part} term {brief(name)} is collinear with "
                 f"{brief(', '.join(partners[:8]))} in the {scaled.shape[1]:,} rows used, so their "
                 "effects cannot be told apart. Remove one, or centre the variable before taking "
                 "powers or products."
             )
+    return None
 
 
 def one_sided_groups(dataset: Dataset) -> list[str]:

@@ -15,6 +15,8 @@ from curemodels.formula.episodes import Earlier
 from curemodels.formula.recipe import Recipe
 from curemodels.formula.terms.design import Design
 
+TO_NET = " To keep all the terms, use fit_regularized(alpha='cv')."
+
 
 def standardise(
     matrix: Array, design: Design, weights: Array, part: str, center: bool = True
@@ -22,7 +24,7 @@ def standardise(
     """Check a design, and standardise it in place."""
     checks.check_constant(matrix, design.columns, part)
     scaling = Scaling.of(matrix, weights, design.has_intercept, center)
-    checks.check_rank(scaling.apply(matrix), design.columns, part)
+    scaling.apply(matrix)
     return scaling
 
 
@@ -61,7 +63,10 @@ def _episode_weights(dataset: Dataset, earlier: Earlier) -> Array:
 
 
 def learn(
-    dataset: Dataset, scale_latency: Callable[[Array, Design, Array], Scaling], centres_offset: bool
+    dataset: Dataset,
+    scale_latency: Callable[[Array, Design, Array], Scaling],
+    centres_offset: bool,
+    has_slopes: bool,
 ) -> tuple[Covariates, dict[str, Any]]:
     """The designs of the rows used, and the fields of a `Study` that say how they were scaled."""
     recipe, columns, weights, earlier = (
@@ -85,13 +90,16 @@ def learn(
     if centres_offset and "z_offset" in extras:
         centre = scaled["offset_centre"] = float(np.average(extras["z_offset"], weights=weights))
         extras["z_offset"] -= centre
+    if earlier:
+        early, offset = earlier_designs(recipe, earlier)
+        z, weights = np.hstack([z, early]), _episode_weights(dataset, earlier)
+    scaled["z_scaling"] = scale_latency(z, recipe.latency, weights)
+    faults = [checks.collinearity(x, recipe.incidence.columns, "incidence")]
+    faults += [checks.collinearity(z, recipe.latency.columns, "latency")] if has_slopes else []
+    if "shape" in extras:
+        faults.append(checks.collinearity(extras["shape"], recipe.others["shape"].columns, "shape"))
+    scaled["singular"] = next((fault + TO_NET for fault in faults if fault), "")
     if not earlier:
-        return Covariates(x, z, extras), {
-            **scaled,
-            "z_scaling": scale_latency(z, recipe.latency, weights),
-        }
-    early, offset = earlier_designs(recipe, earlier)
-    z = np.hstack([z, early])
-    scaled["z_scaling"] = scale_latency(z, recipe.latency, _episode_weights(dataset, earlier))
+        return Covariates(x, z, extras), scaled
     subjects = Covariates(x, z[:, : len(dataset)].copy(), extras)
     return with_paths(subjects, earlier, z[:, len(dataset) :], offset - centre), scaled

@@ -49,6 +49,7 @@ class Study:
     negative_times: bool = False  # whether the model allows them
     shape_scaling: Scaling | None = None
     offset_centre: float = 0.0  # taken off the latency's offset, for a baseline to absorb
+    singular: str = ""  # why only a penalty can fit these designs
     episodes: int = 0  # how many rows there are, if they make up fewer subjects
 
     @property

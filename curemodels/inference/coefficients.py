@@ -10,6 +10,7 @@ from curemodels._errors import UnsupportedError, check_choice
 from curemodels.estimation.core import quiet
 from curemodels.inference import intervals
 from curemodels.inference.fit import Fit
+from curemodels.inference.profiles import is_profiled, profile_limits, profile_pvalues
 
 
 @quiet
@@ -25,7 +26,9 @@ def z_values(fit: Fit) -> pd.Series:
 
 
 def p_values(fit: Fit) -> pd.Series:
-    """Two-sided p-values from the normal distribution."""
+    """Two-sided p-values from the normal distribution, or from a Firth fit's profiles."""
+    if is_profiled(fit):
+        return pd.Series(profile_pvalues(fit), fit.names)
     return pd.Series(2 * special.ndtr(-np.abs(z_values(fit).to_numpy())), fit.names, float)
 
 
@@ -53,9 +56,12 @@ def covariance_of(fit: Fit, r_matrix: Any, column: Any, scale: Any, cov_p: Any, 
 
 def confidence_limits(fit: Fit, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
     """Confidence intervals for the parameters."""
+    fit.check_not_regularized("An interval")
     if method is None:
-        method = "normal" if fit.replicates is None else "basic"
-    check_choice("method", method, ("basic", "percentile", "bc", "normal"))
+        method = "profile" if is_profiled(fit) else "normal" if fit.replicates is None else "basic"
+    check_choice("method", method, ("basic", "percentile", "bc", "normal", "profile"))
+    if method == "profile":
+        return pd.DataFrame(profile_limits(fit, alpha), index=fit.names)
     params = fit.params.to_numpy()
     if method == "normal" or len(replicate_table(fit)) < 2:
         limits = intervals.wald(
@@ -82,6 +88,12 @@ def coefficient_table(fit: Fit, alpha: float = 0.05, exponentiate: bool = False)
 
 def check_likelihood(fit: Fit, what: str) -> None:
     """Refuse what needs a true likelihood."""
+    fit.check_not_regularized(what)
+    if fit.settings.penalty:
+        raise UnsupportedError(
+            f"{what} needs the maximum of the likelihood, which penalty='firth' moves. Use the "
+            "fit's pvalues or wald_test_terms(), or compare results.score()."
+        )
     if fit.study.sampled:
         raise UnsupportedError(
             f"{what} needs a true likelihood, which a fit with sampling weights does not have. "
@@ -94,3 +106,11 @@ def criteria(fit: Fit) -> tuple[float, float]:
     check_likelihood(fit, "AIC or BIC")
     size = len(fit.estimate.params)
     return 2 * size - 2 * fit.llf, float(np.log(fit.study.nobs)) * size - 2 * fit.llf
+
+
+def path_table(fit: Fit) -> pd.DataFrame:
+    """The estimates along the elastic net's path."""
+    path = fit.whole_path
+    return pd.DataFrame(
+        path.params @ fit.description.to_user.T, pd.Index(path.alphas, name="alpha"), fit.names
+    )

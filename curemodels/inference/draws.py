@@ -1,17 +1,17 @@
 """Fits drawn from a fit's uncertainty, each with valid curves."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from curemodels._errors import UnsupportedError, check_count, warn
+from curemodels._errors import UnsupportedError, warn
+from curemodels.estimation.core.numerics import Array
 from curemodels.inference.fit import Fit
 
 
 def drawn_fits(fit: Fit, count: int, rng: Any) -> Iterator[Fit]:
     """The bootstrap's refits in random order if it has them, or else normal draws."""
-    check_count("n", count, 1)
     if not fit.has_errors:
         raise UnsupportedError("This fit has no errors, so nothing can be drawn from it.")
     generator = np.random.default_rng(rng)
@@ -33,3 +33,8 @@ def drawn_fits(fit: Fit, count: int, rng: Any) -> Iterator[Fit]:
             f"{rejected} draws were no survival curves and were replaced, so the draws may vary "
             "less than the errors say. Use fewer knots."
         )
+
+
+def drawn_values(fit: Fit, values: Callable[[Fit], Array], count: int, rng: Any) -> Array:
+    """A function of each drawn fit, as a row."""
+    return np.array([values(one).ravel() for one in drawn_fits(fit, count, rng)])

@@ -54,6 +54,19 @@ class Part(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Path:
+    """The elastic net's standardised coefficients at each alpha, and how one was chosen."""
+
+    alphas: Array
+    params: Array
+    scores: Array  # empty if alpha was given
+    criterion: str
+    chosen: int
+    l1: float
+    shares: Array  # of alpha, in the incidence and the latency
+
+
+@dataclass(frozen=True)
 class Description:
     """What a model says of its fit."""
 
@@ -89,6 +102,8 @@ class Fit:
     notes: Sequence[str] = ()  # doubts about the estimate
     error_notes: Sequence[str] = ()
     cure: Sequence[Array] = ()  # the average cure fraction and its error, as a file keeps them
+    profile: Array | None = None  # likewise a Firth fit's 95% limits and p-values
+    path: Path | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {part.name: getattr(self, part.name) for part in fields(self)}
@@ -102,7 +117,31 @@ class Fit:
         """Call what only some families have."""
         if name not in self.description.specials:
             raise UnsupportedError(_REFUSALS[name].format(self.description.model))
+        if name.endswith("_test"):
+            self.check_not_regularized(name)
         return self.description.specials[name](self, *arguments)
+
+    def check_not_regularized(self, what: str) -> None:
+        """Refuse what the choice and shrinkage of terms would make wrong."""
+        if self.path is not None:
+            raise UnsupportedError(
+                f"{what} is not available after fit_regularized, whose estimates are chosen and "
+                "shrunk, and have no standard errors or tests. Use predict() and score(); for "
+                "intervals, use fit() with terms chosen on other data."
+            )
+
+    def check_errors(self) -> None:
+        """Refuse if there are estimates alone."""
+        self.check_not_regularized("A standard error or interval")
+        if self.errors is None:
+            raise UnsupportedError(NO_ERRORS)
+
+    @property
+    def whole_path(self) -> Path:
+        """The path, for work that cannot do without it."""
+        if self.path is None:
+            raise UnsupportedError("Only the results of model.fit_regularized(alpha) have a path.")
+        return self.path
 
     def refitted(self, estimate: Estimate, sample: Sample | None) -> "Fit":
         """Another estimate of the same model, without errors."""
@@ -175,8 +214,7 @@ class Fit:
     @quiet
     def closed_form(self) -> ClosedForm:
         """The formula for variances."""
-        if self.errors is None:
-            raise UnsupportedError(NO_ERRORS)
+        self.check_errors()
         if self.stored is not None:
             return Delta(self.stored)
         units = independent_units(self.rows, self.groups)

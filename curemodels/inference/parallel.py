@@ -35,7 +35,7 @@ def repeat(
     if type(backend).__name__ == "DaskDistributedBackend" and n_jobs in (1, None):
         n_jobs = -1
     workers = joblib.effective_n_jobs(n_jobs)
-    with _bar(count, progress, label) as bar:
+    with progress_bar(count, progress, label) as bar:
         results: list[_T] = []
         if workers == 1:
             for i in range(count):
@@ -59,7 +59,8 @@ def _batch(task: Callable[[np.random.Generator], _T], seed: list[int], numbers: 
         return [task(np.random.default_rng([*seed, i])) for i in numbers]
 
 
-def _bar(total: int, progress: bool | None, label: str) -> Any:
+def progress_bar(total: int, progress: bool | None, label: str) -> Any:
+    """A bar that appears, by default, after two seconds in a terminal or notebook."""
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     shown = watched if progress is None else progress
     return tqdm(

@@ -60,6 +60,7 @@ def with_errors(
 
 def bootstrapped(fit: Fit, keywords: dict[str, Any]) -> Fit:
     """The fit with replicates, after a warning of any doubts about them."""
+    fit.check_not_regularized("The bootstrap")
     fit = with_errors(fit, "bootstrap", keywords)
     for note in fit.error_notes:
         warn(note)

@@ -42,6 +42,7 @@ class KernelModel(CureModel):
     """A model whose curves are Beran's. Its latency design is what it smooths over."""
 
     _likelihood = None
+    _has_slopes = False
 
     @classmethod
     def _layout(cls, options: dict[str, Any]) -> Layout:

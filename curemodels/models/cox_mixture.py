@@ -10,8 +10,8 @@ from curemodels._errors import UnsupportedError, check_choice, warn
 from curemodels._types import ColumnLike, LinkLike, Times, Values
 from curemodels.diagnostics.doubts import near_separation
 from curemodels.estimation.core import quiet
+from curemodels.estimation.core.estimator import Estimator, Settings
 from curemodels.estimation.core.numerics import step_values
-from curemodels.estimation.stepwise.cox_mixture import CoxMixture
 from curemodels.formula.response import Surv
 from curemodels.inference import intervals
 from curemodels.inference.fit import Fit
@@ -99,8 +99,13 @@ class CoxMixtureCure(StepMixture):
                 "method='pseudo' has no form for ties='discrete'. Use method='newton'."
             )
 
-    def _estimator_for(self, method: str) -> CoxMixture:
-        return replace(self._estimator, discrete=False) if method == "pseudo" else self._estimator
+    def _estimator_for(self, settings: Settings) -> Estimator:
+        is_pseudo = settings.method == "pseudo"
+        return (
+            replace(self._estimator, discrete=False)
+            if is_pseudo
+            else super()._estimator_for(settings)
+        )
 
     def _doubts(self, fit: Fit) -> list[str]:
         if fit.estimator.discrete == self._estimator.discrete:

@@ -245,7 +245,11 @@ class ParametricCure(CureModel):
         if model.has_cure and (weak := parametric.no_evidence_of_cure(model, fit)):
             pointer = self._usual_cause == parametric.BOUNDED and estimate.loose is None
             found += weak + [parametric.BOUNDED] * pointer
-        if estimate.rival is not None and (gap := (estimate.llf or 0.0) - estimate.rival) < 2:
+        if (
+            estimate.rival is not None
+            and not fit.settings.penalty
+            and (gap := (estimate.llf or 0.0) - estimate.rival) < 2
+        ):
             found.append(
                 f"The likelihood has a second maximum, only {gap:.2g} lower, which the errors do "
                 "not count: the data hardly tell an effect on cure from one on timing. Keep each "

@@ -1,9 +1,11 @@
 """The promotion time cure model."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from curemodels._types import ColumnLike, LinkLike, Values
 from curemodels.estimation.core import Estimate, links
+from curemodels.estimation.core.estimator import Settings
 from curemodels.estimation.stepwise.promotion import PromotionTime
 from curemodels.formula.response import Surv
 from curemodels.formula.terms.syntax import Layout
@@ -81,11 +83,14 @@ class PromotionTimeCure(StepModel):
             )
             self._study.facts.setdefault("Cure threshold", cured)
         self._estimator = PromotionTime(resolved, self._choose_ties(ties))
+
+    def _names_of_errors(self, settings: Settings) -> Mapping[str, str]:
         recipe = self._study.recipe
         if self._study.is_plain and not (
-            recipe.latency.terms or recipe.others or self._estimator.discrete
+            recipe.latency.terms or recipe.others or self._estimator.discrete or settings.penalty
         ):
-            self._error_names = {**self._error_names, "nonrobust": "information bound"}
+            return {**self._error_names, "nonrobust": "information bound"}
+        return super()._names_of_errors(settings)
 
     @classmethod
     def _layout(cls, options: dict[str, Any]) -> Layout:

@@ -68,7 +68,7 @@ class SingleIndexCure(KernelModel):
     _error_names = {**ERROR_NAMES, "bootstrap": "perturbed criterion"}  # noqa: RUF012
     _curve_errors = "nonrobust"  # the index converges faster than the curves: Corollary 5.2
     _responses = ("mixed",)
-    _negative_times = True
+    _negative_times = _has_slopes = True
     _estimator: SingleIndex
 
     def __init__(

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from curemodels._errors import UnsupportedError
 from curemodels.estimation.core import Array, Covariates, quiet
 from curemodels.estimation.core.curves import Curves
 from curemodels.inference import intervals
-from curemodels.inference.fit import NO_ERRORS, Fit
+from curemodels.inference.fit import Fit
 from curemodels.prediction.evaluate import curve_blocks, predict
 from curemodels.prediction.quantities import Quantity
 
@@ -57,8 +56,7 @@ class Averages:
     @quiet
     def with_errors(self, fit: Fit) -> tuple[Array, Array]:
         """The values, and their errors or, along a first axis, their replicates."""
-        if fit.errors is None:
-            raise UnsupportedError(NO_ERRORS)
+        fit.check_errors()
         levels = self._levels(fit)
         value = self._with_contrasts(levels)
         if fit.estimate.problem:

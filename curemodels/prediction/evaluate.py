@@ -10,7 +10,7 @@ from curemodels.estimation.core import Array, Covariates, quiet
 from curemodels.estimation.core.curves import Curves
 from curemodels.estimation.core.paths import PathCurves
 from curemodels.inference import intervals
-from curemodels.inference.fit import NO_ERRORS, Fit
+from curemodels.inference.fit import Fit
 from curemodels.prediction.quantities import Quantity
 
 _MOST_PAIRS = 20_000_000_000  # a few minutes of smoothing
@@ -48,8 +48,7 @@ def predict_with_limits(
     fit: Fit, covariates: Covariates, quantity: Quantity, alpha: float, simultaneous: bool = False
 ) -> Array:
     """The predictions, errors, lower and upper limits, of shape (4, subjects, columns)."""
-    if fit.errors is None:
-        raise UnsupportedError(NO_ERRORS)
+    fit.check_errors()
     if fit.estimate.problem:  # a flat likelihood can make any interval look narrow
         value = predict(fit, covariates, quantity)
         return np.array([value, *[np.full_like(value, np.nan)] * 3])

@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, UnsupportedError, check_choice, listing
+from curemodels._errors import CureDataError, UnsupportedError, check_choice, check_count, listing
 from curemodels._types import Seed
 from curemodels.estimation.core import Array
 from curemodels.estimation.core.numerics import quiet
 from curemodels.formula.study import Study
 from curemodels.inference import intervals
-from curemodels.inference.draws import drawn_fits
-from curemodels.inference.fit import Fit
 from curemodels.prediction.all_causes import ALL_CAUSES
 from curemodels.prediction.quantities import QUANTITIES, Quantity
 
@@ -48,12 +46,11 @@ class Prediction:
     def __init__(
         self,
         compute: Callable[[float, bool], pd.DataFrame],
-        fit: Fit,
-        values: Callable[[Fit], Array],
+        draw: Callable[[int, Seed], Array],
         simultaneous: bool = False,
         pvalues: pd.Series | None = None,
     ) -> None:
-        self._pvalues, self._fit, self._values = pvalues, fit, values
+        self._pvalues, self._draw = pvalues, draw
         self._compute, self._simultaneous = compute, simultaneous
         self._default = compute(0.05, simultaneous)
 
@@ -117,8 +114,8 @@ class Prediction:
         DataFrame
             A row for each draw, and a column for each row of `summary_frame`.
         """
-        values = [self._values(one).ravel() for one in drawn_fits(self._fit, n, rng)]
-        return pd.DataFrame(np.array(values), columns=self._default.index).rename_axis("draw")
+        check_count("n", n, 1)
+        return pd.DataFrame(self._draw(n, rng), columns=self._default.index).rename_axis("draw")
 
     def __repr__(self) -> str:
         return repr(self._default)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from curemodels._errors import warn
 from curemodels.estimation.core import Array, Covariates
+from curemodels.inference.draws import drawn_values
 from curemodels.inference.fit import Fit
 from curemodels.prediction import requests
 from curemodels.prediction.bands import subject_bands
@@ -70,7 +71,9 @@ def with_intervals(
     request = request_for(which, times, given, q, fit.study, discount)
     subjects = read_subjects(fit, data, request, given)
     table = partial(_table, fit, request, subjects)
-    return Prediction(table, fit, partial(_values, request, subjects), simultaneous)
+    return Prediction(
+        table, partial(drawn_values, fit, partial(_values, request, subjects)), simultaneous
+    )
 
 
 def _values(request: Request, subjects: Subjects, fit: Fit) -> Array:

@@ -6,6 +6,7 @@ import pandas as pd
 from curemodels.formula.study import Study
 from curemodels.inference.coefficients import coefficient_table, criteria
 from curemodels.inference.fit import Fit
+from curemodels.inference.profiles import is_profiled
 from curemodels.prediction.margins import average_cure, cure_sample_size
 from curemodels.reporting.tables import Block, CureSummary
 
@@ -24,7 +25,11 @@ def _count(value: float) -> str:
 def _row(label: str, entry: pd.Series) -> list[str]:
     if entry.get("se") == 0 and "z" in entry and np.isnan(entry["z"]):
         return [label, number(entry["estimate"]), "fixed", "", "", "", ""]
-    formats = {"z": "{:.2f}".format, "pvalue": lambda p: "<0.001" if p < 0.001 else f"{p:.3f}"}
+    formats = {
+        **dict.fromkeys(("z", "t", "fmi"), "{:.2f}".format),
+        "df": "{:.0f}".format,
+        "pvalue": lambda p: "<0.001" if p < 0.001 else f"{p:.3f}",
+    }
     return [label, *(formats.get(name, number)(value) for name, value in entry.items())]  # type: ignore[operator]
 
 
@@ -41,6 +46,14 @@ def _errors(fit: Fit) -> str:
     return f"bootstrap ({how}{clusters}, {count} replicates, {failed} failed)"
 
 
+def _penalty(fit: Fit) -> str:
+    if (path := fit.path) is None:
+        return "Firth"
+    alphas = " and ".join(dict.fromkeys(f"{a:.4g}" for a in path.alphas[path.chosen] * path.shares))
+    how = {"cv": " by cross-validation", "bic": " by BIC", "": ""}[path.criterion]
+    return f"elastic net, alpha {alphas}{how}, L1_wt {path.l1:g}"
+
+
 def _special_terms(study: Study) -> list[tuple[str, str]]:
     """The terms that have no coefficient."""
     others, strata = study.recipe.others, study.recipe.strata
@@ -51,8 +64,9 @@ def _special_terms(study: Study) -> list[tuple[str, str]]:
     )
 
 
-def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
-    study, estimate = fit.study, fit.estimate
+def model_facts(fit: Fit) -> list[tuple[str, str]]:
+    """What was fitted, and to which rows."""
+    study = fit.study
     facts = [
         ("Model", fit.description.model),
         ("Formula", " ".join((study.formula or "none (built from arrays)").split())),
@@ -68,6 +82,11 @@ def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
     facts.append(("Events", _count(study.events)))
     if study.in_days:
         facts.append(("Time unit", "days"))
+    return facts
+
+
+def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
+    study, estimate, facts = fit.study, fit.estimate, model_facts(fit)
     cure, *others = average_cure(fit, alpha)
     text = f"{cure:.4f}"
     if others:
@@ -75,28 +94,45 @@ def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
     if size := cure_sample_size(fit):
         text += f" (over {size:,} evenly spread rows)"
     facts.append(("Average cure fraction", text))
+    if fit.settings.penalty:
+        facts.append(("Penalty", _penalty(fit)))
     if estimate.llf is not None and not study.sampled:
-        facts += [
-            ("Log-likelihood", f"{fit.llf:.3f}"),
-            ("AIC, BIC", "{:.2f}, {:.2f}".format(*criteria(fit))),
-        ]
+        facts.append(("Log-likelihood", f"{fit.llf:.3f}"))
+        if not fit.settings.penalty:
+            facts.append(("AIC, BIC", "{:.2f}, {:.2f}".format(*criteria(fit))))
     effort = f" ({fit.settings.method}, {estimate.iterations} iterations)" if fit.names else ""
     facts.append(("Converged", ("NO" if estimate.problem else "yes") + effort))
     return [*facts, ("Standard errors", _errors(fit))]
 
 
-def summarise(fit: Fit, alpha: float, exponentiate: bool) -> CureSummary:
-    """The summary of any model's results."""
-    table = coefficient_table(fit, alpha, exponentiate)
+def _header(first: str, alpha: float, test: str) -> list[str]:
     limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    header = ["", "exp(coef)" if exponentiate else "coef", "std err", "z", "P>|z|", *limits]
+    return ["", first, "std err", test, test and f"P>|{test}|", *limits, "df", "fmi"]
+
+
+def coefficient_blocks(
+    fit: Fit, table: pd.DataFrame, alpha: float, exponentiate: bool
+) -> list[Block]:
+    """A table of text for each part."""
+    header = _header("exp(coef)" if exponentiate else "coef", alpha, "t" if "t" in table else "z")
     blocks = []
     for part in fit.description.parts:
         caption = part.meaning
         if exponentiate:
             caption += f" Exponentiated: {part.ratio or 'not a ratio in this part'}."
-        if rows := [_row(c, table.loc[n]) for c, n in zip(part.columns, part.names, strict=True)]:
+        labels = dict(zip(part.names, part.columns, strict=True))
+        if fit.path and len(labels) > 20 and (zeros := (fit.params[part.names] == 0)).any():
+            caption += f" The {zeros.sum():,} coefficients of zero are not shown."
+            labels = {name: labels[name] for name in zeros.index[~zeros]}
+        if rows := [_row(label, table.loc[name]) for name, label in labels.items()]:
             blocks.append(Block(part.title, caption, header[: len(rows[0])], rows))
+    return blocks
+
+
+def summarise(fit: Fit, alpha: float, exponentiate: bool) -> CureSummary:
+    """The summary of any model's results."""
+    table = coefficient_table(fit, alpha, exponentiate)
+    blocks = coefficient_blocks(fit, table, alpha, exponentiate)
     shapes = [name for part in fit.description.parts if not part.prefix for name in part.names]
     logged = [name for name in shapes if name.startswith("log_")]
     derived = coefficient_table(fit, alpha, True).loc[logged].rename(index=lambda name: name[4:])
@@ -106,11 +142,13 @@ def summarise(fit: Fit, alpha: float, exponentiate: bool) -> CureSummary:
             for name, entry in derived.drop(columns=["z", "pvalue"], errors="ignore").iterrows()
         ]
         rows = [[*row[:3], "", "", *row[3:]] if len(row) > 2 else row for row in rows]
-        header = ["", "estimate", "std err", "", "", *limits]
+        header = _header("estimate", alpha, "")
         blocks.append(Block("Shape on its natural scale", "", header[: len(rows[0])], rows))
     notes = [f"Warning: {note}" for note in (*fit.study.notes, *fit.notes, *fit.error_notes)]
     if fit.cov_type == "bootstrap" and not fit.estimate.problem and blocks:
         notes.append(
             "The coefficients' limits are basic bootstrap intervals; z and P use the normal law."
         )
+    if is_profiled(fit):
+        notes.append("The limits and P are by profile of the penalised likelihood; z is Wald's.")
     return CureSummary(fit.description.title, _facts(fit, alpha), blocks, notes)

@@ -13,6 +13,7 @@ from curemodels.formula.dataset import Dataset
 from curemodels.formula.study import Study
 from curemodels.inference.delta import CoefficientsOnly
 from curemodels.inference.fit import Fit
+from curemodels.inference.profiles import kept_profile
 from curemodels.prediction.margins import kept_cure
 from curemodels.storage import archive, schema
 from curemodels.storage.kinds import Context
@@ -39,6 +40,7 @@ def without_rows(fit: Fit) -> Fit:
     if stored is None and fit.errors not in (None, "bootstrap"):
         stored = CoefficientsOnly(fit.covariance())
     study, cure = fit.study.without_rows(), kept_cure(fit)
+    fit = replace(fit, profile=kept_profile(fit))
     return replace(fit, study=study, sample=None, stored=stored, groups=groups, cure=cure)
 
 

@@ -25,6 +25,7 @@ from curemodels.formula.terms.design import Design, Factor, Term
 from curemodels.formula.terms.expression import Expression
 from curemodels.inference.bootstrap import Replicates
 from curemodels.inference.delta import CoefficientsOnly
+from curemodels.inference.fit import Path
 from curemodels.population.matching import PER_YEAR, Match
 from curemodels.population.rates import Rates
 from curemodels.storage.frames import COLUMN, INDEX
@@ -190,6 +191,7 @@ STUDY = record(
     threshold=Key(optional(NUMBER), default=None),
     negative_times=Key(FLAG, default=False),
     offset_centre=Key(NUMBER, default=0.0),
+    singular=Key(TEXT, default=""),
     episodes=Key(WHOLE, default=0),
     shape_scaling=Key(optional(_scaling("shape columns")), default=None),
 )
@@ -236,6 +238,16 @@ ROWS = record(
     ),
 )
 _COVARIANCE = array("f", "parameters", "parameters")
+PATH = record(
+    Path,
+    alphas=array("f", "alphas"),
+    params=array("f", "alphas", "parameters"),
+    scores=array("f", "_"),
+    criterion=choice("cv", "bic", ""),
+    chosen=WHOLE,
+    l1=NUMBER,
+    shares=array("f", "_"),
+)
 FIT = record(
     dict,
     estimate=record(
@@ -251,7 +263,13 @@ FIT = record(
         method=TEXT,
         strata=Key(optional(array("i", "baseline values")), default=None),
     ),
-    settings=record(Settings, method=TEXT, maxiter=WHOLE, tol=NUMBER),
+    settings=record(
+        Settings,
+        method=TEXT,
+        maxiter=WHOLE,
+        tol=NUMBER,
+        penalty=Key(choice("firth", "elastic net", None), default=None),
+    ),
     errors=choice("nonrobust", "robust", "cluster", "bootstrap", None),
     stored=optional(
         one_of(
@@ -282,6 +300,8 @@ FIT = record(
     notes=TEXTS,
     error_notes=TEXTS,
     cure=many(plain(np.ndarray)),
+    profile=Key(optional(array("f", "parameters", "_")), default=None),
+    path=Key(optional(PATH), default=None),
 )
 SPLINE = record(Spline, df=WHOLE, knots=many(NUMBER), scale=TEXT)
 FILE = record(

@@ -11,7 +11,7 @@ from curemodels._errors import UnsupportedError
 from curemodels.estimation.core.covariance import Linearisation, MarkovCovariance
 from curemodels.estimation.core.curves import Curves
 from curemodels.estimation.core.information import Expansion, Factorisation
-from curemodels.estimation.core.newton import Optimum
+from curemodels.estimation.core.newton import ModelLikelihood, Optimum
 from curemodels.estimation.core.numerics import BLOCK_CELLS, Array, chunks, stratified
 from curemodels.estimation.core.sample import Covariates, Sample
 
@@ -23,6 +23,7 @@ class Settings:
     method: str
     maxiter: int = 200
     tol: float = 1e-14
+    penalty: str | None = None  # "firth" or "elastic net"
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Estimate:
             params,
             times,
             nuisance,
-            llf=optimum.expansion.value,
+            llf=optimum.expansion.value - optimum.expansion.penalty,
             iterations=optimum.iterations,
             problem=optimum.problem,
             loose=optimum.loose,
@@ -168,6 +169,10 @@ class Estimator:
     def comparable(self, sample: Sample, estimate: Estimate) -> Estimate:
         """The fit whose likelihood is on one scale with those of other classes."""
         return estimate
+
+    def likelihood(self, sample: Sample) -> ModelLikelihood:
+        """The function that is maximised, if there is one."""
+        raise NotImplementedError
 
     def profile(self, sample: Sample, params: Array) -> Expansion:
         """The log-likelihood of the coefficients, with any baseline maximised out."""

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, null_space
 
 from curemodels.estimation.core.covariance import MarkovCovariance
 from curemodels.estimation.core.numerics import Array, tail_sum
@@ -35,6 +35,7 @@ class Expansion:
     convex: Array = field(default_factory=_empty)
     off: Array = field(default_factory=_empty)
     coupled: Callable[[Array], Array] | None = None
+    penalty: float = 0.0  # the part of the value that is no likelihood
 
     @property
     def is_finite(self) -> bool:
@@ -46,10 +47,13 @@ class Expansion:
 class Factorisation:
     """Solves with an `Expansion`'s information, or with a positive definite neighbour of it.
 
-    With ``fixed``, the coefficients are held still and only the baseline moves.
+    With ``fixed``, the coefficients are held still and only the baseline moves. With ``held``,
+    one combination of them is.
     """
 
-    def __init__(self, expansion: Expansion, fixed: bool = False) -> None:
+    def __init__(
+        self, expansion: Expansion, fixed: bool = False, held: Array | None = None
+    ) -> None:
         self.size, self.coupled = len(expansion.block), expansion.coupled
         self.exact = self._factor(expansion.diagonal - expansion.convex, expansion.off)
         if not self.exact:
@@ -62,8 +66,13 @@ class Factorisation:
         self.flattest = np.zeros(self.size)
         if not np.isfinite(self.profile).all():
             self.exact = False
-        elif self.size and not fixed:
-            values, vectors = np.linalg.eigh(self.profile)
+        elif self.size > (held is not None) and not fixed:
+            if held is None:
+                values, vectors = np.linalg.eigh(self.profile)
+            else:
+                basis = null_space(held[None])
+                values, vectors = np.linalg.eigh(basis.T @ self.profile @ basis)
+                vectors = basis @ vectors
             floor = 1e-15 * np.abs(expansion.block).max() + 1e-300
             self.exact &= bool(values[0] > floor)
             self.inverse = (vectors / np.maximum(np.abs(values), floor)) @ vectors.T

@@ -29,6 +29,38 @@ class Objective:
         return point + step
 
 
+class ModelLikelihood(Objective):
+    """A model's own likelihood, which may carry a penalty on its coefficients."""
+
+    penalty: Callable[[Array], Expansion] | None = None
+
+    def expand_plain(self, point: Array) -> Expansion:
+        """The expansion without the penalty."""
+        raise NotImplementedError
+
+    def expand(self, point: Array) -> Expansion:
+        total = self.expand_plain(point)
+        if self.penalty is not None:
+            added = self.penalty(point)
+            size, total.penalty = len(added.gradient), added.value
+            total.value += added.value
+            total.gradient[:size] += added.gradient
+            total.block[:size, :size] += added.block
+        return total
+
+    def slope(self, point: Array) -> tuple[float, Array]:
+        """The plain value, and its gradient in the coefficients, at a cost linear in them."""
+        raise NotImplementedError
+
+    def point(self, params: Array, levels: Array) -> Array:
+        """The point with these coefficients, and any baseline at the event times."""
+        return params
+
+    def levels(self, point: Array) -> Array:
+        """The baseline at a point."""
+        return np.empty(0)
+
+
 @dataclass(frozen=True)
 class Optimum:
     """Where the search ended. ``problem`` is empty at a proper maximum."""
@@ -50,17 +82,18 @@ def maximise(
     fallback: Callable[[Array], Array] | None = None,
     only_fallback: bool = False,
     fixed: bool = False,
+    held: Array | None = None,
 ) -> Optimum:
     """Climb until the gradient, measured by the inverse information, is below ``tol``.
 
     ``fallback`` is a slower step that always climbs, such as EM's. With ``fixed`` the
-    coefficients stay as they are.
+    coefficients stay as they are; with ``held``, that combination of them does.
     """
     here = objective.expand(point)
     if not here.is_finite:
         return Optimum(point, here, None, 0, "the likelihood is not finite at the start")
     for iteration in range(maxiter + 1):
-        factors = Factorisation(here, fixed)
+        factors = Factorisation(here, fixed, held)
         step = factors.solve(here.gradient)
         gain = abs(float(step @ here.gradient)) / objective.unit
         drift = step[: factors.size] * objective.reach

@@ -7,6 +7,7 @@ import numpy as np
 
 from curemodels.estimation.core import Array, Covariates, Estimate, Estimator, Sample, Settings
 from curemodels.estimation.core.covariance import Linearisation
+from curemodels.estimation.core.firth import Firth, promotion_logs
 from curemodels.estimation.core.information import Expansion, Factorisation
 from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.estimation.core.links import PROBABILITY_LINKS, Certain, Link
@@ -42,6 +43,7 @@ class Parametric(Estimator):
     kind: str
     link: Link
     time_unit: float
+    firth: bool = False
 
     @property
     def is_mixture(self) -> bool:
@@ -63,8 +65,11 @@ class Parametric(Estimator):
         return self.dist.shape_units(self.time_unit)
 
     def likelihood(self, sample: Sample) -> Likelihood:
-        """The function to maximise."""
-        return Likelihood(self.dist, self.kind, self.link, self.units, sample)
+        found = Likelihood(self.dist, self.kind, self.link, self.units, sample)
+        if self.firth:
+            logs = self.link.logs if self.is_mixture else promotion_logs(self.link)
+            found.penalty = Firth(sample, logs, -1.0 if self.dist.ratio == "time ratios" else 1.0)
+        return found
 
     def nests(self, other: Estimator) -> bool:
         if not isinstance(other, Parametric) or (self.kind, self.link) != (other.kind, other.link):
@@ -229,7 +234,7 @@ class Parametric(Estimator):
             estimate.params[len(sample.x) :], len(sample.z), [0] * (len(z) - len(sample.z))
         )
         model, rows = (
-            replace(self, kind="standard", link=Certain()),
+            replace(self, kind="standard", link=Certain(), firth=False),
             replace(sample, x=sample.x[:0], z=z),
         )
         fits = [model.fit(rows, Settings("newton"), start) for start in (None, Estimate(own))]

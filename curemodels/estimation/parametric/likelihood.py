@@ -9,7 +9,7 @@ import numpy as np
 from curemodels.estimation.core import Array, Sample, chunks
 from curemodels.estimation.core.information import Expansion
 from curemodels.estimation.core.links import Link
-from curemodels.estimation.core.newton import Objective
+from curemodels.estimation.core.newton import ModelLikelihood
 from curemodels.estimation.core.sample import Covariates
 from curemodels.estimation.parametric.family import Distribution, Point, Variable
 from curemodels.estimation.parametric.jet import Jet, apply
@@ -93,7 +93,7 @@ def _interval(rows: Sample, kind: _Standard, at: Point, earlier: Point | None = 
     return start + np.log(-np.expm1(kind.logsf(at) - start - others))
 
 
-class Likelihood(Objective):
+class Likelihood(ModelLikelihood):
     """The log-likelihood, as a sum over pieces: blocks of rows with the same kind of term."""
 
     def __init__(
@@ -161,7 +161,15 @@ class Likelihood(Objective):
         )
         return Variable(value, np.arange(p, len(point)), np.array(design), bend)
 
-    def expand(self, point: Array) -> Expansion:
+    def slope(self, point: Array) -> tuple[float, Array]:
+        value, gradient = 0.0, np.zeros(len(point))
+        for _, rows, term, variables in self._terms(point):
+            value += rows.weights @ term.value
+            for variable, slope in zip(variables, term.gradient, strict=True):
+                gradient[variable.places] += variable.design @ (rows.weights * slope)
+        return float(value), gradient
+
+    def expand_plain(self, point: Array) -> Expansion:
         total = Expansion(0.0, np.zeros(len(point)), np.zeros((len(point), len(point))))
         for _, rows, term, variables in self._terms(point):
             accumulate(total, term, variables, rows.weights)

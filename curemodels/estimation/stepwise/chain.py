@@ -134,6 +134,13 @@ class Chain:
         own = on_hazard @ hazard.T + on_gap @ gap.T + self._second(course**2)
         return t.hazard * hazard + t.gap * gap, own, np.hstack(cross)
 
+    def slope(self) -> tuple[float, Array]:
+        """The value, and its gradient in the coefficients."""
+        t, w, (row, slot, _, pieces) = self.terms, self.visits.weights, self.pieces
+        on_risk = (w * t.hazard)[row] * self.risk * self.levels[slot]
+        on_risk[: len(w)] += w * t.gap
+        return float(w @ t.value), np.append(self.visits.rows.x @ (w * t.inc), pieces.z @ on_risk)
+
     def by_subject(self, scores: Array) -> Array:
         """Sum a row of scores for each visit into one for each subject."""
         visits = self.visits

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from curemodels.estimation.core import Array, Covariates, Estimate, Sample, Settings, regressions
+from curemodels.estimation.core.firth import Firth
 from curemodels.estimation.core.information import Expansion
 from curemodels.estimation.core.links import Link
 from curemodels.estimation.core.newton import maximise
@@ -45,9 +46,12 @@ class CoxMixture(StepEstimator):
     zero_tail: bool = True
     discrete: bool = False
     rate: float = 0.0
+    firth: bool = False
 
     def likelihood(self, sample: Sample) -> MixtureLikelihood:
-        return MixtureLikelihood(sample, self.link, self.zero_tail, self.discrete, self.rate)
+        found = MixtureLikelihood(sample, self.link, self.zero_tail, self.discrete, self.rate)
+        found.penalty = Firth(sample, self.link.logs) if self.firth else None
+        return found
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
         if settings.method == "pseudo":

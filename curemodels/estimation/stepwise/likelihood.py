@@ -9,7 +9,7 @@ from curemodels._errors import UnsupportedError
 from curemodels.estimation.core import Array, Estimate, Sample, chunks
 from curemodels.estimation.core.covariance import Linearisation
 from curemodels.estimation.core.information import Expansion, Factorisation
-from curemodels.estimation.core.newton import Objective, Optimum, maximise
+from curemodels.estimation.core.newton import ModelLikelihood, Optimum, maximise
 from curemodels.estimation.stepwise.chain import Chain, Pieces
 from curemodels.estimation.stepwise.terms import Terms, banded, by_level
 from curemodels.estimation.stepwise.timeline import Timeline, Visits
@@ -17,7 +17,7 @@ from curemodels.estimation.stepwise.timeline import Timeline, Visits
 CHUNK_ROWS = 8192  # keeps a chunk's temporary arrays in the processor's cache
 
 
-class StepLikelihood(Objective):
+class StepLikelihood(ModelLikelihood):
     """A point is the coefficients, then the baseline's finite jumps; a step is in its levels."""
 
     def __init__(self, sample: Sample, closes: bool) -> None:
@@ -34,17 +34,21 @@ class StepLikelihood(Objective):
         raise NotImplementedError
 
     def point(self, params: Array, levels: Array) -> Array:
-        """The point with these coefficients, and this baseline at the event times."""
         jumps = self.timeline.jumps(levels[self.timeline.is_step])
         jumps = np.nan_to_num(jumps, nan=1.0, posinf=1.0)
         return np.append(params, np.where(jumps > 0, jumps, 1e-8))
 
+    def levels(self, point: Array) -> Array:
+        line, levels = self.timeline, np.full(len(self.timeline.times), np.inf)
+        levels[line.is_step] = line.cumulative(line.slotted(point[self.size :]))[line.free]
+        return levels
+
     def estimate(self, best: Optimum) -> Estimate:
         """The estimate that a search ended on."""
-        (params, jumps), line = np.split(best.point, [self.size]), self.timeline
-        levels = np.full(len(line.times), np.inf)
-        levels[line.is_step] = line.cumulative(line.slotted(jumps))[line.free]
-        return replace(Estimate.at(best, params, line.times, levels), strata=line.strata)
+        found = Estimate.at(
+            best, best.point[: self.size], self.timeline.times, self.levels(best.point)
+        )
+        return replace(found, strata=self.timeline.strata)
 
     @cached_property
     def _pieces(self) -> Pieces:
@@ -54,7 +58,10 @@ class StepLikelihood(Objective):
         """All rows at a point."""
         return Chain(self.visits, self.timeline, self._pieces, self.terms, point)
 
-    def expand(self, point: Array) -> Expansion:
+    def slope(self, point: Array) -> tuple[float, Array]:
+        return self.chain(point).slope()
+
+    def expand_plain(self, point: Array) -> Expansion:
         if self.sample.paths is not None:
             return self.chain(point).expand()
         p, size, line, visits = self.split, self.size, self.timeline, self.visits

@@ -123,7 +123,7 @@ class MixtureLikelihood(StepLikelihood):
     def em_step(self, point: Array) -> Array:
         """The E step, then one climbing step in each of the two regressions."""
         sample, share = self.sample, self.posterior(point)
-        if not self.has_plain_steps:
+        if self.penalty or not self.has_plain_steps:
             complete = copy.copy(self)
             complete.shares = share
             return maximise(complete, point, 1, 0.0).point

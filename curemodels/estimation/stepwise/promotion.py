@@ -11,6 +11,7 @@ import numpy as np
 from curemodels.estimation.core import Array, Covariates, Estimate, Sample, Settings, chunks
 from curemodels.estimation.core.covariance import MarkovCovariance
 from curemodels.estimation.core.curves import PromotionCurves
+from curemodels.estimation.core.firth import Firth, promotion_logs
 from curemodels.estimation.core.information import Expansion, Factorisation
 from curemodels.estimation.core.links import Link, Smooth
 from curemodels.estimation.core.newton import Objective, maximise
@@ -139,12 +140,15 @@ class PromotionTime(StepEstimator):
 
     link: Link
     discrete: bool = False
+    firth: bool = False
 
     def likelihood(self, sample: Sample) -> FullLikelihood:
-        return FullLikelihood(sample, self.link, self.discrete)
+        found = FullLikelihood(sample, self.link, self.discrete)
+        found.penalty = Firth(sample, promotion_logs(self.link)) if self.firth else None
+        return found
 
     def _has_closed_form(self, sample: Sample) -> bool:
-        return not len(sample.z) and not self.discrete and sample.is_simple
+        return sample.is_simple and not (len(sample.z) or self.discrete or self.firth)
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
         profile, p = ProfileLikelihood(sample, self.link), len(sample.x)
@@ -156,7 +160,7 @@ class PromotionTime(StepEstimator):
         if self._has_closed_form(sample):
             best = maximise(profile, params, settings.maxiter, settings.tol)
             return Estimate.at(best, best.point, sample.event_times, profile.levels(best.point))
-        if start is None and sample.is_simple:
+        if start is None and sample.is_simple and not self.firth:
             params[:p] = maximise(profile, params[:p], 1, 0.0).point
         likelihood = self.likelihood(sample)
         is_kept = start and (self.discrete or not sample.is_simple)

@@ -1,0 +1,84 @@
+"""A penalty after Firth (1993), which keeps the coefficients finite under separation."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from curemodels.estimation.core.information import Expansion
+from curemodels.estimation.core.links import Link, Smooth
+from curemodels.estimation.core.numerics import Array
+from curemodels.estimation.core.sample import Sample
+
+
+def _half_log_det(columns: Array, design: Array, weights: Array, log: Smooth) -> Expansion:
+    """Half the log determinant of the columns' products under ``weights * exp(log)``.
+
+    ``log`` is a function of the predictor that ``design`` gives.
+    """
+    top = np.max(log.value)
+    scaled = columns * np.sqrt(weights * np.exp(log.value - top))
+    try:
+        factor = linalg.cholesky(scaled @ scaled.T, lower=True)
+    except (linalg.LinAlgError, ValueError):
+        return Expansion(-np.inf, np.zeros(len(design)), np.zeros((len(design),) * 2))
+    white = np.linalg.inv(factor) @ scaled
+    leverage, moves = np.einsum("pn,pn->n", white, white), design * log.slope
+    changes = np.array([(white * move) @ white.T for move in moves]).reshape(len(design), -1)
+    bend = (design * (leverage * (log.curvature + log.slope**2))) @ design.T - changes @ changes.T
+    value = np.log(np.diag(factor)).sum() + len(factor) * top / 2
+    return Expansion(float(value), moves @ leverage / 2, -bend / 2)
+
+
+def promotion_logs(link: Link) -> Callable[[Array], tuple[Smooth, Smooth]]:
+    """The logarithms of the chances of being uncured and cured, if ``link`` gives a rate."""
+
+    def logs(predictor: Array) -> tuple[Smooth, Smooth]:
+        rate = link.smooth(predictor)
+        odds = 1 / np.expm1(rate.value)
+        bend = rate.curvature * odds - rate.slope**2 * odds * (1 + odds)
+        uncured = Smooth(np.log(-np.expm1(-rate.value)), rate.slope * odds, bend)
+        return uncured, Smooth(-rate.value, -rate.slope, -rate.curvature)
+
+    return logs
+
+
+class Firth:
+    """The penalty on the incidence and latency coefficients.
+
+    ``sign`` is -1 where a positive latency coefficient means less risk.
+    """
+
+    def __init__(
+        self, sample: Sample, logs: Callable[[Array], tuple[Smooth, Smooth]], sign: float = 1.0
+    ) -> None:
+        self.sample, self.logs = sample, logs
+        z, self.weights = sample.z, sample.weights
+        if sample.paths is not None:  # the earlier episodes count too
+            changes = sample.covariates.changes()
+            z = np.hstack([z, changes.covariates.z[:, changes.sign > 0]])
+            self.weights = np.append(self.weights, self.weights[changes.owner[changes.sign > 0]])
+        self.first = int(len(z) > 0 and (z[0] == 1).all())  # an intercept has no penalty
+        self.z = np.vstack([np.ones(z.shape[1]), sign * z[self.first :]])
+
+    def __call__(self, point: Array) -> Expansion:
+        sample, z = self.sample, self.z[1:]
+        p, size = len(sample.x), len(sample.x) + len(sample.z)
+        parts = []
+        if p:
+            uncured, cured = self.logs(sample.covariates.predictor("x", point[:p]))
+            variance = Smooth(*map(np.add, uncured, cured))
+            parts.append(
+                (slice(p), 1.0, _half_log_det(sample.x, sample.x, sample.weights, variance))
+            )
+        if len(z):  # a covariance is the products with a constant, over a power of the total
+            place = slice(p + self.first, size)
+            risk = Smooth(point[place] @ z, np.ones(1), np.zeros(1))
+            parts.append((place, 1.0, _half_log_det(self.z, z, self.weights, risk)))
+            parts.append((place, -len(self.z), _half_log_det(self.z[:1], z, self.weights, risk)))
+        total = Expansion(0.0, np.zeros(size), np.zeros((size, size)))
+        for place, factor, part in parts:
+            total.value += factor * part.value
+            total.gradient[place] += factor * part.gradient
+            total.block[place, place] += factor * part.block
+        return total

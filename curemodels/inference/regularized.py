@@ -1,0 +1,128 @@
+"""The elastic net's path, and the choice of a point on it."""
+
+import numbers
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from curemodels._errors import CureDataError, UnsupportedError, check_count
+from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings, quiet
+from curemodels.estimation.core.elastic_net import ElasticNet
+from curemodels.inference.fit import Part, Path
+from curemodels.inference.parallel import progress_bar
+
+_RATIO, _SPAN = 0.88, 1e-3  # between one alpha and the next, and between the first and the last
+_PATIENCE = 6  # steps past the best before a search ends
+
+
+def _read_alpha(alpha: Any) -> tuple[float | None, Array]:
+    """The larger alpha, if it is given, and the two parts' shares of it."""
+    if isinstance(alpha, str) and alpha in ("cv", "bic"):
+        return None, np.ones(2)
+    pair = list(alpha) if isinstance(alpha, tuple | list | np.ndarray) else [alpha] * 2
+    if len(pair) != 2 or not all(
+        isinstance(a, numbers.Real) and 0 <= float(a) < np.inf for a in pair
+    ):
+        raise ValueError(
+            "alpha must be a number of at least 0, a pair of them for the incidence and the "
+            f"latency, 'cv' or 'bic'; not {alpha!r}."
+        )
+    return float(max(pair)), np.array(pair) / max(pair) if max(pair) else np.ones(2)
+
+
+def _factors(parts: list[Part], shares: Array) -> Array:
+    """Intercepts, shapes and the heights of strata are free."""
+    return np.array(
+        [
+            shares[int(part.prefix != "incidence_")]
+            * bool(part.prefix and term != "Intercept" and not re.fullmatch(r"strata\([^:]*", term))
+            for part in parts
+            for term in part.terms
+        ]
+    )
+
+
+def _folds(sample: Sample, count: int, rng: Any) -> Array:
+    """Each subject's fold. The events are dealt out first, so that all folds have as many."""
+    check_count("cv", count, 2)
+    if (events := int((sample.status > 0).sum())) < 2 * count:
+        raise CureDataError(f"{events} events are too few for cv={count} folds. Use alpha='bic'.")
+    order = np.lexsort([np.random.default_rng(rng).random(len(sample)), sample.status == 0])
+    folds = np.empty(len(sample), dtype=int)
+    folds[order] = np.arange(len(sample)) % count
+    return folds
+
+
+class _CrossValidation:
+    """What the held-out rows add to the likelihood (Verweij and van Houwelingen 1993)."""
+
+    def __init__(self, whole: ElasticNet, factors: Array, folds: Array) -> None:
+        self.sample, count = whole.sample, folds.max() + 1
+        parts = (self.sample.take(folds != fold) for fold in range(count))
+        self.nets = [ElasticNet(whole.estimator, part, factors, whole.l1) for part in parts]
+        self.levels = [whole.null.nuisance] * count
+
+    def __call__(self, alpha: float) -> float:
+        total = 0.0
+        for fold, net in enumerate(self.nets):
+            net.solve(alpha, 1e-3, 30)
+            value, self.levels[fold] = net.value_on(self.sample, self.levels[fold])
+            total += value - net.value
+        return -2 * total
+
+
+@quiet
+def regularize(
+    estimator: Estimator,
+    sample: Sample,
+    parts: list[Part],
+    alpha: Any,
+    l1: float,
+    cv: int,
+    rng: Any,
+) -> tuple[Estimate, Path]:
+    """Walk down from the least alpha that keeps all at zero, to the one given or found best."""
+    target, shares = _read_alpha(alpha)
+    if not (isinstance(l1, numbers.Real) and 0 <= l1 <= 1):
+        raise ValueError(f"L1_wt must lie between 0, the ridge, and 1, the lasso; not {l1!r}.")
+    if target is None and alpha == "bic" and (sample.sampled or not l1):
+        raise UnsupportedError("BIC suits neither sampling weights nor L1_wt=0. Use alpha='cv'.")
+    if not (factors := _factors(parts, shares)).any() and target is None:
+        raise CureDataError("The model has no terms to penalise. Use fit().")
+    net = ElasticNet(estimator, sample, factors, float(l1))
+    span, ratio = (_SPAN, _RATIO) if l1 >= 0.1 else (_SPAN / 100, _RATIO**2)
+    alphas = net.highest_alpha * (1 + 1e-9) * ratio ** np.arange(np.log(span) / np.log(ratio))
+    alphas = alphas if target is None else np.append(alphas[alphas > target], target)
+    folds = (
+        _CrossValidation(net, factors, _folds(sample, cv, rng))
+        if target is None and alpha == "cv"
+        else None
+    )
+    estimates: list[Estimate] = []
+    scores: list[float] = []
+    with progress_bar(len(alphas), None, "path") as bar:
+        for level in alphas:
+            net.solve(level, 1e-13 if level == target else 1e-10)
+            estimates.append(net.estimate())
+            bar.update()
+            if target is not None:
+                continue
+            count = np.count_nonzero(net.params[factors > 0])
+            score = folds(level) if folds else np.log(sample.counts.sum()) * count - 2 * net.value
+            scores.append(np.inf if net.problem or np.isnan(score) else float(score))
+            is_past = len(scores) > np.argmin(scores) + _PATIENCE and scores[-1] > min(scores) + (
+                10 if folds else 60
+            )
+            # Near as many coefficients as events, the likelihood can fit anything.
+            if is_past or (l1 == 1 and count > 0.8 * (sample.status > 0).sum()):
+                break
+    if target == 0:
+        estimates[-1] = replace(estimator.fit(sample, Settings("newton")), factorisation=None)
+    chosen = int(np.argmin(scores)) if scores else len(estimates) - 1
+    params = np.array([estimate.params for estimate in estimates])
+    name = str(alpha) if scores else ""
+    return estimates[chosen], Path(
+        alphas[: len(params)], params, np.array(scores), name, chosen, float(l1), shares
+    )

@@ -1,0 +1,47 @@
+"""The table and summary of pooled fits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from curemodels.estimation.core import quiet
+from curemodels.inference.coefficients import standard_errors
+from curemodels.inference.fit import Fit
+from curemodels.inference.pooling import complete_df, rubin
+from curemodels.reporting.summary import coefficient_blocks, model_facts
+from curemodels.reporting.tables import CureSummary
+
+
+@quiet
+def pooled_table(fits: Sequence[Fit], alpha: float, exponentiate: bool) -> pd.DataFrame:
+    """The pooled coefficients."""
+    values, errors = np.array([(fit.params, standard_errors(fit)) for fit in fits]).swapaxes(0, 1)
+    found, shown = (
+        rubin(values, errors, complete_df(fits[0])),
+        np.exp if exponentiate else np.positive,
+    )
+    value, (lower, upper) = shown(found.value), shown(found.limits(alpha))
+    table = {"estimate": value, "se": found.se * (value if exponentiate else 1)}
+    table |= {
+        "t": found.value / np.where(found.se > 0, found.se, np.nan),
+        "pvalue": found.pvalues(),
+    }
+    table |= {"ci_lower": lower, "ci_upper": upper, "df": found.df, "fmi": found.fmi}
+    return pd.DataFrame(table, fits[0].names)
+
+
+def pooled_summary(fits: Sequence[Fit], alpha: float, exponentiate: bool) -> CureSummary:
+    """The summary of pooled fits."""
+    first, table = fits[0], pooled_table(fits, alpha, exponentiate)
+    facts = [*model_facts(first), ("Imputations", str(len(fits)))]
+    doubts = dict.fromkeys(
+        note for f in fits for note in (*f.study.notes, *f.notes, *f.error_notes)
+    )
+    notes = [f"Warning: {note}" for note in doubts]
+    notes.append(
+        "Pooled by Rubin's rules. df is Barnard and Rubin's; fmi is the fraction of missing "
+        "information."
+    )
+    blocks = coefficient_blocks(first, table, alpha, exponentiate)
+    return CureSummary(f"{first.description.title}, pooled", facts, blocks, notes)

@@ -1,0 +1,161 @@
+"""A cure model as a scikit-learn estimator. It needs the ``sklearn`` extra."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from curemodels._errors import CureDataError
+from curemodels._types import Times, Values
+from curemodels.base.model import CureModel
+from curemodels.diagnostics.accuracy import concordance
+from curemodels.estimation.core import Covariates, Sample, quiet
+from curemodels.formula.response import Surv
+from curemodels.models.cox_mixture import CoxMixtureCure
+
+try:
+    from sklearn.base import BaseEstimator
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "curemodels.sklearn needs scikit-learn 1.6 or later: pip install 'scikit-learn>=1.6'."
+    ) from error
+
+__all__ = ["CureEstimator"]
+
+
+def _outcomes(y: Any, rows: int) -> Surv:
+    if y is None:
+        raise CureDataError("CureEstimator requires y to be passed, but the target y is None.")
+    y = y.to_records(index=False) if isinstance(y, pd.DataFrame) else np.asarray(y)
+    if len(names := y.dtype.names or ()) != 2 or y.shape != (rows,):
+        raise CureDataError(
+            f"y must be a structured array with an event and a time for each of the {rows} rows, "
+            "as from np.rec.fromarrays([event, time]), or sksurv.util.Surv.from_arrays(event, "
+            "time)."
+        )
+    if not np.isin(y[names[0]], (0, 1)).all() or pd.isna(y[names[1]]).any():
+        raise CureDataError(
+            f"The first field of y, {names[0]!r}, must be the event, as true or false; and the "
+            f"second, {names[1]!r}, the time, with none missing."
+        )
+    return Surv(y[names[1]], y[names[0]] == 1, names=names[::-1])
+
+
+class CureEstimator(BaseEstimator):
+    """A cure model for pipelines, searches and cross-validation.
+
+    Parameters
+    ----------
+    model : class
+        One of the model classes. The columns of X serve as its terms do in a formula without a bar.
+    alpha : float, pair of float, "cv" or "bic"
+        The strength of the elastic net, as in `CureModel.fit_regularized`; 0 gives the plain fit.
+    l1_ratio : float
+        From 0, the ridge, to 1, the lasso.
+    options : dict, optional
+        The options of the model class, such as ``{"dist": "lognormal"}``.
+
+    Attributes
+    ----------
+    results_ : CureResults
+        The fit, without standard errors. Columns that do not vary are left out of it.
+    n_features_in_ : int
+    feature_names_in_ : ndarray
+        If X was a frame.
+
+    Examples
+    --------
+    >>> import curemodels as cm, numpy as np
+    >>> colon = cm.datasets.load_colon()
+    >>> X, y = colon[["age", "node4"]], np.rec.fromarrays([colon["status"] == 1, colon["time"]])
+    >>> CureEstimator().fit(X, y).predict(X[:2]).round(2).tolist()
+    [0.73, 0.44]
+    """
+
+    def __init__(
+        self,
+        model: type[CureModel] = CoxMixtureCure,
+        alpha: float | tuple[float, float] | str = 0.0,
+        l1_ratio: float = 1.0,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.model, self.alpha, self.l1_ratio, self.options = model, alpha, l1_ratio, options
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+    def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
+        """The columns under the names of the fit. A frame's labels stay factors."""
+        has_labels = isinstance(X, pd.DataFrame) and any(
+            kind.kind not in "biuf" for kind in X.dtypes
+        )
+        least = {} if has_labels else {"ensure_min_samples": 1 + reset}
+        frame = pd.DataFrame(
+            validate_data(self, X, reset=reset, skip_check_array=has_labels, **least)
+        )
+        if (gaps := frame.isna().any()).any():
+            raise CureDataError(f"Column {gaps.idxmax()!r} of X has NaN. Put an imputer first.")
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(frame.shape[1])])
+        return frame.set_axis(list(names), axis=1).reset_index(drop=True)
+
+    def fit(
+        self, X: Values, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> "CureEstimator":
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array_like or DataFrame
+            The covariates, without gaps.
+        y : structured array
+            The event, and then the time, as scikit-survival has them.
+        sample_weight : array_like, optional
+            Frequency weights.
+
+        Returns
+        -------
+        CureEstimator
+        """
+        frame, weights = (
+            self._frame(X, True),
+            None if sample_weight is None else np.asarray(sample_weight),
+        )
+        outcomes = _outcomes(y, len(frame))
+        if weights is not None and (weights.shape != (len(frame),) or not weights.any()):
+            raise CureDataError(
+                "sample_weight needs one number for each row, and not all weights may be zero."
+            )
+        varies = (frame if weights is None else frame[weights != 0]).nunique() > 1
+        model = self.model(outcomes, frame.loc[:, varies], weights=weights, **(self.options or {}))
+        is_plain = not isinstance(self.alpha, str) and not np.any(self.alpha)
+        self.results_ = (
+            model.fit(cov_type=None)
+            if is_plain
+            else model.fit_regularized(self.alpha, self.l1_ratio)
+        )
+        return self
+
+    def predict(self, X: Values) -> np.ndarray:
+        """Each row's chance of being uncured, which serves as its risk."""
+        check_is_fitted(self)
+        return np.asarray(1 - self.results_.predict(self._frame(X, False)))
+
+    def predict_survival(self, X: Values, times: Times) -> np.ndarray:
+        """Each row's chance of being event-free, with a column for each of ``times``."""
+        check_is_fitted(self)
+        return np.array(self.results_.predict(self._frame(X, False), "survival", times))
+
+    def score(self, X: Values, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Harrell's concordance between `predict` and the outcomes."""
+        risk = self.predict(X)
+        outcomes, none = _outcomes(y, len(risk)), np.empty((0, len(risk)))
+        if not outcomes.status.any():
+            raise CureDataError("The rows to score have no events, so nothing can be ranked.")
+        weights = np.ones(len(risk)) if sample_weight is None else np.asarray(sample_weight, float)
+        sample = Sample.sort(outcomes.time, outcomes.status, weights, Covariates(none, none))
+        return quiet(concordance)(sample, 1 - risk[sample.order])
