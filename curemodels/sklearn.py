@@ -30,7 +30,7 @@ def _outcomes(y: Any, rows: int) -> Surv:
     if y is None:
         raise CureDataError("CureEstimator requires y to be passed, but the target y is None.")
     y = y.to_records(index=False) if isinstance(y, pd.DataFrame) else np.asarray(y)
-    if len(names := y.dtype.names or ()) != 2 or y.shape != (rows,):
+    if len(names := list(y.dtype.names or ())) != 2 or y.shape != (rows,):
         raise CureDataError(
             f"y must be a structured array with an event and a time for each of the {rows} rows, "
             "as from np.rec.fromarrays([event, time]), or sksurv.util.Surv.from_arrays(event, "

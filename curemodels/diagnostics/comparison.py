@@ -81,7 +81,8 @@ def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
     if not fit.study.has_same_outcomes(restricted.study):
         raise CureDataError(
             "The two fits use different rows or outcomes, so their likelihoods cannot be "
-            "compared. Drop the incomplete rows first, and fit both to what is left."
+            "compared. Drop the incomplete rows first, and fit both to what is left, with the same "
+            "weights and background."
         )
     _check_strata(fit, restricted)
     df = len(fit.params) - len(restricted.params)

@@ -80,7 +80,7 @@ def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[str]:
             return []
         return _as_high_without_cure(estimator, fit, inflation) or _late_events(estimator, fit)
     return [
-        f"A {estimator.dist.name} model without cure fits as well (likelihood-ratio statistic "
+        f"The {estimator.dist.name} model without cure fits as well (likelihood-ratio statistic "
         f"{max(gain, 0):.2g}), so the cure fraction, {cure:.3g}, could be anything down to zero, "
         "which its interval does not show. It takes more events or longer follow-up to tell. "
         + _to_profiles(fit)

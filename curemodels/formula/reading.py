@@ -66,6 +66,9 @@ def from_formula(
     matched = {
         name: Expression.of_column(name) for name in (population.columns if population else [])
     }
+    if absent := [name for name in matched if name not in table]:
+        remedy = "Name your columns in match(age=..., date=..., by={'sex': 'gender'})."
+        raise CureDataError(f"{table.absent(absent[0])} The life table needs it. {remedy}")
     terms = {**{e.code: e for e in matched.values()}, **terms}
     columns, amounts = _gather(rows, terms, weights, None if population else background)
     response = outcome.response(rows, outcome_columns)

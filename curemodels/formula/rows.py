@@ -64,9 +64,11 @@ class Rows:
         """A number for each row that is not negative, such as its weight."""
         if given is None:
             return None
-        if hasattr(given, "read_hmd"):
+        if hasattr(given, "read_hmd") or (
+            what == "background" and len(getattr(given, "columns", ())) > 1
+        ):
             raise CureDataError(
-                "Say how the life table meets the data: background=table.match(...)."
+                "Match a life table to the data: background=LifeTable(...).match(...)."
             )
         name = given if isinstance(given, str) else what
         column = clean_column(self.raw(self.table.per_row(given, what), name), name, "number")

@@ -19,6 +19,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def _covariates(fit: Fit) -> list[str]:
+    """The columns of the model's terms, in the order of the data's."""
+    used = {name for e in fit.study.recipe.expressions("curves") for name in e.columns}
+    return [name for name in fit.study.data.columns if name in used]
+
+
 def residual_figure(
     fit: Fit, kind: str | None = None, variable: str | None = None, ax: Any = None
 ) -> "Figure":
@@ -40,11 +46,9 @@ def residual_figure(
     values = residuals(fit, rows, kind, spread=kind in ("cox_snell", "latency"))
     order = np.argsort(rows.order)
     if kind in ("martingale", "deviance"):
-        if variable is None and not data.columns:
+        if not (names := _covariates(fit)) and variable is None:
             raise UnsupportedError("The model has no covariate to draw against; name a variable.")
-        variable = variable or next(
-            (n for n in data.columns if not data.is_factor(n)), next(iter(data.columns))
-        )
+        variable = variable or next((n for n in names if not data.is_factor(n)), names[0])
         column = data.column(variable, "variable")
         if column.dtype.kind == "M" or (
             column.dtype == "category" and column.nunique() > groups.MOST_GROUPS
@@ -68,7 +72,9 @@ def residual_figure(
 def diagnostic_figure(fit: Fit) -> "Figure":
     """Draw one page of the main plots, leaving out those that have no meaning for the fit."""
     study, data = fit.study, fit.study.data
-    complete = {name: column for name, column in data.columns.items() if not column.hasnans}
+    complete = {
+        name: data.columns[name] for name in _covariates(fit) if not data.columns[name].hasnans
+    }
     by = next(
         (
             n
@@ -85,7 +91,7 @@ def diagnostic_figure(fit: Fit) -> "Figure":
         )
     kinds = ["cox_snell", *["latency"] * (study.is_plain and fit.estimator.has_cure)]
     if study.is_plain or (study.recipe.population and study.is_followed_from_zero):
-        kinds += ["martingale"] * bool(data.columns)
+        kinds += ["martingale"] * bool(_covariates(fit))
         panels += [lambda ax, kind=kind: residual_figure(fit, kind, ax=ax) for kind in kinds]
     if study.recipe.population:
         panels.insert(1, lambda ax: survival_figure(fit, by=by, which="overall", ax=ax))

@@ -37,4 +37,14 @@ def drawn_fits(fit: Fit, count: int, rng: Any) -> Iterator[Fit]:
 
 def drawn_values(fit: Fit, values: Callable[[Fit], Array], count: int, rng: Any) -> Array:
     """A function of each drawn fit, as a row."""
-    return np.array([values(one).ravel() for one in drawn_fits(fit, count, rng)])
+    drawn = np.array([values(one).ravel() for one in drawn_fits(fit, count, rng)])
+    if fit.errors != "bootstrap" and not len(fit.estimate.nuisance):
+        centre = values(fit).ravel()
+        moved = ~np.isclose(drawn, centre, equal_nan=True)
+        lean = (np.sign(np.nan_to_num(drawn - centre)) * moved).mean(axis=0)
+        if np.abs(lean).max(initial=0) > 0.2 + 4 / np.sqrt(count):
+            warn(
+                "The draws lie mostly to one side of the estimate, since the likelihood is far "
+                "from normal. Draw from results.bootstrap(), or fit a simpler curve."
+            )
+    return drawn

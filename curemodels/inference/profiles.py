@@ -108,7 +108,7 @@ def _each(fit: Fit, work: Callable[[_Profile, float], Any]) -> Array:
     with progress_bar(len(fit.names), None, "profiles") as bar:
         for row in fit.description.to_user:
             profile.along(row / np.linalg.norm(row))
-            found.append(work(profile, np.linalg.norm(row)))
+            found.append(work(profile, float(np.linalg.norm(row))))
             bar.update()
     return np.array(found)
 

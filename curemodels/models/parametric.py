@@ -144,6 +144,9 @@ class ParametricCure(CureModel):
         self._estimator = Parametric(family, kind, resolved, self._study.time_unit)
         if isinstance(background, Match):
             self._study.facts.update(background.facts)
+            self._study.facts["Follow-up"] = (
+                f"up to {self._study.last_time / background.year:.3g} years"
+            )
         elif background is not None:
             name = background if isinstance(background, str) else "given"
             self._study.facts["Background hazard"] = f"{name}; predictions are net of it"

@@ -1,5 +1,6 @@
 """The life table that users build."""
 
+import os
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
@@ -71,6 +72,8 @@ class LifeTable:
         -------
         LifeTable
         """
+        if not isinstance(paths, Mapping | str | os.PathLike):
+            raise CureDataError("Give one path, or a dict such as {'male': path, 'female': path}.")
         files = paths if isinstance(paths, Mapping) else {"": paths}
         if not files:
             raise CureDataError("paths is empty. Give at least one file.")
@@ -110,6 +113,10 @@ class LifeTable:
             What `ParametricCure` and `net_survival` take as ``background``.
         """
         check_choice("unit", unit, PER_YEAR)
+        if not isinstance(by, Mapping | None):
+            raise CureDataError(
+                "by takes a dict from the table's names to yours, as {'sex': 'gender'}."
+            )
         rates, names = self._rates, dict(by or {})
         if unknown := names.keys() - set(rates.by):
             raise CureDataError(

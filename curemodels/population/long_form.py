@@ -68,6 +68,11 @@ def _hazards(values: Array, name: str, is_chance: bool, age: Array, width: Array
         raise CureDataError(f"{start} looks like chances of surviving. Give one minus it.")
     if ((values == 1) & ((age < age.max()) | (age == age.min()))).any():
         raise CureDataError(f"{start} is 1 before the last age. Drop the ages after that one.")
+    if (values == 1).any() and age.max() < 95:
+        warn(
+            f"{start} is 1 at age {age.max()}, which gives no hazard, so that of the age before "
+            "serves for ever, and the oldest live too long. Give the death rates, with rate=."
+        )
     return np.asarray(-np.log1p(-np.where(values == 1, np.nan, values)) / width)
 
 

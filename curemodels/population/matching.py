@@ -15,6 +15,10 @@ from curemodels.formula.terms.expression import Columns
 from curemodels.population.rates import Lifelines, Rates
 
 PER_YEAR = {"years": 1.0, "months": 12.0, "weeks": 365.25 / 7, "days": 365.25}
+_PARSE = (
+    "For numbers such as 19950131, use pd.to_datetime(..., format='%Y%m%d'); for a count of days, "
+    "pd.to_datetime(..., unit='D', origin=...); and write years with four digits."
+)
 
 
 def _ages(column: pd.Series, name: str) -> Array:
@@ -26,7 +30,7 @@ def _ages(column: pd.Series, name: str) -> Array:
     if (wrong := (ages < 0) | (ages > 125)).any():
         raise CureDataError(
             f"Column {name!r} must hold ages in years, but {wrong.sum()} rows have values such as "
-            f"{listing(ages[wrong].tolist(), 3)}. If they are days, divide them by 365.25; if they "
+            f"{listing(ages[wrong].tolist(), 3)}. Divide days by 365.25, and months by 12; if they "
             "are codes for an unknown age, set them to missing."
         )
     return np.asarray(ages)
@@ -43,13 +47,19 @@ def _decimal_years(column: pd.Series, name: str) -> Array:
             )
     if column.dtype.kind == "M":
         when = column.dt.tz_localize(None).to_numpy().astype("datetime64[s]")
+        if (np.abs(when.astype(np.int64)) < 10).all() and (
+            column.dt.microsecond | column.dt.nanosecond
+        ).any():
+            raise CureDataError(
+                f"Column {name!r} holds numbers that were read as nanoseconds. {_PARSE}"
+            )
         year = when.astype("datetime64[Y]")
         start, end = ((year + k).astype("datetime64[s]") for k in (0, 1))
         return np.asarray(1970 + year.astype(int) + (when - start) / (end - start))
     if column.dtype.kind not in "if" or not column.between(1700, 2300).all():
         raise CureDataError(
             f"Column {name!r} must hold datetimes or decimal years such as 1995.5, but runs from "
-            f"{column.min()} to {column.max()}. Convert it with pd.to_datetime."
+            f"{column.min()} to {column.max()}. {_PARSE}"
         )
     return np.asarray(column.to_numpy(dtype=float))
 

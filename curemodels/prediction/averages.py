@@ -33,7 +33,7 @@ class Averages:
         unused = "" if quantity.needs == "all" else "population"
         merged = (covariates.without(unused).distinct() for covariates in scenarios)
         shares = [(points, np.bincount(which, weights) / weights.sum()) for points, which in merged]
-        return cls(quantity.for_many() if len(shares[0][1]) > 2000 else quantity, shares, is_ratio)
+        return cls(quantity.for_many() if len(shares[0][1]) > 1000 else quantity, shares, is_ratio)
 
     def _levels(self, fit: Fit) -> list[tuple[Array, list[Array]]]:
         parts = self.quantity.parts()

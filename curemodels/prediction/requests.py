@@ -1,5 +1,6 @@
 """What a user asks to have predicted, and the table that answers."""
 
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -172,10 +173,10 @@ def is_by_row(given: Any) -> bool:
 
 
 def _check_discount(discount: float, which: str) -> float:
+    if not (isinstance(discount, numbers.Real) and 0 <= discount < 1):
+        raise ValueError(f"discount is one yearly rate, such as 0.035 for 3.5%, not {discount!r}.")
     if discount and which not in _AREAS:
         raise ValueError(f"which={which!r} takes no discount; {listing(_AREAS)} do.")
-    if not 0 <= discount < 1:
-        raise ValueError(f"discount is a yearly rate, such as 0.035 for 3.5%, not {discount!r}.")
     return float(discount)
 
 

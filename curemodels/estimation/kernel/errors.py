@@ -56,5 +56,7 @@ class KernelErrors:
         member = (self.units != 0).astype(float)
         count = (member @ weights / self.units.sum(axis=1)) ** 2
         drawn = weights * (member.T @ (rng.standard_gamma(count) / count))
+        if not len(self.sample.x):  # an index counts as known, as it does in the variance
+            return replace(estimate, nuisance=drawn)
         params = estimate.params + (drawn - weights) @ self._on_params
         return replace(estimate, params=params, nuisance=drawn)

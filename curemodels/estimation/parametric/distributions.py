@@ -184,7 +184,8 @@ def resolve(dist: Any) -> Distribution:
     source = dist() if isinstance(dist, type) else dist
     if not (hasattr(source, "logsf") and hasattr(source, "logpdf")) or hasattr(source, "rvs"):
         raise ValueError(
-            f"dist must be one of {listing(DISTRIBUTIONS, 7)}, or an object with the methods "
-            f"logsf(time, location, *shapes) and logpdf(time, location, *shapes); not {dist!r}."
+            f"dist must be one of {listing(DISTRIBUTIONS, 7)}, Spline(...), or an object with the "
+            "methods logsf(time, location, *shapes) and logpdf(time, location, *shapes); not "
+            f"{dist!r}."
         )
     return UserDistribution(source)
