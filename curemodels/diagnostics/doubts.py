@@ -143,7 +143,10 @@ def _thin_start(sample: Sample, size: int = 10) -> float | None:
         return None
     # What came unseen is judged by the rate among the first quarter of the later events.
     end = later[len(later) // 4]
-    return start if max(seen, start * (hazard[end] - seen) / (times[end] - start)) > 0.15 else None
+    rate = (hazard[end] - seen) / (times[end] - start)
+    # Hazard before anyone enters is pure bias in log cure, so it is held to about one error.
+    is_biased = entries[0] * rate > max(0.02, counts[sample.event].sum() ** -0.5)
+    return start if is_biased or max(seen, start * rate) > 0.15 else None
 
 
 def free_baseline_doubts(dataset: Dataset, sample: Sample, threshold: float | None) -> list[str]:

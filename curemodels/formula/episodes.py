@@ -137,27 +137,40 @@ def _share_joined(subjects: Array, start: Array, stop: Array, event: Array) -> f
     return float(joined.mean()) if len(joined) >= 3 else 0.0
 
 
+def _meet_too_often(start: Array, stop: Array, event: Array) -> bool:
+    """Whether more rows start where another is censored than ties explain, beside true entries."""
+    late = start[start > 0]
+    ends, counts = np.unique(stop[~event], return_counts=True)
+    matched = late[np.isin(late, ends)]
+    by_chance = counts[np.searchsorted(ends, matched)].sum() / len(start)
+    in_turn = ((start[1:] == stop[:-1]) & ~event[:-1]).sum()
+    if in_turn > max(0.2 * len(late), 3 * by_chance + 2):
+        return True
+    tied, distinct = np.mean(counts > 1), len(np.unique(matched))
+    return bool(distinct >= 5 and distinct > (0.2 + 4 * tied) * len(late))
+
+
 def episodes_in_disguise(response: Surv, table: Table | None, positions: Array) -> list[str]:
     """A warning if rows that are fitted as separate subjects look like episodes."""
     start, stop, event = response.entry, response.time, response.status > 0
     if start is None or response.type != "right":
         return []
-    late, censored = start[start > 0], stop[~event]
-    if (matched := np.isin(late, censored).sum()) < 3:
+    if np.isin(start[start > 0], stop[~event]).sum() < 3:
         return []
-    named = None
+    named, grouped = None, False
     for name in table.names[:40] if table else []:
         with contextlib.suppress(TypeError, CureDataError):
-            codes = pd.factorize(as_series(table[name], name).iloc[positions])[0]  # type: ignore[index]
+            codes, labels = pd.factorize(as_series(table[name], name).iloc[positions])  # type: ignore[index]
             if (
                 len(codes) / 1000 <= codes.max() + 1 < len(codes)
                 and _share_joined(codes, start, stop, event) > 0.8
             ):
-                named = name
-                break
-    in_turn = ((start[1:] == stop[:-1]) & ~event[:-1]).sum() > 0.5 * len(late)
-    too_alike = len(np.unique(censored)) > 0.8 * len(censored) and matched > 0.6 * len(late)
-    if named is None and not (in_turn or too_alike):
+                grouped = True
+                # A measurement may tell subjects apart too, but is not their label.
+                if labels.dtype.kind != "f" or not np.any(labels.to_numpy(float) % 1):
+                    named = name
+                    break
+    if not (grouped or _meet_too_often(start, stop, event)):
         return []
     return [
         "Many rows start just where another is censored, like the episodes of one subject. As "
