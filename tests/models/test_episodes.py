@@ -1,0 +1,380 @@
+"""Covariates that change. The other features' tests share the dense likelihood that is here."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from scipy import special
+
+import curemodels as cm
+from curemodels._errors import UnsupportedError
+from tests import common
+from tests.reference import cases
+
+OUTCOME = "Surv(start, stop, default) ~ "
+TERMS = "jobless + score | secured"
+TIES = ["breslow", "discrete"]
+SEEDS = st.integers(0, 10**6)
+PATH = pd.DataFrame(
+    {"loan": "A", "start": [0, 0.6, 1.4], "stop": [0.6, 1.4, 1.6], "jobless": [0, 1, 0]}
+).assign(score=0.5, secured=1, region=1)
+
+
+def loans(n=150, *, step=None, **design):
+    """Simulated loans in one region; ``step`` rounds their times up, which ties them."""
+    data = cm.simulate.loans(n, **{"regions": 1, **design})
+    if step:
+        data[["start", "stop"]] = np.ceil(data[["start", "stop"]] / step) * step
+        whole = data.groupby("loan")["default"].transform("max")
+        data = data.assign(default=whole)[data["start"] < data["stop"]]
+        data["default"] *= ~data["loan"].duplicated(keep="last")
+    return data.reset_index(drop=True)
+
+
+def build(data, terms=TERMS, kind=cm.CoxMixtureCure, **options):
+    return kind.from_formula(OUTCOME + terms, data, subject="loan", **options)
+
+
+def assert_same_fit(found, expected, tolerance=1e-6):
+    assert found.converged and expected.converged
+    assert_allclose(found.params, expected.params, atol=tolerance)
+    assert_allclose(found.bse, expected.bse, rtol=10 * tolerance)
+    assert_allclose(found.llf, expected.llf, atol=tolerance)
+
+
+def assert_agrees(model, data, formula, params, bse, llf=None, **options):
+    """Against values from elsewhere, under Breslow's ties."""
+    case = {"model": model, "data": data, "formula": formula}
+    case |= {"params": params, "bse": dict(zip(params, bse, strict=True))}
+    case |= {"options": {"ties": "breslow", **options}} | ({"llf": llf} if llf else {})
+    for label, ours, theirs in cases.compare(case):
+        assert ours == pytest.approx(theirs, rel=1e-5, abs=1e-5), label
+
+
+def assert_derivatives(model):
+    res = model.fit()
+    se = res.bse.to_numpy()
+    point, scale = res.params.to_numpy() + 0.3 * se * np.cos(np.arange(len(se))), np.outer(se, se)
+    assert_allclose(model.loglike(res.params), res.llf, rtol=1e-10)
+    numeric = common.derivative(model.loglike, point, 1e-3 * se)
+    assert_allclose(model.score(point) * se, numeric * se, atol=1e-4)
+    numeric = common.derivative(model.score, point, 1e-3 * se)
+    assert_allclose(model.hessian(point) * scale, numeric * scale, atol=1e-4, rtol=1e-4)
+
+
+class Dense:
+    """The mixture of TERMS by region, written out with a matrix of rows by event times.
+
+    A point holds the four coefficients and the logs of the baseline's finite jumps.
+    """
+
+    def __init__(self, data, rate, ties):
+        self.data, self.rate, self.discrete = data, rate, ties == "discrete"
+        events = data[data["default"] == 1].groupby(["region", "stop"]).size().reset_index()
+        self.last_event = events.groupby("region")["stop"].max()
+        if self.discrete:  # the last jump is infinite
+            events = events[events["region"].duplicated(keep="last")]
+        self.region, self.times = events[["region", "stop"]].to_numpy().T
+
+    def point(self, res):
+        jumps = []
+        for region in self.last_event.index:
+            table = res.baseline(self.times[self.region == region])
+            table = table.loc[region] if len(self.last_event) > 1 else table
+            jumps.extend(np.diff(table["estimate"], prepend=0))
+        return np.concatenate([res.params, np.log(jumps)])
+
+    def curve(self, rows, times, before=False):
+        """Points to each subject's chance of being uncured, hazard and survival at its time."""
+        owner = pd.factorize(rows["loan"])[0]
+        first, last = (~rows["loan"].duplicated(keep=end).to_numpy() for end in ("first", "last"))
+        start, stop = np.where(first, 0, rows["start"]), np.where(last, np.inf, rows["stop"])
+        until = (np.broadcast_to(times, first.sum()) - 1e-9 * before)[owner]
+        met = (start[:, None] < self.times) & (self.times <= np.minimum(stop, until)[:, None])
+        met &= rows["region"].to_numpy()[:, None] == self.region
+        end = self.last_event[rows["region"]].to_numpy()
+        is_open = (until < end if self.discrete else until <= end)[first]
+        z, secured = rows[["jobless", "score"]].to_numpy(), rows["secured"].to_numpy()[first]
+        summed = np.eye(first.sum())[owner]
+
+        def at(points):
+            p = special.expit(points[:, :1] + points[:, 1:2] * secured)
+            hazard = (np.exp(points[:, 2:4] @ z.T) * (np.exp(points[:, 4:]) @ met.T)) @ summed
+            left = (1 + self.rate * hazard) ** (-1 / self.rate) if self.rate else np.exp(-hazard)
+            return p, hazard, 1 - p + p * left * is_open
+
+        return at
+
+    def terms(self, points):
+        """Each subject's log-likelihood at each point."""
+        subjects = self.data.groupby("loan")
+        stop, event = subjects["stop"].last().to_numpy(), subjects["default"].last().to_numpy()
+        p, hazard, survival = self.curve(self.data, stop)(points)
+        _, hazard_before, survival_before = self.curve(self.data, stop, before=True)(points)
+        density = (survival - (1 - p)) * (hazard - hazard_before) / (1 + self.rate * hazard)
+        own = np.where(event, survival_before - survival if self.discrete else density, survival)
+        entered = self.curve(self.data, subjects["start"].first().to_numpy())(points)[2]
+        return np.log(own / entered)
+
+    def derivatives(self, point, h=2e-4):
+        """Each subject's score, and the inverse of the whole information."""
+        steps = h * np.eye(len(point))
+        around = np.stack([point + steps, point - steps])
+        points = np.stack([around[:, :, None] + steps, around[:, :, None] - steps])
+        values = self.terms(points.reshape(-1, len(point))).reshape(*points.shape[:-1], -1)
+        second = (values[0, 0] - values[0, 1] - values[1, 0] + values[1, 1]).sum(axis=-1)
+        scores = (self.terms(around[0]) - self.terms(around[1])) / (2 * h)
+        return scores, np.linalg.inv(-second / (4 * h * h))
+
+
+def assert_matches_dense(data, terms, rate, ties):
+    """The likelihood, its maximum, both kinds of errors, and a path's survival with its errors."""
+    model = build(data, terms, cm.OddsMixtureCure, rate=rate, ties=ties)
+    res, dense = model.fit(), Dense(data, rate, ties)
+    point = dense.point(res)
+    scores, inverse = dense.derivatives(point)
+    assert_allclose(res.llf, dense.terms(point[None]).sum(), rtol=1e-10)
+    assert_allclose(scores.sum(axis=1), 0, atol=1e-4)
+    robust = inverse @ scores @ scores.T @ inverse
+    for fitted, covariance in ((res, inverse), (model.fit(cov_type="robust"), robust)):
+        assert_allclose(fitted.cov_params(), covariance[:4, :4], rtol=1e-4, atol=1e-5)
+        found = fitted.get_prediction(PATH, "survival", [0.5, 1, 2]).summary_frame()
+        for time, row in found.loc["A"].iterrows():
+            curve = dense.curve(PATH, time)
+            slope = common.derivative(lambda x, at=curve: at(x[None])[2].item(), point, 1e-5)
+            assert_allclose(row["predicted"], curve(point[None])[2].item(), rtol=1e-9)
+            assert_allclose(row["se"], np.sqrt(slope @ covariance @ slope), rtol=1e-4)
+
+
+@pytest.fixture(scope="module")
+def res():
+    return build(loans()).fit()
+
+
+@pytest.mark.parametrize("ties", TIES)
+@pytest.mark.parametrize("rate", [0, 1])
+def test_fits_and_paths_match_a_dense_likelihood(rate, ties):
+    assert_matches_dense(loans(step=0.25), TERMS, rate, ties)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"ties": "breslow"}, {"ties": "discrete"}, {"kind": cm.ParametricCure}],
+    ids=["breslow", "discrete", "weibull"],
+)
+def test_score_and_hessian(options):
+    assert_derivatives(build(loans(), **options))
+
+
+def test_a_weibull_path_follows_its_formula():
+    res = build(loans(), kind=cm.ParametricCure).fit()
+
+    def survival(params, time=2.0):
+        intercept, secured, location, jobless, score, log_shape = params
+        scales = np.exp(location + jobless * PATH["jobless"].to_numpy() + 0.5 * score)
+        rises = np.diff(np.array([0, 0.6, 1.4, time]) ** np.exp(log_shape))
+        p = special.expit(intercept + secured)
+        return 1 - p + p * np.exp(-rises @ scales ** -np.exp(log_shape))
+
+    found = res.get_prediction(PATH, "survival", 2).summary_frame().iloc[0]
+    slope = common.derivative(survival, res.params, 1e-5)
+    assert_allclose(found["predicted"], survival(res.params), rtol=1e-9)
+    assert_allclose(found["se"], np.sqrt(slope @ res.cov_params() @ slope), rtol=1e-5)
+
+
+def cut(data, rng):
+    """Rows split at random, some at other rows' ends, and shuffled."""
+    for _ in range(2):
+        at = np.where(
+            rng.random(len(data)) < 0.5,
+            rng.permutation(data["stop"].to_numpy()),
+            rng.uniform(data["start"], data["stop"]),
+        )
+        inside = (data["start"] < at) & (at < data["stop"])
+        early = data.assign(stop=at, default=0)[inside]
+        late = data.assign(start=np.where(inside, at, data["start"]))
+        data = pd.concat([early, late], ignore_index=True)
+    return data.iloc[rng.permutation(len(data))]
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        *((kind, {"ties": t}) for kind in ("CoxMixtureCure", "OddsMixtureCure") for t in TIES),
+        ("ParametricCure", {}),
+    ],
+    ids=str,
+)
+@settings(max_examples=2)
+@given(seed=SEEDS, changes=st.booleans())
+@example(seed=1, changes=True)
+def test_cutting_and_shuffling_change_nothing(kind, options, seed, changes):
+    kind, step = getattr(cm, kind), 0.25 if "ties" in options else None
+    data = loans(step=step, layoffs=0.2 * changes)
+    terms, whole = (TERMS, {"subject": "loan"}) if changes else ("score | secured", {})
+    expected = kind.from_formula(OUTCOME + terms, data, **whole, **options).fit(cov_type="robust")
+    pieces = cut(data, np.random.default_rng(seed))
+    found = build(pieces, terms, kind, **options).fit(cov_type="robust")
+    assert len(pieces) > 2 * len(data) and found.nobs == expected.nobs
+    assert_same_fit(found, expected)
+    assert_allclose(found.residuals().sort_index(), expected.residuals(), atol=1e-6)
+
+
+def test_new_rows_are_paths_only_with_the_subject_and_both_times(res):
+    fixed = res.predict(PATH.drop(columns=["loan", "start", "stop"]), "survival", [0.5, 2])
+    for column in ("loan", "start", "stop"):
+        assert_frame_equal(res.predict(PATH.drop(columns=column), "survival", [0.5, 2]), fixed)
+    early, late = res.predict(PATH[::-1], "survival", [0.5, 2]).loc["A"]
+    assert early == pytest.approx(fixed.iloc[0, 0])
+    assert fixed.iloc[1, 1] < late < fixed.iloc[0, 1]
+    assert_frame_equal(res.predict(None, "survival", 2), res.predict(loans(), "survival", 2))
+
+
+def test_a_marginal_effect_holds_its_variable_fixed_throughout(res):
+    found = res.get_margeff("jobless", "survival", times=2).summary_frame()["predicted"]
+    subjects = loans().drop_duplicates("loan")[["score", "secured"]]
+    for value in (0, 1):
+        expected = res.predict(subjects.assign(jobless=value), "survival", 2).to_numpy().mean()
+        assert found.iloc[value] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("row", "column", "value", "fault"),
+    [
+        (1, "start", 0.7, r"a gap \(one episode stops at 0.6, and the next starts at 0.7\)"),
+        (1, "start", 0.5, "an overlap"),
+        (0, "default", 1, "an event before its last episode"),
+        (2, "secured", 0, "a value of .*secured.* that changes"),
+        (2, "region", 2, "a value of .*region.* that changes"),
+        (2, "w", 2, "a weight that changes"),
+    ],
+)
+def test_broken_episodes_name_their_subject(row, column, value, fault):
+    broken = PATH.assign(loan=999, default=0, w=1)
+    broken.loc[row, column] = value
+    data = pd.concat([loans(regions=2).assign(w=1), broken], ignore_index=True)
+    with pytest.raises(cm.CureDataError, match=f"loan 999 has {fault}"):
+        build(data, f"strata(region) + {TERMS}", weights="w")
+
+
+def test_broken_paths_name_their_subject(res):
+    with pytest.raises(cm.CureDataError, match="loan 'A' has a gap"):
+        res.predict(PATH.drop(1), "survival", 2)
+    with pytest.raises(cm.CureDataError, match=r"loan 'A' has a value of .*secured"):
+        res.predict(PATH.assign(secured=[0, 0, 1]), "survival", 2)
+    assert res.predict(PATH.assign(jobless=[0, np.nan, 0]), "survival", 2).isna().all(axis=None)
+
+
+@pytest.mark.parametrize("column", ["jobless", "start", "stop", "default"])
+@pytest.mark.parametrize("place", [0, -1])
+def test_a_missing_value_drops_the_whole_subject(column, place):
+    data = loans()
+    loan = data["loan"][data["jobless"] == 1].iloc[0]
+    data[column] = data[column].mask(data.index == data.index[data["loan"] == loan][place])
+    with pytest.warns(cm.CureWarning, match=f"dropped whole, such as loan {loan},"):
+        found = build(data).fit()
+    assert_same_fit(found, build(data[data["loan"] != loan]).fit())
+
+
+def test_a_missing_subject_is_refused():
+    data = loans()
+    with pytest.raises(cm.CureDataError, match="'loan' is missing in 1 rows"):
+        build(data.assign(loan=data["loan"].mask(data.index == 3)))
+
+
+@pytest.mark.parametrize("step", [None, 0.25])
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_episodes_without_their_subject_warn(step, shuffled):
+    data = loans(step=step)
+    data = data.sample(frac=1, random_state=0) if shuffled else data
+    with pytest.warns(cm.CureWarning, match="add subject='loan'"):
+        res = cm.CoxMixtureCure.from_formula(OUTCOME + TERMS, data).fit()
+    assert "subject='loan'" in str(res.summary())
+    # A continuous covariate tells the subjects apart; else the rows' order or exact times do.
+    for unknown in [["loan"]] + [["loan", "score"]] * (not (step and shuffled)):
+        with pytest.warns(cm.CureWarning, match="with your column of subjects"):
+            cm.CoxMixtureCure.from_formula(
+                OUTCOME + "jobless | 1", data.drop(columns=unknown)
+            ).fit()
+
+
+def doubled():
+    """Loans with weights, and the same with a second copy of those that weigh 2."""
+    data = loans(step=0.25).eval("w = 1 + loan % 2").eval("original = loan")
+    copies = data[data["w"] == 2].eval("loan = loan + 1000")
+    return data, pd.concat([data, copies], ignore_index=True)
+
+
+def test_weights_count_subjects():
+    data, copies = doubled()
+    found = build(data, weights="w").fit()
+    assert_same_fit(found, build(copies).fit())
+    assert found.nobs == copies["loan"].nunique()
+
+
+def test_a_cluster_of_copies_is_a_subject_with_a_sampling_weight():
+    data, copies = doubled()
+    found = build(copies).fit(cov_type="cluster", cov_kwds={"groups": "original"})
+    expected = build(data, weights="w", weight_type="sampling").fit()
+    assert_allclose(found.cov_params(), expected.cov_params(), rtol=1e-5)
+    with pytest.raises(cm.CureDataError, match="'jobless' changes between episodes"):
+        build(data).fit(cov_type="cluster", cov_kwds={"groups": "jobless"})
+
+
+def test_the_bootstrap_resamples_subjects(res):
+    pieces = cut(loans(), np.random.default_rng(0)).sort_values("loan")
+    found, expected = (
+        fitted.bootstrap(8, weights="multinomial", rng=1) for fitted in (build(pieces).fit(), res)
+    )
+    assert_allclose(found.replicates, expected.replicates, atol=1e-4)
+
+
+def test_influence_is_that_of_a_whole_subject(res):
+    data, table = loans(), res.get_influence().summary_frame()
+    assert list(table.index) == list(data["loan"].unique())
+    loan = data["loan"][(data["jobless"] == 1) & (data["default"] == 1)].iloc[0]
+    up, down = (
+        build(data.assign(w=1 + h * (data["loan"] == loan)), weights="w").fit().params
+        for h in (0.01, -0.01)
+    )
+    assert_allclose(table.loc[loan].iloc[:4] * res.bse.to_numpy(), (up - down) / 0.02, atol=1e-4)
+
+
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_a_saved_fit_predicts_along_paths(tmp_path, remove_data):
+    res = build(loans(300, regions=2), "jobless + offset(score) + strata(region) | secured").fit()
+    res.save(tmp_path / "fit", remove_data=remove_data)
+    loaded = cm.load(tmp_path / "fit")
+    for new in (PATH, PATH.drop(columns="loan")):
+        assert_frame_equal(*(r.predict(new, "survival", [1, 2]) for r in (loaded, res)))
+        assert_frame_equal(*(r.get_prediction(new).summary_frame() for r in (loaded, res)))
+    if remove_data:  # the baseline's information couples the episodes of each subject
+        with pytest.raises(UnsupportedError, match="remove_data"):
+            loaded.get_prediction(PATH, "survival", 2).summary_frame()
+    else:
+        assert_frame_equal(
+            *(r.get_prediction(None, "survival", 2).summary_frame() for r in (loaded, res))
+        )
+    assert str(loaded.summary()) == str(res.summary())
+
+
+@pytest.mark.parametrize("kind", ["PromotionTimeCure", "AdditiveMixtureCure", *common.KERNELS])
+def test_other_models_refuse_episodes(kind):
+    with pytest.raises(cm.CureDataError, match=f"{kind} cannot fit episodes"):
+        build(loans(), kind=getattr(cm, kind))
+
+
+def test_refusals(res):
+    with pytest.raises(cm.CureDataError, match="need terms that multiply the hazard"):
+        build(loans(), kind=cm.ParametricCure, dist="lognormal")
+    with pytest.raises(cm.CureDataError, match="subject= is for episodes"):
+        cm.CoxMixtureCure.from_formula("Surv(stop, default) ~ score", loans(), subject="loan")
+    with pytest.raises(cm.CureDataError, match="'jobless' changes between episodes"):
+        res.plot_survival(by="jobless")
+    from_zero = build(loans(late=0)).fit()
+    for check in (from_zero.score, from_zero.fit_test, from_zero.latency_test):
+        with pytest.raises(UnsupportedError, match="episodes"):
+            check()
