@@ -10,6 +10,15 @@ from curemodels.inference.fit import Fit
 _NAMED = 7  # so many of the largest coefficients get a colour and a label
 
 
+def _label_alphas(panel: Any, span: float) -> None:
+    """Plain numbers, few enough not to collide."""
+    from matplotlib import ticker
+
+    panel.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if span < 200 else (1,)))
+    panel.xaxis.set_major_formatter("{x:g}")
+    panel.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
 def path_figure(fit: Fit, ax: Any) -> Any:
     """Standardised coefficients against alpha, over the criterion that chose it."""
     path, panels = fit.whole_path, [ax]
@@ -39,4 +48,5 @@ def path_figure(fit: Fit, ax: Any) -> Any:
         panel.axvline(alphas[path.chosen], color=style.GREY, linestyle=":", linewidth=1)
         panel.set_xscale("log")
         style.finish(panel, "alpha (the dotted line is this fit's)" * (panel is panels[-1]), label)
+    _label_alphas(panels[-1], alphas.max() / alphas.min())
     return panels[0].figure.figure
