@@ -111,6 +111,14 @@ def regularize(
                 continue
             count = np.count_nonzero(net.params[factors > 0])
             score = folds(level) if folds else np.log(sample.counts.sum()) * count - 2 * net.value
+            if any(each.has_collapsed for each in (net, *(folds.nets if folds else ()))):
+                if not scores:
+                    raise CureDataError(
+                        "The terms fit every event time of a fold exactly, even at the largest "
+                        "alpha. Use CoxMixtureCure, or fewer latency terms."
+                    )
+                estimates.pop()
+                break
             scores.append(np.inf if net.problem or np.isnan(score) else float(score))
             is_past = len(scores) > np.argmin(scores) + _PATIENCE and scores[-1] > min(scores) + (
                 10 if folds else 60

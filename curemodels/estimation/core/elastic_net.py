@@ -12,6 +12,10 @@ from curemodels.estimation.core.numerics import Array
 from curemodels.estimation.core.sample import Sample
 
 _MOST_NEW = 50  # coefficients that may leave zero in one step, or as many as have left it
+COLLAPSED = (
+    "the terms are enough to fit every event time exactly, so the likelihood has no top. Use a "
+    "larger alpha, or CoxMixtureCure"
+)
 
 
 def _with_columns(sample: Sample, x: Array, z: Array, early: Array | None) -> Sample:
@@ -22,13 +26,13 @@ def _with_columns(sample: Sample, x: Array, z: Array, early: Array | None) -> Sa
 
 
 def _damped_solve(matrix: Array, vector: Array) -> Array:
-    """Solve with the matrix, or with a positive definite neighbour."""
+    """Solve with the matrix, or with a positive definite neighbour; NaN if there is none."""
     for damping in (0.0, *10.0 ** np.arange(-6, 6, 0.5)):
         extra = damping * np.abs(np.diag(matrix)).mean() * np.eye(len(matrix))
         factor, failed = lapack.dpotrf(matrix + extra)
         if not failed and np.diag(factor).min() > 1e-6 * np.diag(factor).max():
             return np.asarray(lapack.dpotrs(factor, vector)[0])
-    return 0 * vector
+    return np.nan * vector
 
 
 class ElasticNet:
@@ -78,6 +82,17 @@ class ElasticNet:
         found = replace(found, llf=self.value, iterations=self.iterations, problem=self.problem)
         return replace(found, loose=None, rival=None, factorisation=None)
 
+    @property
+    def has_collapsed(self) -> bool:
+        """Whether a free shape is closing in on the event times, which no alpha can stop."""
+        events = self.sample.weights @ (self.sample.status > 0)
+        moved = np.abs(self.params - self.null.params)[self.columns :].max(initial=0)
+        return bool(
+            moved > 2
+            and np.count_nonzero(self.params[self.split :]) > (self.sample.status > 0).sum() / 2
+            and self.value - (self.null.llf or 0.0) > 2 * events
+        )
+
     def _step(self, lasso: Array, ridge: Array) -> tuple[Array, Array, float]:
         """A Newton step within one orthant, that orthant's signs, and the gain that it promises."""
         params, used = self.params, self.kept | (self.params != 0)
@@ -110,7 +125,13 @@ class ElasticNet:
             return float(value - lasso @ np.abs(params) - ridge @ params**2 / 2)
 
         for _ in range(maxiter):
+            if self.has_collapsed:
+                self.problem = COLLAPSED
+                return
             step, signs, gain = self._step(lasso, ridge)
+            if not np.isfinite(gain):
+                self.problem = newton.STALLED
+                return
             change = step[: self.size]
             longest = np.abs(change * self.likelihood.reach).max()
             self.problem = newton.DIVERGED if gain < 1e-7 and longest > 0.2 else ""
