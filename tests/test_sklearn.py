@@ -1,0 +1,114 @@
+"""The scikit-learn estimator."""
+
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import curemodels as cm
+from curemodels.sklearn import CureEstimator
+from tests import common
+
+DATA = common.small_colon()
+X = DATA[["age", "node4", "extent"]]
+Y = np.rec.fromarrays([DATA["status"] == 1, DATA["time"]])
+
+
+@pytest.mark.parametrize("alpha", [0.0, (0.02, 0.05)])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("CoxMixtureCure", {}), ("PromotionTimeCure", {}), ("ParametricCure", {"dist": "lognormal"})],
+)
+def test_it_is_the_fit_of_the_formula(name, options, alpha):
+    model = common.build(name, DATA, "age + node4 + extent", weights="extent", **options)
+    res = model.fit_regularized(alpha, 0.5) if alpha else model.fit()
+    fitted = CureEstimator(getattr(cm, name), alpha, 0.5, options).fit(X, Y, DATA["extent"])
+    assert_allclose(fitted.predict(X), 1 - res.predict())
+    assert_allclose(
+        fitted.predict_survival(X, common.TIMES), res.predict(X, "survival", common.TIMES)
+    )
+
+
+def test_the_score_counts_concordant_pairs():
+    fitted, time, event = CureEstimator().fit(X, Y), DATA["time"].to_numpy(), Y["f0"]
+    risk = fitted.predict(X)
+    earlier = event[:, None] & ((time[:, None] < time) | ((time[:, None] == time) & ~event))
+    agrees = (1 + np.sign(risk[:, None] - risk)) / 2
+    assert fitted.score(X, Y) == pytest.approx(agrees[earlier].mean())
+
+
+@pytest.mark.parametrize("rows", [X, X.to_numpy()], ids=["frame", "array"])
+def test_pipelines_searches_clones_and_pickles(rows):
+    folds = KFold(3)
+    by_hand = [
+        CureEstimator(alpha=0.08).fit(X.iloc[train], Y[train]).score(X.iloc[test], Y[test])
+        for train, test in folds.split(X)
+    ]
+    pipeline = make_pipeline(StandardScaler(), CureEstimator(alpha=0.08))
+    assert_allclose(cross_val_score(pipeline, rows, Y, cv=folds), by_hand)
+    search = GridSearchCV(pipeline, {"cureestimator__alpha": [10, 0.08]}, cv=3).fit(rows, Y)
+    assert_allclose(search.cv_results_["mean_test_score"], [0.5, np.mean(by_hand)])
+    best = search.best_estimator_
+    for copy in (pickle.loads(pickle.dumps(best)), clone(best).fit(rows, Y)):
+        assert_allclose(copy.predict(rows), search.predict(rows))
+
+
+def test_labels_stay_factors_and_constant_columns_are_left_out():
+    rows = DATA[["rx", "age"]].assign(one=1).set_axis(DATA.index[::-1])
+    fitted = CureEstimator().fit(rows, DATA[["status", "time"]])
+    assert_allclose(
+        fitted.predict(rows), 1 - common.fit("CoxMixtureCure", DATA, "rx + age").predict()
+    )
+
+
+@pytest.mark.parametrize(
+    ("rows", "target", "message"),
+    [
+        (X, DATA["time"], "structured array"),
+        (X, Y[1:], "for each of the"),
+        (X, DATA[["time", "status"]], "must be the event"),
+        (DATA[["rx"]].assign(age=DATA["age"].shift()), Y, "'age' of X has NaN"),
+    ],
+)
+def test_bad_input(rows, target, message):
+    with pytest.raises(cm.CureDataError, match=message):
+        CureEstimator().fit(rows, target)
+
+
+class ForAnyTarget(CureEstimator):
+    """The checks pass numbers as the target. Here the least are cured, and the rest are times."""
+
+    @staticmethod
+    def _survival(y):
+        if y is None:
+            return None
+        y = np.asarray(y).real.astype(float).ravel()
+        is_cured = (y == y.min()) & (y < y.max())
+        return np.rec.fromarrays([~is_cured, 1 + np.where(is_cured, y.max() + 1, y) - y.min()])
+
+    def fit(self, X, y, sample_weight=None):
+        return super().fit(X, self._survival(y), sample_weight)
+
+    def score(self, X, y, sample_weight=None):
+        return super().score(X, self._survival(y), sample_weight)
+
+
+@pytest.mark.filterwarnings("ignore::curemodels.CureWarning")  # the checks' data have no plateau
+@parametrize_with_checks([ForAnyTarget(alpha=0.2, l1_ratio=0.5, options={"ties": "breslow"})])
+def test_the_checks_of_scikit_learn(estimator, check):
+    check(estimator)
+
+
+def test_the_package_imports_without_scikit_learn():
+    code = "import sys; sys.modules['sklearn'] = None; import curemodels; print('imported')\n"
+    command = [sys.executable, "-c", code + "import curemodels.sklearn"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.stdout.strip() == "imported" and "pip install 'scikit-learn" in done.stderr
