@@ -48,14 +48,15 @@ def _check_rivals(fits: Sequence[Fit]) -> None:
 def ranking(fits: Sequence[Fit]) -> pd.DataFrame:
     """The fits by their AIC, on one scale."""
     _check_rivals(fits)
-    scales, rows = {(fit.description.model, fit.estimator.discrete) for fit in fits}, []
+    scales, rows = {fit.estimator.scale for fit in fits}, []
     for fit in fits:
         name, ranked = fit.description.label, fit
         if len(scales) > 1 and not fit.estimator.discrete:
             if fit.sample is None:
                 raise CureDataError(
-                    "Fits of different classes are ranked by their discrete likelihoods, which "
-                    "needs the rows that remove_data() dropped. Fit both with ties='discrete'."
+                    "Fits of different classes or rates are ranked by their discrete likelihoods, "
+                    "which needs the rows that remove_data() dropped. Fit both with "
+                    "ties='discrete'."
                 )
             ranked = fit.refitted(quiet(fit.estimator.comparable)(fit.rows, fit.estimate), fit.rows)
             name += ", by its discrete likelihood"

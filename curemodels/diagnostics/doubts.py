@@ -169,11 +169,13 @@ def free_baseline_doubts(dataset: Dataset, sample: Sample, threshold: float | No
             f" in the stratum {listing(thin)}" * bool(strata),
         )
         entry, time, event = map(typed, dataset.response.names)
+        if dataset.response.in_days:
+            entry, time = (f"{name} / pd.Timedelta(days=1)" for name in (entry, time))
         found.append(
             f"Too few are at risk before time {start}{where} to show the early hazard, so the cure "
             "fraction is poorly determined, or holds only for those who get that far. Predict with "
             f"given={start}; or count from then, with Surv(({entry} - {start}).clip(0), {time} - "
-            f"{start}, {event}) and subset={f'{time} > {start}'!r}; or use ParametricCure."
+            f"{start}, {event}) and subset={f'{time} > {start}'!r}."
         )
     open_ended = (
         level for level, rows in groups.items() if threshold is None or rows.time[-1] < threshold

@@ -7,14 +7,16 @@ import numpy as np
 from scipy import linalg
 
 from curemodels._errors import UnsupportedError, check_count
+from curemodels._progress import watch
 from curemodels.diagnostics.result import Finding, resampling_pvalue, warn_unless_converged
 from curemodels.estimation.core import Array, quiet
-from curemodels.estimation.kernel.index_criteria import (
-    IndexCriteria,
+from curemodels.estimation.kernel.gaussian import (
+    MOST_PAIRED_ROWS,
     gaussian_matrix,
     gaussian_smoother,
 )
-from curemodels.estimation.kernel.single_index import MOST_PAIRED_ROWS, SingleIndex
+from curemodels.estimation.kernel.index_criteria import IndexCriteria
+from curemodels.estimation.kernel.single_index import SingleIndex
 from curemodels.inference.fit import Fit
 
 
@@ -82,7 +84,12 @@ def index_test(fit: Fit, nrep: int, rng: Any) -> Finding:
     statistic, features = _Statistic(criteria, basis), criteria.features[:, :-1]
     generator, centre = np.random.default_rng(rng), statistic.centre
     signs = (generator.choice([-1.0, 1.0], size=(len(sample), 1)) for _ in range(nrep))
-    simulated = np.array([statistic(centre + sign * (features - centre)) for sign in signs])
+    simulated = np.array(
+        [
+            statistic(centre + sign * (features - centre))
+            for sign in watch(signs, "index_test", nrep)
+        ]
+    )
     observed = statistic(features)
     return Finding(
         observed,

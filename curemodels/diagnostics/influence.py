@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import UnsupportedError, warn
+from curemodels._progress import watch
 from curemodels.estimation.core import Array, quiet
 from curemodels.inference.fit import Fit
 
@@ -60,7 +61,7 @@ def influence(fit: Fit) -> Influence:
         )
         last = np.union1d(last, events[ends[np.argsort(counts)[:20]]])
     failed = []
-    for row in np.union1d(last, np.argsort(distance())[-_LARGEST:]):
+    for row in watch(np.union1d(last, np.argsort(distance())[-_LARGEST:]), "refits"):
         rest = sample.take(np.delete(np.arange(len(sample)), row))
         if not rest.status.any():
             continue

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from curemodels._errors import UnsupportedError, check_count
+from curemodels._progress import watch
 from curemodels.diagnostics import result
 from curemodels.diagnostics.residuals import period_starts, within_period
 from curemodels.estimation.core import Array, Sample, chunks, quiet, thin
@@ -120,7 +121,7 @@ def latency_test(fit: Fit, nrep: int, rng: Any) -> result.Finding:
     units = independent_units(sample, fit.groups)
     largest = np.empty(nrep)
     kept: list[Array] = []
-    for part in chunks(nrep, np.clip(4 * BLOCK_CELLS / len(sample), 8, 500)):
+    for part in watch(chunks(nrep, np.clip(4 * BLOCK_CELLS / len(sample), 8, 500)), "latency_test"):
         normal = generator.standard_normal((part.stop - part.start, units.shape[0]))
         paths = process.paths(units.T @ normal.T, refitted=True)
         largest[part] = np.abs(paths).max(axis=(0, 1))

@@ -10,7 +10,7 @@ from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.core.curves import Curves
 from curemodels.inference.fit import Fit
 from curemodels.prediction.evaluate import curve_blocks
-from curemodels.prediction.quantities import first_time_below
+from curemodels.prediction.quantiles import first_time_below
 
 KINDS = ("martingale", "cox_snell", "deviance", "latency")
 

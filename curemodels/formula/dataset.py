@@ -8,7 +8,7 @@ import pandas as pd
 
 from curemodels._errors import CureDataError, check_choice, listing
 from curemodels.estimation.core import Covariates, Sample
-from curemodels.formula.episodes import Arrangement, Earlier
+from curemodels.formula.episodes import Arrangement, Earlier, is_by_subject, of_subjects
 from curemodels.formula.frames.alignment import aligned, labels_of
 from curemodels.formula.frames.cleaning import as_series, clean_column, take
 from curemodels.formula.frames.table import Table
@@ -45,6 +45,8 @@ class Dataset:
         if isinstance(values, str) and name in self.columns:
             return self.columns[name]
         labels = self.response.index
+        if self.earlier is not None and is_by_subject(values, self.index):
+            return take(clean_column(of_subjects(values, self.index, name), name, "text"), None)
         by_label = labels is not None and labels_of(values) is not None
         whole = self.table is not None and (
             isinstance(values, str)

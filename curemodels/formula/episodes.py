@@ -40,6 +40,22 @@ def read_subjects(values: Any, name: str) -> pd.Series:
     return column.rename(name)
 
 
+def is_by_subject(values: Any, subjects: pd.Index) -> bool:
+    """Whether the values are labelled by subject, and not by row."""
+    return (
+        isinstance(values, pd.Series)
+        and values.index.name == subjects.name
+        and values.index.is_unique
+    )
+
+
+def of_subjects(values: pd.Series, subjects: pd.Index, name: str) -> pd.Series:
+    """Each subject's value."""
+    if len(absent := subjects.difference(values.index)):
+        raise CureDataError(f"{name} has no value for {subjects.name} {listing(absent)}. Add it.")
+    return values.loc[subjects]
+
+
 def whole_subjects(rows: Rows, response: Surv, subjects: pd.Series) -> Surv:
     """Drop from ``rows`` every subject who has lost an episode, and give the outcomes left."""
     if response.type != "right" or response.entry is None:
@@ -52,9 +68,10 @@ def whole_subjects(rows: Rows, response: Surv, subjects: pd.Series) -> Surv:
         return response
     lost = subjects[broken].unique()
     rows.note(
-        f"{len(lost):,} subjects were dropped whole, such as {subjects.name} {listing(lost, 3)}, "
-        f"since some of their episodes lack {listing(rows.gaps) or 'a weight'}. To keep them, fill "
-        "in those values, as by carrying the last one forward."
+        f"Subjects were dropped whole, {len(lost):,} in all, such as {subjects.name} "
+        f"{listing(lost, 3)}, since some of their episodes lack "
+        f"{listing(rows.gaps) or 'a weight'}. To keep them, fill in those values, as by carrying "
+        "the last one forward."
     )
     response = outcomes_at(response, np.flatnonzero(~broken[rows.keep]))
     rows.keep &= ~broken
@@ -83,7 +100,11 @@ class Arrangement:
         stop, start = response.time[self.early], response.entry[self.next]
         slack = TIE_TOLERANCE * np.abs(stop)
         for wrong, fault, remedy in (
-            (start > stop + slack, "a gap", "Add the missing episode, or drop the later ones"),
+            (
+                start > stop + slack,
+                "a gap",
+                "Start each episode at the last stop, or add the missing one",
+            ),
             (
                 start < stop - slack,
                 "an overlap",

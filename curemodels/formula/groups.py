@@ -20,7 +20,7 @@ def read_right_censored(caller: str, formula: str, data: Any, **arguments: Any) 
     if dataset.response.type != "right" or dataset.response.entry is not None:
         raise CureDataError(
             f"{caller} needs Surv(time, event), and takes no delayed entry, episodes or intervals. "
-            "For those, fit ParametricCure, and see its plot_survival()."
+            "For those, fit a model, such as ParametricCure, and see its plot_survival()."
         )
     checks.check_times(dataset.response)
     return dataset

@@ -1,5 +1,6 @@
 """Build a `Dataset` from a formula and a table, or from arrays."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -52,6 +53,10 @@ def from_formula(
     taken += [name for name in (weights, background, subject) if isinstance(name, str)]
     dot = [syntax.code_of(n) for n in table.others(taken)] if "." in f"{text}{shape}" else []
     written = [algebra.expand(side, dot) for side in formula.sides]
+    if re.search(r"-\s*offset\s*\(", " ".join(formula.sides)) and not callable(
+        caller.get("offset")
+    ):
+        raise CureDataError("A minus removes a term. To subtract an offset, write + offset(-x).")
     for code in (code for side in written for code in side.removed):
         Expression.parse(code, table, caller)  # a misspelt name would leave its column in
     sides = parts_of(written[0], written[1] if written[1:] else None, layout, caller)
@@ -73,6 +78,7 @@ def from_formula(
     columns, amounts = _gather(rows, terms, weights, None if population else background)
     response = outcome.response(rows, outcome_columns)
     rows.report_gaps(missing)
+    _warn_of_stop_time(rows, outcome, terms if subject is not None else {})
     response, subjects = _subjects(rows, response, subject)
     dataset = _finish(rows, text, outcome, response, sides, terms, columns, amounts, layout)
     if population:
@@ -82,18 +88,35 @@ def from_formula(
         dataset.background = population.background(
             population.keys(dataset.columns), dataset.response
         )
-    name = weights if isinstance(weights, str) else getattr(weights, "name", None)
-    if isinstance(name, str) and name in table and (name is weights or weights.equals(table[name])):
-        dataset.recipe.weights = name
-    dataset.recipe.subject = subject if isinstance(subject, str) else None
+    dataset.recipe.weights = _column_name(weights, table)
+    dataset.recipe.subject = _column_name(subject, table)
     return dataset if subjects is None else dataset.by_subject(subjects)
+
+
+def _warn_of_stop_time(rows: Rows, outcome: Outcome, terms: Mapping[str, Expression]) -> None:
+    if not terms or len(outcome.expressions) != 3:
+        return
+    start, stop = (set(expression.columns) for expression in outcome.expressions[:2])
+    if used := [code for code, term in terms.items() if (stop - start) & set(term.columns)]:
+        rows.note(
+            f"The term {brief(used[0])} uses an episode's stop time, which gives away when the "
+            "event came, and so shows an effect that is not there. Use the start time, or "
+            "ph_test()."
+        )
+
+
+def _column_name(values: Any, table: Table) -> str | None:
+    """The name under which new data may bring these values too."""
+    name = values if isinstance(values, str) else getattr(values, "name", None)
+    is_known = isinstance(name, str) and name in table
+    return name if is_known and (name is values or values.equals(table[str(name)])) else None
 
 
 def _subjects(rows: Rows, response: Surv, subject: Any) -> tuple[Surv, pd.Series | None]:
     """The outcomes of the subjects who have all their episodes, and whose each row is."""
     if subject is None:
         return response, None
-    name = subject if isinstance(subject, str) else "subject"
+    name = _column_name(subject, rows.table) or (subject if isinstance(subject, str) else "subject")
     subjects = episodes.read_subjects(rows.raw(rows.table.per_row(subject, name), name), name)
     return episodes.whole_subjects(rows, response, subjects), subjects[rows.keep]
 

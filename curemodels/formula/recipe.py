@@ -9,7 +9,7 @@ import pandas as pd
 from curemodels._errors import CureDataError, brief, listing
 from curemodels.formula.episodes import Arrangement, read_subjects
 from curemodels.formula.frames.alignment import align
-from curemodels.formula.frames.cleaning import take
+from curemodels.formula.frames.cleaning import as_series, take
 from curemodels.formula.frames.readings import Reading
 from curemodels.formula.frames.table import Table
 from curemodels.formula.outcome import Outcome
@@ -96,7 +96,20 @@ class Recipe:
         """How new rows make up subjects, if they have the columns of episodes."""
         times = self.outcome.expressions[:2]
         names = [name for expression in times for name in expression.columns]
-        if not (self.subject and times and all(name in table for name in (self.subject, *names))):
+        if not (self.subject and times):
+            return None
+        if absent := [name for name in (self.subject, *names) if name not in table]:
+            ids = (
+                table.index.get_level_values(self.subject)
+                if self.subject in table.index.names
+                else None
+            )
+            ids = as_series(table[self.subject], self.subject) if self.subject in table else ids
+            if ids is not None and ids.duplicated().any():
+                raise CureDataError(
+                    f"{self.subject!r} repeats, as in episodes, but: {table.absent(absent[0])} For "
+                    f"rows with fixed covariates, leave {self.subject!r} out."
+                )
             return None
         columns = {name: self.outcome.readings[name].read(table[name], name) for name in names}
         start, stop = (np.asarray(e.evaluate(columns)) for e in times)

@@ -147,7 +147,8 @@ class Surv:
             raise CureDataError(
                 f"The entry time {self.names[0]!r} is at or after the exit {self.names[1]!r} in "
                 f"{wrong.sum()} rows, such as {entry[wrong][0]:g} and {self.time[wrong][0]:g}. "
-                "Correct or drop those rows; the order is Surv(entry, time, event)."
+                "The order is Surv(entry, time, event). An event needs some time at risk: start "
+                "its row earlier, or move it to the episode before."
             )
 
     def __len__(self) -> int:
@@ -211,7 +212,8 @@ def _times(values: pd.Series, name: str, infinite: bool = False) -> np.ndarray:
     if holds_dates(column):
         raise CureDataError(
             f"The time {name!r} holds dates. Parse them with pd.to_datetime (dayfirst=True if "
-            "the day comes first) and give a duration, as in Surv(end - start, event)."
+            "the day comes first) and give a duration, as in Surv(end - start, event); with an "
+            "entry or episodes, as in Surv(start - origin, stop - origin, event)."
         )
     if column.dtype.kind == "m":
         return np.array(column / pd.Timedelta(days=1), dtype=float)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from curemodels._errors import CureDataError, brief
 from curemodels.estimation.core import Array, Covariates
 from curemodels.estimation.core.sample import Paths
 from curemodels.estimation.core.scaling import Scaling
@@ -96,6 +97,20 @@ def learn(
     scaled["z_scaling"] = scale_latency(z, recipe.latency, weights)
     faults = [checks.collinearity(x, recipe.incidence.columns, "incidence")]
     faults += [checks.collinearity(z, recipe.latency.columns, "latency")] if has_slopes else []
+    if recipe.strata and not faults[-1]:  # a baseline takes up whatever is constant in its stratum
+        codes = np.append(
+            extras["stratum"], extras["stratum"][earlier.owner] if earlier else np.empty(0, int)
+        )
+        within = np.array(
+            [c - (np.bincount(codes, c) / np.bincount(codes))[codes] for c in z]
+        ).reshape(z.shape)
+        for name in np.compress(
+            np.abs(within).max(axis=1, initial=0) < 1e-9, recipe.latency.columns
+        )[:1]:
+            raise CureDataError(
+                f"The latency term {brief(name)} is constant within each of {recipe.strata.name}, "
+                "whose baselines take up its effect. Remove one of the two."
+            )
     if "shape" in extras:
         faults.append(checks.collinearity(extras["shape"], recipe.others["shape"].columns, "shape"))
     scaled["singular"] = next((fault + TO_NET for fault in faults if fault), "")

@@ -13,7 +13,7 @@ from curemodels.estimation.core import Array, Covariates, Sample
 from curemodels.estimation.core.scaling import Scaling
 from curemodels.formula import standard
 from curemodels.formula.dataset import Dataset
-from curemodels.formula.episodes import Earlier
+from curemodels.formula.episodes import Earlier, is_by_subject, of_subjects
 from curemodels.formula.frames.cleaning import as_series, take
 from curemodels.formula.recipe import Needs, Recipe
 from curemodels.formula.rows import Rows
@@ -65,7 +65,7 @@ class Study:
     @property
     def time_label(self) -> str:
         """What an axis of time is called."""
-        return self.time_name + " (days)" * self.in_days
+        return ("Time" if self.episodes else self.time_name) + " (days)" * self.in_days
 
     def times(self, values: Any, name: str) -> pd.Series:
         """Times in the unit of the fit."""
@@ -173,9 +173,11 @@ class Study:
                     "Give the times as an array, in the unit of the fit."
                 )
         table = None if data is None else self.recipe.table(data)
+        episodes = None if table is None else self.recipe.arrangement(table)
+        if episodes and is_by_subject(given, episodes.index):
+            return self.times(of_subjects(given, episodes.index, name), name).to_numpy(dtype=float)
         column = self.data.column(given, name) if table is None else table.per_row(given, name)
         times = np.asarray(self.times(as_series(column, name), name).to_numpy(dtype=float))
-        episodes = None if table is None else self.recipe.arrangement(table)
         return times[episodes.last] if episodes else times
 
     def _learn_terms(self) -> None:

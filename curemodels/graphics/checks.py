@@ -29,7 +29,9 @@ def residual_figure(
     fit: Fit, kind: str | None = None, variable: str | None = None, ax: Any = None
 ) -> "Figure":
     """Draw residuals."""
-    kind = kind or ("martingale" if variable else "cox_snell")
+    kind = kind or (
+        "martingale" if variable or fit.rows.entry is not None or fit.rows.paths else "cox_snell"
+    )
     check_choice("kind", kind, (*KINDS, "schoenfeld"))
     data = fit.study.data
     if kind == "schoenfeld":

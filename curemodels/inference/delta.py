@@ -70,7 +70,10 @@ def _gradient(curves: RegressionCurves, form: LinearForm) -> Gradient:
     x, z = curves.covariates
     rows, (m, J) = curves.covariates.size, form.times.shape[1:]
     times = form.times.reshape(len(form.times), -1)
-    found = partials(curves, lambda c: getattr(c, form.curve)(times).reshape(rows, m, J))
+    none = np.zeros((rows, m, 0))
+    found = partials(
+        curves, lambda c: getattr(c, form.curve)(times).reshape(rows, m, J) if J else none
+    )
     up, down = (curves.nudged("incidence", h) for h in (_STEP, -_STEP))
     cure = np.where(curves.cure < 0.5, up.cure - down.cure, down.uncured - up.uncured) / (2 * _STEP)
 
@@ -83,7 +86,7 @@ def _gradient(curves: RegressionCurves, form: LinearForm) -> Gradient:
         summed(found.location) * z.T[:, None],
         *map(summed, found.shapes),
     ]
-    steps = curves.steps(form.curve, times)
+    steps = curves.steps(form.curve, times) if J else np.zeros((1, 0), dtype=np.intp)
     return Gradient(
         np.concatenate(params, axis=-1).reshape(rows * m, -1),
         np.broadcast_to(steps, (rows, m * J)).reshape(rows * m, J),
@@ -116,7 +119,7 @@ class CoefficientsOnly:
         """The variance of quantities that do not involve the baseline."""
         if gradient.baseline.any():
             raise UnsupportedError(
-                "This interval is a sandwich over the rows, which remove_data() dropped. Keep the "
+                "This interval is computed from the rows, which remove_data() dropped. Keep the "
                 "data, or bootstrap before removing it."
             )
         return ((gradient.params @ self.params) * gradient.params).sum(axis=1)

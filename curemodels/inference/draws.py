@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from curemodels._errors import UnsupportedError, warn
+from curemodels._progress import watch
 from curemodels.estimation.core.numerics import Array
 from curemodels.inference.fit import Fit
 
@@ -37,7 +38,9 @@ def drawn_fits(fit: Fit, count: int, rng: Any) -> Iterator[Fit]:
 
 def drawn_values(fit: Fit, values: Callable[[Fit], Array], count: int, rng: Any) -> Array:
     """A function of each drawn fit, as a row."""
-    drawn = np.array([values(one).ravel() for one in drawn_fits(fit, count, rng)])
+    drawn = np.array(
+        [values(one).ravel() for one in watch(drawn_fits(fit, count, rng), "draws", count)]
+    )
     if fit.errors != "bootstrap" and not len(fit.estimate.nuisance):
         centre = values(fit).ravel()
         moved = ~np.isclose(drawn, centre, equal_nan=True)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import UnsupportedError
+from curemodels._progress import watch
 from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings, quiet, thin
 from curemodels.estimation.core.covariance import MarkovCovariance
 from curemodels.formula.study import Study
@@ -251,7 +252,9 @@ class Fit:
             raise UnsupportedError(
                 "Nearly all bootstrap replicates failed, so there are no intervals."
             )
-        for estimate in self.replicates.estimates(self.estimate):
+        for estimate in watch(
+            self.replicates.estimates(self.estimate), "replicates", len(self.replicates.params)
+        ):
             yield self.refitted(estimate, self.sample)
 
 

@@ -1,18 +1,16 @@
 """Seeded repetitions of one task, spread through joblib."""
 
 import math
-import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import joblib
 import numpy as np
-from tqdm import tqdm
 
 from curemodels._errors import check_count
+from curemodels._progress import Progress
 
 _T = TypeVar("_T")
-_PATIENCE = 2.0  # seconds of work before a progress bar appears
 
 
 def repeat(
@@ -35,7 +33,7 @@ def repeat(
     if type(backend).__name__ == "DaskDistributedBackend" and n_jobs in (1, None):
         n_jobs = -1
     workers = joblib.effective_n_jobs(n_jobs)
-    with progress_bar(count, progress, label) as bar:
+    with Progress(label, count, progress) as bar:
         results: list[_T] = []
         if workers == 1:
             for i in range(count):
@@ -57,12 +55,3 @@ def repeat(
 def _batch(task: Callable[[np.random.Generator], _T], seed: list[int], numbers: range) -> list[_T]:
     with np.errstate(all="ignore"):
         return [task(np.random.default_rng([*seed, i])) for i in numbers]
-
-
-def progress_bar(total: int, progress: bool | None, label: str) -> Any:
-    """A bar that appears, by default, after two seconds in a terminal or notebook."""
-    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    shown = watched if progress is None else progress
-    return tqdm(
-        total=total, desc=label, disable=not shown, delay=0 if progress else _PATIENCE, leave=False
-    )

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import special
 
 from curemodels._errors import UnsupportedError, warn
+from curemodels._progress import Progress
 from curemodels.estimation.core import Array, quiet
 from curemodels.estimation.core.information import Factorisation
 from curemodels.estimation.core.newton import DIVERGED, SINGULAR, Optimum, maximise
 from curemodels.inference.fit import Fit, no_likelihood
 from curemodels.inference.intervals import critical_value
-from curemodels.inference.parallel import progress_bar
 
 _FEW_EVENTS = 150  # with no more, a second start looks for another maximum
 
@@ -105,7 +105,7 @@ class _Profile:
 
 def _each(fit: Fit, work: Callable[[_Profile, float], Any]) -> Array:
     profile, found = _Profile(fit), []
-    with progress_bar(len(fit.names), None, "profiles") as bar:
+    with Progress("profiles", len(fit.names)) as bar:
         for row in fit.description.to_user:
             profile.along(row / np.linalg.norm(row))
             found.append(work(profile, float(np.linalg.norm(row))))

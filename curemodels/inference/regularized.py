@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from curemodels._errors import CureDataError, UnsupportedError, check_count
+from curemodels._progress import Progress
 from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings, quiet
 from curemodels.estimation.core.elastic_net import ElasticNet
 from curemodels.inference.fit import Part, Path
-from curemodels.inference.parallel import progress_bar
 
 _RATIO, _SPAN = 0.88, 1e-3  # between one alpha and the next, and between the first and the last
 _PATIENCE = 6  # steps past the best before a search ends
@@ -102,7 +102,7 @@ def regularize(
     )
     estimates: list[Estimate] = []
     scores: list[float] = []
-    with progress_bar(len(alphas), None, "path") as bar:
+    with Progress("path", len(alphas)) as bar:
         for level in alphas:
             net.solve(level, 1e-13 if level == target else 1e-10)
             estimates.append(net.estimate())

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from curemodels._progress import watch
 from curemodels.estimation.core import Array, Sample, chunks
 from curemodels.estimation.core.covariance import Gradient, Linearisation, normal_error
 from curemodels.estimation.core.numerics import BLOCK_CELLS
@@ -77,7 +78,7 @@ class Sandwich:
         if self._known is None or not np.isin(knots, self._known[0]).all():
             entries = np.append(np.arange(self.size), self.size - 1 + knots[1:])
             joint = np.empty((len(entries), len(entries)))
-            for part in chunks(len(entries), self._block):
+            for part in watch(chunks(len(entries), self._block), "errors"):
                 basis = np.arange(self.size + self.steps)[:, None] == entries[part]
                 joint[:, part] = self._times(basis.astype(float))[entries]
             self._known = knots, joint
@@ -93,7 +94,7 @@ class Sandwich:
             return ((gradient.params @ self.params) * gradient.params).sum(axis=1)
         variance = np.empty(count)
         if count <= 2 * len(knots) or len(knots) > 3000:
-            for rows in chunks(count, self._block):
+            for rows in watch(chunks(count, self._block), "errors"):
                 variance[rows] = self._variances(gradient.dense(rows, steps, self.steps))
             return variance
         # Many quantities share few times, so their joint covariance serves all.

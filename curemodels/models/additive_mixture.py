@@ -8,6 +8,7 @@ from curemodels.base.model import CureModel
 from curemodels.diagnostics.doubts import near_separation
 from curemodels.diagnostics.latency import latency_test
 from curemodels.estimation.additive.estimator import AdditiveMixture
+from curemodels.estimation.additive.risk_sets import is_interpolated
 from curemodels.estimation.core import Array, Estimate, Sample
 from curemodels.estimation.core.links import PROBABILITY_LINKS
 from curemodels.estimation.stepwise.ties import heavy_ties
@@ -24,8 +25,8 @@ class AdditiveMixtureCure(CureModel):
     .. math:: S(t \mid x, z) = 1 - p + p \exp\{-\Lambda_0(t) - z'\beta t\},
         \quad \operatorname{logit} p = x'\gamma
 
-    It solves estimating equations, so it has no likelihood. The cost grows as rows times distinct
-    event times, and the memory as rows.
+    It solves estimating equations, so it has no likelihood. Its cost grows in proportion to the
+    rows.
 
     Parameters
     ----------
@@ -72,6 +73,8 @@ class AdditiveMixtureCure(CureModel):
     ) -> None:
         super().__init__(endog, exog, exog_incidence, weights, weight_type, threshold=threshold)
         self._estimator = AdditiveMixture(self._study.time_unit)
+        if isinstance(endog, Surv | Dataset) and is_interpolated(self._study.sorted_rows):
+            self._study.facts["Approximation"] = "interpolated sums over the risk sets"
 
     def _data_doubts(self, dataset: Dataset, sample: Sample) -> list[str]:
         if not (reason := heavy_ties(sample)):
@@ -102,12 +105,3 @@ class AdditiveMixtureCure(CureModel):
         matrix = super()._to_user()
         matrix[len(self._study.x_scaling.scale) :] /= self._study.time_unit
         return matrix
-
-    def _check_fit(self, method: str) -> None:
-        sample = self._study.sorted_rows
-        self._check_cost(
-            len(sample) * len(sample.starts),
-            2e10,
-            "rows times distinct event times",
-            "Round the times to no fewer than 1,000 values, or use CoxMixtureCure",
-        )

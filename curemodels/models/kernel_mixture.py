@@ -3,7 +3,7 @@
 from typing import Any
 
 from curemodels._types import Bandwidth, ColumnLike, LinkLike, Values
-from curemodels.estimation.core import Array, Covariates, Estimate, links
+from curemodels.estimation.core import Array, Estimate, links
 from curemodels.estimation.kernel.estimators import KernelMixture
 from curemodels.formula.response import Surv
 from curemodels.formula.terms.syntax import Layout
@@ -18,9 +18,9 @@ class KernelMixtureCure(KernelModel):
     .. math:: S(t \mid x, z) = 1 - p + p S_u(t \mid x, z), \quad p = g^{-1}(x'\gamma)
 
     The regression is fitted to Beran's chance of being uncured at each row, smoothed over the
-    latency terms and any incidence variable that they omit. A fit costs rows times distinct
-    covariate values, and so does each of the 200 bootstrap replicates; ``cov_type="robust"``
-    costs about three fits.
+    latency terms and any incidence variable that they omit. With one continuous covariate, a fit
+    costs in proportion to the rows; with more, rows times distinct covariate values. The default
+    errors take 200 refits, and ``cov_type="robust"`` about three.
 
     Parameters
     ----------
@@ -92,6 +92,8 @@ class KernelMixtureCure(KernelModel):
         own = self._bandwidth(estimate)
         if ((wider := estimate.bandwidth[-len(own) :]) > own).any():
             facts.append(("Bandwidth of curves", self._list_bandwidths(wider)))
+        if self._estimator.is_binned(self._study.sorted_rows):
+            facts.append(("Approximation", "the covariate and time are binned for the regression"))
         return facts
 
     def _bandwidth(self, estimate: Estimate) -> Array:
@@ -99,10 +101,8 @@ class KernelMixtureCure(KernelModel):
 
     def _check_fit(self, method: str) -> None:
         sample = self._study.sorted_rows
-        points = Covariates(sample.x[:0], sample.z).distinct()[0].size
-        self._check_cost(
-            len(sample) * points,
-            2.5e9,
-            "rows times distinct covariate values",
-            "Round the continuous covariates, or use CoxMixtureCure or NonparametricCure",
-        )
+        if not self._estimator.is_binned(sample):
+            remedy = "Smooth over one continuous covariate, round them, or use CoxMixtureCure"
+            self._check_cost(
+                self._estimator.pairs(sample), 2.5e9, "rows times distinct covariate values", remedy
+            )

@@ -124,6 +124,11 @@ class ParametricCure(CureModel):
                 "Episodes (subject=) need terms that multiply the hazard. Use dist='weibull', "
                 "'exponential' or 'gompertz', or Spline(scale='hazard')."
             )
+        if subject is not None:  # a bounded spline is no remedy here
+            self._usual_cause = self._usual_cause.replace(
+                "dist=Spline(scale='bounded'), whose events end at the last knot",
+                "dist='weibull', or CoxMixtureCure",
+            )
         self._centres_offset = isinstance(dist, Spline) and dist.scale in ("time", "bounded")
         self._options = {"dist": dist, "kind": kind, "link": link, "shape": shape}
         super().__init__(

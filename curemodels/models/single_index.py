@@ -11,7 +11,8 @@ from curemodels.diagnostics.index import index_test
 from curemodels.estimation.core import Array, Estimate
 from curemodels.estimation.core.scaling import Scaling
 from curemodels.estimation.kernel.features import FOCUSES
-from curemodels.estimation.kernel.single_index import MOST_PAIRED_ROWS, SingleIndex
+from curemodels.estimation.kernel.gaussian import MOST_PAIRED_ROWS
+from curemodels.estimation.kernel.single_index import SingleIndex
 from curemodels.formula.dataset import Dataset
 from curemodels.formula.response import Surv
 from curemodels.formula.standard import standardise
@@ -27,8 +28,8 @@ class SingleIndexCure(KernelModel):
     .. math:: S(t \mid x) = S(t \mid x'\beta)
 
     The first continuous term has coefficient 1. Times may be negative, as logarithms are. ``fit``
-    takes ``method="moments"``, whose cost is quadratic in the rows (at most 5,000), or
-    ``"least_squares"``, which is linear for one index (at most 50,000 rows).
+    takes ``method="moments"`` or ``"least_squares"``. One index takes up to 50,000 rows, at a cost
+    in proportion to them; several indices, or moments of more than about five columns, take 5,000.
 
     Parameters
     ----------
@@ -141,13 +142,15 @@ class SingleIndexCure(KernelModel):
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
         focus = [("Focus", self._options["focus"])] if "focus" in self._options else []
-        return super()._facts(estimate) + focus
+        is_low_rank = estimate.method == "moments" and self._study.rows > MOST_PAIRED_ROWS
+        rough = [("Approximation", "a low-rank kernel between the covariates")] * is_low_rank
+        return super()._facts(estimate) + focus + rough
 
     def _check_fit(self, method: str) -> None:
         rows = self._study.rows
         self._check_cost(rows, 50_000, "rows", "Use CoxMixtureCure, or NonparametricCure")
-        if method == "moments" or len(self._estimator.anchors) > 1:
-            remedy = "With one index, method='least_squares' takes 50,000; or use CoxMixtureCure"
+        if len(self._estimator.anchors) > 1:
+            remedy = "One index takes 50,000; or use CoxMixtureCure"
             self._check_cost(rows, MOST_PAIRED_ROWS, "rows", remedy)
 
     def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:

@@ -9,7 +9,8 @@ import numpy as np
 from curemodels.estimation.core import Array, Covariates
 from curemodels.estimation.core.curves import Curves, LinearForm
 from curemodels.formula.recipe import Needs
-from curemodels.prediction.quantities import Quantity, RestrictedMean, Survival
+from curemodels.prediction.areas import RestrictedMean
+from curemodels.prediction.quantities import Quantity, Survival
 
 _HORIZON = 150.0  # years
 _COMMON = np.concatenate(
@@ -77,7 +78,7 @@ class LifeExpectancy(Expected, RestrictedMean):
     def _force(self) -> float:
         return float(np.log1p(self.discount) / self.population.year)
 
-    def _areas(self, curves: Curves) -> Array:
+    def _lifetimes(self, curves: Curves) -> Array:
         """The areas after the given time under survival from all causes, and under the expected."""
         year, edges = self.population.year, np.empty((1, 0))
         if not self.is_rough:
@@ -92,16 +93,16 @@ class LifeExpectancy(Expected, RestrictedMean):
     def value(self, curves: Curves) -> Array:
         lived = np.minimum(self.at, self._origin)
         lived = -np.expm1(-self._force * lived) / self._force if self.discount else lived
-        return np.asarray(lived + self._areas(curves)[0])
+        return np.asarray(lived + self._lifetimes(curves)[0])
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
         nodes, weights = self._rule(np.empty((1, 0)))
         for end in self.at:
             yield self._area_form(curves, nodes, weights * (nodes < end))
 
-    def for_many(self) -> Quantity:
+    def for_many(self, count: int) -> Quantity:
         # The errors that birthdays cause in common panels cancel in a mean.
-        return replace(self, is_rough=True)
+        return replace(self, is_rough=count > 1000)
 
     def bounds(self) -> tuple[Array | float, Array | float]:
         return 0.0, self.at
@@ -120,7 +121,7 @@ class YearsLost(LifeExpectancy):
     """The shortfall of that area from the general population's."""
 
     def value(self, curves: Curves) -> Array:
-        lived, expected = self._areas(curves)
+        lived, expected = self._lifetimes(curves)
         return np.maximum(expected - lived, 0.0)
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse, special
 
 from curemodels.estimation.core import Array, Covariates, quiet
-from curemodels.estimation.core.curves import Curves
+from curemodels.estimation.core.curves import Curves, RegressionCurves
 from curemodels.inference import intervals
 from curemodels.inference.fit import Fit
-from curemodels.prediction.evaluate import curve_blocks, predict
+from curemodels.prediction.evaluate import curve_blocks, predict, width_of
 from curemodels.prediction.quantities import Quantity
 
 
@@ -33,7 +33,7 @@ class Averages:
         unused = "" if quantity.needs == "all" else "population"
         merged = (covariates.without(unused).distinct() for covariates in scenarios)
         shares = [(points, np.bincount(which, weights) / weights.sum()) for points, which in merged]
-        return cls(quantity.for_many() if len(shares[0][1]) > 1000 else quantity, shares, is_ratio)
+        return cls(quantity.for_many(len(shares[0][1])), shares, is_ratio)
 
     def _levels(self, fit: Fit) -> list[tuple[Array, list[Array]]]:
         parts = self.quantity.parts()
@@ -108,12 +108,33 @@ class Averages:
         return np.asarray(2 * special.ndtr(-np.where(distance == 0, 0 * se, distance / se)))
 
 
+def _fewer(fit: Fit, points: Covariates, share: Array) -> tuple[Covariates, Array]:
+    """Subjects whose predictors agree within 0.1, merged at their mean covariates."""
+    if points.paths or points.extras.keys() & {"population", "shape"}:
+        points, share = points.representatives(
+            share, 5000 if "population" in points.extras else 20_000
+        )
+        return points, share / share.sum()
+    predictors = np.hstack(RegressionCurves.split(fit.estimate.params, points)[1:3]).T
+    cells = Covariates(
+        np.round(predictors / 0.1),
+        points.z[:0],
+        {"stratum": points.extras.get("stratum", 0 * share)},
+    )
+    merged, which = cells.distinct()
+    weights = np.bincount(which, share)
+    means = sparse.csr_array((share / weights[which], (which, np.arange(len(which)))))
+    extras = {
+        n: merged.extras[n] if n == "stratum" else means @ v for n, v in points.extras.items()
+    }
+    return Covariates((means @ points.x.T).T, (means @ points.z.T).T, extras), weights
+
+
 def _total(fit: Fit, quantity: Quantity, points: Covariates, share: Array) -> Any:
     total: Any = 0
-    if quantity.is_rough:  # an error needs fewer subjects than an estimate does
-        points, share = points.representatives(share, 5000)
-        share = share / share.sum()
-    for rows, curves in curve_blocks(fit, points, 4 * quantity.width(fit.estimate.grid)):
+    if quantity.is_rough and not fit.work:  # an error needs fewer subjects than an estimate does
+        points, share = _fewer(fit, points, share)
+    for rows, curves in curve_blocks(fit, points, 4 * width_of(fit, points, quantity)):
         own = quantity.of(points, rows)
         forms = own.forms(curves, own.value(curves))
         total += fit.closed_form.total(curves, forms, share[rows])

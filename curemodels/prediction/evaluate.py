@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from curemodels._errors import CureDataError, UnsupportedError
+from curemodels._progress import watch
 from curemodels.estimation.core import Array, Covariates, quiet
 from curemodels.estimation.core.curves import Curves
 from curemodels.estimation.core.paths import PathCurves
@@ -16,17 +17,33 @@ from curemodels.prediction.quantities import Quantity
 _MOST_PAIRS = 20_000_000_000  # a few minutes of smoothing
 
 
+def width_of(fit: Fit, covariates: Covariates, quantity: Quantity) -> int:
+    """About how many numbers one subject needs."""
+    grid = fit.estimate.grid
+    is_shared = covariates.paths is None and "given" not in covariates.extras
+    return quantity.width(
+        grid[:150] if is_shared and fit.estimator.has_short_rule(fit.estimate) else grid
+    )
+
+
 def curve_blocks(fit: Fit, covariates: Covariates, width: int) -> Iterator[tuple[Any, Curves]]:
     """The subjects in blocks, with their curves."""
-    if covariates.size * fit.work > _MOST_PAIRS:
+    paths, estimator = covariates.paths, fit.estimator
+    work = fit.work if width or not len(covariates.x) else 0  # a regression gives cure by itself
+    if covariates.size * work > _MOST_PAIRS:
         raise CureDataError(
             f"Smoothing {len(fit.rows):,} rows at each of {covariates.size:,} points "
             f"is too large a task: their product may be {_MOST_PAIRS:,}. Predict at fewer "
             "points, round the continuous covariates, or use CoxMixtureCure."
         )
-    paths, estimator = covariates.paths, fit.estimator
+    if covariates.size * width > 3 * _MOST_PAIRS:
+        raise CureDataError(
+            f"This needs the curves of {covariates.size:,} subjects at about {width // 3:,} times "
+            f"each, and their product may be {_MOST_PAIRS:,}. Give a sample of the subjects as "
+            "data."
+        )
     width *= 1 + 2 * paths.count.max(initial=0) if paths else 1
-    for rows in estimator.blocks(fit.estimate, covariates, width):
+    for rows in watch(estimator.blocks(fit.estimate, covariates, width), "blocks of subjects"):
         if paths:
             yield rows, PathCurves(estimator, fit.estimate, covariates.take(rows))
         else:
@@ -36,9 +53,13 @@ def curve_blocks(fit: Fit, covariates: Covariates, width: int) -> Iterator[tuple
 @quiet
 def predict(fit: Fit, covariates: Covariates, quantity: Quantity) -> Array:
     """The predictions, of shape (subjects, columns)."""
-    covariates, which = fit.estimator.distinct(covariates)
+    width = width_of(fit, covariates, quantity)
+    is_cheap = not width and len(covariates.x)
+    covariates, which = (
+        (covariates, slice(None)) if is_cheap else fit.estimator.distinct(covariates)
+    )
     values = np.empty((covariates.size, len(quantity.at)))
-    for rows, curves in curve_blocks(fit, covariates, quantity.width(fit.estimate.grid)):
+    for rows, curves in curve_blocks(fit, covariates, width):
         values[rows] = quantity.of(covariates, rows).value(curves)
     return values[which]
 
@@ -61,7 +82,9 @@ def predict_with_limits(
         )
     else:
         table = _table_in_closed_form(fit, distinct, quantity, alpha)
-    for rows, curves in curve_blocks(fit, distinct, len(quantity.at)):
+    for rows, curves in curve_blocks(
+        fit, distinct, min(quantity.width(fit.estimate.grid), len(quantity.at))
+    ):
         if sizes := curves.sizes():
             table[2:, rows] = quantity.of(distinct, rows).widened(
                 curves, sizes, table[:, rows], alpha
@@ -74,7 +97,7 @@ def _table_in_closed_form(
 ) -> Array:
     z = intervals.critical_value(alpha)
     table = np.empty((4, covariates.size, len(quantity.at)))
-    for rows, curves in curve_blocks(fit, covariates, 4 * quantity.width(fit.estimate.grid)):
+    for rows, curves in curve_blocks(fit, covariates, 4 * width_of(fit, covariates, quantity)):
         own = quantity.of(covariates, rows)
         value = own.value(curves)
         parts = [fit.closed_form.variance(curves, form) for form in own.forms(curves, value)]

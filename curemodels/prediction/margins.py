@@ -13,8 +13,8 @@ from curemodels.inference.draws import drawn_values
 from curemodels.inference.fit import Fit
 from curemodels.prediction.averages import Averages
 from curemodels.prediction.evaluate import predict
-from curemodels.prediction.quantities import QUANTITIES, Cure
-from curemodels.prediction.requests import Prediction, Request, request_for
+from curemodels.prediction.quantities import Cure
+from curemodels.prediction.requests import QUANTITIES, Prediction, Request, request_for
 
 
 def margins_of(

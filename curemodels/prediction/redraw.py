@@ -6,7 +6,7 @@ from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.inference.fit import Fit
 from curemodels.prediction.evaluate import curve_blocks
-from curemodels.prediction.quantities import first_time_below
+from curemodels.prediction.quantiles import first_time_below
 
 
 @quiet

@@ -15,8 +15,29 @@ from curemodels.estimation.core.numerics import quiet
 from curemodels.formula.study import Study
 from curemodels.inference import intervals
 from curemodels.prediction.all_causes import ALL_CAUSES
-from curemodels.prediction.quantities import QUANTITIES, Quantity
+from curemodels.prediction.areas import Mean, RestrictedMean
+from curemodels.prediction.quantiles import Quantile, QuantileOfAll, TimeToCure
+from curemodels.prediction.quantities import (
+    CumulativeHazard,
+    Cure,
+    Hazard,
+    Latency,
+    Quantity,
+    Survival,
+)
 
+QUANTITIES: dict[str, type[Quantity]] = {
+    "cure": Cure,
+    "survival": Survival,
+    "latency": Latency,
+    "cumhaz": CumulativeHazard,
+    "rmst": RestrictedMean,
+    "quantile": Quantile,
+    "time_to_cure": TimeToCure,
+    "hazard": Hazard,
+    "quantile_all": QuantileOfAll,
+    "mean": Mean,
+}
 _DEFAULT_Q = {"quantile": 0.5, "quantile_all": 0.5, "time_to_cure": 0.95}
 _NAMES = {
     "quantile": "median of the uncured",

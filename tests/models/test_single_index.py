@@ -12,7 +12,7 @@ from scipy.spatial.distance import pdist
 
 import curemodels as cm
 from curemodels.estimation.kernel.features import outcome_features
-from curemodels.estimation.kernel.index_criteria import gaussian_matrix, gaussian_smoother
+from curemodels.estimation.kernel.gaussian import gaussian_matrix, gaussian_smoother
 from tests import common
 
 pytestmark = pytest.mark.filterwarnings("ignore:Follow-up ends with no plateau")

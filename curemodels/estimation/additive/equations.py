@@ -4,16 +4,24 @@ The baseline is solved for as y = exp(-Lambda). The equations are then nearly li
 and an equation without a root is simply y = 0.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
+from curemodels.estimation.additive.risk_sets import RiskSets
 from curemodels.estimation.core import Array, Sample
 from curemodels.estimation.core.information import Expansion
 from curemodels.estimation.core.newton import Objective
 from curemodels.estimation.core.numerics import recursion
+
+
+def _terms(factor: Array, y: Array) -> tuple[Array, Array]:
+    """The chance of being uncured over y, and the log of one plus the odds."""
+    total = factor * y
+    total += 1
+    factor /= total
+    return factor, np.log(total, out=total)
 
 
 class Equations:
@@ -33,7 +41,7 @@ class Equations:
         self.at_start = np.logaddexp(0, self.predictor)
         self._own_factor = np.exp(self.predictor - self.slope * self.time)
         self._own_factor[sample.tail :] = 0.0
-        self.y = guess
+        self.y, self.risk_sets = guess, RiskSets(sample, self.predictor, self.slope, self.grid)
         for _ in range(60):
             change = -self.solve_baseline(np.diff(self._sweep(), prepend=0.0))
             self.better = (self.y + change) * np.cumprod(self.y + change > 0) + 0.0
@@ -43,26 +51,11 @@ class Equations:
                 break
             self.y = self.better
 
-    def factors(self) -> Iterator[tuple[slice, slice, Array]]:
-        """In blocks, the odds over y for each event time's risk set."""
-        for steps, rows, gone in self.sample.risk_blocks():
-            factor = np.multiply.outer(-self.grid[steps], self.slope[rows])
-            factor += self.predictor[rows]
-            np.exp(factor, out=factor)
-            factor[:, : gone.shape[1]][gone] = 0.0
-            yield steps, rows, factor
-
     def _sweep(self) -> Array:
         """The sum of the martingale residuals at each event time; it keeps their derivatives."""
         sample, weights = self.sample, self.sample.weights
         columns = (np.vstack([np.ones(len(sample)), sample.x, sample.z]) * weights).T.copy()
-        left, self._sums = np.empty(len(self.y)), np.empty((len(self.y), columns.shape[1]))
-        for steps, rows, factor in self.factors():
-            total = factor * self.y[steps, None]
-            total += 1
-            factor /= total
-            self._sums[steps] = factor @ columns[rows]
-            left[steps] = np.log(total, out=total) @ weights[rows]
+        self._sums, left = self.risk_sets.sums(_terms, self.y, [columns, weights[:, None]])
         odds = np.append(1.0, self.y)[sample.step] * self._own_factor
         self.at_end = np.log1p(odds)
         self.posterior = odds / (1 + odds)
@@ -70,7 +63,7 @@ class Equations:
         passed = np.append(sample.by_step(self._per_y)[:-1], 0.0)
         self._growth = np.roll(self._sums[:, 0] - passed, 1) / self._sums[:, 0]
         ended = np.append(0.0, np.cumsum(weights * self.at_end))[sample.starts]
-        return np.cumsum(sample.deaths) - weights @ self.at_start + left + ended
+        return np.cumsum(sample.deaths) - weights @ self.at_start + left[:, 0] + ended
 
     def solve_baseline(self, changes: Array, transposed: bool = False) -> Array:
         """Invert the derivative in y of the first ``len(changes)`` increments of (12)."""

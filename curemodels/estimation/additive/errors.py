@@ -21,6 +21,10 @@ def model_based(found: Equations) -> Linearisation:
     return _linearisation(found, sparse.hstack(parts, format="csr"))
 
 
+def _log_term(factor: Array, y: Array) -> tuple[Array]:
+    return (np.log1p(factor * y),)
+
+
 def empirical(found: Equations) -> Linearisation:
     """The exact derivative of the estimate in each row's weight."""
     sample, size, free = found.sample, len(found.params), found.free
@@ -39,15 +43,11 @@ def empirical(found: Equations) -> Linearisation:
         padded = np.zeros((len(found.y) + 1, columns.shape[1]))
         padded[:free] = columns[size:]
         changes = -np.diff(padded, axis=0)
-        for steps, rows, factor in found.factors():
-            result[rows] += np.log1p(factor * found.y[steps, None]).T @ changes[steps]
-        return result
+        return np.asarray(result + found.risk_sets.spread(_log_term, found.y, changes))
 
     def transposed_times(columns: Array) -> Array:
         result = plain.T @ columns
-        levels = np.empty((len(found.y), columns.shape[1]))
-        for steps, rows, factor in found.factors():
-            levels[steps] = np.log1p(factor * found.y[steps, None]) @ columns[rows]
+        (levels,) = found.risk_sets.sums(_log_term, found.y, [columns])
         result[size:] += np.diff(levels, axis=0, prepend=0.0)[:free]
         return result
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from curemodels.estimation.additive import errors
 from curemodels.estimation.additive.equations import Equations, Misfit
+from curemodels.estimation.additive.peaks import highest_so_far, is_scanned
+from curemodels.estimation.additive.risk_sets import is_interpolated
 from curemodels.estimation.core import Array, Covariates, Estimate, Estimator, Sample, Settings
 from curemodels.estimation.core.covariance import Linearisation
 from curemodels.estimation.core.curves import RegressionCurves
@@ -35,28 +36,24 @@ class AdditiveCurves(RegressionCurves):
     def cumulative_hazard(self, times: Array) -> Array:
         return self.level(times) + self.location * (np.clip(times, 0, self.grid[-1]) / self.unit)
 
-    @cached_property
-    def _peaks(self) -> Array:
-        highest = np.maximum(self.levels, np.append(0.0, self.levels[:-1]))
-        values = np.append(0.0, highest) + self.location * (np.append(0.0, self.grid) / self.unit)
-        return np.maximum.accumulate(values, axis=1)
+    def _peak(self, times: Array) -> tuple[Array, Array]:
+        """The highest value up to the latest event time, and the event time that it is at."""
+        highest = np.append(0.0, np.maximum(self.levels, np.append(0.0, self.levels[:-1])))
+        grid = np.append(0.0, self.grid) / self.unit
+        place = highest_so_far(grid, highest, self.location, steps_before(self.grid, times))
+        return highest[place] + self.location * grid[place], place
 
     def steps(self, curve: str, times: Array) -> Array:
         current = super().steps(curve, times)
         if curve != "latency":
             return current
         # A peak is reached just after a jump up, or just before a jump down.
-        source = np.arange(1, len(self.grid) + 1) - (np.diff(self.levels, prepend=0.0) < 0)
-        records = np.append(0, source) * (np.diff(self._peaks, axis=1, prepend=0.0) > 0)
-        peak, step = (
-            np.take_along_axis(a, current, axis=1)
-            for a in (self._peaks, np.maximum.accumulate(records, axis=1))
-        )
+        peak, place = self._peak(times)
+        step = place - np.append(False, np.diff(self.levels, prepend=0.0) < 0)[place]
         return np.where(peak > np.maximum(self.cumulative_hazard(times), 0), step, current)
 
     def _repaired(self, times: Array) -> Array:
-        peak = np.take_along_axis(self._peaks, steps_before(self.grid, times), axis=1)
-        return np.maximum(peak, self.cumulative_hazard(times))
+        return np.maximum(self._peak(times)[0], self.cumulative_hazard(times))
 
     def latency(self, times: Array) -> Array:
         hazard, before = self._repaired(times), self.before_nudge
@@ -80,6 +77,14 @@ class AdditiveMixture(Estimator):
         if start is not None:
             known = start.baseline_on(sample.event_times)
             return self._solve(sample, settings, start.params, levels if known is None else known)
+        if len(sample) > 20_000 and is_interpolated(sample):  # a part of the rows gets close sooner
+            rough = self.fit(
+                sample.take(np.arange(0, len(sample), 10)), Settings("newton", 20, 1e-2)
+            )
+            if not rough.problem and (seen := np.isfinite(rough.nuisance)).any():
+                guess = np.interp(sample.event_times, rough.times[seen], rough.nuisance[seen])
+                if not (found := self._solve(sample, settings, rough.params, guess)).problem:
+                    return found
         # The equations' size has false minima, and the Cox mixture's incidence lies near the root.
         pilot = CoxMixture(_LOGIT).fit(sample, Settings("newton", 20, 1e-2))
         starts = [] if pilot.problem else [pilot.params[: len(sample.x)]]
@@ -91,7 +96,9 @@ class AdditiveMixture(Estimator):
 
     def _solve(self, sample: Sample, settings: Settings, params: Array, levels: Array) -> Estimate:
         misfit = Misfit(sample, self.unit, np.exp(-levels))
-        best = maximise(misfit, params, settings.maxiter, settings.tol)
+        # Interpolated sums cannot tell steps of under 1e-4 standard errors.
+        tol = max(settings.tol, 1e-8 * is_interpolated(sample))
+        best = maximise(misfit, params, settings.maxiter, tol)
         last = misfit.last
         if last is None or (last.params != best.point).any():
             last = misfit.solve(best.point)
@@ -111,7 +118,8 @@ class AdditiveMixture(Estimator):
         return AdditiveCurves(_LOGIT, *parts, *estimate.steps(), self.unit)
 
     def blocks(self, estimate: Estimate, covariates: Covariates, width: int) -> Iterator[Any]:
-        return super().blocks(estimate, covariates, width + len(estimate.times))
+        points = len(estimate.times) if width and is_scanned(len(estimate.times), width) else 0
+        return super().blocks(estimate, covariates, width + points)
 
     def _equations(self, sample: Sample, estimate: Estimate) -> Equations:
         return Equations(

@@ -65,6 +65,10 @@ class Curves:
         latency = self.latency(times)
         return np.where(latency == 1, 1.0, np.minimum(self.cure + self.uncured * latency, 1.0))
 
+    def short_rule(self, start: float, ends: Array) -> tuple[Array, Array] | None:
+        """A few times, with a column of weights on them for the area from ``start`` to each end."""
+        return None
+
     def sizes(self) -> Sizes | None:
         """The numbers of subjects behind the curves, if each rests on its own few."""
         return None

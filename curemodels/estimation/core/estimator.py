@@ -141,6 +141,10 @@ class Estimator:
         """How many rows of the fit are read for one subject's curves."""
         return 0
 
+    def has_short_rule(self, estimate: Estimate) -> bool:
+        """Whether areas under the curves come from `Curves.short_rule`."""
+        return False
+
     def nests(self, other: "Estimator") -> bool:
         """Whether ``other``, given the same terms, is a special case of this one."""
         return other == self
@@ -165,6 +169,11 @@ class Estimator:
     def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
         """The estimate's influence functions."""
         raise UnsupportedError("This estimator has no influence functions; use the bootstrap.")
+
+    @property
+    def scale(self) -> Any:
+        """What two estimators must share if their likelihoods are to be compared as they are."""
+        return type(self)
 
     def comparable(self, sample: Sample, estimate: Estimate) -> Estimate:
         """The fit whose likelihood is on one scale with those of other classes."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from curemodels._progress import watch
 from curemodels.estimation.core.information import Expansion, Factorisation
 from curemodels.estimation.core.numerics import Array
 
@@ -92,7 +93,7 @@ def maximise(
     here = objective.expand(point)
     if not here.is_finite:
         return Optimum(point, here, None, 0, "the likelihood is not finite at the start")
-    for iteration in range(maxiter + 1):
+    for iteration in watch(range(maxiter + 1), "Newton steps"):
         factors = Factorisation(here, fixed, held)
         step = factors.solve(here.gradient)
         gain = abs(float(step @ here.gradient)) / objective.unit

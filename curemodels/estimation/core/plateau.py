@@ -95,7 +95,8 @@ def missing_plateau(sample: Sample, population: Mortality | None = None) -> str 
     if sample.background is not None:  # deaths from other causes never stop
         return f"net of the background, {rate}" if rate.lower > MOST_LATE_RATE else None
     curve = kaplan_meier(sample)
-    end, origin = sample.time[-1], origin_of(sample)
+    end = sample.time[-1]
+    origin = origin_of(sample) if sample.entry is None else sample.entry.min()
     on_plateau = sample.counts[sample.time > curve.times[-1]].sum() / min(sample.counts.min(), 1)
     if on_plateau == 0:
         return "nobody was followed beyond the last event"

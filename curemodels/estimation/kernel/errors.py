@@ -1,6 +1,6 @@
 """Closed-form variances of kernel estimates, from each row's influence."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -28,22 +28,30 @@ class KernelErrors:
             return np.empty((len(self.sample), 0))
         return self.estimator.linearise(self.sample, self.estimate).influence(np.eye(size))
 
-    @property
+    @cached_property
     def params(self) -> Array:
         influence = self.units @ self._on_params
         return np.asarray(influence.T @ influence)
 
-    def _influences(self, curves: KernelCurves, form: LinearForm) -> Iterator[Array]:
-        for column in range(form.times.shape[1]):
-            direct, slope = curves.influence(form, column)
-            yield direct if slope is None else direct + slope @ self._on_params.T
+    def _whole(self, direct: Array, slope: Array | None) -> Array:
+        return direct if slope is None else direct + slope @ self._on_params.T
 
     def variance(self, curves: KernelCurves, form: LinearForm) -> Array:
-        return np.column_stack([self.total_variance(i.T) for i in self._influences(curves, form)])
+        found = []
+        for column in range(form.times.shape[1]):
+            direct, slope = curves.influence(form, column)
+            if slope is not None and direct.shape[1] == 1:  # through the coefficients alone
+                found.append(((slope @ self.params) * slope).sum(axis=1))
+            else:
+                found.append(self.total_variance(self._whole(direct, slope).T))
+        return np.column_stack(found)
 
     def total(self, curves: KernelCurves, forms: Iterable[LinearForm], weights: Array) -> Array:
+        parts = (curves.influence(form, j) for form in forms for j in range(form.times.shape[1]))
         # Stacking long columns as rows copies them several times faster.
-        return np.array([weights @ i for f in forms for i in self._influences(curves, f)]).T
+        return np.array(
+            [self._whole(weights @ d, None if s is None else weights @ s) for d, s in parts]
+        ).T
 
     def total_variance(self, totals: Array) -> Array:
         summed = self.units @ totals

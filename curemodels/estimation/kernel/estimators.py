@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from curemodels._progress import watch
 from curemodels.estimation.core import Array, Covariates, Estimate, Estimator, Sample, Settings
 from curemodels.estimation.core.covariance import Linearisation
 from curemodels.estimation.core.information import Factorisation
 from curemodels.estimation.core.links import Link
 from curemodels.estimation.core.newton import maximise
-from curemodels.estimation.core.numerics import is_after
+from curemodels.estimation.core.numerics import chunks, is_after
 from curemodels.estimation.core.regressions import FractionalBinomial, incidence_start
 from curemodels.estimation.kernel.bandwidth import Bandwidths, cross_validate
 from curemodels.estimation.kernel.beran import KERNELS, Beran, KernelCurves, Points
+from curemodels.estimation.kernel.binned import MOST_EXACT_PAIRS, Binned
 from curemodels.estimation.kernel.errors import KernelErrors
 
 
@@ -133,21 +135,78 @@ class KernelMixture(Nonparametric):
         # The regression averages away the noise of a narrow one; a single curve cannot.
         return np.append(np.minimum(found.best, found.usual), found.cautious)
 
-    def _at_rows(
+    def pairs(self, sample: Sample) -> int:
+        """The cost of smoothing exactly: the rows times the distinct covariate values."""
+        return len(sample) * Covariates(sample.x[:0], sample.z).distinct()[0].size
+
+    def is_binned(self, sample: Sample) -> bool:
+        """Whether the regression's plateaus come from a grid."""
+        is_single = self.exact.count(False) == 1
+        return (
+            is_single
+            and len(sample) ** 2 > MOST_EXACT_PAIRS
+            and self.pairs(sample) > MOST_EXACT_PAIRS
+        )
+
+    def _grid(self, sample: Sample, estimate: Estimate) -> Binned | None:
+        key = f"grid {estimate.bandwidth[:1]}"
+        if key not in sample.scratch:
+            points, kernel = self.points(estimate, sample.z, sample), KERNELS[self.kernel]
+            sample.scratch[key] = (
+                Binned(sample, points, kernel, estimate.bandwidth[0])
+                if self.is_binned(sample)
+                else None
+            )
+        return sample.scratch[key]  # type: ignore[no-any-return]
+
+    def refit(
+        self, sample: Sample, weights: Array, settings: Settings, start: Estimate
+    ) -> Estimate:
+        self._grid(sample, start)
+        rows = sample.reweighted(weights)
+        rows.scratch.update(sample.scratch)
+        return self.fit(rows, settings, start)
+
+    def blocks(self, estimate: Estimate, covariates: Covariates, width: int) -> Iterator[Any]:
+        return (
+            super().blocks(estimate, covariates, width)
+            if width
+            else chunks(covariates.size, 100_000)
+        )
+
+    def _exactly(
         self, sample: Sample, estimate: Estimate
-    ) -> tuple[Array, Iterator[tuple[Array, Beran]]]:
-        """Which distinct point each row is, and the smoother at those points, in blocks."""
-        points, which = Covariates(sample.x[:0], sample.z).distinct()
-        estimate = replace(estimate, bandwidth=estimate.bandwidth[: self.exact.count(False)])
-        blocks = self.blocks(estimate, points, 0)
-        return which, ((rows, self.beran(estimate, points.z[:, rows], sample)) for rows in blocks)
+    ) -> tuple[Any, Any, Array, Iterator[tuple[Array, Beran]]]:
+        """The rows that no grid serves, the rows near them, which distinct point each of the first
+        is, and the smoother at those points, in blocks."""
+        grid = self._grid(sample, estimate)
+        chosen, near = (grid.is_lonely, grid.is_near_lonely) if grid else (slice(None), slice(None))
+        points, which = Covariates(sample.x[:0], sample.z).take(chosen).distinct()
+        rows = sample.take(near) if grid else sample
+        estimate = replace(
+            estimate, nuisance=rows.weights, bandwidth=estimate.bandwidth[: self.exact.count(False)]
+        )
+        blocks = watch(self.blocks(estimate, points, 1) if points.size else [], "blocks of rows")
+        return (
+            chosen,
+            near,
+            which,
+            ((block, self.beran(estimate, points.z[:, block], rows)) for block in blocks),
+        )
 
     def _regression(self, sample: Sample, estimate: Estimate) -> FractionalBinomial:
-        which, blocks = self._at_rows(sample, estimate)
-        cure = np.empty(which.max() + 1)
+        grid, (chosen, _, which, blocks) = (
+            self._grid(sample, estimate),
+            self._exactly(sample, estimate),
+        )
+        cure, exact = (
+            grid.plateau(sample.weights) if grid else np.empty(len(sample)),
+            np.empty(len(which)),
+        )
         for rows, beran in blocks:
-            cure[rows] = np.nan_to_num(beran.plateau[:, 0])  # NaN only where a row has no weight
-        return FractionalBinomial(sample.x, 1 - cure[which], sample.weights, self.link)
+            exact[rows] = np.nan_to_num(beran.plateau[:, 0])  # NaN only where a row has no weight
+        cure[chosen] = exact[which]
+        return FractionalBinomial(sample.x, 1 - cure, sample.weights, self.link)
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
         estimate = self._smoothed(sample, np.empty(0), start)
@@ -168,11 +227,14 @@ class KernelMixture(Nonparametric):
         p, q = self.link.logs(estimate.params @ sample.x)
         scores = sample.x * (regression.yes * p.slope + regression.no * q.slope) / sample.weights
         # A row also acts through the smoothed chance of cure at each of its neighbours.
-        which, blocks = self._at_rows(sample, estimate)
-        on_cure = np.array(
-            [np.bincount(which, x * sample.weights * (q.slope - p.slope)) for x in sample.x]
-        )
+        chosen, near, which, blocks = self._exactly(sample, estimate)
+        on_rows = sample.x * sample.weights * (q.slope - p.slope)
+        on_cure = np.array([np.bincount(which, x[chosen]) for x in on_rows])
         for rows, beran in blocks:
-            scores += on_cure[:, rows] @ beran.influence(np.full((1, 1), np.inf), np.ones((1, 1)))
+            scores[:, near] += on_cure[:, rows] @ beran.influence(
+                np.full((1, 1), np.inf), np.ones((1, 1))
+            )
+        if grid := self._grid(sample, estimate):
+            scores += grid.influence(sample.weights, on_rows * ~grid.is_lonely)
         solve = Factorisation(regression.expand(estimate.params)).solve
         return Linearisation(len(scores), scores.T, solve, solve)

@@ -9,35 +9,18 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from curemodels.estimation.core import Array, Sample
 from curemodels.estimation.kernel.features import outcome_features
+from curemodels.estimation.kernel.gaussian import (
+    MOST_PAIRED_ROWS,
+    LowRank,
+    Smoother,
+    gaussian_smoother,
+)
 
 _CLOSENESS = 0.8  # the width of omega, in standard deviations
 _PRIOR_WEIGHT = 0.01  # pulls the estimate at a row without neighbours to the overall mean
-
-
-def gaussian_matrix(coordinates: Array) -> Array:
-    """exp(-distance ** 2 / 2) between all columns."""
-    matrix = cdist(coordinates.T, coordinates.T, "sqeuclidean")
-    matrix *= -0.5
-    return np.exp(np.maximum(matrix, -60, out=matrix), out=matrix)
-
-
-def gaussian_smoother(coordinates: Array) -> Callable[[Array], Array]:
-    """Multiplication by `gaussian_matrix`; in linear time for one coordinate.
-
-    A Gaussian is the convolution of two narrower ones, and the trapezoid rule at this spacing
-    gives that integral to 1e-8.
-    """
-    if len(coordinates) > 1:
-        return gaussian_matrix(coordinates).__matmul__
-    index = coordinates[0]
-    nodes = np.arange(np.floor(2 * index.min()) - 7, 2 * index.max() + 8) / 2
-    half = np.square(index[:, None] - nodes)
-    np.exp(np.negative(np.minimum(half, 60.0, out=half), out=half), out=half)
-    return lambda values: half @ (half.T @ values / np.sqrt(2 * np.pi))
 
 
 class IndexCriteria:
@@ -58,9 +41,11 @@ class IndexCriteria:
         self.features = np.column_stack([features, np.ones(len(sample))])
 
     @cached_property
-    def closeness(self) -> Array:
+    def closeness(self) -> Smoother:
         """The paper's omega."""
-        return gaussian_matrix(self.standard / _CLOSENESS)
+        return (LowRank if len(self.own) > MOST_PAIRED_ROWS else Smoother)(
+            self.standard / _CLOSENESS
+        )
 
     def sums(self, smooth: Callable[[Array], Array], values: Array) -> Array:
         """Each row's kernel-weighted sum of ``values`` over the other rows."""
@@ -72,7 +57,7 @@ class IndexCriteria:
         fit = sums[:, :-1] / density
         residuals = self.features[:, :-1] - fit  # (IV.4), over the row's kernel density
         weighted = residuals * outer[:, None]
-        partner = self.closeness @ weighted if method == "moments" else residuals
+        partner = self.closeness(weighted) if method == "moments" else residuals
         value = np.vdot(weighted, partner) + 1e-12 * outer.sum()
         pull = -2 * partner * outer[:, None] / (density * value)
         on_outer = np.einsum("ij,ij->i", residuals, partner) * (1 + (method == "moments")) / value
@@ -103,10 +88,6 @@ class IndexCriteria:
         # A pair's kernel weight enters the criterion with the factor left[i] @ right[k].
         weighted = self.features * self.weights[:, None]
         left, right = np.hstack([on_sums, weighted]), np.hstack([weighted, on_sums])
-        total = np.einsum("ij,ij->i", left, smooth(right))
-        on_index = [
-            np.einsum("ij,ij->i", left, smooth(right * s[:, None])) - total * s for s in index
-        ]
-        slope = self.white @ np.transpose(on_index) / self.bandwidth
+        slope = self.white @ smooth.slopes(left, right).T / self.bandwidth
         slope -= orthonormal @ (orthonormal.T @ slope)
         return float(value), np.linalg.solve(triangle, slope.T).T

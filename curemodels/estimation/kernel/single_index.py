@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from curemodels._progress import watch
 from curemodels.estimation.core import Array, Covariates, Estimate, Sample, Settings
 from curemodels.estimation.core.covariance import Linearisation
 from curemodels.estimation.core.information import Expansion
@@ -17,9 +18,9 @@ from curemodels.estimation.core.newton import Objective, maximise
 from curemodels.estimation.core.numerics import subject_count
 from curemodels.estimation.kernel.beran import Points
 from curemodels.estimation.kernel.estimators import Nonparametric
+from curemodels.estimation.kernel.gaussian import MOST_PAIRED_ROWS
 from curemodels.estimation.kernel.index_criteria import IndexCriteria
 
-MOST_PAIRED_ROWS = 5000  # for work that holds a number for every pair of rows
 _STRIDE = 0.1  # the unit of a step, in radians: small enough for a search to stay in its basin
 
 
@@ -69,6 +70,10 @@ class SingleIndex(Nonparametric):
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
         criteria = self.criteria(sample)
+        if settings.method == "moments":
+            criteria.closeness(
+                np.empty((len(sample), 0))
+            )  # if it is refused, then before the search
         basis = (
             _search(criteria, len(self.anchors))
             if start is None
@@ -96,6 +101,9 @@ class SingleIndex(Nonparametric):
             # Perturbing only the outer sum, as (IV.7) does, gives this criterion 88% coverage.
             criteria = copy.copy(criteria)
             criteria.weights, criteria.own = weights, criteria.own * weights / sample.weights
+        elif len(sample) > MOST_PAIRED_ROWS:
+            # The log of this criterion changes by about 1 over a standard error, whatever the size.
+            settings = replace(settings, tol=max(settings.tol, 3e-4 * len(sample)))
         found = self._descend(criteria, basis, weights, settings, sample.scratch.get(key))
         return replace(start, params=found.params, nuisance=weights, problem=found.problem)
 
@@ -264,6 +272,7 @@ def _search(criteria: IndexCriteria, count: int) -> Array:
         starts = [np.linalg.qr(np.column_stack([basis, direction]))[0] for direction in fresh]
         starts.sort(key=lambda start: criteria.evaluate(rough.method, start, outer, False)[0])
         basis = min(
-            (_minimise(criteria, start, outer, rough) for start in starts[:5]), key=lambda f: f[0]
+            (_minimise(criteria, start, outer, rough) for start in watch(starts[:5], "starts", 5)),
+            key=lambda f: f[0],
         )[1]
     return basis

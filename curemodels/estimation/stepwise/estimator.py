@@ -1,5 +1,6 @@
 """What the estimators with a step baseline and a likelihood share."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,14 @@ import numpy as np
 from curemodels.estimation.core import Array, Covariates, Estimate, Estimator, Sample, Settings
 from curemodels.estimation.core.covariance import Linearisation, MarkovCovariance
 from curemodels.estimation.core.curves import RegressionCurves
-from curemodels.estimation.core.numerics import TIE_TOLERANCE, steps_before, stratified
+from curemodels.estimation.core.numerics import (
+    BLOCK_CELLS,
+    TIE_TOLERANCE,
+    chunks,
+    steps_before,
+    stratified,
+)
+from curemodels.estimation.stepwise import areas
 from curemodels.estimation.stepwise.likelihood import StepLikelihood
 
 
@@ -45,6 +53,19 @@ class StepCurves(RegressionCurves):
         finite = np.isfinite(self.levels)
         return np.asarray(np.append(0, np.cumsum(finite) * finite)[self._last_step(times)])
 
+    def short_rule(self, start: float, ends: Array) -> tuple[Array, Array] | None:
+        strata = np.unique(self.covariates.extras.get("stratum", 0))
+        if len(self.grid) <= areas.MOST_EXACT_STEPS or len(strata) != 1:
+            return None
+        if self.keys.dtype.kind != "c":
+            return areas.short_rule(self.keys, self.levels, start, ends)
+        own = self.keys.real == strata[0]
+        return (
+            areas.short_rule(self.keys.imag[own], self.levels[own], start, ends)
+            if own.any()
+            else None
+        )
+
     def exposure(self, times: Array) -> Array:
         level = np.append(0.0, self.levels)[self._last_step(times)]
         return np.where((level == 0) | np.isinf(level), level, level * np.exp(self.location))
@@ -70,6 +91,19 @@ class StepEstimator(Estimator):
         is_banded = sample.paths is None or estimate.problem
         return super().covariance(sample, estimate) if is_banded else None
 
+    def has_short_rule(self, estimate: Estimate) -> bool:
+        return len(estimate.grid) > areas.MOST_EXACT_STEPS
+
+    def blocks(self, estimate: Estimate, covariates: Covariates, width: int) -> Iterator[Any]:
+        stratum = covariates.extras.get("stratum")
+        if stratum is None or not self.has_short_rule(estimate):
+            return super().blocks(estimate, covariates, width)
+        order = np.argsort(stratum, kind="stable")  # a short rule is for one stratum
+        groups = np.split(order, np.flatnonzero(np.diff(stratum[order])) + 1)
+        return (
+            rows[part] for rows in groups for part in chunks(len(rows), BLOCK_CELLS / (width + 8))
+        )
+
     def model_based(self, sample: Sample, estimate: Estimate) -> Linearisation:
         return replace(self.linearise(sample, estimate), is_inverse=True)
 
@@ -80,6 +114,10 @@ class StepEstimator(Estimator):
         root = np.maximum(1 + np.nan_to_num(moved.nuisance / levels - 1) / 3, 1e-3)
         levels, strata = levels * root**3, [] if estimate.strata is None else [estimate.strata]
         return replace(moved, nuisance=levels[np.lexsort([levels, *strata])])
+
+    @property
+    def scale(self) -> Any:
+        return type(self), self.discrete, getattr(self, "rate", None)
 
     def comparable(self, sample: Sample, estimate: Estimate) -> Estimate:
         """The maximum of the discrete likelihood, which has one scale in all classes."""

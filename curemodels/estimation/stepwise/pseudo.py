@@ -6,6 +6,7 @@ from collections.abc import Collection
 import numpy as np
 from scipy import optimize, special
 
+from curemodels._progress import Progress
 from curemodels.estimation.core import Array, Estimate, Sample, Settings
 from curemodels.estimation.core.links import Link
 from curemodels.estimation.core.numerics import recursion
@@ -144,7 +145,10 @@ def fit(sample: Sample, link: Link, start: Array, settings: Settings) -> Estimat
     options = {"maxiter": settings.maxiter, "ftol": 1e-13, "gtol": settings.tol**0.5, "maxls": 8}
     for _ in range(4):
         search = {"method": "L-BFGS-B", "bounds": [(-25, 25)] * len(start), "options": options}
-        found = optimize.minimize(loss, start, jac=True, **search)
+        with Progress("search steps") as bar:
+            found = optimize.minimize(
+                loss, start, jac=True, callback=lambda _: bar.update(), **search
+            )
         start, iterations = found.x, iterations + found.nit
         solved = _Pseudo(sample, link, start, None, rootless)
         if np.abs(solved.odds).mean() > 5 or np.abs(solved.odds).max() > 15:
