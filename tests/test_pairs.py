@@ -1,7 +1,7 @@
 """Every option works with every other option and every use, or is refused by name.
 
 A new option is a line in OPTIONS, and a new use a line in USES. Whatever is refused must be listed
-in REFUSED, with words of its message.
+in REFUSED, with words of its message. ACCEPTS says which classes take each option and each use.
 """
 
 import functools
@@ -38,13 +38,17 @@ class OwnLogLogistic:
 RATES = pd.DataFrame({"age": range(110), "rate": 1e-4 * 1.08 ** np.arange(110)})
 TABLE = cm.LifeTable(RATES, age="age", rate="rate")
 PARAMETRIC = ["ParametricCure"]
-OTHERS = [name for name in common.MODELS if name not in PARAMETRIC]
-FORMULA = "Surv({entry}{outcome}) ~ {latency}{incidence}"
+MODELS = [*common.MODELS, "OddsMixtureCure"]
+STEPWISE = [*common.STEPWISE, "OddsMixtureCure"]
+LIKELIHOODS = PARAMETRIC + STEPWISE
+OTHERS = [name for name in MODELS if name not in PARAMETRIC]
+FORMULA = "Surv({entry}{outcome}) ~ {latency}{strata}{offset}{incidence}{cure_offset}"
 FIELDS = {"entry": "", "outcome": "time, status", "latency": "age", "incidence": " | arm"}
+FIELDS |= {"strata": "", "offset": "", "cure_offset": ""}
 KERNEL_FIELDS = {"latency": "age + arm", "incidence": ""}
 
-# The classes that take each option, and its keywords or fields of FORMULA. Two options that set
-# the same thing are alternatives, and make no pair.
+# The classes that take each option, and its keywords, fields of FORMULA or penalty. Two options
+# that set the same thing are alternatives, and make no pair.
 OPTIONS = {
     "hazard spline": (PARAMETRIC, {"dist": cm.Spline(2, scale="hazard")}),
     "odds spline": (PARAMETRIC, {"dist": cm.Spline(2, scale="odds")}),
@@ -55,33 +59,44 @@ OPTIONS = {
     "shape": (PARAMETRIC, {"shape": "arm"}),
     "standard": (PARAMETRIC, {"kind": "standard"}),
     "promotion": (PARAMETRIC, {"kind": "promotion"}),
-    "entry": (PARAMETRIC, {"entry": "entry, "}),
+    "entry": (LIKELIHOODS, {"entry": "entry, "}),
+    "episodes": (["ParametricCure", "CoxMixtureCure", "OddsMixtureCure"], {"subject": "id"}),
+    "strata": (STEPWISE, {"strata": " + strata(region)"}),
+    "offset": (LIKELIHOODS, {"offset": " + offset(dose)", "cure_offset": " + offset(-dose)"}),
     "intervals": (PARAMETRIC, {"outcome": "left, right, type='interval'"}),
     "background": (PARAMETRIC, {"background": "expected"}),
     "life table": (PARAMETRIC, {"background": TABLE.match("years", date=None)}),
-    "weights": (PARAMETRIC + common.STEPWISE, {"weights": "count"}),
-    "sampling": (common.MODELS, {"weights": "share", "weight_type": "sampling"}),
-    "ties": (common.STEPWISE, {"outcome": "period, status", "ties": "discrete"}),
+    "weights": (MODELS, {"weights": "count"}),
+    "sampling": (MODELS, {"weights": "share", "weight_type": "sampling"}),
+    "ties": (STEPWISE, {"outcome": "period, status", "ties": "discrete"}),
     "threshold": (OTHERS, {"threshold": 2.5}),
+    "firth": (LIKELIHOODS, {"penalty": "firth"}),
+    "elastic net": (LIKELIHOODS, {"penalty": 0.005}),
 }
 SPLINES = [option for option in OPTIONS if option.endswith("spline")]
 NET = ["background", "life table"]
+INFERENCE = ["errors", "draws", "profile", "pool", "influence", "compare", "margeff"]
+INFERENCE += ["wald_test_terms", "fit_test", "latency_test", "ph_test", "bootstrap"]
 
 # Options or classes; the options or uses that they refuse; and what the message says.
 REFUSED = [
     (SPLINES, ["shape"], "spline has no shape"),
+    ([*SPLINES[1:], "own distribution"], ["episodes"], "multiply the hazard"),
+    (["episodes"], ["intervals"], "Surv(start, stop, event)"),
     (["bounded spline"], ["standard"], "needs a cured group"),
-    (OPTIONS.keys() - {"life table"}, ["overall"], "needs a life table"),
-    (["entry", "intervals", *NET], ["fit_test", "latency_test"], "from time zero"),
-    (["entry", "intervals", "background"], ["score"], "from time zero"),
+    ({*OPTIONS, *OTHERS} - {"life table"}, ["overall"], "needs a life table"),
+    (["entry", "episodes", "intervals", *NET], ["fit_test", "latency_test"], "from time zero"),
+    (["entry", "episodes", "intervals", "background"], ["score"], "from time zero"),
     (["intervals", "background"], ["residuals"], "event at a known time"),
     (["intervals", *NET], ["latency residuals"], "event at a known time"),
     (["background"], ["posterior"], "With a background hazard"),
-    (["sampling"], ["compare", "fit_test"], "sampling weights"),
+    (["sampling"], ["compare", "fit_test", "profile"], "sampling weights"),
     (["standard", "promotion", "PromotionTimeCure", *common.KERNELS], ["latency_test"], "mixtures"),
-    ({*common.MODELS} - {*common.STEPWISE}, ["ph_test", "schoenfeld"], "free baseline hazard"),
+    ({*MODELS} - {*STEPWISE}, ["ph_test", "schoenfeld"], "free baseline hazard"),
     (OTHERS, ["hazard"], "step curve"),
-    (["AdditiveMixtureCure", *common.KERNELS], ["compare"], "no likelihood"),
+    (["AdditiveMixtureCure", *common.KERNELS], ["compare", "profile"], "no likelihood"),
+    (["firth"], ["compare"], "penalty='firth'"),
+    (["elastic net"], INFERENCE, "after fit_regularized"),
     (common.KERNELS, ["baseline"], "no baseline"),
     (["NonparametricCure"], ["fit_test"], "assumes nothing"),
     (["NonparametricCure"], ["influence", "wald_test_terms"], "coefficients"),
@@ -89,6 +104,7 @@ REFUSED = [
 
 TIMES = np.array([0.5, 1.0, 2.0])
 ROWS = pd.DataFrame({"arm": [0, 1], "age": [-0.3, 0.4], "years": [30, 40]})
+ROWS = ROWS.assign(region=["north", "south"], dose=[0.1, -0.2])
 
 
 def study():
@@ -108,19 +124,41 @@ def study():
         count=rng.integers(1, 3, n),
         share=rng.uniform(0.5, 2, n),
         clinic=np.arange(n) % 40,
+        id=np.arange(n),
+        region=rng.choice(["north", "south"], n),
+        dose=rng.uniform(-0.2, 0.2, n),
     )
 
 
+def in_episodes(data):
+    """Two episodes for each subject but the earliest events, between which age changes."""
+    cut = (data["entry"] + data["left"]) / 2
+    first = data.assign(start=0.0, time=cut, period=cut, left=cut, right=np.inf, status=False)
+    second = data.assign(start=cut, entry=cut, age=data["age"] + 0.2)
+    return pd.concat([first[cut > 0], second], ignore_index=True)
+
+
 DATA = study()
+EPISODES = in_episodes(DATA)
 
 
 @functools.cache
 def fitted(name, *options):
     settings = {key: value for option in options for key, value in OPTIONS[option][1].items()}
     defaults = FIELDS | (KERNEL_FIELDS if name in common.KERNELS else {})
+    if "subject" in settings:
+        defaults["entry"] = "start, "
+    penalty, data = settings.pop("penalty", None), EPISODES if "subject" in settings else DATA
     formula = FORMULA.format(**{key: settings.pop(key, text) for key, text in defaults.items()})
-    model = getattr(cm, name).from_formula(formula, DATA, **settings)
-    return model.fit(cov_type="robust") if name in common.KERNELS else model.fit()
+    model = getattr(cm, name).from_formula(formula, data, **settings)
+    if isinstance(penalty, float):
+        return model.fit_regularized(penalty)
+    return model.fit(cov_type="robust" if name in common.KERNELS else "default", penalty=penalty)
+
+
+def has_errors(res):
+    """Whether to check intervals. That the elastic net refuses them is a use of its own."""
+    return res.cov_type is not None
 
 
 def finite(values):
@@ -131,8 +169,10 @@ def finite(values):
 
 def predicted(res, which, times=None, **keywords):
     """A prediction, which must lie in its interval and be the same with and without it."""
-    table = res.get_prediction(ROWS, which, times, **keywords).summary_frame()
     values = res.predict(ROWS, which, times, **keywords).to_numpy().reshape(len(ROWS), -1)
+    if not has_errors(res):
+        return values
+    table = res.get_prediction(ROWS, which, times, **keywords).summary_frame()
     assert_allclose(table["predicted"], values.ravel())
     assert (table["ci_lower"] <= table["predicted"] + 1e-9).all()
     assert (table["predicted"] <= table["ci_upper"] + 1e-9).all()
@@ -150,7 +190,8 @@ def curves(res):
     assert res.converged
     survival, cure = finite(predicted(res, "survival", TIMES)), predicted(res, "cure")
     assert (np.diff(survival, prepend=1) <= 0).all() and (survival >= cure).all()
-    assert (cure >= 0).all() and (res.get_prediction(ROWS, "survival", TIMES).se > 0).all()
+    assert (cure >= 0).all()
+    assert not has_errors(res) or (res.get_prediction(ROWS, "survival", TIMES).se > 0).all()
 
 
 def latency(res):
@@ -203,7 +244,8 @@ def time_to_cure(res):
 
 def margeff(res):
     table = res.get_margeff("arm", "survival", 1).summary_frame()
-    both = np.hstack([res.predict(DATA.assign(arm=arm), "survival", 1) for arm in (0, 1)])
+    data = EPISODES if res.predict().index.name == "id" else DATA
+    both = np.hstack([res.predict(data.assign(arm=arm), "survival", 1) for arm in (0, 1)])
     known = ~np.isnan(both).any(axis=1)  # a kernel model leaves out rows without neighbours
     weights = np.ones(len(DATA)) if res.model.weights is None else np.asarray(res.model.weights)
     means = np.average(both[known], axis=0, weights=weights[known])
@@ -216,12 +258,32 @@ def draws(res):
 
 
 def errors(res, cov_type, **cov_kwds):
+    if not has_errors(res):
+        res.bootstrap(**cov_kwds)
     start = None if type(res.model).__name__ in common.KERNELS else res.params  # to save time
-    other = res.model.fit(start, cov_type=cov_type, cov_kwds=cov_kwds)
+    other = res.model.fit(
+        start, cov_type=cov_type, cov_kwds=cov_kwds, penalty=res._fit.settings.penalty
+    )
     assert other.cov_type == cov_type
     assert_allclose(other.params, res.params, atol=1e-6)
     ours, theirs = (each.get_prediction(ROWS, "survival", 1).se for each in (res, other))
     assert (np.abs(np.log(finite(theirs / ours))) < np.log(4)).all()
+
+
+def profile(res):
+    """With this many events, profile limits are near Wald's."""
+    limits = finite(res.conf_int(method="profile"))
+    reach = (limits - res.params.to_numpy()[:, None]) / res.bse.to_numpy()[:, None] / [-1.96, 1.96]
+    assert (np.abs(np.log(reach)) < np.log(2)).all()
+
+
+def pool(res):
+    """Fits that agree have no variance between them."""
+    pooled = cm.pool([res, res])
+    assert_allclose(pooled.params, res.params)
+    assert_allclose(pooled.bse, res.bse)
+    ours, theirs = (each.get_prediction(ROWS, "survival", 1) for each in (pooled, res))
+    assert_allclose(*(each.summary_frame()[["predicted", "se"]] for each in (ours, theirs)))
 
 
 def residuals(res):
@@ -244,12 +306,17 @@ def save(res):
         res.save(Path(folder) / "fit")
         loaded = cm.load(Path(folder) / "fit", {"dist": OwnLogLogistic})
     assert str(loaded.summary()) == str(res.summary())
-    assert_allclose(*(r.get_prediction(ROWS, "survival", 1).summary_frame() for r in (loaded, res)))
+    assert_allclose(*(at(each, "survival", TIMES) for each in (loaded, res)))
+    if has_errors(res):
+        both = (each.get_prediction(ROWS, "survival", 1) for each in (loaded, res))
+        assert_allclose(*(each.summary_frame() for each in both))
 
 
 USES = {
     **{use.__name__: use for use in (curves, latency, cumhaz, hazard, rmst, mean, given)},
     **{use.__name__: use for use in (time_to_cure, margeff, draws, residuals, plot, save)},
+    **{use.__name__: use for use in (profile, pool)},
+    "errors": lambda res: finite(res.conf_int()) if len(res.params) else curves(res),
     "quantile": lambda res: quantile(res, "quantile", "latency"),
     "quantile_all": lambda res: quantile(res, "quantile_all", "survival"),
     "overall": lambda res: finite(predicted(res, "overall", TIMES)),
@@ -270,14 +337,26 @@ USES = {
 }
 
 
+def causes(name, *features):
+    """The words with which a class refuses the last of these features, after the others."""
+    *others, last = features
+    return [words for who, what, words in REFUSED if {name, *others} & {*who} and last in what]
+
+
+ACCEPTS = {option: set(names) for option, (names, _) in OPTIONS.items()}
+ACCEPTS |= {use: {name for name in MODELS if not causes(name, use)} for use in USES}
+
+
 def walk():
     """Each class with each pair of its options, and each of its options with each use."""
-    for name in common.MODELS:
+    for name in MODELS:
         own = [option for option, (names, _) in OPTIONS.items() if name in names]
         for first, second in itertools.combinations(own, 2):
             if not OPTIONS[first][1].keys() & OPTIONS[second][1].keys():
                 yield name, first, second
         for option, use in itertools.product(own, USES):
+            if option == "elastic net" and use in ("robust", "cluster"):
+                continue  # fit_regularized has no cov_type
             if use != "plot" or name == OPTIONS[option][0][0]:  # one plot for each option
                 yield name, option, use
 
@@ -291,10 +370,21 @@ def attempt(name, first, second):
 
 @pytest.mark.parametrize(("name", "first", "second"), list(walk()))
 def test_pair(name, first, second):
-    causes = [words for who, what, words in REFUSED if {name, first} & {*who} and second in what]
-    if causes:
+    if words := causes(name, first, second):
         refusals = (UnsupportedError, cm.CureDataError)
-        with pytest.raises(refusals, match="|".join(map(re.escape, causes))):
+        with pytest.raises(refusals, match="|".join(map(re.escape, words))):
             attempt(name, first, second)
     else:
         attempt(name, first, second)
+
+
+@pytest.mark.parametrize(
+    ("name", "option"), [(n, o) for o in OPTIONS for n in MODELS if n not in ACCEPTS[o]]
+)
+def test_other_classes_refuse_an_option_by_name(name, option):
+    words = {"elastic net": "fit_regularized", "intervals": "interval"}.get(option, option)
+    with pytest.raises(
+        (UnsupportedError, cm.CureDataError, TypeError),
+        match="|".join([words, *OPTIONS[option][1]]),
+    ):
+        fitted(name, option)
