@@ -39,7 +39,6 @@ def first(column, value):
         (lambda d: d.assign(time=pd.to_datetime(d["time"], unit="D")), r"Surv\(end - start"),
         (lambda d: d.assign(age=7), "age is constant"),
         (lambda d: d.assign(rx="Obs"), "rx is constant"),
-        (lambda d: d.assign(node4=3 * (d["rx"] == "Obs")), r"node4 is collinear with rx\[T.Obs\]"),
         (
             lambda d: d.rename(columns={"age": "Age"}),
             "'age' is not in the data. Did you mean 'Age'",
@@ -56,6 +55,14 @@ def first(column, value):
 def test_bad_data(small, kind, change, message):
     with pytest.raises(cm.CureDataError, match=message):
         kind.from_formula(common.FORMULA, change(small))
+
+
+@pytest.mark.parametrize("kind", common.REGRESSIONS)
+def test_collinear_columns_are_named(small, kind):
+    data = small.assign(node4=3 * (small["rx"] == "Obs"))
+    with pytest.raises(cm.CureDataError, match=r"node4 is collinear with rx\[T.Obs\]") as caught:
+        common.fit(kind, data, "age | rx + node4")
+    assert ("fit_regularized" in str(caught.value)) == (kind != "AdditiveMixtureCure")
 
 
 @pytest.mark.parametrize(
@@ -80,7 +87,6 @@ def test_bad_data(small, kind, change, message):
         ("Surv(time, status) ~ np.log(rx)", "'rx' holds labels"),
         ("Surv(time, status) ~ C(rx, Treatment('none'))", "Cannot code"),
         ("Surv(time, status) ~ C(id % 50):C(id % 49):C(id % 47)", "limit is 2,000 columns"),
-        ("Surv(time / 2, time, status) ~ age", "delayed entry. Use ParametricCure"),
         ("Surv(time, time + 1, type='interval') ~ age", "interval censoring. Use ParametricCure"),
         ("Surv(time, status, type='mixed') ~ age", "three-status data. Use NonparametricCure"),
     ],

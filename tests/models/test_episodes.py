@@ -225,12 +225,52 @@ def test_cutting_and_shuffling_change_nothing(kind, options, seed, changes):
 
 def test_new_rows_are_paths_only_with_the_subject_and_both_times(res):
     fixed = res.predict(PATH.drop(columns=["loan", "start", "stop"]), "survival", [0.5, 2])
-    for column in ("loan", "start", "stop"):
-        assert_frame_equal(res.predict(PATH.drop(columns=column), "survival", [0.5, 2]), fixed)
+    assert_frame_equal(res.predict(PATH.drop(columns="loan"), "survival", [0.5, 2]), fixed)
+    for column in ("start", "stop"):
+        apart = PATH.drop(columns=column).assign(loan=["A", "B", "C"])
+        assert_frame_equal(res.predict(apart, "survival", [0.5, 2]), fixed)
     early, late = res.predict(PATH[::-1], "survival", [0.5, 2]).loc["A"]
     assert early == pytest.approx(fixed.iloc[0, 0])
     assert fixed.iloc[1, 1] < late < fixed.iloc[0, 1]
     assert_frame_equal(res.predict(None, "survival", 2), res.predict(loans(), "survival", 2))
+
+
+@pytest.mark.parametrize("column", ["start", "stop"])
+def test_a_repeated_subject_needs_both_times(res, column):
+    with pytest.raises(cm.CureDataError, match=f"'loan' repeats.*'{column}'.*leave 'loan' out"):
+        res.predict(PATH.drop(columns=column), "survival", 2)
+
+
+def test_a_repeated_subject_in_the_index_is_refused(res):
+    with pytest.raises(cm.CureDataError, match=r"'loan' repeats.*reset_index"):
+        res.predict(PATH.set_index("loan"), "survival", 2)
+
+
+def test_given_may_have_one_value_for_each_subject(res):
+    data = loans().eval("seen = loan % 7 / 4")
+    seen = data.groupby("loan")["seen"].first()[::-1]
+    survival = res.predict(None, "survival", np.arange(7) / 4)
+    expected = res.predict() / survival.to_numpy()[np.arange(len(seen)), survival.index % 7]
+    for new in (None, data):
+        assert_allclose(res.predict(new, given=seen), expected)
+        with pytest.raises(cm.CureDataError, match="given has no value for loan 3"):
+            res.predict(new, given=seen.drop(3))
+
+
+def test_groups_may_have_one_value_for_each_subject():
+    data = loans().eval("branch = loan % 40")
+    found, expected = (
+        build(data).fit(cov_type="cluster", cov_kwds={"groups": groups})
+        for groups in (data.groupby("loan")["branch"].first()[::-1], "branch")
+    )
+    assert_allclose(found.cov_params(), expected.cov_params())
+
+
+def test_a_term_of_the_stop_time_warns_and_one_of_the_start_does_not():
+    with pytest.warns(cm.CureWarning, match="uses an episode's stop time.*Use the start time"):
+        res = build(loans(), "jobless + score:np.log1p(stop) | secured").fit()
+    assert "stop time" in str(res.summary())
+    assert build(loans(), "jobless + score:np.log1p(start) | secured").fit().converged
 
 
 def test_a_marginal_effect_holds_its_variable_fixed_throughout(res):
@@ -274,7 +314,7 @@ def test_a_missing_value_drops_the_whole_subject(column, place):
     data = loans()
     loan = data["loan"][data["jobless"] == 1].iloc[0]
     data[column] = data[column].mask(data.index == data.index[data["loan"] == loan][place])
-    with pytest.warns(cm.CureWarning, match=f"dropped whole, such as loan {loan},"):
+    with pytest.warns(cm.CureWarning, match=f"dropped whole, 1 in all, such as loan {loan},"):
         found = build(data).fit()
     assert_same_fit(found, build(data[data["loan"] != loan]).fit())
 

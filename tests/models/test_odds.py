@@ -71,6 +71,17 @@ def test_without_latency_terms_the_discrete_fit_is_the_same_at_any_rate(small):
     assert_same_fit(found, cox)
 
 
+def test_rates_are_compared_by_their_discrete_likelihoods(small):
+    breslow, discrete = (
+        [common.fit(NAME, small, TERMS, rate=rate, ties=ties) for rate in (0.5, 2)] for ties in TIES
+    )
+    table = cm.compare(*breslow)
+    assert table["model"].str.endswith("by its discrete likelihood").all()
+    assert_allclose(table["aic"], sorted(res.aic for res in discrete))
+    nested = [breslow[0], common.fit(NAME, small, "node4", rate=0.5, ties="breslow")]
+    assert_allclose(cm.compare(*nested)["aic"], sorted(res.aic for res in nested))
+
+
 @pytest.mark.parametrize("remove_data", [False, True])
 def test_a_saved_fit_keeps_its_rate(small, tmp_path, remove_data):
     res = common.fit(NAME, small, TERMS, rate=0.5)

@@ -102,6 +102,8 @@ def test_models_without_a_likelihood_refuse_offsets(model):
     [
         ("secured:offset(score)", {}, "cannot interact"),
         ("secured", {"shape": "offset(score)"}, "shape= takes no offset"),
+        ("secured - offset(score)", {}, r"write \+ offset\(-x\)"),
+        ("secured | secured -offset (score)", {}, "A minus removes a term"),
         ("offset(name)", {}, "name"),
     ],
 )

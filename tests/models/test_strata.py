@@ -170,6 +170,13 @@ def test_other_models_refuse_strata(kind):
         fit(regions(), kind=getattr(cm, kind))
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_latency_term_that_is_constant_within_strata_is_refused(kind):
+    data = regions().eval("rent = 0.3 * region")
+    with pytest.raises(cm.CureDataError, match=r"rent.* is constant within each of strata\(region"):
+        fit(data, "score + rent + strata(region) | secured", kind=kind)
+
+
 def test_refusals():
     data = regions()
     with pytest.raises(cm.CureDataError, match="belongs before the bar"):
