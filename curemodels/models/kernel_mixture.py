@@ -92,17 +92,9 @@ class KernelMixtureCure(KernelModel):
         own = self._bandwidth(estimate)
         if ((wider := estimate.bandwidth[-len(own) :]) > own).any():
             facts.append(("Bandwidth of curves", self._list_bandwidths(wider)))
-        if self._estimator.is_binned(self._study.sorted_rows):
+        if self._estimator.grid(self._study.sorted_rows, estimate):
             facts.append(("Approximation", "the covariate and time are binned for the regression"))
         return facts
 
     def _bandwidth(self, estimate: Estimate) -> Array:
         return estimate.bandwidth[: len(self._smoothed())]
-
-    def _check_fit(self, method: str) -> None:
-        sample = self._study.sorted_rows
-        if not self._estimator.is_binned(sample):
-            remedy = "Smooth over one continuous covariate, round them, or use CoxMixtureCure"
-            self._check_cost(
-                self._estimator.pairs(sample), 2.5e9, "rows times distinct covariate values", remedy
-            )

@@ -1,5 +1,4 @@
-"""Beran's plateau at every row of a large sample, from counts on a grid of one covariate and
-time."""
+"""Beran's plateau at every row of a large sample, from counts by one covariate and time."""
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +10,7 @@ from curemodels.estimation.kernel.beran import Kernel, Points
 MOST_EXACT_PAIRS = 25_000_000  # of rows and distinct covariate values
 _TIME_BINS = 128  # for the events, and as many for the censored
 _FEW = 200  # a row with fewer neighbours is smoothed exactly
+_MOST_NODES = 30_000  # each holds a few thousand numbers
 
 
 def _time_bins(sample: Sample) -> tuple[Array, Array]:
@@ -53,6 +53,11 @@ class Binned:
             self.nodes[:, self.is_lonely].ravel(), minlength=len(nodes)
         )
         self.is_near_lonely = is_near[self.nodes].any(axis=0)
+
+    @property
+    def is_useful(self) -> bool:
+        """False where a narrow kernel or many factor levels scatter the rows too thinly."""
+        return self.shape[0] <= _MOST_NODES and not self.is_lonely.all()
 
     def _risk_sets(self, weights: Array) -> tuple[Array, Array]:
         """By node and bin, the smoothed events, and those who stay on after them."""

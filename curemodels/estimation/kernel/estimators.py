@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from curemodels._errors import CureDataError
 from curemodels._progress import watch
 from curemodels.estimation.core import Array, Covariates, Estimate, Estimator, Sample, Settings
 from curemodels.estimation.core.covariance import Linearisation
@@ -18,6 +19,8 @@ from curemodels.estimation.kernel.bandwidth import Bandwidths, cross_validate
 from curemodels.estimation.kernel.beran import KERNELS, Beran, KernelCurves, Points
 from curemodels.estimation.kernel.binned import MOST_EXACT_PAIRS, Binned
 from curemodels.estimation.kernel.errors import KernelErrors
+
+_MOST_PAIRS = 2_500_000_000  # for a regression on plateaus that no grid gives
 
 
 @dataclass(frozen=True)
@@ -121,6 +124,13 @@ class KernelMixtureCurves(KernelCurves):
         return -self.uncured * self.link.logs(self.predictor)[0].slope * self.x.T
 
 
+def _has_many_pairs(sample: Sample) -> bool:
+    """Whether exact smoothing is slow: it costs the rows times the distinct covariate values."""
+    if len(sample) ** 2 <= MOST_EXACT_PAIRS:
+        return False
+    return len(sample) * Covariates(sample.x[:0], sample.z).distinct()[0].size > MOST_EXACT_PAIRS
+
+
 @dataclass(frozen=True)
 class KernelMixture(Nonparametric):
     """A binary regression on Beran's chance of being uncured at each row.
@@ -135,34 +145,21 @@ class KernelMixture(Nonparametric):
         # The regression averages away the noise of a narrow one; a single curve cannot.
         return np.append(np.minimum(found.best, found.usual), found.cautious)
 
-    def pairs(self, sample: Sample) -> int:
-        """The cost of smoothing exactly: the rows times the distinct covariate values."""
-        return len(sample) * Covariates(sample.x[:0], sample.z).distinct()[0].size
-
-    def is_binned(self, sample: Sample) -> bool:
-        """Whether the regression's plateaus come from a grid."""
-        is_single = self.exact.count(False) == 1
-        return (
-            is_single
-            and len(sample) ** 2 > MOST_EXACT_PAIRS
-            and self.pairs(sample) > MOST_EXACT_PAIRS
-        )
-
-    def _grid(self, sample: Sample, estimate: Estimate) -> Binned | None:
+    def grid(self, sample: Sample, estimate: Estimate) -> Binned | None:
+        """The grid that gives the regression's plateaus, unless they are all exact."""
         key = f"grid {estimate.bandwidth[:1]}"
         if key not in sample.scratch:
-            points, kernel = self.points(estimate, sample.z, sample), KERNELS[self.kernel]
-            sample.scratch[key] = (
-                Binned(sample, points, kernel, estimate.bandwidth[0])
-                if self.is_binned(sample)
-                else None
-            )
+            found = None
+            if self.exact.count(False) == 1 and _has_many_pairs(sample):
+                points = self.points(estimate, sample.z, sample)
+                found = Binned(sample, points, KERNELS[self.kernel], estimate.bandwidth[0])
+            sample.scratch[key] = found if found and found.is_useful else None
         return sample.scratch[key]  # type: ignore[no-any-return]
 
     def refit(
         self, sample: Sample, weights: Array, settings: Settings, start: Estimate
     ) -> Estimate:
-        self._grid(sample, start)
+        self.grid(sample, start)
         rows = sample.reweighted(weights)
         rows.scratch.update(sample.scratch)
         return self.fit(rows, settings, start)
@@ -179,10 +176,21 @@ class KernelMixture(Nonparametric):
     ) -> tuple[Any, Any, Array, Iterator[tuple[Array, Beran]]]:
         """The rows that no grid serves, the rows near them, which distinct point each of the first
         is, and the smoother at those points, in blocks."""
-        grid = self._grid(sample, estimate)
+        grid = self.grid(sample, estimate)
         chosen, near = (grid.is_lonely, grid.is_near_lonely) if grid else (slice(None), slice(None))
         points, which = Covariates(sample.x[:0], sample.z).take(chosen).distinct()
         rows = sample.take(near) if grid else sample
+        if (pairs := len(rows) * points.size) > _MOST_PAIRS:
+            remedy = (
+                "Smooth over one continuous covariate"
+                if self.exact.count(False) > 1
+                else "Few rows have many neighbours, so widen the bandwidth or merge factor levels"
+            )
+            raise CureDataError(
+                f"This fit is too large for KernelMixtureCure: it has {pairs:,} rows times "
+                f"distinct covariate values, and the limit is {_MOST_PAIRS:,}. {remedy}; or "
+                "round the covariates, or use CoxMixtureCure."
+            )
         estimate = replace(
             estimate, nuisance=rows.weights, bandwidth=estimate.bandwidth[: self.exact.count(False)]
         )
@@ -195,14 +203,9 @@ class KernelMixture(Nonparametric):
         )
 
     def _regression(self, sample: Sample, estimate: Estimate) -> FractionalBinomial:
-        grid, (chosen, _, which, blocks) = (
-            self._grid(sample, estimate),
-            self._exactly(sample, estimate),
-        )
-        cure, exact = (
-            grid.plateau(sample.weights) if grid else np.empty(len(sample)),
-            np.empty(len(which)),
-        )
+        chosen, _, which, blocks = self._exactly(sample, estimate)
+        grid, exact = self.grid(sample, estimate), np.empty(len(which))
+        cure = grid.plateau(sample.weights) if grid else np.empty(len(sample))
         for rows, beran in blocks:
             exact[rows] = np.nan_to_num(beran.plateau[:, 0])  # NaN only where a row has no weight
         cure[chosen] = exact[which]
@@ -234,7 +237,7 @@ class KernelMixture(Nonparametric):
             scores[:, near] += on_cure[:, rows] @ beran.influence(
                 np.full((1, 1), np.inf), np.ones((1, 1))
             )
-        if grid := self._grid(sample, estimate):
+        if grid := self.grid(sample, estimate):
             scores += grid.influence(sample.weights, on_rows * ~grid.is_lonely)
         solve = Factorisation(regression.expand(estimate.params)).solve
         return Linearisation(len(scores), scores.T, solve, solve)

@@ -1,5 +1,4 @@
-"""Products with a Gaussian kernel between all pairs of rows, without forming it where that can
-be."""
+"""Products with a Gaussian kernel between all pairs of rows, if possible without forming it."""
 
 import numpy as np
 from scipy import linalg
@@ -83,8 +82,7 @@ def gaussian_smoother(coordinates: Array) -> Smoother:
 
 
 class LowRank(Smoother):
-    """A wide kernel in a few coordinates, as a pivoted Cholesky factor and the diagonal it
-    leaves."""
+    """A wide kernel in a few coordinates: a pivoted Cholesky factor, and the diagonal left."""
 
     def __init__(self, coordinates: Array) -> None:
         size = coordinates.shape[1]

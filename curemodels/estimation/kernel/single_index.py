@@ -22,6 +22,7 @@ from curemodels.estimation.kernel.gaussian import MOST_PAIRED_ROWS
 from curemodels.estimation.kernel.index_criteria import IndexCriteria
 
 _STRIDE = 0.1  # the unit of a step, in radians: small enough for a search to stay in its basin
+_COARSE = 1e-3  # a search with a looser tolerance would stop short, so it takes one step unchecked
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ class SingleIndex(Nonparametric):
             criteria.weights, criteria.own = weights, criteria.own * weights / sample.weights
         elif len(sample) > MOST_PAIRED_ROWS:
             # The log of this criterion changes by about 1 over a standard error, whatever the size.
-            settings = replace(settings, tol=max(settings.tol, 3e-4 * len(sample)))
+            settings = replace(settings, tol=max(settings.tol, 1e-4 * len(sample)))
         found = self._descend(criteria, basis, weights, settings, sample.scratch.get(key))
         return replace(start, params=found.params, nuisance=weights, problem=found.problem)
 
@@ -234,7 +235,10 @@ def _minimise(
         best = maximise(
             tilt, np.zeros(len(tilt.reach)), min(25, settings.maxiter - iterations), settings.tol
         )
-        basis, iterations = np.linalg.qr(tilt.basis(best.point))[0], iterations + best.iterations
+        point = best.point
+        if settings.tol > _COARSE and best.factorisation and not best.problem:
+            point = point + best.factorisation.solve(best.expansion.gradient)
+        basis, iterations = np.linalg.qr(tilt.basis(point))[0], iterations + best.iterations
         if not best.problem or not best.iterations or iterations >= settings.maxiter:
             return -best.expansion.value, basis, iterations, best.problem
 
