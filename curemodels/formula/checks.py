@@ -86,7 +86,7 @@ def one_sided_groups(dataset: Dataset) -> list[str]:
             continue
         values, levels = factor.values(dataset.columns).ravel(), factor.levels
         if levels is None:
-            if len(np.unique(values[:64])) > 2:
+            if len(set(values[:64].tolist())) > 2:
                 continue
             values, distinct = pd.factorize(values)
             levels = distinct.tolist()

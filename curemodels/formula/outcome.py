@@ -38,7 +38,7 @@ class Outcome:
         """The columns in use. Rows that lack what they need are dropped from ``rows``."""
         columns = {}
         for name in dict.fromkeys(name for e in self.expressions for name in e.columns):
-            raw = rows.raw(rows.table[name], name)
+            raw = rows.column(name)
             users = [e for e in self.expressions if name in e.columns and not e.is_column]
             if users and name in self.readings:
                 column = self.readings[name].read(raw, name)
@@ -73,7 +73,7 @@ class Outcome:
         ]
         plain = [v.array if isinstance(v, pd.Series) else v for v in values]
         response = Surv(*plain, type=self.type, names=names)
-        known = [e for e, v in zip(times, values, strict=False) if not pd.isna(v).all()]
+        known = [e for e, v in zip(times, plain, strict=False) if not pd.isna(v).all()]
         response.in_days = all(dates.counts_days(expression, used) for expression in known)
         if self.type == "right" and not is_new and self.expressions[-1].is_column:
             rows.notes += warn_of_flag(names[-1])

@@ -11,7 +11,13 @@ import pandas as pd
 from curemodels._errors import CureDataError, listing, warn
 from curemodels._types import Values
 from curemodels.formula.frames.alignment import align
-from curemodels.formula.frames.cleaning import YES_NO, as_series, clean_column, holds_dates
+from curemodels.formula.frames.cleaning import (
+    YES_NO,
+    as_series,
+    clean_column,
+    holds_dates,
+    holds_plain_numbers,
+)
 from curemodels.formula.frames.labels import typed
 
 _ARRAYS = ("time", "status", "lower", "entry", "index")
@@ -86,13 +92,13 @@ class Surv:
         self.type = type = _TYPES[type]
         roles = ("entry", *(("left", "right") if type == "interval" else ("time", "event")))
         self.names = list(names or map(_name, columns, roles[-len(columns) :]))
-        lengths = [len(as_series(c, name)) for c, name in zip(columns, self.names, strict=True)]
-        if len(set(lengths)) > 1:
+        series = [as_series(c, name) for c, name in zip(columns, self.names, strict=True)]
+        if len(set(lengths := list(map(len, series)))) > 1:
             raise CureDataError(f"Surv's columns differ in length: {listing(lengths)}.")
         matched, self.index = align(dict(zip(roles[-len(columns) :], columns, strict=True)))
-        series = [as_series(c, role) for role, c in matched.items()]
-        times = [c for c in (series if type == "interval" else series[:-1]) if c.notna().any()]
-        self.in_days = all(clean_column(c[:99], "time", "text").dtype.kind == "m" for c in times)
+        if self.index is not None:
+            series = [as_series(c, role) for role, c in matched.items()]
+        self.in_days = all(map(_may_be_days, series if type == "interval" else series[:-1]))
         self.lower: np.ndarray | None = None
         self.entry = _times(series[0], self.names[0]) if len(series) == 3 else None
         try:
@@ -205,6 +211,13 @@ def _r_interval(time: str, time2: str, status: str) -> CureDataError:
 def _name(column: Any, role: str) -> str:
     name = getattr(column, "name", None)
     return name if isinstance(name, str) and name else role
+
+
+def _may_be_days(column: pd.Series) -> bool:
+    """Whether the column holds durations, or nothing at all."""
+    if holds_plain_numbers(column):
+        return bool(np.isnan(column.values).all())
+    return not column.notna().any() or clean_column(column[:99], "time", "text").dtype.kind == "m"
 
 
 def _times(values: pd.Series, name: str, infinite: bool = False) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, listing, warn
-from curemodels.formula.frames.cleaning import Expected, as_series, clean_column, take
+from curemodels.formula.frames.cleaning import Expected, as_series, clean_column, has_gaps, take
 from curemodels.formula.frames.readings import Reading
 from curemodels.formula.frames.table import Table
 from curemodels.formula.terms import probes
@@ -24,11 +24,18 @@ class Rows:
         self.keep = np.ones(len(table) if self.subset is None else len(self.subset), dtype=bool)
         self.gaps: dict[str, np.ndarray] = {}  # by column, the rows that are lost to it
         self.notes: list[str] = []
+        self._columns: dict[str, pd.Series] = {}
 
     def raw(self, values: Any, name: str) -> pd.Series:
         """The subset's part of a column."""
         column = as_series(values, name)
         return column if self.subset is None else column.iloc[self.subset]
+
+    def column(self, name: str) -> pd.Series:
+        """The subset's part of one of the table's columns."""
+        if name not in self._columns:
+            self._columns[name] = self.raw(self.table[name], name)
+        return self._columns[name]
 
     def read(self, expressions: Iterable[Expression]) -> dict[str, pd.Series]:
         """The columns of some expressions, cleaned as their use calls for."""
@@ -37,19 +44,19 @@ class Rows:
             for name in expression.columns:
                 users.setdefault(name, []).append(expression)
         return {
-            name: clean_column(self.raw(self.table[name], name), name, _expected(name, found))
+            name: clean_column(self.column(name), name, _expected(name, found))
             for name, found in users.items()
         }
 
     def readings(self, columns: Columns) -> dict[str, Reading]:
         """How these columns were read."""
-        return {n: Reading.of(c, self.raw(self.table[n], n), n) for n, c in columns.items()}
+        return {n: Reading.of(c, self.column(n), n) for n, c in columns.items()}
 
     def require(self, expression: Expression, columns: Columns) -> None:
         """Drop the rows in which an expression needs a missing value."""
         if expression.by_row is None:
             probes.choose_labels(expression, columns)
-        if any(columns[name].hasnans for name in expression.columns):
+        if any(has_gaps(columns[name]) for name in expression.columns):
             lost = needs_missing(expression, columns)
             for name in expression.columns:
                 self.drop(name, lost & columns[name].isna().to_numpy())

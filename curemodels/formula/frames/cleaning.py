@@ -70,9 +70,8 @@ def as_series(values: Any, name: str) -> pd.Series:
     elif np.ndim(values) != 1:
         raise CureDataError(f"{name!r} must be one column, with a value for each row.")
     column = values if isinstance(values, pd.Series) else pd.Series(values)
-    in_place = isinstance(column.index, pd.RangeIndex) and column.index.equals(
-        pd.RangeIndex(len(column))
-    )
+    index = column.index
+    in_place = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
     return column if in_place else column.reset_index(drop=True)
 
 
@@ -117,6 +116,16 @@ def holds_dates(column: pd.Series) -> bool:
 def is_numeric(column: pd.Series) -> bool:
     """Whether the column holds numbers, as opposed to booleans, labels or times."""
     return bool(types.is_numeric_dtype(column.dtype) and column.dtype.kind != "b")
+
+
+def holds_plain_numbers(column: pd.Series) -> bool:
+    """Whether the column is a NumPy array of floats or integers, which needs no reading."""
+    return isinstance(dtype := column.dtype, np.dtype) and dtype.kind in "fi"
+
+
+def has_gaps(column: pd.Series) -> bool:
+    """Whether any value is missing."""
+    return bool(np.isnan(column.values).any() if holds_plain_numbers(column) else column.hasnans)
 
 
 def is_missing_mark(value: Any) -> bool:

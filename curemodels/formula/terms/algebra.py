@@ -1,5 +1,6 @@
 """Expand ``+ - * / : **`` into terms as patsy does, counting them as they come."""
 
+import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -120,6 +121,11 @@ class _Expansion:
 
 def expand(text: str, dot: Sequence[str]) -> Side:
     """The terms of one side. ``dot`` has the expressions that a dot stands for."""
+    return _expand(text, tuple(dot))
+
+
+@functools.lru_cache(maxsize=64)
+def _expand(text: str, dot: tuple[str, ...]) -> Side:
     if not text.strip():
         raise CureDataError("A part of the formula is blank. Write 1 for a part without terms.")
     expansion = _Expansion(dot)

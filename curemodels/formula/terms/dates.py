@@ -28,9 +28,14 @@ def _some(expression: Expression, columns: Columns) -> dict[str, pd.Series]:
     return {name: take(columns[name], rows) for name in expression.columns}
 
 
+def _is_large(column: pd.Series) -> bool:
+    """Whether the column has a number that is large enough to be a date."""
+    return column.dtype.kind in "if" and bool((column.values > 190_000).any())
+
+
 def _date_format(column: pd.Series) -> str | None:
     """The format of integers that are calendar dates; a few, such as 0, may mark gaps."""
-    if column.dtype.kind not in "if" or not column.max() > 190_000:
+    if not _is_large(column):
         return None
     values = column[np.isfinite(column)].unique().astype(float)
     for form, (low, high, (year, month, day)) in _FORMATS.items():
@@ -45,7 +50,7 @@ def _date_format(column: pd.Series) -> str | None:
 
 def check_integer_dates(expression: Expression, columns: Columns, is_time: bool = False) -> None:
     """Refuse a difference of dates such as 19850131, and any such date that serves as a time."""
-    if expression.is_column and not is_time:
+    if expression.is_column and not (is_time and _is_large(columns[expression.columns[0]])):
         return
     some = _some(expression, columns)
     dated = {name: form for name, c in some.items() if (form := _date_format(c))}

@@ -13,7 +13,7 @@ import patsy
 
 from curemodels._errors import CureDataError, brief, listing
 from curemodels.formula.frames import labels
-from curemodels.formula.frames.cleaning import clean_column, holds_dates
+from curemodels.formula.frames.cleaning import clean_column, holds_dates, holds_plain_numbers
 from curemodels.formula.terms import dates, probes
 from curemodels.formula.terms.algebra import Side
 from curemodels.formula.terms.expression import Columns, Expression
@@ -35,6 +35,8 @@ class Factor:
         factor = cls(name, expression)
         dates.check_integer_dates(expression, columns)
         value = probes.learn(expression, columns)
+        if expression.is_column and holds_plain_numbers(value):
+            return factor, None
         coded = value if isinstance(value, Coded) else Coded(value)
         if np.ndim(coded.data) == 2 and not isinstance(value, Coded):
             factor.width = np.shape(value)[1]
@@ -109,7 +111,9 @@ class Factor:
         """Level numbers, or a (width, rows) array of floats."""
         value = self.expression.evaluate(columns)
         value = value.data if isinstance(value, Coded) else value
-        if np.ndim(value) == 1:
+        if self.levels is None and self.expression.is_column and holds_plain_numbers(value):
+            value = value.values
+        elif np.ndim(value) == 1:
             value = self._column(value, len(columns[self.expression.columns[0]]))
             if self.levels is not None:
                 if isinstance(self.levels[0], bool) and value.dtype.kind == "i":
@@ -190,6 +194,11 @@ class Design:
         """Code the terms of ``side``, with the intercept first if it has one."""
         used = {code: factors[code] for term in side.terms for code in term}
         check_size(side, used, rows)
+        named = {f.name: f for f in used.values()}
+        is_sum = all(len(term) == 1 for term in side.terms)
+        if is_sum and all(f.levels is None and f.width == 1 for f in used.values()):
+            plain = [Term(name, [name], [[(name, None)]]) for name in named]  # nothing to code
+            return cls(named, [Term("Intercept", ["Intercept"], [[]])] * side.intercept + plain)
         # One made-up row is enough for patsy to choose contrasts and names.
         row = {
             f.name: np.zeros((1, f.width) if f.width > 1 else 1)
@@ -209,7 +218,7 @@ class Design:
             Term(term.name(), info.column_names[info.term_slices[term]], list(map(_piece, parts)))
             for term, parts in info.term_codings.items()
         ]
-        return cls({f.name: f for f in used.values()}, terms)
+        return cls(named, terms)
 
     @property
     def columns(self) -> list[str]:

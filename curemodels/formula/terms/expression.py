@@ -5,6 +5,7 @@ import builtins
 import contextlib
 import copy
 import importlib
+import keyword
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -40,6 +41,8 @@ class Expression:
     @classmethod
     def parse(cls, code: str, table: Table, caller: Mapping[str, Any]) -> "Expression":
         """Read ``code``, and check that each name in it is a column or the caller's."""
+        if code.isascii() and code.isidentifier() and not keyword.iskeyword(code) and code in table:
+            return cls(code, [code])
         reader = Reader(table)
         try:
             habits.check_precedence(tree := syntax_tree(code), code)

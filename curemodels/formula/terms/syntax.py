@@ -1,6 +1,7 @@
 """Split ``Surv(...) ~ latency | incidence`` into its parts."""
 
 import ast
+import functools
 import io
 import json
 import keyword
@@ -26,9 +27,9 @@ _STRING_OR_BACKTICKS = re.compile(rf"({habits.STRING})|`([^`]*)`")
 class Formula:
     """A formula in parts. ``sides`` has the text before the bar, and that after it if any."""
 
-    response: list[str]
+    response: tuple[str, ...]
     response_type: str
-    sides: list[str]
+    sides: tuple[str, ...]
 
 
 # Without a bar, terms serve "both" parts or the "incidence" alone. A "single" model has one part.
@@ -67,6 +68,11 @@ def parse(text: str) -> Formula:
     """Parse a formula."""
     if not isinstance(text, str):
         raise CureDataError(f"The formula must be text, such as {_EXAMPLE!r}.")
+    return _parse(text)
+
+
+@functools.lru_cache(maxsize=64)
+def _parse(text: str) -> Formula:
     habits.check_signs(quoted := quote_backticks(text))
     halves = _split(quoted, "~")
     if len(halves) != 2:
@@ -77,7 +83,7 @@ def parse(text: str) -> Formula:
             f"The formula has {len(sides) - 1} bars, but two bars are too many: write "
             f"{_EXAMPLE!r}. For a logical or, write I(a | b)."
         )
-    return Formula(*_response(halves[0]), sides)
+    return Formula(*_response(halves[0]), tuple(sides))
 
 
 def terms_alone(text: Any) -> str:
@@ -133,7 +139,7 @@ def _split(text: str, mark: str) -> list[str]:
     return [text[a + 1 : b] for a, b in zip(cuts, [*cuts[1:], len(text)], strict=True)]
 
 
-def _response(text: str) -> tuple[list[str], str]:
+def _response(text: str) -> tuple[tuple[str, ...], str]:
     text = text.strip()
     try:
         call = ast.parse(habits.as_python(text), mode="eval").body
@@ -153,4 +159,4 @@ def _response(text: str) -> tuple[list[str], str]:
             f"Cannot read {brief(text)}: Surv takes time=, time2=, event= and a quoted type=, "
             "no more."
         )
-    return [ast.unparse(argument) for argument in (*call.args, *named)], str(kind.value)
+    return tuple(map(ast.unparse, (*call.args, *named))), str(kind.value)
