@@ -4,6 +4,7 @@ The baseline's block is tridiagonal, so a solve costs one pass over the event ti
 complement is the profile information of the coefficients.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -40,8 +41,8 @@ class Expansion:
     @property
     def is_finite(self) -> bool:
         """Whether a step can be computed from here."""
-        parts = (self.value, self.gradient, self.block, self.border, self.diagonal)
-        return all(np.isfinite(np.sum(part)) for part in parts)
+        parts = (self.gradient, self.block, self.border, self.diagonal)
+        return math.isfinite(self.value + sum(part.sum() for part in parts))
 
 
 class Factorisation:

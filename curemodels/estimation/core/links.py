@@ -80,9 +80,10 @@ class _Logit(Link):
         return special.expit(-predictor)
 
     def logs(self, predictor: Array) -> tuple[Smooth, Smooth]:
-        shared = np.log1p(np.exp(-np.abs(predictor)))
+        odds, is_likely = np.exp(-np.abs(predictor)), predictor > 0  # of the rarer outcome
+        shared, total = np.log1p(odds), 1 + odds
         log_p, log_q = np.minimum(predictor, 0) - shared, -np.maximum(predictor, 0) - shared
-        p, q = np.exp(log_p), np.exp(log_q)
+        p, q = np.maximum(odds, is_likely) / total, np.maximum(odds, ~is_likely) / total
         curvature = -p * q
         return Smooth(log_p, q, curvature), Smooth(log_q, -p, curvature)
 

@@ -53,7 +53,7 @@ def combination_key(columns: Iterable[Array], size: int) -> Array:
 
 def tail_sum(values: Array) -> Array:
     """Sums from each position to the end of the last axis."""
-    return np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
+    return values[..., ::-1].cumsum(axis=-1)[..., ::-1]
 
 
 def stratified(strata: Array | int, times: Array) -> Array:

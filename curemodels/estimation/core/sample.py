@@ -173,11 +173,12 @@ class Sample:
         new = np.append(True, np.diff(time) > TIE_TOLERANCE * np.abs(time[1:]))
         if not new.all():
             # Within a tie, events come first and the user's order holds.
-            tie = np.cumsum(new) - 1
-            order = order[np.argsort((2 * tie + (status[order] != 1)) * len(time) + order)]
+            tie, tied = np.cumsum(new) - 1, np.flatnonzero(~(new & np.append(new[1:], True)))
+            rows = order[tied]
+            order[tied] = rows[np.argsort((2 * tie[tied] + (status[rows] != 1)) * len(time) + rows)]
             time = time[new][tie]
         for column in (*x, *z):
-            column[:] = column[order]
+            column[:] = column.take(order)
         extra = {name: v[order] if np.ndim(v) else v for name, v in others.items()}
         extra["extras"] = {name: v[..., order] for name, v in covariates.extras.items()}
         extra["paths"] = covariates.paths and covariates.paths.take(order)

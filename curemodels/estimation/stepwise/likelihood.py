@@ -1,7 +1,10 @@
 """Log-likelihoods in which each row sees a step baseline at one time, and an event its jump."""
 
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +18,12 @@ from curemodels.estimation.stepwise.terms import Terms, banded, by_level
 from curemodels.estimation.stepwise.timeline import Timeline, Visits
 
 CHUNK_ROWS = 8192  # keeps a chunk's temporary arrays in the processor's cache
+
+
+def _gather(sums: Any, slot: Array, factor: Array, rows: Iterable[Array], first: int = 0) -> None:
+    """Add each row times ``factor``, by slot, to the rows of ``sums`` from ``first`` on."""
+    for j, row in enumerate(rows, first):
+        np.add.at(sums[j], slot, row * factor)
 
 
 class StepLikelihood(ModelLikelihood):
@@ -66,8 +75,9 @@ class StepLikelihood(ModelLikelihood):
             return self.chain(point).expand()
         p, size, line, visits = self.split, self.size, self.timeline, self.visits
         value, gradient, block = 0.0, np.zeros(size), np.zeros((size, size))
-        # Column k gathers the rows in slot k. The first rows are borders, by coefficient.
-        on_level, on_gap = (np.zeros((size + extra, line.size)) for extra in (2, 3))
+        # Column k gathers the rows in slot k. The border has a row for each coefficient.
+        border, on_level, on_gap = (np.zeros((count, line.size)) for count in (size, 2, 3))
+        gap_border: dict[int, Array] = defaultdict(lambda: np.zeros(line.size))
         jumps = line.slotted(point[size:], 1.0)
         levels, log_jumps = line.cumulative(line.slotted(point[size:])), np.log(jumps)
         for rows in chunks(len(visits.slot), CHUNK_ROWS):
@@ -77,38 +87,34 @@ class StepLikelihood(ModelLikelihood):
             hazard, exposed = levels[slot] * risk, w * risk
             t = self.terms(rows, part.predictor("x", point[:p]), hazard, lat + log_jumps[slot])
             inc_lat, bend = t.inc_hazard * hazard, t.hazard + t.hazard_hazard * hazard
-            gaps, lat_gap = {size: w * t.gap}, t.gap_gap
+            lat_gap = t.gap_gap
+            _gather(on_level, slot, exposed, (t.hazard, risk * t.hazard_hazard))
+            np.add.at(on_gap[0], slot, w * t.gap)
             if t.inc_gap is not None:
                 inc_lat += t.inc_gap
-                gaps |= dict(enumerate(x * (w * t.inc_gap)))
+                _gather(gap_border, slot, w * t.inc_gap, x)
             if t.hazard_gap is not None:
                 bend, lat_gap = bend + t.hazard_gap, t.gap_gap + t.hazard_gap * hazard
-                gaps[size + 2] = exposed * t.hazard_gap
+                np.add.at(on_gap[2], slot, exposed * t.hazard_gap)
             lat_lat = bend * hazard
             if lat_gap is not None:
                 lat_lat += lat_gap
-                gaps |= {**dict(enumerate(z * (w * lat_gap), p)), size + 1: w * t.gap_gap}
+                _gather(gap_border, slot, w * lat_gap, z, p)
+                np.add.at(on_gap[1], slot, w * t.gap_gap)
             value += w @ t.value
             gradient[:p] += x @ (w * t.inc)
             gradient[p:] += z @ (w * (t.hazard * hazard + t.gap))
             block[:p, :p] -= (x * (w * t.inc_inc)) @ x.T
             block[p:, :p] -= (z * (w * inc_lat)) @ x.T
             block[p:, p:] -= (z * (w * lat_lat)) @ z.T
-
-            local, span = slot - slot[0], slice(slot[0], slot[-1] + 1)
-            sums = (*(x * (exposed * t.inc_hazard)), *(z * (exposed * bend)), exposed * t.hazard)
-            for j, term in enumerate((*sums, exposed * risk * t.hazard_hazard)):
-                on_level[j, span] += np.bincount(local, term)
-            for j, term in gaps.items():
-                on_gap[j, span] += np.bincount(local, term)
+            _gather(border, slot, -exposed * t.inc_hazard, x)
+            _gather(border, slot, -exposed * bend, z, p)
         block[:p, p:] = block[p:, :p].T
-        border, slope = -on_level[:size], on_level[size] + by_level(on_gap[size] / jumps)
-        if lat_gap is not None:
-            border -= by_level(on_gap[:size] / jumps)
-        gradient, band = (
-            np.append(gradient, slope[line.free]),
-            banded(line, jumps, on_gap[size:], on_level[-1]),
-        )
+        for j, sums in gap_border.items():
+            border[j] -= by_level(sums / jumps)
+        slope = on_level[0] + by_level(on_gap[0] / jumps)
+        gradient = np.append(gradient, slope[line.free])
+        band = banded(line, jumps, on_gap, on_level[1])
         return Expansion(float(value), gradient, block, border[:, line.free], *band)
 
     def move(self, point: Array, step: Array) -> Array:

@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from curemodels.estimation.core import Array, Sample
+from curemodels.estimation.core import Array, Sample, chunks
 from curemodels.estimation.core.links import Link
 from curemodels.estimation.core.newton import maximise
 from curemodels.estimation.core.regressions import (
@@ -12,7 +12,7 @@ from curemodels.estimation.core.regressions import (
     PartialLikelihood,
     pooled_latency,
 )
-from curemodels.estimation.stepwise.likelihood import StepLikelihood
+from curemodels.estimation.stepwise.likelihood import CHUNK_ROWS, StepLikelihood
 from curemodels.estimation.stepwise.terms import Terms, log_expm1
 
 
@@ -38,10 +38,9 @@ class MixtureLikelihood(StepLikelihood):
         """The log of the two branches' sum, and the uncured branch's share of it."""
         uncured = log_p - spent + self.may_be_uncured[rows]
         cured = log_q + self.may_be_cured[rows]
-        top = np.maximum(uncured, cured)
-        uncured, cured = np.exp(uncured - top), np.exp(cured - top)
-        total = uncured + cured
-        return top + np.log(total), uncured / total
+        odds = np.exp(-np.abs(uncured - cured))  # of the smaller branch
+        total, top = 1 + odds, np.maximum(uncured, cured)
+        return top + np.log(total), np.maximum(odds, uncured > cured) / total
 
     def _spent(self, hazard: Array) -> Array:
         """Minus the log survival of the uncured."""
@@ -117,8 +116,11 @@ class MixtureLikelihood(StepLikelihood):
         else:
             chain = self.chain(point)
             inc, hazard = chain.inc, chain.hazard
-        p, q = self.link.logs(inc)
-        return self._mix(slice(None), p.value, q.value, self._spent(hazard))[1]
+        shares = np.empty(len(inc))
+        for rows in chunks(len(inc), CHUNK_ROWS):
+            p, q = self.link.logs(inc[rows])
+            shares[rows] = self._mix(rows, p.value, q.value, self._spent(hazard[rows]))[1]
+        return shares
 
     def em_step(self, point: Array) -> Array:
         """The E step, then one climbing step in each of the two regressions."""

@@ -63,19 +63,24 @@ class ProfileLikelihood(Objective):
     ) -> tuple[Array, Array]:
         """The design's second moments less the part that F explains, and the centred sums D - c."""
         sample, x = self.sample, self.sample.x
-        sums = sample.at_risk(x * (sample.weights * found.rate.slope))
+        sums, slope = np.empty((len(x), len(weights))), sample.weights * found.rate.slope
+        for row, column in zip(sums, x, strict=True):  # one at a time stays in the cache
+            row[:] = sample.at_risk(column * slope)
         sums -= (sums @ weights / weights.sum())[:, None]
         return _moments(x, curvature) - _moments(sums, weights), sums
 
     def expand(self, point: Array) -> Expansion:
         found, deaths = self.solve(point), self.sample.deaths
-        rate, log_rate = found.rate, found.rate.log()
-        value, slope, curvature = (
-            self.events * a - found.exposure * b for a, b in zip(log_rate, rate, strict=True)
-        )
-        information, _ = self._information(found, -curvature, found.masses**2 / deaths)
-        total = value.sum() + deaths @ np.log(found.masses)
-        return Expansion(float(total), self.sample.x @ slope, information)
+        total, gradient = deaths @ np.log(found.masses), np.zeros(len(point))
+        curvature = np.empty(len(self.sample))
+        for rows in chunks(len(curvature), CHUNK_ROWS):
+            rate = Smooth(*(part[rows] for part in found.rate))
+            log_rate, events, exposure = rate.log(), self.events[rows], found.exposure[rows]
+            total += events @ log_rate.value - exposure @ rate.value
+            gradient += self.sample.x[:, rows] @ (events * log_rate.slope - exposure * rate.slope)
+            curvature[rows] = exposure * rate.curvature - events * log_rate.curvature
+        information, _ = self._information(found, curvature, found.masses**2 / deaths)
+        return Expansion(float(total), gradient, information)
 
     def levels(self, point: Array) -> Array:
         """The baseline -log(1 - F)."""

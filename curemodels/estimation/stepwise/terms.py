@@ -54,8 +54,9 @@ def banded(
     slope, bend, mixed = on_gap / jumps
     off = (bend - slope) / jumps + mixed
     firm = np.abs(off)  # with these, the diagonal alone is positive definite
-    diagonal = firm + np.append(firm[1:], 0.0)
-    convex = on_level + by_level(mixed) + (firm + off) + np.append((firm + off)[1:], 0.0)
+    diagonal, convex = firm.copy(), on_level + by_level(mixed) + (added := firm + off)
+    diagonal[:-1] += firm[1:]
+    convex[:-1] += added[1:]
     off[1:][timeline.zeros[timeline.zeros < len(off) - 1]] = (
         0.0  # nothing free precedes a first step
     )

@@ -69,7 +69,9 @@ class Timeline:
 
     def jumps(self, levels: Array) -> Array:
         """The jumps of a baseline that is given at the free steps."""
-        return np.asarray(np.diff(self.slotted(levels), prepend=0.0)[self.free])
+        slotted = self.slotted(levels)
+        slotted[1:] -= slotted[:-1]
+        return np.asarray(slotted[self.free])
 
     def pooled(self, function: Callable[[Sample], Array]) -> Array:
         """A function of each stratum's outcomes, at its event times."""
