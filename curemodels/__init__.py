@@ -5,6 +5,7 @@ from curemodels._errors import CureDataError, CureWarning
 from curemodels._version import __version__
 from curemodels.base.hypothesis import HypothesisTest
 from curemodels.base.model import CureModel
+from curemodels.base.plotting import plot_compare
 from curemodels.base.pooled import pool
 from curemodels.base.results import CureResults, compare, load
 from curemodels.diagnostics.covariates import covariate_test
@@ -49,6 +50,7 @@ __all__ = [
     "datasets",
     "load",
     "net_survival",
+    "plot_compare",
     "plot_km",
     "pool",
     "simulate",

@@ -1,10 +1,13 @@
 """The part of the results that draws: it gathers the numbers, and `graphics` puts them on axes."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from curemodels._types import Data, Times
 from curemodels.graphics.checks import diagnostic_figure, residual_figure
 from curemodels.graphics.coefficients import coefficient_figure
+from curemodels.graphics.comparison import comparison_figure
+from curemodels.graphics.influence import influence_figure
 from curemodels.graphics.predictions import baseline_figure, cure_figure, survival_figure
 from curemodels.graphics.regularized import path_figure
 from curemodels.inference.fit import Fit
@@ -29,6 +32,9 @@ class Figures:
         alpha: float = 0.05,
         simultaneous: bool = False,
         ax: "Axes | None" = None,
+        *,
+        at_risk: bool = False,
+        adjusted: bool = False,
     ) -> "Figure":
         """Draw fitted curves with their bands.
 
@@ -37,7 +43,8 @@ class Figures:
         data : DataFrame or dict, optional
             Draw a curve for each of these rows. By default, the mean curve of the rows used.
         by : str, optional
-            A column; draw the mean curve of the rows used in each of its groups.
+            A column; draw the mean curve of the rows used in each of its groups. A number
+            with over five values is cut at its quartiles, unless the model has it as a factor.
         times : array_like, optional
             By default, all of follow-up.
         which : {"survival", "latency", "cumhaz", "hazard", "expected", "overall"}
@@ -51,12 +58,19 @@ class Figures:
             With ``data``, draw simultaneous bands of bootstrapped results.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
+        at_risk : bool
+            Add the table of numbers at risk.
+        adjusted : bool
+            For each value of the covariate ``by``, draw the mean curve if everyone had that value,
+            as `get_margeff` does. A continuous covariate takes the median of each quarter.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return survival_figure(self._fit, data, by, times, which, km, alpha, simultaneous, ax)
+        return survival_figure(
+            self._fit, data, by, times, which, km, alpha, simultaneous, ax, at_risk, adjusted
+        )
 
     def plot_cure(
         self,
@@ -93,6 +107,8 @@ class Figures:
         ax: "Axes | None" = None,
     ) -> "Figure":
         """Draw a forest plot, with a panel for each part and without intercepts.
+
+        Each estimate and interval is also written out, and reference levels have their own rows.
 
         Parameters
         ----------
@@ -157,6 +173,23 @@ class Figures:
         """
         return residual_figure(self._fit, kind, variable, ax)
 
+    def plot_influence(self, parameter: str | None = None, ax: "Axes | None" = None) -> "Figure":
+        """Draw each row's influence against its time, and name the rows that have the most.
+
+        Parameters
+        ----------
+        parameter : str, optional
+            Draw the estimate of this parameter less that without the row, in standard errors. By
+            default, Cook's distance over all parameters. Both are those of `get_influence`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return influence_figure(self._fit, parameter, ax)
+
     def plot_path(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the coefficients of `CureModel.fit_regularized` against alpha, with any criterion.
 
@@ -179,3 +212,40 @@ class Figures:
         matplotlib.figure.Figure
         """
         return diagnostic_figure(self._fit)
+
+
+def plot_compare(
+    *results: Figures,
+    by: str | None = None,
+    times: Times | None = None,
+    which: str = "survival",
+    labels: Sequence[str] | None = None,
+    ax: "Axes | None" = None,
+) -> "Figure":
+    """Draw the mean curves of several fits over Kaplan-Meier's, and shade the extrapolation.
+
+    Parameters
+    ----------
+    *results : CureResults
+        Fits of any models to the same rows.
+    by : str, optional
+        A column; draw a panel for each of its groups, as `CureResults.plot_survival` makes them.
+    times : float or array_like, optional
+        The last time to draw, or all the times. By default, half as far again as follow-up.
+    which : {"survival", "latency", "cumhaz", "hazard", "expected", "overall"}
+        The curve to draw. Relative survival is drawn over Pohar Perme's curve.
+    labels : sequence of str, optional
+        A name for each fit. By default, that of its model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. All groups then share it.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not results or not all(isinstance(each, Figures) for each in results):
+        raise TypeError(
+            "plot_compare takes fitted results, as in plot_compare(first, second) or "
+            "plot_compare(*fits)."
+        )
+    return comparison_figure([each._fit for each in results], by, times, which, labels, ax)

@@ -65,7 +65,9 @@ class Study:
     @property
     def time_label(self) -> str:
         """What an axis of time is called."""
-        return ("Time" if self.episodes else self.time_name) + " (days)" * self.in_days
+        name, population = "Time" if self.episodes else self.time_name, self.recipe.population
+        unit = population.unit if population else "days" * self.in_days
+        return name if unit in name.lower() else f"{name} ({unit})"
 
     def times(self, values: Any, name: str) -> pd.Series:
         """Times in the unit of the fit."""

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import UnsupportedError, check_choice
+from curemodels.estimation.core import Array
 from curemodels.graphics import style
+from curemodels.graphics.labels import readable_rows
 from curemodels.inference.coefficients import coefficient_table
 from curemodels.inference.fit import Fit
 
@@ -14,8 +16,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+_LABEL_WIDTH = 22
+
+
 class Forest(NamedTuple):
-    """One part's rows of a coefficient table."""
+    """One part's rows of a coefficient table. A reference level has no estimate."""
 
     title: str
     xlabel: str
@@ -25,10 +30,11 @@ class Forest(NamedTuple):
 def forest_height(parts: list[Forest]) -> list[float]:
     """The inches that each part needs."""
     lines = [
-        max(style.text(name, 30).count("\n") + 1 for name in part.table.index) for part in parts
+        max(style.text(name, _LABEL_WIDTH).count("\n") + 1 for name in part.table.index)
+        for part in parts
     ]
     return [
-        (0.14 + 0.17 * count) * (len(part.table) + 0.6)
+        (0.12 + 0.14 * count) * (len(part.table) + 0.6)
         for count, part in zip(lines, parts, strict=True)
     ]
 
@@ -37,7 +43,7 @@ def plot_forest(parts: list[Forest], exponentiate: bool, figure: Any = None) -> 
     """One panel for each part, since their scales differ."""
     heights = forest_height(parts)
     if figure is None:
-        figure = style.new_figure(6.8, sum(heights) + 1.1 * len(parts))
+        figure = style.new_figure(6.4, sum(heights) + 1.1 * len(parts))
     panels = figure.subplots(len(parts), 1, height_ratios=heights, squeeze=False)[:, 0]
     for ax, part in zip(panels, parts, strict=True):
         draw_part(part, exponentiate, ax)
@@ -45,44 +51,81 @@ def plot_forest(parts: list[Forest], exponentiate: bool, figure: Any = None) -> 
 
 
 def draw_part(part: Forest, exponentiate: bool, ax: Any) -> Any:
-    """Estimates as points, and intervals as lines."""
-    table, rows = part.table, np.arange(len(part.table))
-    ax.axvline(float(exponentiate), color=style.GREY, linestyle="--", linewidth=1)
-    if "ci_lower" in table:
-        ax.hlines(rows, table["ci_lower"], table["ci_upper"], color=style.colour(0), linewidth=1.6)
-    ax.plot(table["estimate"].to_numpy(), rows, "s", color=style.colour(0), markersize=5)
-    ax.set_yticks(rows, [style.text(name, 30) for name in table.index])
-    ax.set_ylim(len(table) - 0.4, -0.6)
+    """Estimates as points and intervals as lines, with both as text beside them."""
+    table, rows, null = part.table, np.arange(len(part.table)), float(exponentiate)
+    is_reference, colour = table["is_reference"].to_numpy(bool), style.colour(0)
+    shown, values = rows[~is_reference], table[~is_reference].drop(columns="is_reference")
+    ax.axvline(null, color=style.GREY, linestyle="--", linewidth=1)
     if exponentiate:
         ax.set_xscale("log")
-        low, high = ax.get_xlim()
-        ticks = 2.0 ** np.arange(
-            np.ceil(np.log2(low)), np.log2(high), np.ceil(np.log2(high / low) / 7)
-        )
-        if len(ticks) < 3:
-            from matplotlib.ticker import MaxNLocator
-
-            ticks = np.array(MaxNLocator(6, steps=[1, 2, 5]).tick_values(low, high))
-            ticks = ticks[(ticks >= low) & (ticks <= high)]
-        ax.set_xticks(ticks, [f"{tick:.6g}" for tick in ticks])
-        ax.minorticks_off()
+    ends = values.to_numpy().ravel()
+    ends = ends[np.isfinite(ends) & ((ends > 1e-30) & (ends < 1e30) | (not exponentiate))]
+    ax.update_datalim([(end, 0) for end in (*ends, null)])
+    ax.autoscale_view()
+    ax.set_xlim(ax.get_xlim())
+    if "ci_lower" in values:  # an unbounded interval runs to the edge
+        limits = values[["ci_lower", "ci_upper"]].to_numpy().T.clip(*ax.get_xlim())
+        ax.hlines(shown, *limits, color=colour, linewidth=1.6)
+    ax.plot(values["estimate"].to_numpy(), shown, "s", color=colour, markersize=5)
+    hollow = {"markerfacecolor": "white", "color": style.GREY, "markersize": 5}
+    ax.plot(np.full(is_reference.sum(), null), rows[is_reference], "s", **hollow)
+    ax.set_yticks(rows, [style.text(name, _LABEL_WIDTH) for name in table.index])
+    ax.set_ylim(len(table) - 0.4, -0.6)
+    ax.tick_params(labelsize="small")
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    texts = dict(zip(shown, map(_as_text, values.to_numpy()), strict=True))
+    place = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points", "va": "center"}
+    for row in rows:
+        ax.annotate(texts.get(row, "reference"), (1, row), (6, 0), fontsize="small", **place)
+    if exponentiate:
+        _ratio_ticks(ax)
     else:
-        ax.locator_params(axis="x", nbins=6)
+        ax.locator_params(axis="x", nbins=4)
     return style.finish(ax, part.xlabel, "", part.title)
+
+
+def _as_text(numbers: Array) -> str:
+    """An estimate and any limits, with the decimals that show two digits of the interval."""
+    size = abs(numbers[-1] - numbers[1]) if len(numbers) > 1 else abs(numbers[0])
+    decimals = max(2, 1 - int(np.floor(np.log10(size)))) if 0 < size < np.inf else 2
+    estimate, *limits = (
+        (f"{x:.{decimals}f}" if abs(x) < 1e4 and decimals < 7 else f"{x:.3g}").replace("-", "−")
+        for x in numbers
+    )
+    is_known = limits and not np.isnan(numbers).any()
+    return f"{estimate} ({', '.join(limits)})" if is_known else estimate
+
+
+def _ratio_ticks(ax: Any) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    low, high = np.log2(ax.get_xlim())
+    step = np.ceil((high - low) / 4)
+    ticks = 2.0 ** (step * np.arange(np.ceil(low / step), high / step))
+    if len(ticks) < 3 and high - low < 3:
+        ticks = np.array(MaxNLocator(4, steps=[1, 2, 5]).tick_values(2**low, 2**high))
+        ticks = ticks[(ticks >= 2**low) & (ticks <= 2**high)]
+    ax.set_xticks(ticks, [f"{tick:.6g}" if step < 4 else f"{tick:.2g}" for tick in ticks])
+    ax.minorticks_off()
 
 
 def forests_of(fit: Fit, alpha: float, exponentiate: bool) -> dict[str, Forest]:
     """By part, the rows to draw."""
-    table = coefficient_table(fit, alpha, exponentiate)
+    table = coefficient_table(fit, alpha, exponentiate).filter(["estimate", "ci_lower", "ci_upper"])
+    level = f", with {100 * (1 - alpha):g}% intervals" * ("ci_lower" in table)
     found: dict[str, Forest] = {}
     for part in fit.description.parts:
         rows = table.loc[part.names].set_axis(part.columns)
         rows = rows.drop("Intercept", errors="ignore") if len(rows) > 1 or found else rows
+        if len(rows) > 40 and not level:  # the elastic net leaves most at zero
+            rows = rows[rows["estimate"] != float(exponentiate)]
         if part.prefix and len(rows):
-            label = (
-                (part.ratio or "exp(coefficient)").capitalize() if exponentiate else part.meaning
-            )
-            found[part.prefix[:-1]] = Forest(part.title, label, rows)
+            labels, columns = zip(*readable_rows(fit.study.recipe, list(rows.index)), strict=True)
+            rows = rows.reindex(list(columns)).assign(is_reference=[c is None for c in columns])
+            ratio = (part.ratio or "exp(coefficient)").capitalize()
+            label = (ratio if exponentiate else part.meaning.rstrip(".")) + level
+            found[part.prefix[:-1]] = Forest(part.title, label, rows.set_axis(list(labels)))
     return found
 
 

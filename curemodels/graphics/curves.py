@@ -7,6 +7,8 @@ import numpy as np
 from curemodels.estimation.core import Array
 from curemodels.graphics import style
 
+OBSERVED: dict[str, Any] = {"drawstyle": "steps-post", "linewidth": 0.7, "linestyle": "-"}
+
 
 class Line(NamedTuple):
     """A labelled curve: its values, then any lower and upper limits, as rows."""
@@ -30,22 +32,30 @@ def plot_lines(
     title: str | None,
     ax: Any,
     observed: Observed | None = None,
+    limits: tuple[float, float | None] | None = None,
 ) -> Any:
     """Curves with bands, over each group's ``observed`` curve."""
-    wide = len(lines) > 5 or max(len(line.label or "") for line in lines) > 28
-    ax = style.axes(ax, 8.6 if wide else 6.4)
+    ax = style.axes(ax, *size_for([line.label or "" for line in lines]))
     for number, line in enumerate(lines):
         style.curve(ax, x, line.table, number, steps, line.label)
-    dashed = {"drawstyle": "steps-post", "linewidth": 0.9, "linestyle": (0, (2, 1))}
-    for number, curve in enumerate(observed.steps if observed else []):
-        ax.plot(*curve, color=style.colour(number), **dashed)
     if observed:
-        ax.plot([], [], color=style.GREY, label=observed.name, **dashed)
-    if lines[0].label is not None:
-        style.legend(ax, title, outside=wide)
+        for number, curve in enumerate(observed.steps):
+            ax.plot(*curve, color=style.colour(number), **OBSERVED)
+        ax.plot([], [], color=style.GREY, label=observed.name, **OBSERVED)
     ax.margins(x=0.01)
+    if limits:
+        ax.set_ylim(*limits)
     style.finish(ax, *labels)
+    if lines[0].label is not None:
+        style.legend(ax, title)
     return ax
+
+
+def size_for(labels: list[str]) -> tuple[float, float]:
+    """The inches of a figure whose legend has these labels."""
+    if len(labels) >= style.MOST_IN_LEGEND:
+        return 8.6, 4.2
+    return 6.4, 4.2 + 0.25 * len(labels) * (max(map(len, labels)) > 28)
 
 
 def plot_levels(levels: list[Any], table: Array, labels: tuple[str, str], ax: Any) -> Any:

@@ -1,6 +1,6 @@
 """Kaplan-Meier curves by group."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from curemodels.estimation.core import Array, Sample, thin
 from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.formula.groups import formula_groups, read_right_censored, split
 from curemodels.graphics import style
+from curemodels.graphics.at_risk import add_table
+from curemodels.graphics.curves import size_for
 from curemodels.inference.intervals import critical_value, wald
 
 if TYPE_CHECKING:
@@ -64,9 +66,8 @@ def plot_km(
     ).weighted_as(weight_type)
     everyone, columns = dataset.sorted(), formula_groups(dataset)
     groups = split(everyone, columns)
-    lines = sum(style.text(label, 28).count("\n") + 1 for label, _ in groups)
-    wide = max(len(label) for label, _ in groups) > 12 or len(groups) > 5
-    ax = style.axes(ax, 9.5 if wide else 6.8, 4.2 + (0.3 + 0.19 * lines) * at_risk)
+    is_new = ax is None
+    ax = style.axes(ax, *size_for([f"{label} (plateau 0.00)" for label, _ in groups]))
     for number, (label, sample) in enumerate(groups):
         times, survival, se = steps(sample)
         table = np.array([survival, *wald(survival, se, z, "loglog")])
@@ -77,36 +78,11 @@ def plot_km(
         ax.plot(
             marks, kaplan_meier(sample)(marks), "|", color=colour, markersize=6, markeredgewidth=0.7
         )
-        ax.hlines(survival[-1], 0, everyone.time[-1], color=colour, linestyle=":", linewidth=1)
+        ax.hlines(survival[-1], 0, everyone.time[-1], color=colour, linestyle=":", linewidth=0.7)
     ax.set(xlim=(0, 1.02 * everyone.time[-1] or 1), ylim=(0, 1.02))
-    style.legend(ax, ", ".join(columns) if len(columns) == 1 else None, outside=wide)
+    response = dataset.response
+    figure = style.finish(ax, response.names[0] + " (days)" * response.in_days, "Survival")
+    style.legend(ax, ", ".join(columns) if len(columns) == 1 else None)
     if at_risk:
-        _numbers_at_risk(ax, groups)
-    return style.finish(
-        ax, dataset.response.names[0] + " (days)" * dataset.response.in_days, "Survival"
-    )
-
-
-def _numbers_at_risk(ax: Any, groups: list[tuple[str, Sample]]) -> None:
-    low, high = ax.get_xlim()
-    ticks = [tick for tick in ax.get_xticks() if low <= tick <= high]
-    ax.set_xticks(ticks)
-
-    def write(text: str, x: float, right: float, down: float, **look: Any) -> None:
-        place = {
-            "xycoords": ("data", "axes fraction"),
-            "textcoords": "offset points",
-            "annotation_clip": False,
-        }
-        ax.annotate(text, (x, 0), (right, -down), va="top", fontsize="small", **place, **look)
-
-    margin = -12 - 3 * max(len(f"{sample.counts.sum():.0f}") for _, sample in groups)
-    write("At risk", 0, margin, 34, ha="right", fontweight="bold")
-    down = 48.0
-    for number, (label, sample) in enumerate(groups):
-        name, colour = style.text(label, 28), style.colour(number)
-        write(name, 0, margin, down, ha="right", color=colour)
-        for tick in ticks:
-            count = sample.counts[sample.time >= tick].sum()
-            write(f"{count:.0f}", tick, 0, down, ha="center", color=colour)
-        down += 13 + 10 * name.count("\n")
+        add_table(ax, groups, is_new)
+    return figure

@@ -10,6 +10,8 @@ from curemodels.estimation.core import thin
 from curemodels.estimation.core.sample import Sample
 from curemodels.formula import groups
 from curemodels.graphics import curves, kaplan_meier, style
+from curemodels.graphics.at_risk import add_table, check_countable
+from curemodels.graphics.grouping import groups_by, settings_of
 from curemodels.inference.fit import Fit
 from curemodels.population.net import pohar_perme
 from curemodels.prediction.bands import curve_times, mean_band, subject_bands
@@ -78,6 +80,8 @@ def survival_figure(
     alpha: float = 0.05,
     simultaneous: bool = False,
     ax: Any = None,
+    at_risk: bool = False,
+    adjusted: bool = False,
 ) -> "Figure":
     """Draw fitted curves with their bands."""
     study, label = fit.study, curve_label(fit, which)
@@ -87,15 +91,29 @@ def survival_figure(
         raise ValueError("Mean curves have pointwise bands only; pass data for anything else.")
     if data is not None and by is not None:
         raise ValueError("Give data for a curve per row, or by for a curve per group, not both.")
+    if data is not None and adjusted:
+        raise ValueError("adjusted=True averages over the rows used, so it takes by, and no data.")
+    if at_risk:
+        check_countable(fit.rows)
     if data is None:
-        found = groups.split(fit.rows, {} if by is None else {by: study.data.groups(by)})
+        if adjusted:
+            settings = settings_of(fit, by)
+            scenarios, weights = study.scenarios(
+                str(by), list(settings.values()), None, request.quantity.needs
+            )
+            names, populations = list(settings), [(each, weights) for each in scenarios]
+            # An arm's Kaplan-Meier curve describes its own subjects, not everyone.
+            km, label = bool(km), f"Adjusted {label[0].lower()}{label[1:]}"
+            found = groups_by(fit, by) if km or at_risk else []
+        else:
+            found = groups_by(fit, by)
+            names = [name if by else "Model" for name, _ in found]
+            populations = [(rows.covariates, rows.weights) for _, rows in found]
         observed = observed_curves(fit, which, [rows for _, rows in found], km)
-        tables = [
-            mean_band(fit, r.covariates, r.weights, request.quantity, alpha) for _, r in found
-        ]
-        names = [name if by else "Model" for name, _ in found]
+        tables = [mean_band(fit, *each, request.quantity, alpha) for each in populations]
         table = np.concatenate(tables, axis=1)
     else:
+        found = groups_by(fit, None) if at_risk else []
         observed = observed_curves(fit, which, [fit.rows], True) if km else None
         index, rows, covariates = read_subjects(fit, data, request)
         if not 0 < len(rows) <= 28:
@@ -106,9 +124,16 @@ def survival_figure(
         report_undefined(fit, table[0], request)
         names = _row_labels(fit, data, index[rows])
     lines = [curves.Line(name, table[:, i]) for i, name in enumerate(names)]
-    ax = curves.plot_lines(at, lines, steps, (study.time_label, label), by, ax, observed)
-    ax.set_ylim(0, None if which in ("cumhaz", "hazard") else 1.02)
-    return ax.figure.figure
+    labels = study.time_label, label
+    drawn = curves.plot_lines(at, lines, steps, labels, by, ax, observed, limits_of(which))
+    if at_risk:
+        add_table(drawn, found, ax is None)
+    return drawn.figure.figure
+
+
+def limits_of(which: str) -> tuple[float, float | None]:
+    """The range of a curve's axis."""
+    return 0, None if which in ("cumhaz", "hazard") else 1.02
 
 
 def _row_labels(fit: Fit, data: Any, index: pd.Index) -> list[str]:

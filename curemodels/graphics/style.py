@@ -9,9 +9,17 @@ from curemodels.estimation.core import Array
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
-_DASHES = ["-", "--", "-.", ":"]
+_DASHES = ["-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)), (0, (9, 2))]
 GREY = "#666666"
 MOST_POINTS = 2000
+MOST_IN_LEGEND = 6
+LEGEND: dict[str, Any] = {
+    "frameon": False,
+    "fontsize": "small",
+    "title_fontsize": "small",
+    "alignment": "left",
+    "handlelength": 3,
+}
 
 
 def colour(number: int) -> str:
@@ -20,12 +28,8 @@ def colour(number: int) -> str:
 
 
 def pen(number: int) -> dict[str, Any]:
-    """The line of a group; dashes set groups apart once the colours run out."""
-    return {
-        "color": colour(number),
-        "linestyle": _DASHES[number // len(_COLOURS) % 4],
-        "linewidth": 1.6,
-    }
+    """The line of a group, which its dashes set apart in greyscale too."""
+    return {"color": colour(number), "linestyle": _DASHES[number % len(_DASHES)], "linewidth": 1.7}
 
 
 def text(label: Any, width: int = 44) -> str:
@@ -49,7 +53,7 @@ def axes(ax: Any, width: float = 6.4, height: float = 4.2) -> Any:
 
 def finish(ax: Any, xlabel: str, ylabel: str, title: str | None = None) -> Any:
     """Label the axes, and return their figure."""
-    ax.set_xlabel(text(xlabel, 60))
+    ax.set_xlabel(text(xlabel, 44))
     ax.set_ylabel(text(ylabel, 36))
     if title:
         ax.set_title(text(title, 56), loc="left", fontsize="medium")
@@ -58,13 +62,22 @@ def finish(ax: Any, xlabel: str, ylabel: str, title: str | None = None) -> Any:
 
 
 def legend(ax: Any, title: str | None = None, outside: bool = False) -> None:
-    """A legend, beside the axes if it would otherwise cover the curves."""
+    """A legend where it covers no curve: within the axes, over them, or if long beside them."""
     labels = ax.get_legend_handles_labels()[1]
-    title = None if title and labels[0].startswith(text(title)) else title
-    crowded = outside or len(labels) > 5 or max(map(len, labels)) > 28
-    place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if crowded else {"loc": "best"}
-    look = {"frameon": False, "fontsize": "small", "title_fontsize": "small", "alignment": "left"}
-    ax.legend(title=title and text(title, 24), ncols=1 + len(labels) // 18, **look, **place)
+    title = None if not title or text(title) in labels[0] else text(title, 24)
+    look = {**LEGEND, "title": title}
+    if outside or len(labels) > MOST_IN_LEGEND:
+        ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), ncols=1 + len(labels) // 18, **look)
+        return
+    longest = max(map(len, labels))
+    if longest <= 28:
+        box = ax.legend(loc="best", **look).get_window_extent()
+        paths = (line.get_transform().transform_path(line.get_path()) for line in ax.lines)
+        if not any(len(path) and path.intersects_bbox(box, filled=False) for path in paths):
+            return
+    inches = ax.get_window_extent().width / ax.figure.figure.dpi
+    columns = max(1, int(inches / (0.7 + 0.06 * min(longest, 36))))
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, ncols=columns, **look)
 
 
 def curve(
@@ -72,7 +85,7 @@ def curve(
 ) -> None:
     """A line, with a band if ``table`` has lower and upper limits after the estimate."""
     table = np.where(np.isfinite(table), table, np.nan)
-    name = {} if label is None else {"label": text(label, 28)}
+    name = {} if label is None else {"label": text(label, 36)}
     ax.plot(x, table[0], drawstyle="steps-post" if steps else "default", **pen(number), **name)
     if len(table) > 1:
         limits = table[-2:]

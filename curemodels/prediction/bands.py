@@ -41,18 +41,14 @@ def mean_band(
     fit: Fit, covariates: Covariates, weights: Array, quantity: Quantity, alpha: float
 ) -> Array:
     """The average curve of some subjects, of whom a large number is thinned."""
-    covariates = covariates.without("" if quantity.needs == "all" else "population")
-    if fit.work:
-        points, share = covariates.representatives(weights, 200)
-    else:
-        # Slices in the order of the curves' height leave little to chance.
-        height = predict(fit, covariates, replace(quantity, at=thin(quantity.at, 5)))
-        most = 200 if fit.errors == "bootstrap" else 1000
-        points, share = covariates.representatives(weights, most, height.sum(axis=1))
-    few, few_share = points, share
-    if fit.work and fit.errors != "bootstrap":
-        # The band's width needs fewer subjects than its place does.
+    points, share = _stand_ins(fit, covariates, weights, quantity, 5000)
+    # The band's width needs fewer subjects than its place does.
+    if fit.errors == "bootstrap":
+        few, few_share = _stand_ins(fit, covariates, weights, quantity, 200)
+    elif fit.work:
         few, few_share = points.representatives(share, fit.affordable(4000) // 20)
+    else:
+        few, few_share = _stand_ins(fit, covariates, weights, quantity, 1000)
 
     def values(q: Quantity) -> Array:
         return Averages.of(q, [points], share).values(fit)
@@ -64,6 +60,24 @@ def mean_band(
         return averages.table(fit.some_curves, value, errors, alpha)
 
     return _along(fit, quantity, few.size, values, table)
+
+
+def mean_curve(fit: Fit, covariates: Covariates, weights: Array, quantity: Quantity) -> Array:
+    """The same average, without a band."""
+    points, share = _stand_ins(fit, covariates, weights, quantity, 5000)
+    return Averages.of(quantity, [points], share).values(fit)
+
+
+def _stand_ins(
+    fit: Fit, covariates: Covariates, weights: Array, quantity: Quantity, most: int
+) -> tuple[Covariates, Array]:
+    """So many subjects, and their weights, to stand for all."""
+    covariates = covariates.without("" if quantity.needs == "all" else "population")
+    if fit.work:
+        return covariates.representatives(weights, 200)
+    # Slices in the order of the curves' height leave little to chance.
+    height = predict(fit, covariates, replace(quantity, at=thin(quantity.at, 5)))
+    return covariates.representatives(weights, most, height.sum(axis=1))
 
 
 def _along(

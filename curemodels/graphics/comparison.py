@@ -1,0 +1,109 @@
+"""Several fits over the curve that needs no model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from curemodels._errors import CureDataError
+from curemodels.estimation.core import Array
+from curemodels.graphics import curves, style
+from curemodels.graphics.grouping import groups_by
+from curemodels.graphics.predictions import curve_label, limits_of, observed_curves
+from curemodels.inference.fit import Fit
+from curemodels.prediction.bands import curve_times, mean_curve
+from curemodels.prediction.requests import check_times, request_for
+
+_MOST_PANELS = 12
+
+
+def comparison_figure(
+    fits: Sequence[Fit], by: str | None, times: Any, which: str, labels: Any, ax: Any
+) -> Any:
+    """A panel for each group, with a line for each fit."""
+    first, names = fits[0], _names(fits, labels)
+    for place, fit in enumerate(fits):
+        if not fit.study.has_same_outcomes(first.study):
+            raise CureDataError(
+                f"Fit {place} and fit 0 were fitted to different rows or outcomes. Drop incomplete "
+                "rows first, and use the same time unit, weights, threshold and background."
+            )
+    ylabel, found = curve_label(first, which), groups_by(first, by)
+    if len(found) > _MOST_PANELS:
+        raise CureDataError(
+            f"{by!r} has {len(found)} levels, and a figure holds {_MOST_PANELS}. Merge some."
+        )
+    observed = observed_curves(first, which, [rows for _, rows in found], None)
+    panels = _panels(len(found), len(fits)) if ax is None else [ax] * len(found)
+    for number, (fit, name) in enumerate(zip(fits, names, strict=True)):
+        at, steps = _times(fit, times)
+        quantity = request_for(which, at, None, None, fit.study).quantity
+        own = dict(groups_by(fit, by))
+        for place, ((group, _), panel) in enumerate(zip(found, panels, strict=True)):
+            line = mean_curve(fit, own[group].covariates, own[group].weights, quantity)
+            style.curve(panel, at, line, number, steps, None if place else name)
+            if ax is not None and by and not number:
+                end = np.flatnonzero(np.isfinite(line[0]))[-1]
+                panel.text(at[end], line[0, end], style.text(group), ha="right", va="bottom")
+    for place, ((group, rows), panel) in enumerate(zip(found, panels, strict=True)):
+        if observed:
+            named = {} if place else {"label": observed.name}
+            panel.plot(*observed.steps[place], color="black", zorder=1, **curves.OBSERVED, **named)
+        if ax is None or not place:
+            last = rows.time[-1] if ax is None else first.study.last_time
+            _mark_extrapolation(panel, last, at[-1])
+        panel.set_xlim(min(at[0], 0), at[-1])
+        title = style.text(group, 30) if by and ax is None else None
+        is_left = ax is not None or panel.get_subplotspec().is_first_col()
+        style.finish(panel, first.study.time_label, ylabel * is_left, title)
+    panels[0].set_ylim(*limits_of(which))
+    if ax is None and by:
+        entries = {}
+        for panel in panels:
+            entries |= dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
+        look = {**style.LEGEND, "loc": "outside lower center", "ncols": min(len(found), 3)}
+        panels[0].figure.legend(entries.values(), entries.keys(), **look)
+    else:
+        style.legend(panels[0])
+    return panels[0].figure.figure
+
+
+def _names(fits: Sequence[Fit], labels: Any) -> list[str]:
+    """The user's labels, or the least that tells the fits apart."""
+    if labels is not None:
+        if isinstance(labels, str) or len(set(labels)) != len(fits):
+            raise ValueError(f"labels must be {len(fits)} different names, one for each fit.")
+        return [str(label) for label in labels]
+    models = [fit.description.label for fit in fits]
+    terms = [(fit.study.formula or "").partition("~")[2].strip() for fit in fits]
+    both = [f"{model}: {part}" for model, part in zip(models, terms, strict=True)]
+    numbered = [f"{place}: {model}" for place, model in enumerate(models)]
+    return next(names for names in (models, both, numbered) if len(set(names)) == len(fits))
+
+
+def _panels(count: int, fits: int) -> list[Any]:
+    if count == 1:
+        return [style.axes(None)]
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    figure = style.new_figure(0.6 + 2.7 * columns, 2.9 * rows + 0.25 * (2 + fits // columns))
+    panels = list(figure.subplots(rows, columns, sharey=True).ravel())
+    for spare in panels[count:]:
+        spare.remove()
+    return panels[:count]
+
+
+def _times(fit: Fit, times: Any) -> tuple[Array, bool]:
+    """The times given, or enough for a curve up to one horizon."""
+    if times is not None and np.size(times) > 1:
+        return curve_times(fit, times, 0)
+    study = fit.study
+    end = 1.5 * study.last_time if times is None else check_times(times, "times", study)[0]
+    at, steps = curve_times(fit, None, 120 if fit.work else 400)
+    return np.union1d(at[at < end], np.linspace(0, end, 61 if fit.work else 201)), steps
+
+
+def _mark_extrapolation(ax: Any, last: float, end: float) -> None:
+    if end > last:
+        ax.axvspan(last, end, color="#EEEEEE", zorder=0, label="Extrapolation")
+        ax.axvline(last, color=style.GREY, linewidth=0.8)

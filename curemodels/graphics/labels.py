@@ -1,0 +1,60 @@
+"""Names of coefficients as a reader would write them, with the reference levels."""
+
+import ast
+import itertools
+
+import numpy as np
+
+from curemodels.formula.recipe import Recipe
+from curemodels.formula.terms.design import Design, Term
+
+
+def readable_rows(recipe: Recipe, columns: list[str]) -> list[tuple[str, str | None]]:
+    """A label and a column for each row of a forest; a reference level has no column."""
+    terms = [(d, term) for d in recipe.designs().values() for term in d.terms if term.columns]
+    rows: list[tuple[str, str | None]] = []
+    while columns:
+        fitting = (each for each in terms if each[1].columns == columns[: len(each[1].columns)])
+        design, term = next(fitting, (None, None))
+        rows += _term_rows(design, term) if design and term else [(columns[0], columns[0])]
+        columns = columns[len(term.columns) if term else 1 :]
+    return rows
+
+
+def _term_rows(design: Design, term: Term) -> list[tuple[str, str | None]]:
+    labels = []
+    for piece in term.pieces:
+        parts = [_factor_labels(design, name, matrix) for name, matrix in piece]
+        if not piece or not all(parts):
+            return [(column, column) for column in term.columns]
+        labels += [" × ".join(each[::-1]) for each in itertools.product(*parts[::-1])]
+    rows: list[tuple[str, str | None]] = list(zip(labels, term.columns, strict=True))
+    (name, matrix), *others = term.pieces[0]
+    if matrix is not None and not others and len(term.pieces) == 1:
+        levels = design.factors[name].levels or []
+        rows[:0] = [(f"{_bare(name)}: {levels[i]}", None) for i in np.flatnonzero(~matrix.any(1))]
+    return rows
+
+
+def _factor_labels(design: Design, name: str, matrix: np.ndarray | None) -> list[str]:
+    """None at all if a column is a contrast of several levels, which its own name says best."""
+    factor, bare = design.factors[name], _bare(name)
+    if matrix is None or factor.levels is None:
+        return [bare] if factor.width == 1 else [f"{bare}[{j}]" for j in range(factor.width)]
+    if not (np.isin(matrix, (0, 1)).all() and (matrix.sum(axis=0) == 1).all()):
+        return []
+    return [f"{bare}: {factor.levels[i]}" for i in matrix.argmax(axis=0)]
+
+
+def _bare(code: str) -> str:
+    """An expression without the wrapping that only a formula needs."""
+    try:
+        whole = node = ast.parse(code, mode="eval").body
+    except SyntaxError:
+        return code.strip("`")
+    wrappers = ("C", "I", "Q", "factor")
+    while isinstance(node, ast.Call) and node.args and ast.unparse(node.func) in wrappers:
+        node = node.args[0]
+    if node is whole:
+        return code
+    return str(node.value) if isinstance(node, ast.Constant) else ast.unparse(node)
