@@ -1,0 +1,1 @@
+"""The sections of the manual's Speed page."""
