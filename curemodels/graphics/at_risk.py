@@ -10,7 +10,7 @@ from curemodels.estimation.core.kaplan_meier import at_risk
 from curemodels.graphics import style
 
 _LINE = 11.0  # points
-_BESIDE = 12  # a longer label goes over its numbers, so that narrow axes keep their width
+_BESIDE = 14  # a longer label goes over its numbers, so that narrow axes keep their width
 
 
 def check_countable(sample: Sample) -> None:
@@ -48,3 +48,5 @@ def add_table(ax: Any, groups: list[tuple[str, Sample]], may_grow: bool) -> None
             write(count, tick, 0, down, ha="center")
     if may_grow:
         ax.figure.set_figheight(ax.figure.get_figheight() + (down - 24) / 72)
+    elif engine := (figure := ax.figure.figure).get_layout_engine():
+        engine.execute(figure)  # the axes shrink, which the legend must know

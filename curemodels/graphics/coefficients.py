@@ -82,7 +82,10 @@ def draw_part(part: Forest, exponentiate: bool, ax: Any) -> Any:
         _ratio_ticks(ax)
     else:
         ax.locator_params(axis="x", nbins=4)
-    return style.finish(ax, part.xlabel, "", part.title)
+    figure = style.finish(ax, part.xlabel, "")
+    ax.xaxis.label.set_fontsize("small")
+    ax.set_title(part.title, fontsize="medium")  # centred, to stay inside a narrow figure
+    return figure
 
 
 def _as_text(numbers: Array) -> str:
@@ -113,7 +116,7 @@ def _ratio_ticks(ax: Any) -> None:
 def forests_of(fit: Fit, alpha: float, exponentiate: bool) -> dict[str, Forest]:
     """By part, the rows to draw."""
     table = coefficient_table(fit, alpha, exponentiate).filter(["estimate", "ci_lower", "ci_upper"])
-    level = f", with {100 * (1 - alpha):g}% intervals" * ("ci_lower" in table)
+    level = f" ({100 * (1 - alpha):g}% CI)" * ("ci_lower" in table)
     found: dict[str, Forest] = {}
     for part in fit.description.parts:
         rows = table.loc[part.names].set_axis(part.columns)
@@ -124,7 +127,7 @@ def forests_of(fit: Fit, alpha: float, exponentiate: bool) -> dict[str, Forest]:
             labels, columns = zip(*readable_rows(fit.study.recipe, list(rows.index)), strict=True)
             rows = rows.reindex(list(columns)).assign(is_reference=[c is None for c in columns])
             ratio = (part.ratio or "exp(coefficient)").capitalize()
-            label = (ratio if exponentiate else part.meaning.rstrip(".")) + level
+            label = (ratio if exponentiate else part.meaning.split(". ")[0].rstrip(".")) + level
             found[part.prefix[:-1]] = Forest(part.title, label, rows.set_axis(list(labels)))
     return found
 

@@ -53,6 +53,7 @@ def comparison_figure(
             last = rows.time[-1] if ax is None else first.study.last_time
             _mark_extrapolation(panel, last, at[-1])
         panel.set_xlim(min(at[0], 0), at[-1])
+        panel.locator_params(axis="x", nbins=5, steps=[1, 2, 5])
         title = style.text(group, 30) if by and ax is None else None
         is_left = ax is not None or panel.get_subplotspec().is_first_col()
         style.finish(panel, first.study.time_label, ylabel * is_left, title)
@@ -61,7 +62,7 @@ def comparison_figure(
         entries = {}
         for panel in panels:
             entries |= dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
-        look = {**style.LEGEND, "loc": "outside lower center", "ncols": min(len(found), 3)}
+        look = {**style.LEGEND, "loc": "outside lower center", "ncols": 2}
         panels[0].figure.legend(entries.values(), entries.keys(), **look)
     else:
         style.legend(panels[0])
@@ -74,11 +75,18 @@ def _names(fits: Sequence[Fit], labels: Any) -> list[str]:
         if isinstance(labels, str) or len(set(labels)) != len(fits):
             raise ValueError(f"labels must be {len(fits)} different names, one for each fit.")
         return [str(label) for label in labels]
-    models = [fit.description.label for fit in fits]
+    models, options = [_plain_name(fit) for fit in fits], [fit.description.label for fit in fits]
     terms = [(fit.study.formula or "").partition("~")[2].strip() for fit in fits]
     both = [f"{model}: {part}" for model, part in zip(models, terms, strict=True)]
-    numbered = [f"{place}: {model}" for place, model in enumerate(models)]
-    return next(names for names in (models, both, numbered) if len(set(names)) == len(fits))
+    numbered = [f"{model} ({place})" for place, model in enumerate(models, 1)]
+    return next(each for each in (models, both, options, numbered) if len(set(each)) == len(fits))
+
+
+def _plain_name(fit: Fit) -> str:
+    """The model in words, where its label would name its class."""
+    about = fit.description
+    name = about.title.replace(" cure model", "") if about.model in about.label else about.label
+    return name[0].upper() + name[1:]
 
 
 def _panels(count: int, fits: int) -> list[Any]:
@@ -86,7 +94,7 @@ def _panels(count: int, fits: int) -> list[Any]:
         return [style.axes(None)]
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
-    figure = style.new_figure(0.6 + 2.7 * columns, 2.9 * rows + 0.25 * (2 + fits // columns))
+    figure = style.new_figure(0.6 + 2.7 * columns, 2.9 * rows + 0.25 * (2 + fits // 2))
     panels = list(figure.subplots(rows, columns, sharey=True).ravel())
     for spare in panels[count:]:
         spare.remove()

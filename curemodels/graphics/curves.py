@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from curemodels.estimation.core import Array
+from curemodels.estimation.core import Array, Sample
 from curemodels.graphics import style
+from curemodels.graphics.at_risk import add_table
 
 OBSERVED: dict[str, Any] = {"drawstyle": "steps-post", "linewidth": 0.7, "linestyle": "-"}
 
@@ -33,8 +34,10 @@ def plot_lines(
     ax: Any,
     observed: Observed | None = None,
     limits: tuple[float, float | None] | None = None,
+    counted: list[tuple[str, Sample]] | None = None,
 ) -> Any:
-    """Curves with bands, over each group's ``observed`` curve."""
+    """Curves with bands, over each group's ``observed`` curve and the numbers ``counted``."""
+    is_new = ax is None
     ax = style.axes(ax, *size_for([line.label or "" for line in lines]))
     for number, line in enumerate(lines):
         style.curve(ax, x, line.table, number, steps, line.label)
@@ -46,6 +49,8 @@ def plot_lines(
     if limits:
         ax.set_ylim(*limits)
     style.finish(ax, *labels)
+    if counted:
+        add_table(ax, counted, is_new)
     if lines[0].label is not None:
         style.legend(ax, title)
     return ax

@@ -82,7 +82,7 @@ def plot_km(
     ax.set(xlim=(0, 1.02 * everyone.time[-1] or 1), ylim=(0, 1.02))
     response = dataset.response
     figure = style.finish(ax, response.names[0] + " (days)" * response.in_days, "Survival")
-    style.legend(ax, ", ".join(columns) if len(columns) == 1 else None)
     if at_risk:
         add_table(ax, groups, is_new)
+    style.legend(ax, ", ".join(columns) if len(columns) == 1 else None)
     return figure

@@ -10,7 +10,7 @@ from curemodels.estimation.core import thin
 from curemodels.estimation.core.sample import Sample
 from curemodels.formula import groups
 from curemodels.graphics import curves, kaplan_meier, style
-from curemodels.graphics.at_risk import add_table, check_countable
+from curemodels.graphics.at_risk import check_countable
 from curemodels.graphics.grouping import groups_by, settings_of
 from curemodels.inference.fit import Fit
 from curemodels.population.net import pohar_perme
@@ -124,11 +124,9 @@ def survival_figure(
         report_undefined(fit, table[0], request)
         names = _row_labels(fit, data, index[rows])
     lines = [curves.Line(name, table[:, i]) for i, name in enumerate(names)]
-    labels = study.time_label, label
-    drawn = curves.plot_lines(at, lines, steps, labels, by, ax, observed, limits_of(which))
-    if at_risk:
-        add_table(drawn, found, ax is None)
-    return drawn.figure.figure
+    labels, counted = (study.time_label, label), found if at_risk else None
+    ax = curves.plot_lines(at, lines, steps, labels, by, ax, observed, limits_of(which), counted)
+    return ax.figure.figure
 
 
 def limits_of(which: str) -> tuple[float, float | None]:
