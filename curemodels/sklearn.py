@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from curemodels._errors import CureDataError
+from curemodels._errors import CureDataError, brief
 from curemodels._types import Times, Values
 from curemodels.base.model import CureModel
 from curemodels.diagnostics.accuracy import concordance
 from curemodels.estimation.core import Covariates, Sample, quiet
-from curemodels.formula.response import Surv
+from curemodels.formula.response import Surv, typical_time
+from curemodels.inference.regularized import read_alpha
 from curemodels.models.cox_mixture import CoxMixtureCure
 
 try:
@@ -62,6 +63,8 @@ class CureEstimator(BaseEstimator):
     ----------
     results_ : CureResults
         The fit, without standard errors. Columns that do not vary are left out of it.
+    horizon_ : float or None
+        Under ``kind="standard"``, the fit's mean event time, at which `predict` takes the risk.
     n_features_in_ : int
     feature_names_in_ : ndarray
         If X was a frame.
@@ -88,6 +91,27 @@ class CureEstimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
+
+    def _checked_options(self) -> dict[str, Any]:
+        """The options of the model class. scikit-learn wants such checks left until `fit`."""
+        if not (isinstance(self.model, type) and issubclass(self.model, CureModel)):
+            is_built = isinstance(self.model, CureModel)
+            name = type(self.model).__name__ if is_built else "CoxMixtureCure"
+            given = "a built model" if is_built else brief(repr(self.model))
+            raise TypeError(
+                f"model must be a model class, not {given}. Write CureEstimator(curemodels.{name}),"
+                " and give its options in options=."
+            )
+        if not isinstance(self.options, Mapping | None):
+            raise TypeError(
+                f"options must be a dict, such as {{'link': 'probit'}}, not {self.options!r}."
+            )
+        if "penalty" in (options := dict(self.options or {})):
+            raise ValueError(
+                "CureEstimator has no penalty option, and no Firth fit. To keep the estimates "
+                "finite, use a light ridge, such as alpha=0.01, l1_ratio=0."
+            )
+        return options
 
     def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
         """The columns under the names of the fit. A frame's labels stay factors."""
@@ -121,6 +145,7 @@ class CureEstimator(BaseEstimator):
         -------
         CureEstimator
         """
+        options, is_plain = self._checked_options(), read_alpha(self.alpha)[0] == 0
         frame, weights = (
             self._frame(X, True),
             None if sample_weight is None else np.asarray(sample_weight),
@@ -131,18 +156,26 @@ class CureEstimator(BaseEstimator):
                 "sample_weight needs one number for each row, and not all weights may be zero."
             )
         varies = (frame if weights is None else frame[weights != 0]).nunique() > 1
-        model = self.model(outcomes, frame.loc[:, varies], weights=weights, **(self.options or {}))
-        is_plain = not isinstance(self.alpha, str) and not np.any(self.alpha)
+        model = self.model(outcomes, frame.loc[:, varies], weights=weights, **options)
         self.results_ = (
             model.fit(cov_type=None)
             if is_plain
             else model.fit_regularized(self.alpha, self.l1_ratio)
         )
+        self.horizon_ = None
+        if options.get("kind") == "standard":
+            counts = np.ones(len(frame)) if weights is None else weights
+            self.horizon_ = typical_time(outcomes, counts)
         return self
 
     def predict(self, X: Values) -> np.ndarray:
-        """Each row's chance of being uncured, which serves as its risk."""
+        """Each row's chance of being uncured, which serves as its risk.
+
+        Under ``kind="standard"`` nobody is cured, so it is the chance of the event by ``horizon_``.
+        """
         check_is_fitted(self)
+        if self.horizon_ is not None:
+            return 1 - self.predict_survival(X, [self.horizon_])[:, 0]
         return np.asarray(1 - self.results_.predict(self._frame(X, False)))
 
     def predict_survival(self, X: Values, times: Times) -> np.ndarray:
@@ -151,7 +184,11 @@ class CureEstimator(BaseEstimator):
         return np.array(self.results_.predict(self._frame(X, False), "survival", times))
 
     def score(self, X: Values, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Harrell's concordance between `predict` and the outcomes."""
+        """Harrell's concordance between `predict` and the outcomes.
+
+        In a cure model it ranks the rows by their chance of cure alone, and gives no credit for
+        the latency. ``results_.score`` ranks them by survival, which counts both parts.
+        """
         risk = self.predict(X)
         outcomes, none = _outcomes(y, len(risk)), np.empty((0, len(risk)))
         if not outcomes.status.any():

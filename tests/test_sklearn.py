@@ -45,6 +45,44 @@ def test_the_score_counts_concordant_pairs():
     assert fitted.score(X, Y) == pytest.approx(agrees[earlier].mean())
 
 
+def test_without_cure_the_risk_is_that_of_the_event():
+    fitted = CureEstimator(cm.ParametricCure, options={"kind": "standard"}).fit(X, Y)
+    res = common.fit("ParametricCure", DATA, "age + node4 + extent", kind="standard")
+    assert fitted.horizon_ == pytest.approx(DATA["time"][Y["f0"]].mean())
+    assert_allclose(1 - fitted.predict(X), np.ravel(res.predict(X, "survival", fitted.horizon_)))
+    assert_allclose(res.score()["concordance"], fitted.score(X, Y))
+    assert fitted.score(X, Y) > 0.55
+
+
+def test_the_results_score_the_latency_too():
+    fitted = CureEstimator(alpha=(10, 0)).fit(X, Y)
+    assert fitted.score(X, Y) == pytest.approx(0.5)
+    table = fitted.results_.score((cm.Surv(DATA["time"], DATA["status"]), X, None))
+    assert table["concordance"].min() > 0.55
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"model": "cox"}, r"not 'cox'. Write CureEstimator\(curemodels.CoxMixtureCure\)"),
+        ({"model": common.build("ParametricCure")}, r"built model.*curemodels.ParametricCure\)"),
+        ({"model": StandardScaler}, "must be a model class"),
+        ({"options": "lognormal"}, "must be a dict"),
+        ({"options": {"penalty": "firth"}}, "no Firth fit.*alpha=0.01, l1_ratio=0"),
+        *(({"alpha": alpha}, "alpha must") for alpha in (None, False, True)),
+    ],
+)
+def test_bad_parameters(arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        CureEstimator(**arguments).fit(X, Y)
+
+
+def test_a_light_ridge_keeps_separated_data_finite():
+    data = common.trial(50, 4, on_cure=-50)
+    fitted = CureEstimator(alpha=0.01, l1_ratio=0).fit(data[["arm"]], data[["status", "time"]])
+    assert fitted.results_.converged and fitted.results_.params.abs().max() < 10
+
+
 @pytest.mark.parametrize("rows", [X, X.to_numpy()], ids=["frame", "array"])
 def test_pipelines_searches_clones_and_pickles(rows):
     folds = KFold(3)

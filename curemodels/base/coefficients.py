@@ -66,14 +66,19 @@ class Coefficients:
 
     @property
     def path(self) -> pd.DataFrame:
-        """After `CureModel.fit_regularized`, the estimates at each alpha, from the largest down."""
+        """After `CureModel.fit_regularized`, the estimates at each alpha, from the largest down.
+
+        A pair of alphas keeps its ratio along the path, and the index holds the larger.
+        """
         return coefficients.path_table(self._fit)
 
     @property
-    def alpha(self) -> float:
-        """After `CureModel.fit_regularized`, the alpha of these estimates; of a pair, the
-        larger."""
-        return float(self.path.index[self._fit.whole_path.chosen])
+    def alpha(self) -> float | tuple[float, float]:
+        """After `CureModel.fit_regularized`, the alpha of these estimates.
+
+        If the incidence and the latency have different alphas, it is that pair.
+        """
+        return coefficients.chosen_alpha(self._fit)
 
     @property
     def _results(self) -> LikelihoodModelResults:

@@ -1,16 +1,15 @@
 """The base of every model class: data in, an estimator run, results out."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
-
-import numpy as np
 
 from curemodels._errors import CureDataError, UnsupportedError, check_choice, check_count
 from curemodels._types import ColumnLike, Data, Namespace, Seed, Values
 from curemodels.base.interface import ModelInterface
 from curemodels.base.results import MODELS, CureResults
-from curemodels.diagnostics.doubts import SEPARATED, SEPARATION, report
+from curemodels.diagnostics.doubts import SEPARATED, SEPARATION, report, unseen_latency
 from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings, quiet
 from curemodels.estimation.core.plateau import missing_plateau
 from curemodels.estimation.core.scaling import Scaling
@@ -24,7 +23,7 @@ from curemodels.formula.terms.design import Design
 from curemodels.formula.terms.syntax import Layout
 from curemodels.formula.threshold import read_threshold, with_threshold
 from curemodels.inference.fit import Description, Fit, Part
-from curemodels.inference.regularized import regularize
+from curemodels.inference.regularized import read_alpha, regularize
 from curemodels.inference.uncertainty import ERROR_NAMES, check_cov_kwds, with_errors
 
 _Model = TypeVar("_Model", bound="CureModel")
@@ -34,6 +33,7 @@ _OTHER_RESPONSES = {
     "interval": ("interval censoring", "ParametricCure"),
     "mixed": ("three-status data", "NonparametricCure, SingleIndexCure or ParametricCure"),
 }
+_L1_WEIGHTS = {"lasso": 1, "l1": 1, "ridge": 0, "l2": 0, "elasticnet": 0.5}
 
 
 class CureModel(ModelInterface):
@@ -330,7 +330,8 @@ class CureModel(ModelInterface):
             bootstrap, which takes 200 replicates where it is the model's default.
         penalty : {None, "firth"}
             Firth's penalty keeps the estimates of a likelihood finite in small or separated data.
-            Limits and p-values are then by profile, unless ``cov_type`` asks for other errors.
+            Limits and p-values are then by profile, unless ``cov_type`` asks for other errors,
+            which are too small under separation and then warn.
 
         Returns
         -------
@@ -343,6 +344,7 @@ class CureModel(ModelInterface):
         CureWarning
             If there is another reason to doubt the fit.
         """
+        self._redirect(start_params=start_params, method=method, cov_type=cov_type, penalty=penalty)
         method = next(iter(self._methods)) if method is None else method
         check_choice("method", method, self._methods)
         maxiter = self._methods[method] if maxiter is None else maxiter
@@ -370,9 +372,23 @@ class CureModel(ModelInterface):
         start = None if start_params is None else Estimate(self._standardised(start_params))
         estimate = quiet(self._estimator_for(settings).fit)(sample, settings, start)
         fit = with_errors(self._record(estimate, settings), cov_type, keywords, self._curve_errors)
-        notes = report(fit, quiet(self._doubts)(fit), self._usual_cause)
+        notes = report(fit, unseen_latency(fit) + quiet(self._doubts)(fit), self._usual_cause)
         estimate = replace(estimate, factorisation=None)
         return CureResults(self, replace(fit, estimate=estimate, notes=notes))
+
+    def _redirect(self, **arguments: Any) -> None:
+        """Say where a penalty belongs, if it is named in the wrong argument of `fit`."""
+        for name, value in arguments.items():
+            word = re.sub("[^a-z0-9]", "", value.lower()) if isinstance(value, str) else None
+            if word == "firth" and name != "penalty":
+                remedy = "For Firth's penalty, use fit(penalty='firth')"
+            elif word in _L1_WEIGHTS:
+                remedy = f"Use fit_regularized(alpha='cv', L1_wt={_L1_WEIGHTS[word]})"
+            else:
+                continue
+            self._check_likelihood(f"{name}={value!r}")
+            only = ", whose only penalty is 'firth'" * (name == "penalty")
+            raise ValueError(f"{name}={value!r} is not an option of fit{only}. {remedy}.")
 
     def _check_likelihood(self, what: str, method: str = "newton") -> None:
         if self._likelihood is None or method == "pseudo":
@@ -393,7 +409,7 @@ class CureModel(ModelInterface):
 
         It minimises ``-llf / n + alpha * (L1_wt * sum(abs(b)) + (1 - L1_wt) / 2 * sum(b ** 2))``,
         where b are the coefficients of standardised columns. Intercepts, shapes and strata are
-        free. The columns may be collinear, and may outnumber the rows.
+        free. The columns may be collinear, and may outnumber the rows, but none may be constant.
 
         Parameters
         ----------
@@ -415,7 +431,7 @@ class CureModel(ModelInterface):
         """
         self._check_likelihood("fit_regularized")
         study, settings = self._study, Settings("newton", penalty="elastic net")
-        if study.singular and not isinstance(alpha, str) and not np.any(alpha):
+        if read_alpha(alpha)[0] == 0 and study.singular:
             raise CureDataError(study.singular)
         estimate, path = regularize(
             self._estimator, study.sorted_rows, self._parts(), alpha, L1_wt, cv, rng

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.iolib.summary import Summary
 
-from curemodels._errors import CureDataError
+from curemodels._errors import CureDataError, warn
 from curemodels._types import ColumnLike, Data, Times
 from curemodels.base.results import CureResults
 from curemodels.inference import pooling
@@ -22,6 +22,8 @@ class PooledResults:
     def __init__(self, results: list[CureResults]) -> None:
         self._each, self._fits = results, [each._fit for each in results]
         pooling.check_poolable(self._fits)
+        for doubt in pooling.pooling_doubts(self._fits):
+            warn(doubt)
         self._df = pooling.complete_df(self._fits[0])
 
     @property
@@ -129,6 +131,11 @@ def pool(fits: Iterable[CureResults]) -> PooledResults:
     ------
     CureDataError
         If the terms, models or outcomes differ, or a fit has no errors.
+
+    Warns
+    -----
+    CureWarning
+        If the fits are identical, or still dropped rows for missing values.
 
     References
     ----------

@@ -39,7 +39,7 @@ def report(fit: Fit, doubts: list[str], cause: str) -> list[str]:
     """Warn of all that is wrong with a fit, and return what concerns the estimate itself."""
     estimate, error_notes, doubts = fit.estimate, fit.error_notes, fit.study.doubts + doubts
     pointer = _TO_FIRTH * (estimate.llf is not None and not fit.settings.penalty)
-    if fit.settings.penalty:  # it is the remedy for separation
+    if fit.settings.penalty and not estimate.problem:  # it is the remedy for separation
         doubts = [doubt for doubt in doubts if not doubt.startswith((SEPARATED, "Near separation"))]
     doubts = [
         d + pointer * (d.startswith((SEPARATED, "Near separation")) and not estimate.problem)
@@ -53,16 +53,54 @@ def report(fit: Fit, doubts: list[str], cause: str) -> list[str]:
         return doubts
     failure = f"The fit did not converge: {estimate.problem}. It has no errors or intervals."
     if estimate.loose is not None and len(estimate.loose):
-        drift = np.abs(estimate.loose)
-        names = [n for n, d in zip(fit.names, drift, strict=True) if d >= 0.05 * drift.max()]
-        names = [n for n in names if not n.endswith("_Intercept")] or names
+        names = fit.adrift(estimate.loose)
         failure += f" It concerns {', '.join(names[:8])}. {cause}"
+        on_shape = [
+            name
+            for part in fit.description.parts
+            if part.prefix not in ("", "incidence_", "latency_")
+            for name in part.names
+        ]
+        if fit.settings.penalty == "firth" and set(on_shape) & set(names):
+            failure += " Firth's penalty does not hold a shape, so take the term out of shape=."
         if pointer and cause == SEPARATION:
             failure += pointer + " For limits as it is, use conf_int(method='profile')." * (
                 not fit.study.sampled
             )
     warn(" ".join([failure, *doubts, *error_notes]), CureConvergenceWarning)
     return [failure, *doubts]
+
+
+def unseen_latency(fit: Fit) -> list[str]:
+    """A warning if some combination of the latency terms is the same for all who have the event.
+
+    The others may all be cured, so nothing shows when their events would come. That covers a
+    level or a cell without events, however it is coded.
+    """
+    rows, estimate = fit.rows, fit.estimate
+    if estimate.problem or estimate.llf is None or not fit.estimator.has_cure or not len(rows.z):
+        return []
+    failed = rows.status > 0
+    z, strata = rows.z[:, failed], rows.extras.get("stratum", np.zeros(len(rows), int))[failed]
+    if rows.paths is not None:  # the earlier episodes of those who failed show the timing too
+        changes = rows.covariates.take(failed).changes()
+        z, strata = np.hstack([z, changes.covariates.z]), np.append(strata, strata[changes.owner])
+    _, first, place = np.unique(strata, return_index=True, return_inverse=True)
+    z = z - z[:, first[place]]  # each baseline takes up a constant
+    values, vectors = np.linalg.eigh(z @ z.T)
+    is_unseen = np.square(vectors[:, values <= 1e-13 * z.size]).sum(axis=1) > 1e-8
+    (part,) = (part for part in fit.description.parts if part.prefix == "latency_")
+    unseen = [j for j in np.flatnonzero(is_unseen) if part.terms[j] != "Intercept"]
+    if not unseen:
+        return []
+    names, terms = [part.names[j] for j in unseen], dict.fromkeys(part.terms[j] for j in unseen)
+    source = "the penalty" if fit.settings.penalty else "the model's form"
+    return [
+        f"The data say nothing about {', '.join(names[:8])}: a group has no events, so nothing "
+        f"shows when they would come, or whether it is cured or only late. The estimate comes from "
+        f"{source}. Take {', '.join(list(terms)[:8])} out of the latency, before the bar, or merge "
+        "that group with another."
+    ]
 
 
 def near_separation(fit: Fit) -> list[str]:

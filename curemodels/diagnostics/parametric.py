@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 from curemodels._errors import UnsupportedError, warn
+from curemodels.diagnostics.doubts import unseen_latency
 from curemodels.diagnostics.result import Finding
 from curemodels.estimation.core.estimator import Estimate
 from curemodels.estimation.core.numerics import quiet
@@ -15,6 +16,7 @@ from curemodels.formula.frames.labels import typed
 from curemodels.formula.response import Surv
 from curemodels.inference.coefficients import check_likelihood
 from curemodels.inference.fit import Fit
+from curemodels.inference.profiles import is_profiled
 
 
 @quiet
@@ -50,11 +52,15 @@ def cure_test(fit: Fit) -> Finding:
 
 
 def _to_profiles(fit: Fit) -> str:
+    if is_profiled(fit):
+        return "The coefficients' limits, which are by profile, allow for it."
     return "" if fit.study.sampled else "For limits that show it, use conf_int(method='profile')."
 
 
 def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[str]:
     """A warning if the likelihood is flat from the estimate to a model without cure."""
+    if unseen_latency(fit):  # that is the cause, and has its own warning
+        return []
     sample, estimate = fit.rows, fit.estimate
     cure, se = estimator.mean_cure(sample, estimate)
     events = sample.status > 0
@@ -74,7 +80,8 @@ def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[str]:
     if estimator.dist.is_bounded or min(cure, 1 - cure) > margin * se:
         return []
     rival = estimator.without_cure(sample, estimate, all_terms=True)
-    gain = 2 * ((estimate.llf or 0.0) - (rival.llf or 0.0)) / inflation
+    # The rival has no penalty, so it must meet the top of the plain likelihood.
+    gain = 2 * ((fit.unpenalised().llf or 0.0) - (rival.llf or 0.0)) / inflation
     if not gain < special.chdtri(max(len(estimate.params) - len(rival.params), 1), 0.05):
         if not estimator.is_pliable:
             return []

@@ -108,6 +108,15 @@ def criteria(fit: Fit) -> tuple[float, float]:
     return 2 * size - 2 * fit.llf, float(np.log(fit.study.nobs)) * size - 2 * fit.llf
 
 
+def chosen_alpha(fit: Fit) -> float | tuple[float, float]:
+    """The elastic net's alpha; or the incidence's and the latency's, if they differ."""
+    path = fit.whole_path
+    alpha = float(path.alphas[path.chosen])
+    # Fifteen digits undo the rounding of a share, and give back the number that was typed.
+    first, second = (alpha if s == 1 else float(f"{alpha * s:.15g}") for s in path.shares)
+    return alpha if first == second else (first, second)
+
+
 def path_table(fit: Fit) -> pd.DataFrame:
     """The estimates along the elastic net's path."""
     path = fit.whole_path

@@ -148,6 +148,21 @@ class Fit:
         """Another estimate of the same model, without errors."""
         return Fit(self.study, self.description, self.estimator, estimate, self.settings, sample)
 
+    @quiet
+    def unpenalised(self) -> Estimate:
+        """Where the plain likelihood leads from a Firth fit's estimate; or any other's own."""
+        if self.settings.penalty != "firth":
+            return self.estimate
+        estimator: Any = self.estimator
+        plain: Estimator = replace(estimator, firth=False)
+        return plain.fit(self.rows, Settings("newton"), self.estimate)
+
+    def adrift(self, loose: Array) -> list[str]:
+        """The parameters that move most along a direction in which they are not held."""
+        drift = np.abs(loose)
+        names = [n for n, d in zip(self.names, drift, strict=True) if d >= 0.05 * drift.max()]
+        return [n for n in names if not n.endswith("_Intercept")] or names
+
     @property
     def names(self) -> list[str]:
         """The names of all parameters."""

@@ -32,7 +32,12 @@ SCALES = {
 
 def critical_value(alpha: float) -> float:
     """The two-sided normal critical value."""
-    if not 0 < alpha < 1:
+    if isinstance(alpha, str):
+        raise ValueError(
+            f"alpha, which comes first, is a number such as 0.05 for 95%, not {alpha!r}. Give any "
+            "other argument by name, as in conf_int(method='profile')."
+        )
+    if alpha is None or not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, such as 0.05 for 95%, not {alpha!r}.")
     return float(-special.ndtri(alpha / 2))
 

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from curemodels._errors import CureDataError, listing, warn
+from curemodels._errors import CureDataError, listing
 from curemodels.estimation.core import Array, quiet
+from curemodels.formula.frames.cleaning import as_series
+from curemodels.formula.study import Study
 from curemodels.inference.fit import Fit
 from curemodels.inference.intervals import critical_value
 
@@ -78,6 +80,38 @@ def check_poolable(fits: Sequence[Fit]) -> None:
                 f"Fit {place} and fit 0 have different rows or outcomes. Impute the covariates "
                 "alone, in every row, and keep the times, events and weights as they are."
             )
+
+
+def _have_one_estimate(fits: Sequence[Fit]) -> bool:
+    """Whether the fits agree to rounding; in their covariates, if they have no coefficients."""
+    first, *others = (fit.params.to_numpy() if fit.names else np.sort(fit.rows.z) for fit in fits)
+    return all(o.shape == first.shape and np.allclose(o, first, 1e-9, 0) for o in others)
+
+
+def _lost_to_gaps(study: Study) -> int:
+    """How many rows were dropped; none if the columns are whole, so that zero weights did it."""
+    if not study.dropped or study.dataset is None or (table := study.dataset.table) is None:
+        return study.dropped
+    names = (*study.recipe.readings, *study.recipe.outcome.readings)
+    has_gaps = any(as_series(table[name], name).hasnans for name in names if name in table)
+    return study.dropped * has_gaps
+
+
+def pooling_doubts(fits: Sequence[Fit]) -> list[str]:
+    """Signs that the data sets are not proper imputations, or that the terms change meaning."""
+    found = []
+    if dropped := max(_lost_to_gaps(fit.study) for fit in fits):
+        found.append(
+            f"The fits still dropped {dropped:,} rows for missing values, so pooling does not "
+            "bring those back or undo their bias. Impute every covariate of the formula, and "
+            "leave out any row without an outcome beforehand."
+        )
+    if _have_one_estimate(fits) or len({id(fit.estimate) for fit in fits}) < len(fits):
+        found.append(
+            "Fits are identical, so the errors miss the doubt about the imputed values. Fit each "
+            "completed data set once, from an imputer that draws its values with a new seed each "
+            "time. If the formula's columns had no gaps, use one fit as it is."
+        )
     learnt = [
         {
             n: repr((f.expression.learnt, f.expression.summaries))
@@ -88,8 +122,9 @@ def check_poolable(fits: Sequence[Fit]) -> None:
     if moving := [
         name for name in learnt[0] if any(one[name] != learnt[0][name] for one in learnt)
     ]:
-        warn(
+        found.append(
             f"The knots, centre or scale of {listing(moving)} differ between the data sets, so its "
             "pooled coefficients mix different meanings. Predictions are not affected. Write those "
             "numbers into the formula."
         )
+    return found

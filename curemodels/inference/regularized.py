@@ -17,14 +17,17 @@ _RATIO, _SPAN = 0.88, 1e-3  # between one alpha and the next, and between the fi
 _PATIENCE = 6  # steps past the best before a search ends
 
 
-def _read_alpha(alpha: Any) -> tuple[float | None, Array]:
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def read_alpha(alpha: Any) -> tuple[float | None, Array]:
     """The larger alpha, if it is given, and the two parts' shares of it."""
     if isinstance(alpha, str) and alpha in ("cv", "bic"):
         return None, np.ones(2)
-    pair = list(alpha) if isinstance(alpha, tuple | list | np.ndarray) else [alpha] * 2
-    if len(pair) != 2 or not all(
-        isinstance(a, numbers.Real) and 0 <= float(a) < np.inf for a in pair
-    ):
+    given = alpha.tolist() if isinstance(alpha, np.ndarray) else alpha
+    pair = list(given) if isinstance(given, tuple | list) else [given] * 2
+    if len(pair) != 2 or not all(_is_number(a) and 0 <= float(a) < np.inf for a in pair):
         raise ValueError(
             "alpha must be a number of at least 0, a pair of them for the incidence and the "
             f"latency, 'cv' or 'bic'; not {alpha!r}."
@@ -84,8 +87,8 @@ def regularize(
     rng: Any,
 ) -> tuple[Estimate, Path]:
     """Walk down from the least alpha that keeps all at zero, to the one given or found best."""
-    target, shares = _read_alpha(alpha)
-    if not (isinstance(l1, numbers.Real) and 0 <= l1 <= 1):
+    target, shares = read_alpha(alpha)
+    if not (_is_number(l1) and 0 <= l1 <= 1):
         raise ValueError(f"L1_wt must lie between 0, the ridge, and 1, the lasso; not {l1!r}.")
     if target is None and alpha == "bic" and (sample.sampled or not l1):
         raise UnsupportedError("BIC suits neither sampling weights nor L1_wt=0. Use alpha='cv'.")

@@ -47,6 +47,9 @@ def with_errors(
     if groups is not None and (count := groups.max() + 1) < max(10, len(fit.estimate.params) + 1):
         notes.append(f"There are only {count} clusters, so the errors may be much too small.")
 
+    if fit.settings.penalty == "firth" and cov_type not in (None, "nonrobust"):
+        notes += _held_by_the_penalty(fit, str(cov_type), groups is not None)
+
     stored, replicates = None, None
     if cov_type == "bootstrap":
         replicates = _replicates(fit, {**keywords, "groups": groups}, notes)
@@ -65,6 +68,27 @@ def bootstrapped(fit: Fit, keywords: dict[str, Any]) -> Fit:
     for note in fit.error_notes:
         warn(note)
     return fit
+
+
+def _held_by_the_penalty(fit: Fit, cov_type: str, is_clustered: bool) -> list[str]:
+    """A warning if only Firth's penalty keeps an estimate finite.
+
+    No reweighting of the rows undoes separation, so such an estimate hardly varies with the
+    weights, and sandwiches and bootstraps take that for precision.
+    """
+    if fit.estimate.problem or (loose := fit.unpenalised().loose) is None or not len(loose):
+        return []
+    remedy = "drop the term or merge the group with another."
+    if not fit.study.sampled:
+        remedy = (
+            "use fit(penalty='firth', cov_type='nonrobust'), whose limits are by profile"
+            f"{' but ignore clusters' * is_clustered}; or {remedy}"
+        )
+    return [
+        f"The data are separated: only the penalty holds {', '.join(fit.adrift(loose)[:8])}. The "
+        f"{cov_type} errors do not see that, so intervals can be far too narrow. "
+        f"Instead, {remedy}"
+    ]
 
 
 def _replicates(fit: Fit, keywords: dict[str, Any], notes: list[str]) -> Replicates:

@@ -8,7 +8,7 @@ import pandas as pd
 from curemodels.estimation.core import quiet
 from curemodels.inference.coefficients import standard_errors
 from curemodels.inference.fit import Fit
-from curemodels.inference.pooling import complete_df, rubin
+from curemodels.inference.pooling import complete_df, pooling_doubts, rubin
 from curemodels.reporting.summary import coefficient_blocks, model_facts
 from curemodels.reporting.tables import CureSummary
 
@@ -38,10 +38,13 @@ def pooled_summary(fits: Sequence[Fit], alpha: float, exponentiate: bool) -> Cur
     doubts = dict.fromkeys(
         note for f in fits for note in (*f.study.notes, *f.notes, *f.error_notes)
     )
-    notes = [f"Warning: {note}" for note in doubts]
+    notes = [f"Warning: {note}" for note in (*doubts, *pooling_doubts(fits))]
     notes.append(
         "Pooled by Rubin's rules. df is Barnard and Rubin's; fmi is the fraction of missing "
         "information."
     )
+    if first.settings.penalty:
+        facts.append(("Penalty", "Firth"))
+        notes.append("The limits and P are Wald's, from the pooled errors, and not by profile.")
     blocks = coefficient_blocks(first, table, alpha, exponentiate)
     return CureSummary(f"{first.description.title}, pooled", facts, blocks, notes)

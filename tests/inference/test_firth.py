@@ -1,5 +1,7 @@
 """Firth's penalty, against its formula and the case that can be solved on paper."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -102,6 +104,101 @@ def test_other_errors_bring_their_own_limits():
     res = common.build("CoxMixtureCure").fit(penalty="firth", cov_type="robust")
     assert_allclose(res.conf_int()[1], res.params + stats.norm.ppf(0.975) * res.bse)
     assert_allclose(res.pvalues, 2 * stats.norm.sf(res.tvalues.abs()))
+
+
+@pytest.mark.parametrize("errors", ["robust", "cluster", "bootstrap", "later", "sampling"])
+def test_errors_that_separation_makes_too_small_warn(errors):
+    few = cm.datasets.load_colon()[:30].assign(pair=np.arange(30) // 2)
+    weights = {"weights": "age", "weight_type": "sampling"} if errors == "sampling" else {}
+    model = common.build("CoxMixtureCure", few, "age | node4", **weights)
+    keywords = {"cluster": {"groups": "pair"}, "bootstrap": {"nrep": 20}}.get(errors)
+    with pytest.warns(cm.CureWarning, match="only the penalty holds incidence_node4") as caught:
+        res = (
+            model.fit(penalty="firth").bootstrap(20)
+            if errors == "later"
+            else model.fit(
+                penalty="firth", cov_type="robust" if weights else errors, cov_kwds=keywords
+            )
+        )
+    assert "The data are separated" in str(res.summary())
+    assert ("cov_type='nonrobust'" in str(caught[0].message)) == (not weights)
+    if not weights:
+        remedy = model.fit(penalty="firth", cov_type="nonrobust")
+        wide, narrow = (np.ptp(r.conf_int().loc["incidence_node4"]) for r in (remedy, res))
+        assert wide > 2 * narrow
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "PromotionTimeCure"])
+def test_separation_by_a_continuous_term_is_seen_too(name):
+    data = common.trial(40, 1, follow_up=(50, 60))
+    data["marker"] = data["status"] + np.linspace(0, 0.9, 40)
+    model = common.build(name, data, "age | marker")
+    with pytest.warns(cm.CureWarning, match="only the penalty holds incidence_"):
+        model.fit(penalty="firth", cov_type="robust")
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("term", ["arm", "I(1 - arm)", "C(arm, Sum)"])
+def test_a_latency_term_for_a_group_without_events_warns_of_that_alone(name, term):
+    data = common.trial(50, 4, on_cure=-50)
+    with pytest.warns(cm.CureWarning) as caught:
+        res = common.build(name, data, f"age + {term} | arm").fit(penalty="firth")
+    (message,) = (str(each.message) for each in caught)
+    assert message.startswith("The data say nothing about latency_") and "_age" not in message
+    assert f"Take {term} out of the latency" in message
+    assert "The data say nothing" in str(res.summary())
+    assert "Warning" not in str(
+        common.build(name, data, "age | arm").fit(penalty="firth").summary()
+    )
+
+
+def test_a_cell_without_events_is_seen_too():
+    data = common.trial(120, 4).eval("old = age > 0")
+    data = data.assign(status=data["status"] & ~(data["old"] & (data["arm"] == 1)))
+    with pytest.warns(cm.CureWarning, match="say nothing about latency_arm:old"):
+        common.build("CoxMixtureCure", data, "arm * old | arm * old").fit(penalty="firth")
+
+
+def test_without_cure_a_group_without_events_has_a_limit_and_no_warning():
+    data = common.trial(50, 4, on_cure=-50)
+    res = common.build("ParametricCure", data, "arm", kind="standard").fit(penalty="firth")
+    assert res.conf_int().loc["latency_arm", 0] > 0
+
+
+def test_the_model_without_cure_is_compared_with_the_plain_likelihood():
+    model = common.build("ParametricCure", common.trial(40, 4, on_cure=-50), "age | arm")
+    with pytest.warns(cm.CureWarning, match="without cure fits as well") as caught:
+        model.fit(penalty="firth")
+    # In the limit, the arm without events adds nothing to either likelihood.
+    controls = common.trial(40, 4, on_cure=-50).query("arm == 0")
+    with pytest.warns(cm.CureWarning):
+        statistic = common.fit("ParametricCure", controls, "age | 1").cure_test().statistic
+    assert f"statistic {statistic:.2g})" in str(caught[0].message)
+    assert "conf_int" not in str(caught[0].message)
+
+
+def test_a_shape_that_runs_off_is_named_as_beyond_the_penalty():
+    model = common.build("ParametricCure", common.trial(50, 4, on_cure=-50), "arm", shape="arm")
+    with pytest.warns(cm.CureWarning, match="take the term out of shape=.*arm = 1.*no events"):
+        assert not model.fit(penalty="firth").converged
+
+
+@pytest.mark.parametrize(
+    ("arguments", "remedy"),
+    [
+        *(({n: "firth"}, "fit(penalty='firth')") for n in ("method", "start_params", "cov_type")),
+        ({"penalty": "ridge"}, "fit_regularized(alpha='cv', L1_wt=0)"),
+        ({"penalty": "L1"}, "fit_regularized(alpha='cv', L1_wt=1)"),
+        ({"method": "elastic_net"}, "fit_regularized(alpha='cv', L1_wt=0.5)"),
+    ],
+)
+def test_a_penalty_in_the_wrong_place_is_redirected(arguments, remedy):
+    model = common.build("CoxMixtureCure", terms="1 | node4")
+    with pytest.raises(ValueError, match=re.escape(remedy)):
+        model.fit(**arguments)
+    assert eval(f"model.{remedy}", {"model": model}).converged
+    with pytest.raises(UnsupportedError, match="needs a likelihood"):
+        common.build("AdditiveMixtureCure").fit(**arguments)
 
 
 @pytest.mark.parametrize("remove_data", [False, True])

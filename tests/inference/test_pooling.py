@@ -59,9 +59,34 @@ def test_coefficients(name):
 
 
 def test_identical_fits_keep_their_errors():
-    pooled = cm.pool([fits()[0]] * 3)
+    with pytest.warns(cm.CureWarning, match="identical"):
+        pooled = cm.pool([fits()[0]] * 3)
+    assert "Fits are identical" in str(pooled.summary())
     assert_allclose(pooled.cov_params(), fits()[0].cov_params(), atol=1e-14)
     assert_allclose(pooled.summary_frame()["df"], 146 * 147 / 149)
+
+
+@pytest.mark.parametrize(
+    ("name", "terms"), [("CoxMixtureCure", TERMS), ("NonparametricCure", "age")]
+)
+def test_only_fits_to_one_data_set_are_called_identical(name, terms):
+    first, other = (common.fit(name, completed(seed), terms) for seed in range(2))
+    assert "Warning" not in str(cm.pool([first, other]).summary())
+    for each in ([first, common.fit(name, completed(0)[::-1], terms)], [first, other, first]):
+        with pytest.warns(cm.CureWarning, match="identical"):
+            cm.pool(each)
+
+
+def test_rows_that_are_still_dropped_are_a_doubt_unless_their_weight_is_zero():
+    def each(**options):
+        sets = (completed(seed).assign(kept=np.arange(150) < 140) for seed in range(2))
+        sets = (data.assign(gappy=data["arm"].where(data["kept"])) for data in sets)
+        return [common.fit("CoxMixtureCure", data, **options) for data in sets]
+
+    with pytest.warns(cm.CureWarning, match="still dropped 10 rows"):
+        pooled = cm.pool(each(terms="age | gappy"))
+    assert "still dropped 10 rows" in str(pooled.summary())
+    assert_allclose(cm.pool(each(terms="age | arm", weights="kept")).params, pooled.params)
 
 
 @pytest.mark.parametrize(("which", "times"), [("cure", None), ("survival", [0.5, 2])])
@@ -166,6 +191,7 @@ def test_separated_fits_pool_under_the_penalty_that_is_advised():
         cm.pool(model.fit() for model in models)
     pooled = cm.pool(model.fit(penalty="firth") for model in models)
     assert np.isfinite(pooled.summary_frame()).all(axis=None)
+    assert "Firth" in str(pooled.summary()) and "Wald's" in str(pooled.summary())
 
 
 def test_a_scale_that_differs_between_the_data_sets_is_a_doubt():

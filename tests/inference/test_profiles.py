@@ -81,6 +81,13 @@ def test_limits_follow_the_units_and_count_weights_as_rows():
     assert_allclose(-1000 * second[2, ::-1], first[2], atol=1e-5)
 
 
+def test_a_method_in_the_place_of_alpha_is_explained():
+    res = common.fitted("CoxMixtureCure")
+    for ask in (res.conf_int, res.summary, res.summary_frame):
+        with pytest.raises(ValueError, match=r"not 'profile'.*conf_int\(method='profile'\)"):
+            ask("profile")
+
+
 def test_refusals_and_doubts(small):
     with pytest.raises(UnsupportedError, match="not fitted by maximum likelihood"):
         common.fitted("AdditiveMixtureCure").conf_int(method="profile")

@@ -67,6 +67,8 @@ def test_the_whole_path_is_optimal(small, name, l1, weights):
 def test_each_part_may_have_its_own_alpha(small, pair):
     res = common.build("CoxMixtureCure", small, TERMS).fit_regularized(pair)
     assert_optimal(res, small, 1, np.array(pair) / max(pair))
+    assert res.alpha == pair and res.path.index[-1] == max(pair)
+    assert_allclose(res.model.fit_regularized(res.alpha).params, res.params)
 
 
 @pytest.mark.usefixtures("long_steps")
@@ -241,7 +243,8 @@ def test_errors_and_tests_are_refused_by_name(small):
     ("arguments", "message"),
     [
         *(({"alpha": a}, "alpha must") for a in (-1, np.nan, np.inf, "aic", None, (1, 2, 3))),
-        ({"alpha": 0.1, "L1_wt": 2}, "L1_wt must"),
+        *(({"alpha": a}, "alpha must") for a in (True, False, (0.1, True), np.array(True))),
+        *(({"alpha": 0.1, "L1_wt": l1}, "L1_wt must") for l1 in (2, True)),
         ({"alpha": "cv", "cv": 1}, "cv"),
         ({"alpha": "cv", "cv": 100}, "too few for cv=100"),
         ({"alpha": "bic", "L1_wt": 0}, "Use alpha='cv'"),
