@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureConvergenceWarning, CureDataError, listing, warn
-from curemodels.estimation.core import Array, Sample
+from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.core.kaplan_meier import at_risk
 from curemodels.estimation.core.numerics import (
     TIE_TOLERANCE,
@@ -16,16 +16,19 @@ from curemodels.estimation.core.numerics import (
     weighted_quantiles,
 )
 from curemodels.estimation.core.plateau import missing_plateau, short_follow_up
+from curemodels.estimation.kernel.single_index import SingleIndex
 from curemodels.formula.dataset import Dataset
 from curemodels.formula.frames.labels import typed
 from curemodels.formula.groups import shown
 from curemodels.inference.fit import Fit
+from curemodels.inference.sandwich import independent_units
 from curemodels.prediction.evaluate import predict
 from curemodels.prediction.quantities import Cure
 
 _CERTAIN = 1e-6  # a chance this near to 0 or 1
 _FEWEST = 5.0  # the binomial information of twenty subjects with even chances
-
+_FAR = 5.0  # how many standard errors away an index is probed
+_WIDEST = np.pi / 6  # beyond this angle any criterion levels off, and the errors are wide anyway
 
 SEPARATED = "Separation: "
 _TO_FIRTH = " For finite estimates, use fit(penalty='firth')."
@@ -123,6 +126,43 @@ def near_separation(fit: Fit) -> list[str]:
         "subjects, and few lie in between. The incidence coefficients, cure and their intervals "
         "cannot be trusted; use fewer or coarser incidence terms."
     ]
+
+
+@quiet
+def flat_index(estimator: SingleIndex, fit: Fit) -> list[str]:
+    """The coefficients along which an index fits about as well far outside its Wald region.
+
+    A weak signal leaves the criterion rough, and the errors then measure one narrow dip. If they
+    are right, then k errors away the criterion has risen by k / 2 times the standard error of that
+    rise. A coefficient is named if the rise is under half of that, on either side.
+    """
+    rows, params, method = fit.rows, fit.estimate.params, fit.estimate.method
+    criteria, units = estimator.criteria(rows), independent_units(rows, fit.groups)
+    basis, covariance = estimator.basis(criteria, params), fit.covariance()
+
+    def white(coefficients: Array) -> Array:
+        return np.linalg.solve(criteria.whitening.T, estimator.directions(coefficients))
+
+    def height(at: Array) -> tuple[float, Array]:
+        value = criteria.evaluate(method, at, rows.weights, False)[0]
+        return value, criteria.on_weights(method, at)
+
+    def is_flat(at: Array) -> bool:
+        value, influence = height(at)
+        change = influence - own
+        noise = np.linalg.norm(units @ (change - np.average(change, weights=rows.weights)))
+        return bool(value - lowest < _FAR / 4 * noise)
+
+    (lowest, own), found = height(basis), []
+    for j in np.flatnonzero(np.diag(covariance) > 0):
+        # The index turns by an angle, since a ratio to the first term is far from linear in it.
+        step = white(_FAR * covariance[j] / np.sqrt(covariance[j, j]))
+        step = step @ np.linalg.inv(basis.T @ white(params))
+        across, angles, turn = np.linalg.svd(step - basis @ (basis.T @ step), full_matrices=False)
+        tilt = (across * np.tan(angles)) @ turn
+        if angles[0] < _WIDEST and (is_flat(basis + tilt) or is_flat(basis - tilt)):
+            found.append(fit.names[j])
+    return found
 
 
 def _neighbourhoods(dataset: Dataset) -> dict[tuple[str, ...], Array]:

@@ -58,7 +58,9 @@ def with_errors(
     elif cov_type == "nonrobust":
         stored = quiet(fit.estimator.covariance)(fit.rows, fit.estimate)
     fit = replace(fit, errors=cov_type, stored=stored, replicates=replicates)
-    return replace(fit, groups=groups, error_notes=notes, cure=())
+    fit = replace(fit, groups=groups, error_notes=notes, cure=())
+    own = fit.description.specials.get("error_doubts")
+    return replace(fit, error_notes=notes + found) if own and (found := own(fit)) else fit
 
 
 def bootstrapped(fit: Fit, keywords: dict[str, Any]) -> Fit:

@@ -7,6 +7,7 @@ import numpy as np
 
 from curemodels._errors import CureDataError, check_choice, check_count
 from curemodels._types import Bandwidth, ColumnLike, Values
+from curemodels.diagnostics.doubts import flat_index
 from curemodels.diagnostics.index import index_test
 from curemodels.estimation.core import Array, Estimate
 from curemodels.estimation.core.scaling import Scaling
@@ -43,7 +44,7 @@ class SingleIndexCure(KernelModel):
         The number of indices. The first so many continuous terms form an identity block.
     index_bandwidth : float, optional
         The Gaussian bandwidth of the criterion, in standard deviations of the index; by default
-        ``n ** (-1 / (3 + n_indices))``.
+        ``n ** (-1 / (3 + n_indices))``. A weak signal needs a wider one, and the fit then warns.
     bandwidth : "cv", float or list
         The bandwidth of the curves, in the units of the index.
     kernel : {"biweight", "epanechnikov", "gaussian"}
@@ -154,18 +155,42 @@ class SingleIndexCure(KernelModel):
             self._check_cost(rows, MOST_PAIRED_ROWS, "rows", remedy)
 
     def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
-        return {**super()._specials(estimate), "index_test": index_test}
+        own = {"index_test": index_test, "error_doubts": self._error_doubts}
+        return {**super()._specials(estimate), **own}
+
+    def _has_weak_anchor(self, fit: Fit) -> bool:
+        drawn = None if fit.replicates is None else fit.replicates.params
+        return self._estimator.has_weak_anchor(fit.rows, fit.estimate.params, drawn)
+
+    def _to_focus(self, fit: Fit) -> str:
+        censored = np.average(fit.rows.status == 0, weights=fit.rows.weights)
+        is_drowned = bool(censored > 2 / 3 and self._estimator.focus == "outcome")
+        return f" With {censored:.0%} censored, focus='events' may also help." * is_drowned
+
+    def _error_doubts(self, fit: Fit) -> list[str]:
+        is_rough = fit.replicates is not None and len(fit.replicates.params) < 50
+        if not fit.has_errors or is_rough or self._has_weak_anchor(fit):
+            return []
+        if not (names := flat_index(self._estimator, fit)):
+            return []
+        width = self._estimator.criteria(fit.rows).bandwidth
+        remedy = (
+            f"Smooth the criterion with index_bandwidth={min(3 * width, 1):.2g}"
+            if width < 0.7
+            else "Drop the weakest terms"
+        )
+        return [
+            f"The signal is weak: an index five standard errors away in {', '.join(names[:8])} "
+            f"fits about as well, so the errors may be far too small. {remedy}, or use "
+            f"CoxMixtureCure.{self._to_focus(fit)}"
+        ]
 
     def _doubts(self, fit: Fit) -> list[str]:
-        drawn = None if fit.replicates is None else fit.replicates.params
-        if not self._estimator.has_weak_anchor(fit.rows, fit.estimate.params, drawn):
+        if not self._has_weak_anchor(fit):
             return []
         names = ", ".join(self._study.recipe.latency.columns[i] for i in self._estimator.anchors)
         doubt = (
             f"The first term, {names}, carries little or no signal, so scaling the index by it is "
             "unstable and the coefficients cannot be trusted. Put a strong continuous term first."
         )
-        censored = np.average(fit.rows.status == 0, weights=fit.rows.weights)
-        if censored > 2 / 3 and self._estimator.focus == "outcome":
-            doubt += f" With {censored:.0%} censored, focus='events' may also help."
-        return [doubt]
+        return [doubt + self._to_focus(fit)]

@@ -97,6 +97,63 @@ def test_a_first_term_without_signal_warns(options):
         common.build("SingleIndexCure", data, "noise + x1 + x2 + x3").fit(**options)
 
 
+WEAK = "np.log2(nodes) + extent + age"
+
+
+@pytest.mark.parametrize("method", ["moments", "least_squares"])
+def test_errors_of_a_rough_criterion_warn_and_the_remedy_widens_them(colon, method):
+    data = colon.query("nodes >= 1")
+    model = common.build("SingleIndexCure", data, WEAK, bandwidth=1)
+    with pytest.warns(cm.CureWarning, match="signal is weak.*index_extent") as caught:
+        res = model.fit(method=method, cov_type="robust")
+    assert "The signal is weak" in str(res.summary())
+    width = float(re.search(r"index_bandwidth=([\d.]+),", str(caught[0].message))[1])
+    smooth = common.build("SingleIndexCure", data, WEAK, bandwidth=1, index_bandwidth=width)
+    wider = smooth.fit(method=method, cov_type="robust")
+    assert wider.bse["index_extent"] > 2 * res.bse["index_extent"]
+
+
+def test_a_later_bootstrap_is_checked_too(colon):
+    model = common.build("SingleIndexCure", colon.query("nodes >= 1"), WEAK, bandwidth=1)
+    res = model.fit(method="least_squares", cov_type=None)
+    with pytest.warns(cm.CureWarning, match="signal is weak"):
+        assert "The signal is weak" in str(res.bootstrap(200).summary())
+
+
+def test_the_intervals_that_warn_are_those_that_miss_and_the_remedy_covers():
+    def study(seed, **options):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame(rng.normal(size=(400, 3)), columns=["a", "b", "c"])
+        uncured = rng.logistic(size=400) < 0.5 + 1.5 * data.sum(axis=1) / np.sqrt(3)
+        onset, end = np.where(uncured, rng.exponential(size=400), np.inf), rng.uniform(0, 8, 400)
+        data = data.assign(time=np.minimum(onset, end), status=onset <= end)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", cm.CureWarning)
+            model = common.build("SingleIndexCure", data, "a + b + c", bandwidth=1, **options)
+            res = model.fit(method="least_squares", cov_type="robust")
+        covered = ((res.params - 1).abs() < 1.96 * res.bse).iloc[1:].mean()
+        return "signal is weak" in str(res._fit.error_notes), covered
+
+    warned, covered = np.array([study(seed) for seed in range(20)]).T
+    assert covered[warned == 1].mean() < 0.7 < covered[warned == 0].mean()
+    warned, covered = np.array([study(seed, index_bandwidth=0.67) for seed in range(20)]).T
+    assert warned.mean() <= 0.1 and covered.mean() >= 0.8
+
+
+@pytest.mark.parametrize("method", ["moments", "least_squares"])
+@pytest.mark.parametrize(("censoring", "focus"), [(0.4, "outcome"), (0.8, "events")])
+def test_the_errors_of_the_papers_design_are_not_doubted(method, censoring, focus):
+    data = cm.simulate.single_index(censoring=censoring)
+    model = common.build("SingleIndexCure", data, "x1 + x2 + x3", bandwidth=0.4, focus=focus)
+    for cov_type in ("robust", "default"):
+        assert "signal" not in str(model.fit(method=method, cov_type=cov_type).summary())
+
+
+def test_the_errors_of_two_strong_indices_are_not_doubted():
+    model = common.build("SingleIndexCure", two_indices(400), "a + b + c", n_indices=2)
+    assert "signal" not in str(model.fit(cov_type="robust").summary())
+
+
 @pytest.mark.parametrize("method", ["moments", "least_squares"])
 def test_index_influence_is_the_derivative_in_the_weights(method):
     model = common.build("SingleIndexCure", cm.simulate.single_index(), "x1 + x2 + x3")
