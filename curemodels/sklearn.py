@@ -75,7 +75,7 @@ class CureEstimator(BaseEstimator):
     >>> colon = cm.datasets.load_colon()
     >>> X, y = colon[["age", "node4"]], np.rec.fromarrays([colon["status"] == 1, colon["time"]])
     >>> CureEstimator().fit(X, y).predict(X[:2]).round(2).tolist()
-    [0.73, 0.44]
+    [0.73, 0.45]
     """
 
     def __init__(

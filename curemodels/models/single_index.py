@@ -155,8 +155,8 @@ class SingleIndexCure(KernelModel):
             self._check_cost(rows, MOST_PAIRED_ROWS, "rows", remedy)
 
     def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
-        own = {"index_test": index_test, "error_doubts": self._error_doubts}
-        return {**super()._specials(estimate), **own}
+        shared = super()._specials(estimate)
+        return {**shared, "index_test": index_test, "error_doubts": self._error_doubts}
 
     def _has_weak_anchor(self, fit: Fit) -> bool:
         drawn = None if fit.replicates is None else fit.replicates.params
