@@ -6,15 +6,17 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 
 
-def verdict(met):
-    return "met" if met else "**MISSED**"
+def _paragraph(text):
+    return textwrap.fill(" ".join(text.split()), 100, break_on_hyphens=False)
 
 
-def table(title, method, header, rows):
-    """A titled table in reStructuredText, after a paragraph on how it was measured."""
-    lines = [title, "~" * len(title), "", textwrap.fill(" ".join(method.split()), 100), ""]
+def table(title, method, header, rows, note=""):
+    """A titled table in reStructuredText, between how it was measured and what it shows."""
+    lines = [title, "~" * len(title), "", _paragraph(method), ""]
     lines += [".. csv-table::", "   :header-rows: 1", ""]
     lines += ["   " + ", ".join(f'"{cell}"' for cell in row) for row in (header, *rows)]
+    if note:
+        lines += ["", _paragraph(note)]
     return "\n".join(lines) + "\n"
 
 

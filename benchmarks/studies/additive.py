@@ -1,16 +1,32 @@
-"""Tables 1 to 4 of Han, He, Sun, Song and Xu."""
+"""Tables 1 to 4 of Han, He, Sun, Song and Xu (2021)."""
 
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
-from report import table, verdict
+from report import table
 
 import curemodels as cm
-from studies import model, repeat
+from studies import mean_and_error, model, percent, repeat, statistic_and_error
 
 SAMPLES = 1000
 DESIGNS = {1: (3, "logit"), 2: (5, "logit"), 3: (3, "probit"), 4: (5, "probit")}
+DESIGN = f"""Han et al. (2021) simulate two groups, z = 0 and 1, whose uncured have the hazard
+    2t + 0.5 z. The log odds of being uncured are 1 - z in setting I and 1 - 0.5 z in setting II,
+    and censoring is uniform on [0, 3]. Each cell is ours / the paper's, and both have {SAMPLES:,}
+    samples. "Spread" is the standard deviation of the estimates, "Standard error" is the mean of
+    those that the fits report, and coverage is of 95% intervals. Fits that did not converge are
+    counted in the last column, and left out of the others."""
+METHODS = {
+    1: DESIGN,
+    2: "This is the design of Table 1, with censoring uniform on [0, 5].",
+    3: """This is the design of Table 1, but the true incidence has a probit link. The fitted link
+        is still the logit, so the incidence is biased, here as in the paper.""",
+    4: "This is the design of Table 3, with censoring uniform on [0, 5].",
+}
+NOTES = {
+    3: """At n = 200 our bias in the incidence is larger than the paper's, and our interval for the
+        intercept covers less often than theirs. At n = 400 the two studies agree."""
+}
 
 
 def _trial(rng, n, setting, follow_up, link):
@@ -19,34 +35,32 @@ def _trial(rng, n, setting, follow_up, link):
     return (res.params - pd.Series(data.attrs["params"]), res.bse) if res.converged else None
 
 
+def _spread(values):
+    return values.std(ddof=1)
+
+
 def paper_tables():
     published = pd.read_csv(Path(__file__).with_name("paper_additive.csv"), comment="#")
     for number, (follow_up, link) in DESIGNS.items():
-        rows, note = [], ""
+        rows = []
         for (n, setting), paper in published[published["table"] == number].groupby(
             ["n", "setting"]
         ):
             found = [f for f in repeat(_trial, SAMPLES, n, setting, follow_up, link) if f]
             errors, bse = (pd.DataFrame(part) for part in zip(*found, strict=True))
-            failed = 1 - len(found) / SAMPLES
             for row in paper.itertuples():
                 error, se = errors[row.parameter], bse[row.parameter]
-                ours = (error.mean(), error.std(), se.mean(), np.mean(error.abs() < 1.96 * se))
-                pairs = (f"{a:.3f} / {b:.3f}" for a, b in zip(ours, row[-4:], strict=True))
-                rows.append([n, setting, row.parameter, *pairs, f"{failed:.1%}"])
-                if (number, n, setting, row.parameter) == (1, 200, "I", "latency_z"):
-                    met = (
-                        abs(ours[0]) < 0.05 and abs(ours[2] / ours[1] - 1) < 0.1 and ours[3] >= 0.92
-                    )
-                    note = f"""The first row's target is a bias under 0.05, a mean error within 10%
-                    of the spread, coverage of 0.92 and under 1% flagged:
-                    {verdict(met and failed < 0.01)}."""
-        wrong = "The fitted link is wrong, so the incidence is biased." if link == "probit" else ""
+                cells = [
+                    f"{mean_and_error(error)} / {row.bias:.3f}",
+                    f"{statistic_and_error(_spread, error)} / {row.spread:.3f}",
+                    f"{mean_and_error(se)} / {row.error:.3f}",
+                    f"{percent(error.abs() < 1.96 * se)} / {row.coverage:.1%}",
+                ]
+                rows.append([n, setting, row.parameter, *cells, SAMPLES - len(found)])
         yield table(
-            f"Additive mixture: Han et al., Table {number}",
-            f"""Ours / the paper's, in {SAMPLES:,} samples with a {link} incidence and censoring on
-            [0, {follow_up}]. {wrong} The simulation error is 0.03 spreads for a bias, and 0.007 for
-            a coverage near 0.95. Flagged fits are left out. {note}""",
-            ["n", "Setting", "Parameter", "Bias", "Spread", "Mean error", "Coverage", "Flagged"],
+            f"Additive mixture: Han et al. (2021), Table {number}",
+            METHODS[number],
+            ["n", "Setting", "Parameter", "Bias", "Spread", "Standard error", "Coverage", "Failed"],
             rows,
+            NOTES.get(number, ""),
         )

@@ -4,22 +4,15 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from report import table, verdict
+from report import table
 from scipy import stats
 
 import curemodels as cm
 from studies import censor, model, percent, repeat, unless_cured
 
 
-def _rate(pvalues):
-    return float(np.mean(np.asarray(pvalues) <= 0.05))
-
-
-def _row(labels, pvalues, low=None, high=None):
-    rate = _rate(pvalues)
-    error = np.sqrt(rate * (1 - rate) / len(pvalues))
-    target = ["", ""] if low is None else [f"{low:.0%} to {high:.0%}", verdict(low <= rate <= high)]
-    return [*labels, len(pvalues), f"{rate:.1%} ({error:.1%})", *target]
+def _rejections(pvalues):
+    return percent(np.asarray(pvalues) <= 0.05)
 
 
 def _latency_trial(rng, kind, truth):
@@ -36,24 +29,26 @@ def _latency_trial(rng, kind, truth):
 
 def latency_test():
     cases = [
-        (cm.AdditiveMixtureCure, "the paper's design", 0.03, 0.08),
-        (cm.AdditiveMixtureCure, "additive hazards", 0.03, 0.08),
-        (cm.AdditiveMixtureCure, "proportional hazards"),
-        (cm.AdditiveMixtureCure, "an omitted square"),
-        (cm.CoxMixtureCure, "proportional hazards", 0.03, 0.08),
-        (cm.CoxMixtureCure, "an omitted square"),
-        (cm.ParametricCure, "proportional hazards", 0.03, 0.08),
-        (cm.ParametricCure, "an omitted square"),
+        (cm.AdditiveMixtureCure, "the paper's design", "true"),
+        (cm.AdditiveMixtureCure, "additive hazards", "true"),
+        (cm.AdditiveMixtureCure, "proportional hazards", "wrong"),
+        (cm.AdditiveMixtureCure, "an omitted square", "wrong"),
+        (cm.CoxMixtureCure, "proportional hazards", "true"),
+        (cm.CoxMixtureCure, "an omitted square", "wrong"),
+        (cm.ParametricCure, "proportional hazards", "true"),
+        (cm.ParametricCure, "an omitted square", "wrong"),
     ]
     yield table(
         "latency_test",
-        """Rejections at 5%, with n = 200 and 500 draws. Outside the paper's design z is uniform on
-        [0, 2], and the hazard of the uncured is 2t + z/2, 2t exp(z - 1) or 2t + 4(z - 1)². Rows
-        with a target are true models; the parametric family is Weibull.""",
-        ["Model", "Truth", "Samples", "Rejected", "Target", ""],
+        """``latency_test`` asks whether the model for the uncured fits. Each row has 500 samples of
+        200 rows, and each test has 500 draws. The paper's design is that of Han et al. (2021). In
+        the others z is uniform on [0, 2], and the hazard of the uncured is 2t + z/2 (additive),
+        2t exp(z - 1) (proportional) or 2t + 4(z - 1)² (an omitted square). The parametric family is
+        Weibull.""",
+        ["Model", "Truth", "The model is", "Rejected"],
         [
-            _row([kind.__name__, truth], repeat(_latency_trial, 500, kind, truth), *aim)
-            for kind, truth, *aim in cases
+            [kind.__name__, truth, state, _rejections(repeat(_latency_trial, 500, kind, truth))]
+            for kind, truth, state in cases
         ],
     )
 
@@ -73,20 +68,22 @@ def _index_trial(rng, truth, focus):
 
 
 def index_test():
-    cases = {
-        "one index, the paper's design": (0, 0.09),
-        "one index, in cure": (0, 0.09),
-        "two indices, both in the time": (0.5, 1),
-        "two indices, one in cure and one in the time": (0.5, 1),
-    }
+    truths = [
+        "one index, the paper's design",
+        "one index, in cure",
+        "two indices, both in the time",
+        "two indices, one in cure and one in the time",
+    ]
+    focuses = ("outcome", "events")
     yield table(
         "index_test",
-        "Rejections of one index at 5%, with n = 200 and 99 draws.",
-        ["Truth", "Focus", "Samples", "Rejected", "Target", ""],
+        """``index_test`` asks whether one index is enough, which it is in the first two rows. The
+        table gives how often it rejects in 500 samples of 200 rows, with 99 draws for each test.
+        The paper's design is that of Li and Patilea (2015), and the others have its covariates.""",
+        ["Truth", *(f"Focus on {focus}" for focus in focuses)],
         [
-            _row([truth, focus], repeat(_index_trial, 500, truth, focus), *aim)
-            for truth, aim in cases.items()
-            for focus in ("outcome", "events")
+            [truth, *(_rejections(repeat(_index_trial, 500, truth, focus)) for focus in focuses)]
+            for truth in truths
         ],
     )
 
@@ -102,12 +99,13 @@ def covariate_test():
     timing, group, cure = np.array(repeat(_covariate_trial, 1000)).T
     yield table(
         "covariate_test",
-        "Rejections at 5%, with n = 200.",
-        ["Covariate", "Samples", "Rejected", "Target", ""],
+        """``covariate_test`` asks whether cure depends on a covariate, which it does only in the
+        last row. There are 1,000 samples of 200 rows, each with all three covariates.""",
+        ["Covariate", "Rejected"],
         [
-            _row(["acts on the time alone"], timing, 0.03, 0.07),
-            _row(["a factor with no effect"], group, 0.03, 0.07),
-            _row(["acts on cure, with log odds ratio 1"], cure),
+            ["acts on the time alone", _rejections(timing)],
+            ["a factor with no effect", _rejections(group)],
+            ["acts on cure, with log odds ratio 1", _rejections(cure)],
         ],
     )
 
@@ -151,17 +149,21 @@ def follow_up():
                 alone[study] += found
     yield table(
         "check_follow_up",
-        """How often the verdict is "Long enough" in 500 studies of 300 rows; it is right only in
-        the last column. A study without cure ends when 60% have failed. The others have 40% cured,
-        and end when 75% or 90% of the uncured have failed, or at 1.5 times their 99.9th percentile.
-        Under staggered entry, each subject is followed for a uniform share of the study's length,
-        from a third to all of it.""",
+        """This is how often the verdict is "Long enough" in 500 studies of 300 rows; it is right
+        only in the last column. A study without cure ends when 60% have failed. The others have 40%
+        cured, and end when 75% or 90% of the uncured have failed, or at 1.5 times their 99.9th
+        percentile. Under staggered entry, each subject is followed for a uniform share of the
+        study's length, from a third to all of it.""",
         ["Uncured", "Entry", *STUDIES],
         rows,
+        """A long tail can pass for a plateau. When a tenth of the uncured have yet to fail and
+        their times are lognormal, the verdict is wrongly "Long enough" in up to half of the
+        studies.""",
     )
     yield table(
         "The checks of follow-up, each alone",
-        "How often each check speaks for enough follow-up, over all the studies above.",
+        """This is how often each check speaks for enough follow-up, over all the studies above.
+        :doc:`diagnostics` defines the three checks, and how the verdict is reached.""",
         ["Study", "Verdict", "Maller-Zhou", "Shen", "RECeUS"],
         [[study, *map(percent, np.transpose(found))] for study, found in alone.items()],
     )
@@ -187,9 +189,9 @@ def _rare_trial(rng, latency, expected):
 def rare_events():
     yield table(
         "Rare events without cure",
-        """How often a Weibull mixture is fitted without any warning, and so claims cure, in 500
-        fleets of 2,000 units that will all fail. The units enter in six batches, followed for 0.5
-        to 1.5 times the age by which the given number of failures is expected.""",
+        """This is how often a Weibull mixture is fitted without any warning, and so claims cure, in
+        500 fleets of 2,000 units that will all fail. The units enter in six batches, followed for
+        0.5 to 1.5 times the age by which the given number of failures is expected.""",
         ["Lifetime", "5 failures", "30 failures"],
         [
             [latency, *(percent(repeat(_rare_trial, 500, latency, count)) for count in (5, 30))]
@@ -226,30 +228,19 @@ def fit_test():
         cm.SingleIndexCure: 150,
     }
     for kind, samples in kinds.items():
-        rows.append(
-            [
-                *_row(
-                    [kind.__name__, "true"],
-                    [p for p, _ in repeat(_fit_trial, samples, kind, 0)],
-                    0.03,
-                    0.08,
-                ),
-                "",
-            ]
-        )
+        pvalues, _ = np.transpose(repeat(_fit_trial, samples, kind, 0))
+        row, power = [kind.__name__, samples, _rejections(pvalues)], ["", ""]
         if kind is not cm.SingleIndexCure:
-            pvalues, named = np.array(repeat(_fit_trial, 100, kind, 1.2)).T
-            rows.append(
-                [
-                    *_row([kind.__name__, "omitted square"], pvalues, 0.8, 1),
-                    f"{named[pvalues <= 0.05].mean():.0%}",
-                ]
-            )
+            pvalues, named = np.transpose(repeat(_fit_trial, 100, kind, 1.2))
+            power = [_rejections(pvalues), percent(named[pvalues <= 0.05])]
+        rows.append([*row, *power])
     yield table(
         "fit_test",
-        """Rejections at 5%, with n = 300 and 59 refits. The omitted square adds 1.2 (x² - 1) to the
-        log odds of being uncured, where x has variance 1. The last column is how often a rejection
-        names x. The single index has no such row, since its free link absorbs a square.""",
-        ["Model", "Truth", "Samples", "Rejected", "Target", "", "Names x"],
+        """``fit_test`` asks whether the whole model fits. Each sample has 300 rows, and each test
+        has 59 refits. In 100 further samples the model omits a square: the truth adds 1.2 (x² - 1)
+        to the log odds of being uncured, where x has variance 1. The last column is how often such
+        a rejection names x as the term at fault. The single index has no such samples, since its
+        free link absorbs a square.""",
+        ["Model", "Samples", "True model rejected", "Omitted square rejected", "Names x"],
         rows,
     )

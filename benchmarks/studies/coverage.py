@@ -1,11 +1,11 @@
 """Do 95% intervals cover 95% of the time?"""
 
 import numpy as np
-from report import table, verdict
+from report import table
 from scipy import integrate, optimize, special
 
 import curemodels as cm
-from studies import censor, model, repeat, unless_cured
+from studies import censor, model, percent, repeat, unless_cured
 
 N, SAMPLES = 400, 1000
 
@@ -130,20 +130,27 @@ def intervals():
     rows = []
     for name in DESIGNS:
         found = repeat(_trial, SAMPLES, name)
-        size, rates = found[0][0], 100 * np.mean([covered for _, covered in found], axis=0)
-        main = rates[: size + 2]
-        shown = [f"{rate:.1f}" for rate in rates]
-        cells = [" / ".join(shown[:size]), *shown[size:], *[""] * (size + 5 - len(shown))]
-        rows.append([name, *cells, verdict(((main >= 92.95) & (main <= 97.05)).all())])
+        size = found[0][0]
+        shown = [percent(flags) for flags in np.transpose([covered for _, covered in found])]
+        rows.append([name, ", ".join(shown[:size]), *shown[size:], *[""] * (size + 5 - len(shown))])
     yield table(
         "Coverage of 95% intervals",
-        f"""Percentages of {SAMPLES:,} samples of {N} rows, flagged fits included; the simulation
-        error is 0.7. The target is 93 to 97 for the coefficients, cure and survival. Predictions
-        are for one central subject, at a time near the median of the uncured; time to cure is at
-        q = 0.8. The Cox mixture has its paper's design with censoring on [0, 12]; in the last row
-        it is on the paper's [0, 4], when 2% to 6% of the uncured are still event-free and the zero
-        tail counts them as cured. The kernel models use cross-validated bandwidths, and the
+        f"""Each model is fitted to {SAMPLES:,} samples of {N} rows, flagged fits included.
+        Predictions are for one central subject. Survival and the restricted mean are at a time near
+        the median of the uncured, and "Median" is that median. The time to cure is when a survivor
+        has an 80% chance of being cured. "Robust" rows use sandwich standard errors. The Cox
+        mixture has the design of Sugimoto and Hamasaki (2006), with censoring on [0, 12]. In the
+        last row censoring is on their [0, 4], when 2% to 6% of the uncured are still event-free and
+        the model counts them as cured. The kernel models use cross-validated bandwidths, and the
         bootstrap has its default 200 replicates.""",
-        ["Model", "Coefficients", "Cure", "Survival", "RMST", "Median", "Time to cure", ""],
+        [
+            "Model",
+            "Each coefficient",
+            "Cure",
+            "Survival",
+            "Restricted mean",
+            "Median",
+            "Time to cure",
+        ],
         rows,
     )

@@ -1,10 +1,10 @@
-"""Table 1 of Sugimoto and Hamasaki."""
+"""Table 1 of Sugimoto and Hamasaki (2006)."""
 
 import numpy as np
 from report import table
 
 import curemodels as cm
-from studies import mean_and_error, model, repeat
+from studies import mean_and_error, model, percent, repeat
 
 SAMPLES, SIZES = 1000, (100, 300, 500, 1000, 2000)
 GRID = np.linspace(0, 4, 401)
@@ -19,10 +19,10 @@ PAPER = {
     ],
     "em": [
         (0.69, -0.637, 0.0697, 89.6),
-        (0.64, -0.477, 0.0319, "blank"),
-        (0.61, -0.325, 0.0198, "blank"),
-        (0.61, -0.254, 0.0126, "blank"),
-        (0.54, -0.184, 0.0070, "blank"),
+        (0.64, -0.477, 0.0319, None),
+        (0.61, -0.325, 0.0198, None),
+        (0.61, -0.254, 0.0126, None),
+        (0.54, -0.184, 0.0070, None),
     ],
 }
 
@@ -51,41 +51,25 @@ def paper_table():
             largest, squared, covered, rootless, curves = zip(
                 *repeat(_trial, SAMPLES, n, method), strict=True
             )
-            bias = max(np.mean(curves, axis=0), key=abs)
-            ours = (
-                mean_and_error(largest, 2),
-                f"{bias:.3f}",
-                mean_and_error(squared, 4),
-                mean_and_error(covered, 1),
-            )
-            rows.append(
-                [
-                    method,
-                    n,
-                    *(cell for pair in zip(ours, paper, strict=True) for cell in pair),
-                    f"{np.mean(rootless):.0%}",
-                ]
-            )
+            worst = np.abs(np.mean(curves, axis=0)).argmax()
+            cells = [
+                f"{mean_and_error(largest, 2)} / {paper[0]:.2f}",
+                f"{mean_and_error(np.array(curves)[:, worst])} / {paper[1]:.3f}",
+                f"{mean_and_error(squared, 4)} / {paper[2]:.4f}",
+                mean_and_error(covered, 1) + (f" / {paper[3]}" if paper[3] else ""),
+            ]
+            rows.append([method, n, *cells, percent(rootless) if method == "pseudo" else ""])
     yield table(
-        "Cox mixture: Sugimoto and Hamasaki, Table 1",
-        f"""The two baselines at the true coefficients, in {SAMPLES:,} samples; simulation errors
-        are in brackets. Bias 1 is the mean largest error and MSE the mean squared error, both
-        over the event times. Bias 2 is the largest mean error on [0, 4]. Coverage is of 90%
-        intervals, in percent. The pseudo baseline is measured up to the first jump that has no
-        root, and held constant after it for Bias 2; the paper does not say what it did there, so
-        its pseudo rows are not expected to match. The last column is how often that happens.""",
-        [
-            "Method",
-            "n",
-            "Bias 1",
-            "Paper",
-            "Bias 2",
-            "Paper",
-            "MSE",
-            "Paper",
-            "Coverage",
-            "Paper",
-            "No root",
-        ],
+        "Cox mixture: Sugimoto and Hamasaki (2006), Table 1",
+        f"""Sugimoto and Hamasaki (2006) simulate two equal groups with 38% and 50% cured, and
+        estimate the cumulative baseline hazard with the coefficients known. "em" maximises the
+        likelihood, and "pseudo" solves for one jump at a time. Each cell is ours, from {SAMPLES:,}
+        samples, / the paper's where it has one. Bias 1 is the mean of the largest error and MSE is
+        the mean squared error, both over the event times. The paper defines its MSE as an integral
+        over time, but its figures are near this mean. Bias 2 is the mean error at the time in [0,
+        4] where that is largest. Coverage is of 90% intervals. The pseudo baseline is measured up
+        to the first jump whose equation has no root, and held constant after it for Bias 2; the
+        last column is how often that happens. The paper does not say what it did there.""",
+        ["Method", "n", "Bias 1", "Bias 2", "MSE", "Coverage, %", "No root"],
         rows,
     )

@@ -7,7 +7,7 @@ from scipy import special, stats
 import curemodels as cm
 from curemodels.estimation.core import Estimate, Settings
 from curemodels.estimation.parametric.knots import event_times
-from studies import censor, percent, repeat, unless_cured
+from studies import censor, percent, repeat, statistic_and_error, unless_cured
 
 STARTS, SAMPLES, N = 20, 500, 500
 STUDIES = {
@@ -77,7 +77,7 @@ def starts():
         every scale that the kind allows. Each model is fitted from its default starts, and by up to
         60 Newton steps from each of {STARTS} random ones. "At the best": none of those ends more
         than 0.001 higher on the log scale. "Warned": a search that runs off ends higher, and the
-        fit says that its cure is not identified. "No maximum": the fit fails in words, and no
+        fit says that its cure is not identified. "No maximum": the fit says that it failed, and no
         maximum is higher. Any other fit is "Beaten". A spline that falls is no distribution, and
         beats nothing. The last column counts the models in which some random start stops at a lower
         local maximum. The formulas are: {formulas}.""",
@@ -145,9 +145,9 @@ def coverage():
     ]
     yield table(
         "Bounded splines and terms on the shape: coverage",
-        f"""95% intervals in {SAMPLES:,} samples of {N} rows, flagged fits included. About 38% are
-        cured, a normal x acts on the incidence, and censoring is uniform on [0, 15]. The true
-        latency is Weibull with shape 1.5 or lognormal with σ = 0.7, each of unit
+        f"""This is the coverage of 95% intervals in {SAMPLES:,} samples of {N} rows, flagged fits
+        included. About 38% are cured, a normal x acts on the incidence, and censoring is uniform on
+        [0, 15]. The true latency is Weibull with shape 1.5 or lognormal with σ = 0.7, each of unit
         scale. For the spline, which has its default knots, a binary z raises that distribution to
         the power exp(-0.3 z); otherwise z moves its log time by 0.3 and its log shape by 0.4.
         Predictions are for x = 0 and z = 1, and survival is at three percentiles of the
@@ -193,6 +193,10 @@ def _humped_trial(rng, df, errors):
     return found
 
 
+def _error_over_spread(found):
+    return np.nanmedian(found[:, 0]) / found[:, 1].std()
+
+
 def time_scale():
     rows = []
     for df in (None, 3):
@@ -204,18 +208,22 @@ def time_scale():
             ("sandwich", closed[:BOOTSTRAPPED, 1]),
             ("bootstrap", drawn[:, 0]),
         ):
-            ratio = f"{np.nanmedian(found[:, 1]) / closed[:, 0, 0].std():.2f}"
+            pairs = np.column_stack([np.full(HUMPED_SAMPLES, np.nan), closed[:, 0, 0]])
+            pairs[: len(found), 0] = found[:, 1]
+            ratio = statistic_and_error(_error_over_spread, pairs, 2)
             rows.append([df or "by BIC", errors, len(found), ratio, *map(percent, found.T[2:])])
     yield table(
         "Splines on the time scale: coverage",
-        f"""95% intervals in mixtures of {N} rows, flagged fits included. About 38% are cured, and
-        censoring is uniform on [0, 50]. The log time of the uncured is 0.5 z, for a binary z, plus
-        an error with two humps: an equal mixture of normals at -1 and 1, each with standard
-        deviation {HUMP_SPREAD}. BIC chooses among 1 to {MOST_DF} degrees of freedom.
-        Predictions are for one subject with z = 1, and survival is at each hump and between them.
-        The bootstrap has {REPLICATES} replicates; the line above it is for the same samples.
-        "Error / spread" is the median standard error of the slope of z, over the standard deviation
-        of all its estimates, which has a simulation error of about 3%.""",
+        f"""This is the coverage of 95% intervals in samples of {N} rows from a mixture, flagged
+        fits included. About 38% are cured, and censoring is uniform on [0, 50]. The log time of the
+        uncured is 0.5 z, for a binary z, plus an error with two humps: an equal mixture of normals
+        at -1 and 1, each with standard deviation {HUMP_SPREAD}. The spline has 3 degrees of freedom
+        (df), or the Bayesian information criterion (BIC) chooses among 1 to {MOST_DF}. Standard
+        errors come from the information matrix, the sandwich formula or the bootstrap. Predictions
+        are for one subject with z = 1, and survival is at each hump and between them. The bootstrap
+        has {REPLICATES} replicates; the line above it is for the same samples. "Error / spread" is
+        the median standard error of the slope of z, over the standard deviation of its
+        {HUMPED_SAMPLES} estimates, and is ideally 1.""",
         ["df", "Errors", "Samples", "Error / spread", "Slope", "Cure", "Hump 1", "Dip", "Hump 2"],
         rows,
     )
@@ -251,11 +259,11 @@ def _spread_of_draws(rng, name):
 def draws():
     yield table(
         "Draws against standard errors",
-        f"""The standard deviation of {DRAWS:,} draws, over the standard error that the same
-        prediction reports. Each model is fitted, with its default errors, to one sample of {N} rows
-        from a Weibull mixture. The simulation error of a ratio is {(2 * DRAWS) ** -0.5:.3f}. Where
-        the errors come from a bootstrap, the draws are its replicates, so the two agree by
-        construction.""",
+        f"""This is the standard deviation of {DRAWS:,} draws of a prediction, over the standard
+        error that it reports, and is ideally 1. Each model is fitted, with its default errors, to
+        one sample of {N} rows from a Weibull mixture. The simulation error of a ratio is
+        {(2 * DRAWS) ** -0.5:.3f}. Where the errors come from a bootstrap, the draws are its
+        replicates, so the two agree by construction.""",
         ["Model", "Errors of curves", "Cure", "Survival at 0.3", "Survival at 1"],
         [repeat(_spread_of_draws, 1, name)[0] for name in DRAWN],
     )

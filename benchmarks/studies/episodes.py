@@ -60,7 +60,7 @@ def intervals():
         rows.append([name, *shares, int(SAMPLES - converged.sum())])
     yield table(
         "Late entry, episodes, strata, offsets and proportional odds",
-        f"""The coverage of 95% intervals in {SAMPLES:,} samples of {N} loans from
+        f"""This is the coverage of 95% intervals in {SAMPLES:,} samples of {N} simulated loans from
         ``simulate.loans``, fitted by the Cox or odds mixture. Late entry is for 40% of the loans
         made, episodes are about 1.5 rows a loan, and there are three strata. The offsets hold half
         of one slope in each part. Cure and survival at {TIME} years are for a secured loan with a

@@ -1,22 +1,31 @@
-"""Tables 1 to 4 of Li and Patilea, and the choice of focus. No fit starts from the true index."""
+"""Tables 1 to 4 of Li and Patilea (2015), and the choice of focus. No fit starts at the truth."""
 
 import itertools
 import warnings
 
 import numpy as np
-from report import table, verdict
+from report import table
 from scipy import stats
 
 import curemodels as cm
-from studies import censor, mean_and_error, model, repeat, unless_cured
+from studies import (
+    censor,
+    mean_and_error,
+    model,
+    percent,
+    repeat,
+    statistic_and_error,
+    unless_cured,
+)
 
 SAMPLES, METHODS, FOCUSES = 500, ("moments", "least_squares"), ("outcome", "events")
-# (n, censoring): the paper's error, and the targets for the two methods
-CELLS = {
-    (50, 0.4): (0.21, 0.82, 0.42),
-    (50, 0.8): (0.30, None, None),
-    (200, 0.4): ("", 0.20, 0.12),
-    (200, 0.8): ("", 1.39, 0.58),
+INTERVAL_SAMPLES = 300
+# (n, censoring): the paper's mean error
+CELLS = {(50, 0.4): "0.21", (50, 0.8): "0.30", (200, 0.4): "", (200, 0.8): ""}
+# For each coefficient: the paper's coverage and length, at 90% and then at 95%
+PAPER_INTERVALS = {
+    "β₂": ("88.4%", "0.21", "94.2%", "0.28"),
+    "β₃": ("93.4%", "0.20", "97.6%", "0.26"),
 }
 LEVELS = np.arange(9, 0, -1) / 10
 CURVES = {
@@ -67,25 +76,31 @@ def _cure_errors(rng, intercept, slope, follow_up):
     return 1 - data["status"].mean(), *errors
 
 
+def _median(values, digits=2):
+    return statistic_and_error(np.nanmedian, values, digits)
+
+
 def _accuracy_table(found):
     rows = []
     for (n, censoring, method, focus), values in found.items():
-        paper, *targets = CELLS[n, censoring]
-        errors, target = np.abs(values[:, :2] - 1).sum(axis=1), targets[METHODS.index(method)]
-        medians = " / ".join(f"{m:.2f}" for m in np.median(values[:, :2], axis=0))
-        aim = [f"{target:.2f}", verdict(errors.mean() <= target)] if target else ["", ""]
-        figures = [medians, mean_and_error(errors), f"{np.median(errors):.3f}", paper]
-        rows.append([n, f"{censoring:.0%}", method, focus, *figures, *aim])
-    figures = ["Median β₂ / β₃", "Mean error", "Median error", "Paper"]
+        errors = np.abs(values[:, :2] - 1).sum(axis=1)
+        figures = [*map(_median, values.T[:2]), _median(errors, 3), mean_and_error(errors)]
+        rows.append([n, f"{censoring:.0%}", method, focus, *figures, CELLS[n, censoring]])
+    figures = ["Median β₂", "Median β₃", "Median error", "Mean error", "Paper's mean error"]
     return table(
-        "Single index: Li and Patilea, Table 1",
-        f"""The absolute error, summed over the two free coefficients, in {SAMPLES} samples with
-        flagged fits included. The paper's figures are reproduced only from a start at the true
-        index, which a user does not have. A coefficient is a ratio, so a few samples dominate a
-        mean error. The targets are stretch goals; at n = 200 and 40% censoring, the requirement is
-        0.22 for moments and 0.14 for least squares.""",
-        ["n", "Censored", "Method", "Focus", *figures, "Target", ""],
+        "Single index: Li and Patilea (2015), Table 1",
+        f"""Li and Patilea (2015) simulate a time of 5 (x1 + x2 + x3)² plus normal noise, with
+        nobody cured. The first coefficient is held at 1, and the other two, β₂ and β₃, are truly 1.
+        The error is the sum of their absolute errors. We draw {SAMPLES} samples, as the paper does,
+        and include flagged fits. The paper has only n = 50, and its method is nearest to moments
+        with the focus on the outcome.""",
+        ["n", "Censored", "Method", "Focus", *figures],
         rows,
+        """Our mean error is above the paper's in every row that it has. Its figures are reproduced
+        only from a start at the true index, which a user does not have. With 50 rows and 80%
+        censored there are about ten events, too few to find the index well; a focus on events
+        narrows the gap, but does not close it. A coefficient is a ratio, so under heavy censoring a
+        few samples dominate the mean error, and the median is the steadier guide.""",
     )
 
 
@@ -93,44 +108,45 @@ def _coverage_table():
     rows = []
     cases = (200, 0.4, "moments"), (200, 0.4, "least_squares"), (50, 0.8, "moments")
     for (n, censoring, method), focus in itertools.product(cases, FOCUSES):
-        found = np.array(repeat(_intervals, 300, n, censoring, method, focus), dtype=float)
-        covered, lengths = 100 * found[:, 0].mean(axis=0), np.nanmedian(found[:, 1], axis=0)
-        cells = [
-            f"{a:.{d}f} / {b:.{d}f}"
-            for pair in zip(covered, lengths, strict=True)
-            for (a, b), d in zip(pair, (1, 2), strict=True)
-        ]
-        met = verdict(covered[1].min() >= 90) if n == 200 else ""
-        rows.append(
-            [n, f"{censoring:.0%}", method, focus, *cells, f"{found[:, 2].mean():.0%}", met]
-        )
-    paper = ["88.4 / 93.4", "0.21 / 0.20", "94.2 / 97.6", "0.28 / 0.26"]
-    figures = ["90% covers", "Length", "95% covers", "Length", "Warned"]
+        found = repeat(_intervals, INTERVAL_SAMPLES, n, censoring, method, focus)
+        # Each of these is by coefficient, level and sample.
+        covered, lengths, warned = np.array(found, dtype=float).transpose(1, 3, 2, 0)
+        for j, name in enumerate(PAPER_INTERVALS):
+            pairs = zip(map(percent, covered[j]), map(_median, lengths[j]), strict=True)
+            cells = [*itertools.chain(*pairs), "" if j else percent(warned[0, 0])]
+            rows.append([n, f"{censoring:.0%}", method, focus, name, *cells])
+    rows += [[50, "80%", "paper", "", name, *row, ""] for name, row in PAPER_INTERVALS.items()]
+    figures = ["90% coverage", "Length", "95% coverage", "Length", "Warned"]
     return table(
-        "Single index: Li and Patilea, Table 2",
-        """Coverage in percent and median length, for β₂ / β₃, in 300 samples of 200 replicates; the
-        simulation error is 1.3 to 1.7. Fits that warned are included. The target is 90% for 95%
-        intervals at n = 200.""",
-        ["n", "Censored", "Method", "Focus", *figures, ""],
-        [*rows, [50, "80%", "paper", "", *paper, "", ""]],
+        "Single index: Li and Patilea (2015), Table 2",
+        f"""These are the coverage and the median length of the default intervals, from 200 refits
+        in each of {INTERVAL_SAMPLES} samples of the same design. The last column is how often the
+        fit warned, and those fits are included.""",
+        ["n", "Censored", "Method", "Focus", "", *figures],
+        rows,
+        """With 50 rows and 80% censored, our intervals cover less often than they should and than
+        the paper's do, though they are many times as long. With 200 rows and 40% censored, they
+        cover more often than they need to.""",
     )
 
 
 def _curve_table(found):
-    rows = []
+    columns, header = [], ["True survival"]
     for censoring in (0.4, 0.8):
-        curves = {
-            f"focus on {focus}": np.nanmean(found[50, censoring, "moments", focus][:, 2:], axis=0)
-            for focus in FOCUSES
-        }
-        for label, curve in {**curves, "paper": CURVES[censoring][1]}.items():
-            rows.append([f"{censoring:.0%}", label, *(f"{value:.3f}" for value in curve)])
+        for focus in FOCUSES:
+            curves = found[50, censoring, "moments", focus][:, 2:]
+            columns.append([mean_and_error(values[~np.isnan(values)]) for values in curves.T])
+        columns.append([f"{value:.3f}" for value in CURVES[censoring][1]])
+        header += [f"{censoring:.0%} censored, {name}" for name in (*FOCUSES, "paper")]
     return table(
-        "Single index: Li and Patilea, Tables 3 and 4",
-        """The mean estimate of survival where its true value heads the column; n = 50, moments,
-        bandwidth 0.4.""",
-        ["Censored", "", *(f"{level:.1f}" for level in LEVELS)],
-        rows,
+        "Single index: Li and Patilea (2015), Tables 3 and 4",
+        """This is the mean estimate of one subject's survival, at the times when its true value is
+        0.9 to 0.1. The samples are those of Table 1 with n = 50, fitted by moments under each
+        focus, with a bandwidth of 0.4.""",
+        header,
+        list(zip((f"{level:.1f}" for level in LEVELS), *columns, strict=True)),
+        """Our curves are too high, and by more than the paper's, because they inherit the error of
+        the index. With 80% censored they are far too high.""",
     )
 
 
@@ -138,13 +154,14 @@ def _focus_table():
     rows = []
     for name, design in CURE_DESIGNS.items():
         censored, *errors = np.array(repeat(_cure_errors, SAMPLES, *design)).T
-        rows.append([name, f"{censored.mean():.0%}", *(f"{np.median(e):.2f}" for e in errors)])
+        rows.append([name, f"{censored.mean():.0%}", *map(_median, errors)])
     return table(
         "Single index: the focus, in studies with cure",
-        f"""The median of the same error, by moments, in {SAMPLES} samples of 300 rows. The index is
-        the standardised sum of three normal covariates. The log odds of being uncured are -2 + 1.5
-        index, 0.5 + 1.5 index and 0.5 + 0.5 index; the latency is exponential. Censoring is uniform
-        on [0, 8], and in the last row it is multiplied by exp(index).""",
+        f"""This is the median of the error of Table 1, by moments, in {SAMPLES} samples of 300 rows
+        from designs of our own. The index is the standardised sum of three normal covariates. The
+        log odds of being uncured are -2 + 1.5 index, 0.5 + 1.5 index and 0.5 + 0.5 index; the
+        latency is exponential. Censoring is uniform on [0, 8], and in the last row it is multiplied
+        by exp(index).""",
         ["Design", "Censored", *(f"Focus on {focus}" for focus in FOCUSES)],
         rows,
     )

@@ -1,10 +1,10 @@
 """Do parametric fits converge from their default starts?"""
 
 import numpy as np
-from report import table, verdict
+from report import table
 
 import curemodels as cm
-from studies import censor, repeat, unless_cured
+from studies import censor, percent, repeat, unless_cured
 
 SAMPLES, N = 1000, 200
 DRAWS = {
@@ -47,24 +47,14 @@ def convergence():
     rows = []
     for dist in DRAWS:
         for kind in ("mixture", "promotion"):
-            converged, silent, covered = np.mean(repeat(_trial, SAMPLES, dist, kind), axis=0)
-            met = converged >= (0.95 if dist == "gengamma" else 0.99) and not silent
-            rows.append(
-                [
-                    dist,
-                    kind,
-                    f"{converged:.1%}",
-                    round(silent * SAMPLES),
-                    f"{covered:.1%}",
-                    verdict(met),
-                ]
-            )
+            converged, silent, covered = np.transpose(repeat(_trial, SAMPLES, dist, kind))
+            rows.append([dist, kind, SAMPLES - converged.sum(), silent.sum(), percent(covered)])
     yield table(
         "Parametric models: convergence",
-        f"""{SAMPLES:,} samples of {N} rows for each model, about 40% cured. A silent failure is a
-        fit that claims convergence but has a NaN error, or a score that is not zero. Coverage is of
-        the incidence slope. The target is 99% converged (95% for gengamma), and no silent
-        failure.""",
-        ["Family", "Kind", "Converged", "Silent failures", "Coverage", ""],
+        f"""Each model is fitted to {SAMPLES:,} samples of {N} rows from its own family, with about
+        40% cured. A failed fit says that it did not converge. A silent failure claims convergence,
+        but has a standard error that is not finite or a gradient that is not zero. Coverage is of
+        the 95% interval for the incidence's slope.""",
+        ["Family", "Kind", "Failed fits", "Silent failures", "Coverage"],
         rows,
     )

@@ -58,11 +58,11 @@ def firth():
         rows.append([name, int(plain.sum()), int(failed.sum()), *map(percent, covered)])
     yield table(
         "Firth's penalty",
-        f"""The coverage of 95% profile intervals in {SMALL_SAMPLES} samples of {SMALL_N} rows from
-        each model. The incidence has the predictor 1.5 arm + 0.5 x, with two equal arms and a
-        normal x, which also has a slope of 0.5 in the latency. The baseline is exponential with
-        mean 1, and censoring is uniform up to 12. A fit fails if an estimate is infinite or it does
-        not converge for another reason, and then counts as a miss.""",
+        f"""This is the coverage of 95% profile-likelihood intervals in {SMALL_SAMPLES} samples of
+        {SMALL_N} rows from each model. The incidence has the predictor 1.5 arm + 0.5 x, with two
+        equal arms and a normal x, which also has a slope of 0.5 in the latency. The baseline is
+        exponential with mean 1, and censoring is uniform up to 12. A fit fails if an estimate is
+        infinite or it does not converge for another reason, and then counts as a miss.""",
         ["", "Plain fits failed", "Firth fits failed", *HEADER],
         rows,
     )
@@ -106,11 +106,11 @@ def imputation():
     names = ["Nothing missing", "Incomplete rows dropped", "Pooled", "Pooled, without the product"]
     yield table(
         "Imputation and pooling",
-        f"""The coverage of 95% intervals in {GAP_SAMPLES:,} samples of {GAP_N} rows from the Cox
-        mixture above. x is missing in {np.mean(lost):.0%} of the rows, more often after an event
-        and in the second arm. It is imputed {IMPUTATIONS} times, by a Bayesian linear regression on
-        the arm, the event, the Nelson-Aalen estimate, and the product of the last two. Cure is for
-        the first arm at x = 0.""",
+        f"""This is the coverage of 95% intervals in {GAP_SAMPLES:,} samples of {GAP_N} rows from
+        the Cox mixture above. x is missing in {np.mean(lost):.0%} of the rows, more often after an
+        event and in the second arm. It is imputed {IMPUTATIONS} times, by a Bayesian linear
+        regression on the arm, the event, the Nelson-Aalen estimate of the cumulative hazard, and
+        the product of the last two. Cure is for the first arm at x = 0.""",
         ["", *HEADER, "Cure"],
         [
             [name, *map(percent, flags)]

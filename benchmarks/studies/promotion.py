@@ -1,10 +1,10 @@
-"""Table 1 of Portier, El Ghouch and Van Keilegom."""
+"""Table 1 of Portier, El Ghouch and Van Keilegom (2017)."""
 
 import numpy as np
-from report import table, verdict
+from report import table
 
 import curemodels as cm
-from studies import mean_and_error, model, repeat
+from studies import mean_and_error, model, percent, repeat, statistic_and_error
 
 SAMPLES, REPLICATES = 1000, 1000
 # coverage, length, bias, variance
@@ -31,45 +31,24 @@ def _trial(rng):
 def paper_table():
     found, rows = np.array(repeat(_trial, SAMPLES), dtype=float), []
     for j, (name, (coverage, length, bias, variance)) in enumerate(PAPER.items()):
-        covered, lengths, errors, bound = found[:, :, j].T
-        # Both studies have simulation error, so a difference has 1.41 times ours.
-        gaps = [
-            abs(v.mean() - theirs) / (v.std() * np.sqrt(2 / SAMPLES))
-            for v, theirs in ((covered, coverage), (lengths, length))
-        ]
+        covered, lengths, errors, closed_form = found[:, :, j].T
         rows.append(
             [
                 name,
-                mean_and_error(covered),
-                coverage,
-                mean_and_error(lengths),
-                length,
-                mean_and_error(errors),
-                bias,
-                f"{errors.var():.3f}",
-                variance,
-                f"{bound.mean():.3f}",
-                verdict(max(gaps) < 2.6),
+                f"{mean_and_error(errors)} / {bias:.3f}",
+                f"{statistic_and_error(np.var, errors)} / {variance:.3f}",
+                f"{percent(covered)} / {coverage:.0%}",
+                f"{mean_and_error(lengths)} / {length:.3f}",
+                mean_and_error(closed_form),
             ]
         )
     yield table(
-        "Promotion time: Portier et al., Table 1",
-        f"""20% cured, 40% censored, n = 200; {SAMPLES:,} samples of {REPLICATES:,} Bayesian
-        replicates, with basic 95% intervals. Simulation errors are in brackets. The target is
-        coverage and length within 2.6 errors of a difference between two such studies. "Bound" is
-        the mean length of the closed-form interval.""",
-        [
-            "",
-            "Coverage",
-            "Paper",
-            "Length",
-            "Paper",
-            "Bias",
-            "Paper",
-            "Variance",
-            "Paper",
-            "Bound",
-            "",
-        ],
+        "Promotion time: Portier et al. (2017), Table 1",
+        f"""Portier, El Ghouch and Van Keilegom (2017) simulate a uniform covariate z1 and a binary
+        z2. This is their case of 200 rows, with 20% cured and 40% censored. Each cell is ours / the
+        paper's, and both have {SAMPLES:,} samples. Coverage and mean length are those of basic 95%
+        intervals from {REPLICATES:,} replicates of the Bayesian bootstrap. The last column is the
+        mean length of the default interval, which needs no bootstrap.""",
+        ["Coefficient", "Bias", "Variance", "Coverage", "Length", "Default length"],
         rows,
     )

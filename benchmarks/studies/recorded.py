@@ -6,7 +6,7 @@ from report import table
 from scipy import special
 
 import curemodels as cm
-from studies import percent, repeat, unless_cured
+from studies import mean_and_error, percent, repeat, unless_cured
 
 N, SAMPLES = 500, 1000
 MODELS = {"Cox mixture": cm.CoxMixtureCure, "Promotion time": cm.PromotionTimeCure}
@@ -61,7 +61,7 @@ def _covers(name, res):
 
 def _cells(found):
     *covered, effect = np.array(found, dtype=float).T
-    return [*map(percent, covered), f"{effect.mean():.3f}"]
+    return [*map(percent, covered), mean_and_error(effect)]
 
 
 def _tied_trial(rng, name, unit, ties, rounded_up):
@@ -74,12 +74,14 @@ def ties():
     cases += [("years", "auto", True), ("years", "breslow", False)]
     yield table(
         "Coverage with tied times",
-        f"""Coverage of 95% intervals in {SAMPLES:,} samples of {N} rows, flagged fits included. The
-        latency is Weibull with shape {SHAPE} and scale {SCALE:g} years, a binary z has log hazard
-        ratio {EFFECT}, and censoring is uniform from 1 to 20 years. An event is recorded at the end
-        of its period, and a censored subject at the end of the last whole period. In the rows
-        marked "rounded up", censoring too is recorded at the end of the period in which it fell,
-        which overstates follow-up. Cure and survival at two years are for x = z = 0.""",
+        f"""This is the coverage of 95% intervals in {SAMPLES:,} samples of {N} rows, flagged fits
+        included. The latency is Weibull with shape {SHAPE} and scale {SCALE:g} years, a binary z
+        has log hazard ratio {EFFECT}, and censoring is uniform from 1 to 20 years. An event is
+        recorded at the end of its period, and a censored subject at the end of the last whole
+        period. In the rows marked "rounded up", censoring too is recorded at the end of the period
+        in which it fell, which overstates follow-up. A normal x acts on the incidence. Cure and
+        survival at two years are for x = z = 0. The last column is the mean estimate of the log
+        hazard ratio.""",
         ["Model", "Times in", "ties", *HEADER],
         [
             [name, unit + ", rounded up" * up, rule, *_cells(found)]
@@ -99,11 +101,11 @@ def sampling_weights():
     cases = [(name, True) for name in (*MODELS, "Weibull mixture")] + [("Cox mixture", False)]
     yield table(
         "Coverage with sampling weights",
-        f"""Coverage of 95% intervals in {SAMPLES:,} surveys, each drawn from {3 * N:,} subjects of
-        the design above, with exact times. A censored subject is selected with chance 0.2, and one
-        with an event with chance 0.3 to 0.8, according to x, z and the time. The weight is the
-        inverse of that chance. The Weibull coefficient acts on log time, and its true value is
-        {-EFFECT / SHAPE:.3f}. The last row shows what ignoring the weights does.""",
+        f"""This is the coverage of 95% intervals in {SAMPLES:,} surveys, each drawn from {3 * N:,}
+        subjects of the design above, with exact times. A censored subject is selected with chance
+        0.2, and one with an event with chance 0.3 to 0.8, according to x, z and the time. The
+        weight is the inverse of that chance. The Weibull coefficient acts on log time, and its true
+        value is {-EFFECT / SHAPE:.3f}. The last row shows what ignoring the weights does.""",
         ["Model", "Weights", *HEADER],
         [
             [name, "sampling" if used else "none", *_cells(found)]
@@ -132,9 +134,10 @@ def ph_test():
             rows.append([name, recorded, level, percent(crossing) if crossing else ""])
     yield table(
         "ph_test",
-        f"""Rejections at 5% in the designs of the tables on tied times and sampling weights:
-        {SAMPLES:,} samples of a true model, and 500 in which the Weibull shape is 1.6 in one arm
-        and 1 in the other. Months and years are fitted by the discrete likelihood.""",
+        f"""``ph_test`` asks whether hazards are proportional. The designs are those of the tables
+        on tied times and sampling weights. There are {SAMPLES:,} samples of a true model, and 500
+        in which the Weibull shape is 1.6 in one arm and 1 in the other. Months and years are fitted
+        by the discrete likelihood.""",
         ["Model", "Times", "Proportional hazards", "Crossing hazards"],
         rows,
     )

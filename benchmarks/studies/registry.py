@@ -5,7 +5,7 @@ from report import table
 from scipy import special
 
 import curemodels as cm
-from studies import mean_and_error, percent, repeat
+from studies import mean_and_error, percent, repeat, statistic_and_error
 
 SAMPLES, N, TIMES = 1000, 2000, [5, 10]
 STAGES = {"local": 0, "spread": 1}
@@ -46,6 +46,10 @@ def _trial(rng, background, standard, lost):
     return np.vstack([np.column_stack([truth, limits]) for limits, truth in found])
 
 
+def _error_over_spread(found):
+    return found[:, 0].mean() / found[:, 1].std()
+
+
 def intervals():
     rates = cm.simulate.population_rates()
     background = cm.LifeTable(rates, year="year", by="sex").match()
@@ -58,17 +62,18 @@ def intervals():
             *label,
             f"{truth.mean():.3f}",
             mean_and_error(value - truth, 4),
-            f"{se.mean() / np.std(value - truth):.2f}",
+            statistic_and_error(_error_over_spread, np.column_stack([se, value - truth]), 2),
             percent((lower <= truth) & (truth <= upper)),
         ]
         for label, (truth, value, se, lower, upper) in zip(labels, results, strict=True)
     ]
     yield table(
         "Life tables: a simulated registry",
-        f"""{SAMPLES:,} samples of {N:,} patients from ``simulate.registry``, each with a Weibull
-        mixture and the true life table. Times are in years. Mean years lost is the average of
-        ``get_margeff`` over a fixed set of 100 patients. SE / SD is the mean standard error over
-        the spread of the estimate's error. Coverage is of 95% intervals.""",
-        ["", "Stage", "Truth", "Bias", "SE / SD", "Coverage"],
+        f"""A Weibull mixture is fitted, with the true life table, to each of {SAMPLES:,} samples of
+        {N:,} patients from ``simulate.registry``. Pohar Perme's estimator, ``net_survival``, needs
+        no model. Times are in years. Mean years lost is the average of ``get_margeff`` over a fixed
+        set of 100 patients. "Error / spread" is the mean standard error over the standard deviation
+        of the estimates, and is ideally 1. Coverage is of 95% intervals.""",
+        ["", "Stage", "Truth", "Bias", "Error / spread", "Coverage"],
         rows,
     )
