@@ -90,7 +90,7 @@ OUTCOMES = [
         "Surv(time, {})",
     ),
     ("Surv(time, time, `e`, type='interval')", DATA.status, r"missing: (.*)\.", "{}"),
-    ("Surv(end, status)", DATA.status, r"as in (.*), event", "{}, status)"),
+    ("Surv(end, status)", DATA.status, r"as in (.*?), event", "{}, status)"),
 ]
 
 

@@ -142,7 +142,7 @@ def test_failed_replicates_are_avoided():
 
 @pytest.mark.parametrize("outcome", [ENTRY, INTERVAL, "Surv(time, status, type='mixed')"])
 def test_another_class_fits_the_outcome(outcome):
-    text = message(f"{outcome} ~ node4 + nodes", model=cm.CoxMixtureCure)
+    text = message(f"{outcome} ~ node4 + nodes", model=cm.AdditiveMixtureCure)
     for name in quoted(r"Use (.*)\.", text).replace(" or ", ", ").split(", "):
         model = getattr(cm, name).from_formula(f"{outcome} ~ nodes + age", DATA)
         assert model.fit(cov_type=None).converged

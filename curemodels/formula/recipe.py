@@ -178,6 +178,10 @@ class Recipe:
             return data
         if not isinstance(data, tuple):
             data = (data, None) if self.array_columns[0] else (None, data)
+        if len(data) != 2:
+            raise CureDataError(
+                f"Pass the pair (exog, exog_incidence), as in the fit, not {len(data)} items."
+            )
         designs, index = align(dict(zip(("exog", "exog_incidence"), data, strict=True)))
         columns: dict[str, Any] = {}
         for names, values in zip(self.array_columns, designs.values(), strict=True):

@@ -44,7 +44,8 @@ def plot_forest(parts: list[Forest], exponentiate: bool, figure: Any = None) -> 
     heights = forest_height(parts)
     if figure is None:
         figure = style.new_figure(6.4, sum(heights) + 1.1 * len(parts))
-    panels = figure.subplots(len(parts), 1, height_ratios=heights, squeeze=False)[:, 0]
+    layout = {"height_ratios": heights, "hspace": 0.1}
+    panels = figure.subplots(len(parts), 1, squeeze=False, gridspec_kw=layout)[:, 0]
     for ax, part in zip(panels, parts, strict=True):
         draw_part(part, exponentiate, ax)
     return figure
@@ -104,7 +105,7 @@ def _ratio_ticks(ax: Any) -> None:
     from matplotlib.ticker import MaxNLocator
 
     low, high = np.log2(ax.get_xlim())
-    step = np.ceil((high - low) / 4)
+    step = np.ceil((high - low) / 5)
     ticks = 2.0 ** (step * np.arange(np.ceil(low / step), high / step))
     if len(ticks) < 3 and high - low < 3:
         ticks = np.array(MaxNLocator(4, steps=[1, 2, 5]).tick_values(2**low, 2**high))

@@ -48,7 +48,7 @@ def comparison_figure(
     for place, ((group, rows), panel) in enumerate(zip(found, panels, strict=True)):
         if observed:
             named = {} if place else {"label": observed.name}
-            panel.plot(*observed.steps[place], color="black", zorder=1, **curves.OBSERVED, **named)
+            panel.plot(*observed.steps[place], color="black", zorder=3, **curves.OBSERVED, **named)
         if ax is None or not place:
             last = rows.time[-1] if ax is None else first.study.last_time
             _mark_extrapolation(panel, last, at[-1])
@@ -59,7 +59,7 @@ def comparison_figure(
         style.finish(panel, first.study.time_label, ylabel * is_left, title)
     panels[0].set_ylim(*limits_of(which))
     if ax is None and by:
-        entries = {}
+        entries: dict[str, Any] = {}
         for panel in panels:
             entries |= dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
         look = {**style.LEGEND, "loc": "outside lower center", "ncols": 2}
@@ -94,7 +94,7 @@ def _panels(count: int, fits: int) -> list[Any]:
         return [style.axes(None)]
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
-    figure = style.new_figure(0.6 + 2.7 * columns, 2.9 * rows + 0.25 * (2 + fits // 2))
+    figure = style.new_figure(0.6 + 2.7 * columns, 3.2 * rows + 0.25 * (2 + fits // 2))
     panels = list(figure.subplots(rows, columns, sharey=True).ravel())
     for spare in panels[count:]:
         spare.remove()

@@ -11,6 +11,7 @@ from curemodels.graphics import style
 from curemodels.inference.fit import Fit
 
 _NAMED = 5
+_LABEL = {"textcoords": "offset points", "va": "center", "fontsize": "small"}
 
 
 def influence_figure(fit: Fit, parameter: str | None, ax: Any) -> Any:
@@ -30,15 +31,17 @@ def influence_figure(fit: Fit, parameter: str | None, ax: Any) -> Any:
         look = {"color": style.colour(number), "markersize": 5, "markeredgewidth": 0.9}
         ax.plot(time[rows], values[rows], marker, label=label, **look)
     ax.margins(0.06)
-    spots, labelled = np.column_stack([time / np.ptp(time), values / np.ptp(values)]), []
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    boxes: list[Any] = []
     for row in order[:_NAMED]:
         # A label that would cover a larger row's goes on the other side, or is left out.
-        near = sum((np.abs(spots[row] - spots[o]) < [0.08, 0.05]).all() for o in labelled)
-        if near < 2:
-            labelled.append(row)
-            place = {"xytext": (-5 if near else 5, 0), "ha": "right" if near else "left"}
-            look = {"textcoords": "offset points", "va": "center", "fontsize": "small"}
-            ax.annotate(style.text(table.index[row]), (time[row], values[row]), **place, **look)
+        for shift, side in ((5, "left"), (-5, "right")):
+            name, spot = style.text(table.index[row]), (time[row], values[row])
+            label = ax.annotate(name, spot, (shift, 0), ha=side, **_LABEL)
+            if not (box := label.get_window_extent().padded(2)).count_overlaps(boxes):
+                boxes.append(box)
+                break
+            label.remove()
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, ncols=2, **style.LEGEND)
     ylabel = f"Pull on {parameter},\nin standard errors" if parameter else "Cook's distance"
     return style.finish(ax, fit.study.time_label, ylabel)

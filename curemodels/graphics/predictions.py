@@ -137,7 +137,7 @@ def limits_of(which: str) -> tuple[float, float | None]:
 def _row_labels(fit: Fit, data: Any, index: pd.Index) -> list[str]:
     """The rows' names if they have any, or else the covariates in which they differ."""
     if index.name is not None and index.name == fit.study.recipe.subject:
-        return [f"{index.name} {label}" for label in index]
+        return [label if isinstance(label, str) else f"{index.name} {label}" for label in index]
     columns = fit.study.recipe.read(data)[2]
     differing = {name: c for name, c in columns.items() if len(c) == 1 or c.nunique() > 1}
     if index.dtype.kind not in "iu" or not differing:

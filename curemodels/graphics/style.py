@@ -10,6 +10,7 @@ from curemodels.estimation.core import Array
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 _DASHES = ["-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)), (0, (9, 2))]
+_DASHES += [(0, (5, 1.2, 1, 1.2, 1, 1.2)), (0, (2.5, 2.5))]
 GREY = "#666666"
 MOST_POINTS = 2000
 MOST_IN_LEGEND = 6
@@ -29,7 +30,8 @@ def colour(number: int) -> str:
 
 def pen(number: int) -> dict[str, Any]:
     """The line of a group, which its dashes set apart in greyscale too."""
-    return {"color": colour(number), "linestyle": _DASHES[number % len(_DASHES)], "linewidth": 1.7}
+    dashes = _DASHES[(number + number // len(_COLOURS)) % len(_DASHES)]  # no pair comes twice
+    return {"color": colour(number), "linestyle": dashes, "linewidth": 1.7}
 
 
 def text(label: Any, width: int = 44) -> str:

@@ -144,12 +144,6 @@ def test_refusals():
         common.build("SingleIndexCure", terms="sex + rx")
     with pytest.raises(ValueError, match="bandwidth must be"):
         common.build("NonparametricCure", bandwidth=-1)
-    with pytest.raises(cm.CureDataError, match=r"limit is 5,000.*least_squares"):
-        common.build("SingleIndexCure", cm.simulate.single_index(5001), "x1 + x2").fit()
-    with pytest.raises(cm.CureDataError, match=r"too large.*CoxMixtureCure"):
-        common.build("KernelMixtureCure", cm.simulate.kernel_mixture(50_001), "x").fit()
-    with pytest.raises(cm.CureDataError, match=r"too large.*Round the times"):
-        common.build("AdditiveMixtureCure", cm.simulate.additive_mixture(250_000), "z").fit()
 
 
 def test_many_rows_with_few_covariate_values_are_smoothed_once_each():

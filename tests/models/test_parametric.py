@@ -78,7 +78,7 @@ def test_open_ends_and_three_statuses(small):
 
 @pytest.mark.filterwarnings("ignore:The Gompertz shape is negative")
 @pytest.mark.parametrize("dist", DISTRIBUTIONS)
-@pytest.mark.filterwarnings("ignore:A gengamma model without cure fits as well")
+@pytest.mark.filterwarnings("ignore:The gengamma model without cure fits as well")
 def test_seconds_years_and_millions(small, dist):
     res = common.fit(KIND, small, dist=dist)
     for unit in (86400, 1 / 365.25):
@@ -93,7 +93,7 @@ def test_seconds_years_and_millions(small, dist):
 
 @pytest.mark.parametrize("kind", ["mixture", "promotion"])
 @pytest.mark.parametrize("dist", ["weibull", "lognormal", "gengamma"])
-@pytest.mark.filterwarnings("ignore:A gengamma model without cure fits as well")
+@pytest.mark.filterwarnings("ignore:The gengamma model without cure fits as well")
 def test_predictions_follow_from_survival(small, kind, dist):
     res, row = common.fit(KIND, small, dist=dist, kind=kind), small[:1]
 

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Follow-up ends with no plateau")
 
 def test_linear_time_gaussian_sums():
     index, values = np.random.default_rng(0).normal(size=(2, 200)) * [[5], [1]]
+    values = values[:, None]
     assert_allclose(
         gaussian_smoother(index[None])(values), gaussian_matrix(index[None]) @ values, atol=1e-6
     )

@@ -182,7 +182,7 @@ def test_mistakes_in_the_data(change, message):
 
 
 def test_mistakes_in_a_call():
-    with pytest.raises(cm.CureDataError, match=r"table\.match"):
+    with pytest.raises(cm.CureDataError, match=r"LifeTable\(\.\.\.\)\.match"):
         fit(background=TABLE)
     with pytest.raises(cm.CureDataError, match="names of columns"):
         TABLE.match(age=DATA["age"])

@@ -30,7 +30,9 @@ def test_the_order_of_rows_does_not_matter():
 
 
 def test_a_chance_is_that_of_dying_within_the_band():
-    table = cm.LifeTable({"age": ["<1", "1-4", "5–9", "10+"], "q": [0.1, 0.2, 0.3, 1]}, prob="q")
+    chances = {"age": ["<1", "1-4", "5–9", "10+"], "q": [0.1, 0.2, 0.3, 1]}
+    with pytest.warns(cm.CureWarning, match="'q' is 1 at age 10"):
+        table = cm.LifeTable(chances, prob="q")
     expected = -np.log([0.9, 0.8, 0.8, 0.7, 0.7]) / [1, 4, 4, 5, 5]
     assert_allclose(rates_in(table, age=[0.5, 1, 4.9, 5, 60]), expected)
 

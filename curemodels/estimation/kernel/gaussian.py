@@ -47,7 +47,7 @@ class _LineSmoother(Smoother):
     """
 
     def __init__(self, coordinates: Array) -> None:
-        (index,) = coordinates
+        self.coordinates, (index,) = coordinates, coordinates
         self.nodes = np.unique(np.unique(np.floor(2 * index))[:, None] + np.arange(-9, 11)) / 2
         # Neighbours along the index reach the same few nodes.
         order, self.blocks = np.argsort(index), []
@@ -69,6 +69,8 @@ class _LineSmoother(Smoother):
         return found
 
     def slopes(self, left: Array, right: Array) -> Array:
+        if len(left) <= MOST_PAIRED_ROWS:  # the rule's own derivative is quicker, but loses a digit
+            return super().slopes(left, right)
         found, at_nodes = np.empty((1, len(left))), self._at_nodes(right)
         for rows, near, distance, half in self.blocks:
             pulls = left.take(rows, axis=0) @ at_nodes[near].T
