@@ -129,7 +129,7 @@ def _scored_rows(fit: Fit, data: Any) -> Sample:
     if study.formula is not None:
         known, response, weights = reading.new_outcomes(study.recipe, data)
     elif isinstance(data, tuple) and isinstance(data[0], Surv):
-        response, designs, _ = reading.match_arrays(*data)
+        response, designs, _ = reading.match_arrays(*data, *[None] * (3 - len(data)))
         known, data = np.flatnonzero(~lacks_outcome(response)), tuple(designs)
         response, weights = outcomes_at(response, known), np.ones(len(known))
     else:

@@ -149,12 +149,13 @@ def fit_test(fit: Fit, nrep: int, rng: Any, n_jobs: int | None) -> result.Findin
         label = f"Cumulative martingale residual\nup to {time_label} = {times[time]:.4g}"
         return result.Paths(cuts[j], every[0, :, time], every[1:, :, time], columns[j].name, label)
 
-    overall = scores.max(axis=1)
+    overall, failed = scores.max(axis=1), nrep - len(simulated)
     return result.Finding(
         float(overall[0]),
         float(result.resampling_pvalue(overall[0], overall[1:])),
         "the model is right",
-        f"largest standardised supremum, {len(simulated)} refits",
+        f"largest standardised supremum, {len(simulated)} refits"
+        + f" ({failed} more did not converge)" * bool(failed),
         table,
         {name: paths(name) for name in table.index},
     )

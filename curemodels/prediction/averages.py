@@ -1,6 +1,7 @@
 """Predictions averaged over a population under each of some scenarios, and their contrasts."""
 
-from dataclasses import dataclass
+import sys
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import sparse, special
 from curemodels.estimation.core import Array, Covariates, quiet
 from curemodels.estimation.core.curves import Curves, RegressionCurves
 from curemodels.inference import intervals
+from curemodels.inference.draws import drawn_values
 from curemodels.inference.fit import Fit
 from curemodels.prediction.evaluate import curve_blocks, predict, width_of
 from curemodels.prediction.quantities import Quantity
@@ -52,6 +54,21 @@ class Averages:
     def values(self, fit: Fit) -> Array:
         """The averages and contrasts."""
         return self._with_contrasts(self._levels(fit))
+
+    @quiet
+    def draws(self, fit: Fit, count: int, rng: Any) -> Array:
+        """The values of drawn fits, as rows."""
+        rough = replace(self, quantity=self.quantity.for_many(sys.maxsize))
+        if rough.quantity.is_rough == self.quantity.is_rough or fit.errors == "bootstrap":
+            return drawn_values(fit, self.values, count, rng)
+        # A coarser rule errs by nearly the same factor in every draw as at the estimate.
+        factors = np.nan_to_num(self.values(fit) / rough.values(fit), nan=1.0, posinf=1.0)
+
+        def values(drawn: Fit) -> Array:
+            levels = zip(rough._levels(drawn), factors, strict=False)
+            return self._with_contrasts([(value * f, slopes) for (value, slopes), f in levels])
+
+        return drawn_values(fit, values, count, rng)
 
     @quiet
     def with_errors(self, fit: Fit) -> tuple[Array, Array]:

@@ -9,7 +9,6 @@ import pandas as pd
 
 from curemodels._errors import CureDataError, UnsupportedError, check_choice, warn
 from curemodels.estimation.core import Array, Covariates, quiet
-from curemodels.inference.draws import drawn_values
 from curemodels.inference.fit import Fit
 from curemodels.prediction.averages import Averages
 from curemodels.prediction.evaluate import predict
@@ -57,7 +56,7 @@ def margins_of(
     tested = request.index(index[len(levels) :])
     pvalues = pd.Series(averages.pvalues(curves, *found).ravel(), tested, name="pvalue")
     table = partial(_margins, request, index, partial(averages.table, curves, *found))
-    return Prediction(table, partial(drawn_values, fit, averages.values), pvalues=pvalues)
+    return Prediction(table, partial(averages.draws, fit), pvalues=pvalues)
 
 
 @quiet

@@ -90,6 +90,14 @@ def test_draws_spread_as_the_errors_say():
     assert_allclose(prediction.draws(200).std(), prediction.summary_frame()["se"], rtol=0.15)
 
 
+def test_draws_of_an_average_are_the_averages_of_the_subjects_draws():
+    res, rows = fitted(), patients()[:12]
+    drawn = res.get_margeff("stage", "years_lost", data=rows, discount=0.035).draws(6, 0)
+    own = res.get_prediction(rows.assign(stage="spread"), "years_lost", discount=0.035).draws(6, 0)
+    assert_allclose(drawn["spread"], own.mean(axis=1), rtol=1e-5)
+    assert_allclose(drawn.iloc[:, 2], drawn.iloc[:, 1] - drawn.iloc[:, 0])
+
+
 def test_an_average_over_many_is_the_mean_of_exact_predictions():
     res, many = fitted(), patients(2050).assign(stage="spread")
     ours = res.get_margeff("stage", "years_lost", 25, data=many).summary_frame().iloc[1]
