@@ -1,5 +1,7 @@
 """Sphinx settings. The build runs the notebooks and the code behind every figure."""
 
+import re
+
 from docutils import nodes
 from docutils.utils.math import latex2mathml
 
@@ -34,10 +36,15 @@ plot_include_source = True
 plot_html_show_formats = False
 plot_html_show_source_link = False
 
+_THIN = '<mspace width="0.17em"></mspace>'
+
 
 def _mathml(block):
     def visit(translator, node):
         markup = latex2mathml.tex2mathml(node.astext(), as_block=block)
+        # Without a font for mathematics, browsers overstretch braces and crowd names such as exp.
+        markup = re.sub(r"<mo>([{}])</mo>", r'<mo stretchy="false">\1</mo>', markup)
+        markup = re.sub(r"(<mi[^>]*>[a-z]{3,}</mi>)", rf"{_THIN}\1{_THIN}", markup)
         translator.body.append(f'<div class="equation">{markup}</div>' if block else markup)
         raise nodes.SkipNode
 

@@ -17,8 +17,9 @@ from curemodels.models._steps import StepModel
 class PromotionTimeCure(StepModel):
     r"""A bounded cumulative hazard, whose bound sets the chance of cure.
 
-    .. math:: S(t \mid x, z) = \exp\{-\theta F(t \mid z)\}, \quad \theta = \eta(x'\gamma),
-        \quad 1 - F(t \mid z) = \{1 - F_0(t)\}^{\exp(z'\beta)}
+    .. math:: S(t \mid x, z) = \exp\{-\theta F(t \mid z)\}, \quad \theta = \eta(x'\gamma)
+
+    .. math:: 1 - F(t \mid z) = \{1 - F_0(t)\}^{\exp(z'\beta)}
 
     The chance of cure is :math:`e^{-\theta}`. Without a bar, a formula's terms are x alone.
 
