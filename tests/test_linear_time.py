@@ -300,7 +300,8 @@ def test_curves_of_every_row_are_refused_where_each_reads_all_rows():
 
 
 def test_additive_areas_of_very_many_subjects_are_refused_for_a_sample(monkeypatch):
-    monkeypatch.setattr("curemodels.prediction.evaluate._MOST_PAIRS", 50_000)
+    monkeypatch.setattr("curemodels.prediction.evaluate._MOST_STEPS", 50_000)
+    monkeypatch.setattr("curemodels.prediction.evaluate._WIDE", 100)
     data = study(500)
     res = build(cm.AdditiveMixtureCure, "a + arm", data).fit()
     with pytest.raises(cm.CureDataError, match="Give a sample of the subjects as data"):

@@ -97,7 +97,9 @@ def diagnostic_figure(fit: Fit) -> "Figure":
         panels += [lambda ax, kind=kind: residual_figure(fit, kind, ax=ax) for kind in kinds]
     if study.recipe.population:
         panels.insert(1, lambda ax: survival_figure(fit, by=by, which="overall", ax=ax))
-    forests = [forest._replace(xlabel="") for forest in forests_of(fit, 0.05, False).values()]
+    forests = [
+        forest._replace(scale="", level="") for forest in forests_of(fit, 0.05, False).values()
+    ]
     count = len(panels) + bool(forests)
     heights = [3.8] * (-(-count // 2))
     heights[-1] = max(3.8, sum(coefficients.forest_height(forests)) + 0.6 * len(forests))

@@ -20,23 +20,21 @@ _LABEL_WIDTH = 22
 
 
 class Forest(NamedTuple):
-    """One part's rows of a coefficient table. A reference level has no estimate."""
+    """One part's rows of a coefficient table. Their role is estimate, reference or heading."""
 
     title: str
-    xlabel: str
+    scale: str
+    level: str
     table: pd.DataFrame
+
+
+def _row_heights(table: pd.DataFrame) -> Array:
+    return np.array([0.26 + 0.14 * style.text(n, _LABEL_WIDTH).count("\n") for n in table.index])
 
 
 def forest_height(parts: list[Forest]) -> list[float]:
     """The inches that each part needs."""
-    lines = [
-        max(style.text(name, _LABEL_WIDTH).count("\n") + 1 for name in part.table.index)
-        for part in parts
-    ]
-    return [
-        (0.12 + 0.14 * count) * (len(part.table) + 0.6)
-        for count, part in zip(lines, parts, strict=True)
-    ]
+    return [_row_heights(part.table).sum() + 0.15 for part in parts]
 
 
 def plot_forest(parts: list[Forest], exponentiate: bool, figure: Any = None) -> Any:
@@ -53,9 +51,10 @@ def plot_forest(parts: list[Forest], exponentiate: bool, figure: Any = None) -> 
 
 def draw_part(part: Forest, exponentiate: bool, ax: Any) -> Any:
     """Estimates as points and intervals as lines, with both as text beside them."""
-    table, rows, null = part.table, np.arange(len(part.table)), float(exponentiate)
-    is_reference, colour = table["is_reference"].to_numpy(bool), style.colour(0)
-    shown, values = rows[~is_reference], table[~is_reference].drop(columns="is_reference")
+    table, heights, null = part.table, _row_heights(part.table), float(exponentiate)
+    rows, roles, colour = np.cumsum(heights) - heights / 2, table["role"], style.colour(0)
+    is_reference = (roles == "reference").to_numpy()
+    shown, values = rows[roles == "estimate"], table[roles == "estimate"].drop(columns="role")
     ax.axvline(null, color=style.GREY, linestyle="--", linewidth=1)
     if exponentiate:
         ax.set_xscale("log")
@@ -71,19 +70,23 @@ def draw_part(part: Forest, exponentiate: bool, ax: Any) -> Any:
     hollow = {"markerfacecolor": "white", "color": style.GREY, "markersize": 5}
     ax.plot(np.full(is_reference.sum(), null), rows[is_reference], "s", **hollow)
     ax.set_yticks(rows, [style.text(name, _LABEL_WIDTH) for name in table.index])
-    ax.set_ylim(len(table) - 0.4, -0.6)
+    ax.set_ylim(heights.sum() + 0.03, -0.03)
     ax.tick_params(labelsize="small")
+    room = ax.get_window_extent().height / ax.figure.figure.dpi / heights.sum()
+    size = "small" if room > 0.75 else max(11 * room, 5)  # the user's axes may be short
+    for label, role in zip(ax.get_yticklabels(), roles, strict=True):
+        label.set(fontsize=size, fontweight="bold" if role == "heading" else "normal")
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
     texts = dict(zip(shown, map(_as_text, values.to_numpy()), strict=True))
     place = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points", "va": "center"}
-    for row in rows:
-        ax.annotate(texts.get(row, "reference"), (1, row), (6, 0), fontsize="small", **place)
+    for row in rows[roles != "heading"]:
+        ax.annotate(texts.get(row, "reference"), (1, row), (6, 0), fontsize=size, **place)
     if exponentiate:
         _ratio_ticks(ax)
     else:
         ax.locator_params(axis="x", nbins=4)
-    figure = style.finish(ax, part.xlabel, "")
+    figure = style.finish(ax, part.scale + part.level, "")
     ax.xaxis.label.set_fontsize("small")
     ax.set_title(part.title, fontsize="medium")  # centred, to stay inside a narrow figure
     return figure
@@ -97,6 +100,8 @@ def _as_text(numbers: Array) -> str:
         (f"{x:.{decimals}f}" if abs(x) < 1e4 and decimals < 7 else f"{x:.3g}").replace("-", "−")
         for x in numbers
     )
+    if limits and size == 0:
+        return f"{estimate} (fixed)"
     is_known = limits and not np.isnan(numbers).any()
     return f"{estimate} ({', '.join(limits)})" if is_known else estimate
 
@@ -126,10 +131,11 @@ def forests_of(fit: Fit, alpha: float, exponentiate: bool) -> dict[str, Forest]:
             rows = rows[rows["estimate"] != float(exponentiate)]
         if part.prefix and len(rows):
             labels, columns = zip(*readable_rows(fit.study.recipe, list(rows.index)), strict=True)
-            rows = rows.reindex(list(columns)).assign(is_reference=[c is None for c in columns])
+            roles = ["reference" if column is None else "estimate" for column in columns]
+            rows = rows.reindex(list(columns)).assign(role=roles)
             ratio = (part.ratio or "exp(coefficient)").capitalize()
-            label = (ratio if exponentiate else part.meaning.split(". ")[0].rstrip(".")) + level
-            found[part.prefix[:-1]] = Forest(part.title, label, rows.set_axis(list(labels)))
+            scale = ratio if exponentiate else part.meaning.split(". ")[0].rstrip(".")
+            found[part.prefix[:-1]] = Forest(part.title, scale, level, rows.set_axis(list(labels)))
     return found
 
 
@@ -145,8 +151,9 @@ def coefficient_figure(
     if ax is None:
         return plot_forest(chosen, exponentiate)
     if len(chosen) > 1:
-        table = pd.concat(
-            [f.table.rename(index=f"{name}: {{}}".format) for name, f in forests.items()]
-        )
-        chosen = [Forest("", "Ratio" if exponentiate else "Coefficient", table)]
+        headings = [pd.DataFrame({"role": "heading"}, [f.scale]) for f in chosen]
+        pairs = zip(headings, (f.table for f in chosen), strict=True)
+        table = pd.concat([each for pair in pairs for each in pair])
+        scale = "Ratio" if exponentiate else "Coefficient"
+        chosen = [chosen[0]._replace(title="", scale=scale, table=table)]
     return draw_part(chosen[0], exponentiate, ax)

@@ -7,14 +7,15 @@ import numpy as np
 
 from curemodels._errors import CureDataError
 from curemodels.estimation.core import Array
-from curemodels.graphics import curves, style
+from curemodels.graphics import style
 from curemodels.graphics.grouping import groups_by
 from curemodels.graphics.predictions import curve_label, limits_of, observed_curves
 from curemodels.inference.fit import Fit
 from curemodels.prediction.bands import curve_times, mean_curve
 from curemodels.prediction.requests import check_times, request_for
 
-_MOST_PANELS = 12
+_MARKS = "os^Dv<>PX*ph"
+_MOST_PANELS = len(_MARKS)
 
 
 def comparison_figure(
@@ -35,23 +36,28 @@ def comparison_figure(
         )
     observed = observed_curves(first, which, [rows for _, rows in found], None)
     panels = _panels(len(found), len(fits)) if ax is None else [ax] * len(found)
+    is_shared = ax is not None and len(found) > 1
     for number, (fit, name) in enumerate(zip(fits, names, strict=True)):
         at, steps = _times(fit, times)
         quantity = request_for(which, at, None, None, fit.study).quantity
         own = dict(groups_by(fit, by))
         for place, ((group, _), panel) in enumerate(zip(found, panels, strict=True)):
             line = mean_curve(fit, own[group].covariates, own[group].weights, quantity)
-            style.curve(panel, at, line, number, steps, None if place else name)
-            if ax is not None and by and not number:
-                end = np.flatnonzero(np.isfinite(line[0]))[-1]
-                panel.text(at[end], line[0, end], style.text(group), ha="right", va="bottom")
+            style.curve(panel, at, line, number, steps, None if place or is_shared else name)
+            if is_shared:  # dashes tell the fits apart, and colours and marks the groups
+                panel.lines[-1].set(**_group_look(place), markevery=(0.07 * number, 0.25))
+        if is_shared:
+            ax.plot([], [], **style.pen(number) | {"color": "black"}, label=style.text(name, 36))
     for place, ((group, rows), panel) in enumerate(zip(found, panels, strict=True)):
         if observed:
-            named = {} if place else {"label": observed.name}
-            panel.plot(*observed.steps[place], color="black", zorder=3, **curves.OBSERVED, **named)
+            colour = style.colour(place) if is_shared else "black"
+            look = style.thin_pen(0) | {"color": colour, "zorder": 3}
+            panel.plot(*observed.steps[place], **look, label=None if place else observed.name)
         if ax is None or not place:
             last = rows.time[-1] if ax is None else first.study.last_time
             _mark_extrapolation(panel, last, at[-1])
+        if is_shared:
+            ax.plot([], [], linestyle="", label=style.text(group, 36), **_group_look(place))
         panel.set_xlim(min(at[0], 0), at[-1])
         panel.locator_params(axis="x", nbins=5, steps=[1, 2, 5])
         title = style.text(group, 30) if by and ax is None else None
@@ -67,6 +73,10 @@ def comparison_figure(
     else:
         style.legend(panels[0])
     return panels[0].figure.figure
+
+
+def _group_look(place: int) -> dict[str, Any]:
+    return {"color": style.colour(place), "marker": _MARKS[place], "markersize": 4}
 
 
 def _names(fits: Sequence[Fit], labels: Any) -> list[str]:
@@ -86,7 +96,7 @@ def _plain_name(fit: Fit) -> str:
     """The model in words, where its label would name its class."""
     about = fit.description
     name = about.title.replace(" cure model", "") if about.model in about.label else about.label
-    return name[0].upper() + name[1:]
+    return name[0].upper() + name[1:] + " (no cure)" * (not fit.estimator.has_cure)
 
 
 def _panels(count: int, fits: int) -> list[Any]:

@@ -8,8 +8,6 @@ from curemodels.estimation.core import Array, Sample
 from curemodels.graphics import style
 from curemodels.graphics.at_risk import add_table
 
-OBSERVED: dict[str, Any] = {"drawstyle": "steps-post", "linewidth": 0.7, "linestyle": "-"}
-
 
 class Line(NamedTuple):
     """A labelled curve: its values, then any lower and upper limits, as rows."""
@@ -43,8 +41,8 @@ def plot_lines(
         style.curve(ax, x, line.table, number, steps, line.label)
     if observed:
         for number, curve in enumerate(observed.steps):
-            ax.plot(*curve, color=style.colour(number), **OBSERVED)
-        ax.plot([], [], color=style.GREY, label=observed.name, **OBSERVED)
+            ax.plot(*curve, **style.thin_pen(number))
+        ax.plot([], [], color=style.GREY, linewidth=0.8, label=observed.name)
     ax.margins(x=0.01)
     if limits:
         ax.set_ylim(*limits)

@@ -10,6 +10,7 @@ from curemodels._errors import CureDataError, listing
 from curemodels.estimation.core import Array, Sample
 from curemodels.formula import groups
 from curemodels.formula.dataset import Dataset
+from curemodels.graphics import style
 from curemodels.inference.fit import Fit
 
 _MOST_VALUES = 5  # a number with more values is continuous, unless the model has it as a factor
@@ -39,6 +40,8 @@ def settings_of(fit: Fit, by: str | None) -> dict[str, Any]:
         weights = data.weights if len(column) == len(data) else np.ones(len(column))
         quarters = column.groupby(_quarters(column, weights, by), observed=True)
         values = [part.quantile(0.5, interpolation="lower") for _, part in quarters]
+        short = [style.rounded(value, column) for value in values]
+        values = short if len(set(short)) == len(values) else values
     else:
         values = column.drop_duplicates().sort_values().tolist()
     return {v if isinstance(v, str) else f"{by} = {groups.shown(v)}": v for v in values}

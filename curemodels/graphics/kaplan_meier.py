@@ -11,6 +11,7 @@ from curemodels.formula.groups import formula_groups, read_right_censored, split
 from curemodels.graphics import style
 from curemodels.graphics.at_risk import add_table
 from curemodels.graphics.curves import size_for
+from curemodels.graphics.labels import bare_name
 from curemodels.inference.intervals import critical_value, wald
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ def plot_km(
     eval_env: Namespace = 0,
     weight_type: str = "frequency",
 ) -> "Figure":
-    """Draw Kaplan-Meier curves with bands, censoring marks, the plateau and numbers at risk.
+    """Draw Kaplan-Meier curves with bands, censoring marks, their last level and numbers at risk.
 
     Parameters
     ----------
@@ -65,14 +66,16 @@ def plot_km(
         "plot_km", formula, data, subset=subset, weights=weights, eval_env=eval_env
     ).weighted_as(weight_type)
     everyone, columns = dataset.sorted(), formula_groups(dataset)
+    plain = {bare_name(name): column for name, column in columns.items()}
+    columns = plain if len(plain) == len(columns) else columns
     groups = split(everyone, columns)
     is_new = ax is None
-    ax = style.axes(ax, *size_for([f"{label} (plateau 0.00)" for label, _ in groups]))
+    ax = style.axes(ax, *size_for([f"{label} (ends at 0.00)" for label, _ in groups]))
     for number, (label, sample) in enumerate(groups):
         times, survival, se = steps(sample)
         table = np.array([survival, *wald(survival, se, z, "loglog")])
         style.curve(
-            ax, times, table, number, steps=True, label=f"{label} (plateau {survival[-1]:.2f})"
+            ax, times, table, number, steps=True, label=f"{label} (ends at {survival[-1]:.2f})"
         )
         colour, marks = style.colour(number), thin(np.unique(sample.time[sample.status == 0]), 300)
         ax.plot(

@@ -32,13 +32,15 @@ def _term_rows(design: Design, term: Term) -> list[tuple[str, str | None]]:
     (name, matrix), *others = term.pieces[0]
     if matrix is not None and not others and len(term.pieces) == 1:
         levels = design.factors[name].levels or []
-        rows[:0] = [(f"{_bare(name)}: {levels[i]}", None) for i in np.flatnonzero(~matrix.any(1))]
+        rows[:0] = [
+            (f"{bare_name(name)}: {levels[i]}", None) for i in np.flatnonzero(~matrix.any(1))
+        ]
     return rows
 
 
 def _factor_labels(design: Design, name: str, matrix: np.ndarray | None) -> list[str]:
     """None at all if a column is a contrast of several levels, which its own name says best."""
-    factor, bare = design.factors[name], _bare(name)
+    factor, bare = design.factors[name], bare_name(name)
     if matrix is None or factor.levels is None:
         return [bare] if factor.width == 1 else [f"{bare}[{j}]" for j in range(factor.width)]
     if not (np.isin(matrix, (0, 1)).all() and (matrix.sum(axis=0) == 1).all()):
@@ -46,7 +48,7 @@ def _factor_labels(design: Design, name: str, matrix: np.ndarray | None) -> list
     return [f"{bare}: {factor.levels[i]}" for i in matrix.argmax(axis=0)]
 
 
-def _bare(code: str) -> str:
+def bare_name(code: str) -> str:
     """An expression without the wrapping that only a formula needs."""
     try:
         whole = node = ast.parse(code, mode="eval").body

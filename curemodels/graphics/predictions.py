@@ -184,8 +184,10 @@ def cure_figure(
     else:
         x = style.as_numbers(x) if getattr(x.dtype, "kind", "") == "m" else x
         ax = curves.plot_lines(x, [curves.Line(None, table)], False, labels, None, ax)
-    if held := [f"{name} = {groups.shown(others[name])}" for name in relevant if name != variable]:
-        ax.set_title(style.text("At " + ", ".join(held), 60), loc="left", fontsize="small")
+    short = {n: style.rounded(v, data.covariate(n)) for n, v in others.items()} | (at or {})
+    if held := [f"{name} = {groups.shown(short[name])}" for name in relevant if name != variable]:
+        title = style.text("At " + ", ".join(held), int(14 * style.inches(ax)))
+        ax.set_title(title, loc="left", fontsize="small")
     ax.set_ylim(0, 1)
     return ax.figure.figure
 

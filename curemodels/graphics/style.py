@@ -9,7 +9,7 @@ from curemodels.estimation.core import Array
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
-_DASHES = ["-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)), (0, (9, 2))]
+_DASHES: list[Any] = ["-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)), (0, (9, 2))]
 _DASHES += [(0, (5, 1.2, 1, 1.2, 1, 1.2)), (0, (2.5, 2.5))]
 GREY = "#666666"
 MOST_POINTS = 2000
@@ -32,6 +32,18 @@ def pen(number: int) -> dict[str, Any]:
     """The line of a group, which its dashes set apart in greyscale too."""
     dashes = _DASHES[(number + number // len(_COLOURS)) % len(_DASHES)]  # no pair comes twice
     return {"color": colour(number), "linestyle": dashes, "linewidth": 1.7}
+
+
+def thin_pen(number: int) -> dict[str, Any]:
+    """The line of a group's curve without a model."""
+    return {**pen(number), "linewidth": 0.8, "drawstyle": "steps-post"}
+
+
+def rounded(value: Any, column: Any) -> Any:
+    """A decimal number, without the digits that are tiny beside its column's spread."""
+    if not isinstance(value, float) or not (spread := column.std()) > 0:
+        return value
+    return round(float(value), 2 - int(np.floor(np.log10(spread)))) + 0.0
 
 
 def text(label: Any, width: int = 44) -> str:
@@ -63,12 +75,17 @@ def finish(ax: Any, xlabel: str, ylabel: str, title: str | None = None) -> Any:
     return ax.figure.figure
 
 
+def inches(ax: Any) -> float:
+    """The width of the axes."""
+    return float(ax.get_window_extent().width / ax.figure.figure.dpi)
+
+
 def legend(ax: Any, title: str | None = None, outside: bool = False) -> None:
     """A legend where it covers no curve: within the axes, over them, or if long beside them."""
     labels = ax.get_legend_handles_labels()[1]
     title = None if not title or text(title) in labels[0] else text(title, 24)
     look = {**LEGEND, "title": title}
-    if outside or len(labels) > MOST_IN_LEGEND:
+    if outside or (len(labels) > MOST_IN_LEGEND and inches(ax) > 4.5):
         ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), ncols=1 + len(labels) // 18, **look)
         return
     longest = max(map(len, labels))
@@ -77,8 +94,7 @@ def legend(ax: Any, title: str | None = None, outside: bool = False) -> None:
         paths = (line.get_transform().transform_path(line.get_path()) for line in ax.lines)
         if not any(len(path) and path.intersects_bbox(box, filled=False) for path in paths):
             return
-    inches = ax.get_window_extent().width / ax.figure.figure.dpi
-    columns = max(1, int(inches / (0.7 + 0.06 * min(longest, 36))))
+    columns = max(1, int(inches(ax) / (0.7 + 0.06 * min(longest, 36))))
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, ncols=columns, **look)
 
 

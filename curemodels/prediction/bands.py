@@ -26,7 +26,9 @@ def curve_times(fit: Fit, times: Any, most: int) -> tuple[Array, bool]:
     start = 0.0 if grid[0] >= 0 else grid[0] - 0.01 * (last - grid[0])
     # The point just past the last event shows where a zero tail takes the curve.
     beyond = min(grid[-1] + 1e-6 * abs(grid[-1]), last)
-    return np.unique(np.concatenate([[start], thin(grid, most), [beyond, last]])), True
+    # Late events are far apart, so skipping some would hold the curve too high for long.
+    evenly = grid[np.searchsorted(grid, np.linspace(grid[0], grid[-1], most // 2)[:-1])]
+    return np.unique(np.concatenate([[start], thin(grid, most), evenly, [beyond, last]])), True
 
 
 def subject_bands(

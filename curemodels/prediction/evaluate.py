@@ -15,6 +15,8 @@ from curemodels.inference.fit import Fit
 from curemodels.prediction.quantities import Quantity
 
 _MOST_PAIRS = 20_000_000_000  # a few minutes of smoothing
+_WIDE = 10_000  # a narrower width does not grow with the rows
+_MOST_STEPS = 2_000_000_000  # and of areas under curves with many steps
 
 
 def width_of(fit: Fit, covariates: Covariates, quantity: Quantity) -> int:
@@ -36,10 +38,10 @@ def curve_blocks(fit: Fit, covariates: Covariates, width: int) -> Iterator[tuple
             f"is too large a task: their product may be {_MOST_PAIRS:,}. Predict at fewer "
             "points, round the continuous covariates, or use CoxMixtureCure."
         )
-    if covariates.size * width > 3 * _MOST_PAIRS:
+    if width > _WIDE and covariates.size * width > 3 * _MOST_STEPS:
         raise CureDataError(
             f"This needs the curves of {covariates.size:,} subjects at about {width // 3:,} times "
-            f"each, and their product may be {_MOST_PAIRS:,}. Give a sample of the subjects as "
+            f"each, and their product may be {_MOST_STEPS:,}. Give a sample of the subjects as "
             "data."
         )
     width *= 1 + 2 * paths.count.max(initial=0) if paths else 1

@@ -155,6 +155,28 @@ def test_a_comparison_tells_fits_apart_and_refuses_other_rows(small):
         cm.plot_compare([full, null])
 
 
+def test_groups_on_one_axes_have_their_own_marks(small):
+    fits, ax = [common.fitted(name) for name in ("CoxMixtureCure", "ParametricCure")], pyplot.gca()
+    cm.plot_compare(*fits, by="rx", ax=ax)
+    marks = {line.get_label(): line.get_marker() for line in ax.lines}
+    curves = [line for line in ax.lines if len(line.get_xdata()) and line.get_marker() != "None"]
+    for res, own in zip(fits, (curves[:3], curves[3:]), strict=True):
+        for line, (arm, rows) in zip(own, small.groupby("rx"), strict=True):
+            assert line.get_marker() == marks[arm]
+            assert_allclose(
+                line.get_ydata(), res.predict(rows, "survival", line.get_xdata()).mean()
+            )
+
+
+def test_a_forest_on_one_axes_heads_each_part_with_its_scale():
+    ax = pyplot.gca()
+    common.fitted("CoxMixtureCure").plot_coefficients(exponentiate=True, ax=ax)
+    labels = [label.get_text().replace("\n", " ") for label in ax.get_yticklabels()]
+    assert labels[0] == "Odds ratios of being uncured"
+    assert labels[-2:] == ["Hazard ratios among the uncured", "age"]
+    assert ax.get_xlabel() == "Ratio (95% CI)"
+
+
 def test_a_forest_names_levels_and_writes_out_each_interval():
     res = common.fit("CoxMixtureCure", terms="1 | C(rx, Treatment('Obs')) * node4")
     ax = res.plot_coefficients(exponentiate=True).axes[0]

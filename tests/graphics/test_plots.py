@@ -185,6 +185,15 @@ def test_a_thinned_mean_curve_is_close_to_the_mean_of_all():
     assert_allclose(curve, res.predict(which="survival", times=times).mean(), atol=1e-3)
 
 
+def test_a_thinned_curve_keeps_the_late_steps():
+    data = common.trial(30_000, 0, follow_up=(1, 20))
+    res = common.fit("CoxMixtureCure", data, "1")
+    times, curve = drawn(res.plot_survival(km=False))
+    late = np.linspace(3, 15, 50)
+    shown = curve[np.searchsorted(times, late, "right") - 1]
+    assert_allclose(shown, res.predict(data[:1], "survival", late).iloc[0], atol=6e-4)
+
+
 def test_large_data_are_thinned():
     data = cm.simulate.promotion_time(60_000, baseline="uniform")
     res = common.fit("PromotionTimeCure", data, "z1 + z2")
