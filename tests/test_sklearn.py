@@ -11,7 +11,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import estimator_checks_generator
 
 import curemodels as cm
 from curemodels.sklearn import CureEstimator
@@ -139,8 +139,11 @@ class ForAnyTarget(CureEstimator):
         return super().score(X, self._survival(y), sample_weight)
 
 
+ANY_TARGET = ForAnyTarget(alpha=0.2, l1_ratio=0.5, options={"ties": "breslow"})
+
+
 @pytest.mark.filterwarnings("ignore::curemodels.CureWarning")  # the checks' data have no plateau
-@parametrize_with_checks([ForAnyTarget(alpha=0.2, l1_ratio=0.5, options={"ties": "breslow"})])
+@pytest.mark.parametrize(("estimator", "check"), list(estimator_checks_generator(ANY_TARGET)))
 def test_the_checks_of_scikit_learn(estimator, check):
     check(estimator)
 
