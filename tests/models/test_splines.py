@@ -71,7 +71,8 @@ def test_normal_scale_against_truncated_powers(colon):
     best = optimize.minimize(lambda p: -loglike(p), [0, -1, 0.5, 0, 0], jac="3-point")
     res = build(data, "node4", cm.Spline(knots=KNOTS, scale="normal"), kind="standard").fit()
     assert_allclose(res.llf, -best.fun, atol=1e-6)
-    assert res.llf > -1219.25973  # where R flexsurv 2.3.2 stops
+    # R flexsurv 2.3.2 with method="Nelder-Mead"; its default search stops 0.0076 lower.
+    assert_allclose([res.llf, res.params.iloc[0]], [-1219.25212, 0.755825], rtol=0, atol=1e-5)
     at_knots = powers(np.log(KNOTS), KNOTS)[0] @ best.x[1:]
     assert_allclose(res.params, [best.x[0], *at_knots], atol=1e-4)
 
