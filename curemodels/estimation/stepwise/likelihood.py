@@ -23,7 +23,8 @@ CHUNK_ROWS = 8192  # keeps a chunk's temporary arrays in the processor's cache
 def _gather(sums: Any, slot: Array, factor: Array, rows: Iterable[Array], first: int = 0) -> None:
     """Add each row times ``factor``, by slot, to the rows of ``sums`` from ``first`` on."""
     for j, row in enumerate(rows, first):
-        np.add.at(sums[j], slot, row * factor)
+        # An unpickled array has its own copy of the dtype, which makes add.at 30 times slower.
+        np.add.at(sums[j], slot, (row * factor).view(float))
 
 
 class StepLikelihood(ModelLikelihood):
@@ -89,18 +90,18 @@ class StepLikelihood(ModelLikelihood):
             inc_lat, bend = t.inc_hazard * hazard, t.hazard + t.hazard_hazard * hazard
             lat_gap = t.gap_gap
             _gather(on_level, slot, exposed, (t.hazard, risk * t.hazard_hazard))
-            np.add.at(on_gap[0], slot, w * t.gap)
+            _gather(on_gap, slot, w, [t.gap])
             if t.inc_gap is not None:
                 inc_lat += t.inc_gap
                 _gather(gap_border, slot, w * t.inc_gap, x)
             if t.hazard_gap is not None:
                 bend, lat_gap = bend + t.hazard_gap, t.gap_gap + t.hazard_gap * hazard
-                np.add.at(on_gap[2], slot, exposed * t.hazard_gap)
+                _gather(on_gap, slot, exposed, [t.hazard_gap], 2)
             lat_lat = bend * hazard
             if lat_gap is not None:
                 lat_lat += lat_gap
                 _gather(gap_border, slot, w * lat_gap, z, p)
-                np.add.at(on_gap[1], slot, w * t.gap_gap)
+                _gather(on_gap, slot, w, [t.gap_gap], 1)
             value += w @ t.value
             gradient[:p] += x @ (w * t.inc)
             gradient[p:] += z @ (w * (t.hazard * hazard + t.gap))
