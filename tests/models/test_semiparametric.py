@@ -259,6 +259,16 @@ def test_a_large_fit_starts_from_a_pilot_and_ends_the_same():
     assert_allclose(model.fit().params, model.fit(start_params=[0, 0, 0]).params, rtol=1e-7)
 
 
+def test_a_pilot_also_shortens_the_search_under_late_entry():
+    data = cm.simulate.cox_mixture(70_000, follow_up=20)
+    data["entry"] = np.random.default_rng(0).uniform(-0.3, 0.3, len(data)).clip(0)
+    formula = data.attrs["formula"].replace("Surv(", "Surv(entry, ")
+    model = cm.CoxMixtureCure.from_formula(formula, data[data["time"] > data["entry"]])
+    res = model.fit(maxiter=7)
+    assert res.converged
+    assert_allclose(res.params, model.fit(start_params=[0, 0, 0]).params, rtol=1e-6)
+
+
 def test_an_additive_band_stays_near_a_curve_that_has_barely_left_one():
     formula = "Surv(time, status == 1) ~ ulcer | ulcer + log(thickness)"
     res = cm.AdditiveMixtureCure.from_formula(formula, cm.datasets.load_melanoma()).fit()

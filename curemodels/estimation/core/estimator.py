@@ -83,7 +83,8 @@ class Estimate:
             return None
         own = self.keys
         found = np.minimum(np.searchsorted(own, keys), len(own) - 1)
-        return self.nuisance[found] if np.array_equal(own[found], keys) else None
+        levels = self.nuisance[found]
+        return levels if np.array_equal(own[found], keys) and not np.isnan(levels).any() else None
 
 
 class Estimator:

@@ -38,6 +38,18 @@ class CoxCurves(StepCurves):
         return curve * ~is_after(times, self.end) if self.zero_tail else curve
 
 
+def _spread(rough: Estimate, sample: Sample) -> Array:
+    """A pilot's baseline at every event time, with each jump shared as the pooled hazard is.
+
+    No jump may be near zero, since a Newton step can only multiply it by a few.
+    """
+    clock = regressions.pooled_latency(sample)[1]
+    known = np.minimum(rough.nuisance, rough.nuisance[:-1].max(initial=0) + 1)
+    at = np.interp(rough.times, sample.event_times, clock)
+    later = np.maximum(clock - at[-1], 0) * known[-1] / at[-1]
+    return np.asarray(np.interp(clock, np.append(0, at), np.append(0, known)) + later)
+
+
 @dataclass(frozen=True)
 class CoxMixture(StepEstimator):
     """The estimator. Its baseline is the cumulative hazard of the uncured at mean covariates."""
@@ -81,9 +93,7 @@ class CoxMixture(StepEstimator):
             if not rough.problem and rough.strata is not None:
                 return likelihood.with_baseline(rough.params, 3)
             if not rough.problem:
-                known = np.minimum(rough.nuisance, rough.nuisance[:-1].max(initial=0) + 1)
-                levels = np.interp(sample.event_times, rough.times, known)
-                return likelihood.with_baseline(rough.params, 1, levels)
+                return likelihood.with_baseline(rough.params, 1, _spread(rough, sample))
         uncured = regressions.pooled_latency(sample)[0]
         incidence = regressions.incidence_start(sample, self.link, uncured)
         params = np.append(incidence, np.zeros(len(sample.z)))

@@ -3,7 +3,7 @@
 The baseline is kept as -log(1 - F), which is infinite at the last event time.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -168,12 +168,19 @@ class PromotionTime(StepEstimator):
         if start is None and sample.is_simple and not self.firth:
             params[:p] = maximise(profile, params[:p], 1, 0.0).point
         likelihood = self.likelihood(sample)
-        is_kept = start and (self.discrete or not sample.is_simple)
-        levels = start.baseline_on(likelihood.timeline.keys) if start and is_kept else None
+        levels = start.baseline_on(likelihood.timeline.keys) if start else None
         point = likelihood.point(
             params, self._levels(likelihood, params) if levels is None else levels
         )
         return likelihood.estimate(maximise(likelihood, point, settings.maxiter, settings.tol))
+
+    def refit(
+        self, sample: Sample, weights: Array, settings: Settings, start: Estimate
+    ) -> Estimate:
+        if sample.is_simple and not self.discrete:
+            # New weights move every jump, so the closed form is nearer than the old baseline.
+            start = replace(start, nuisance=np.full_like(start.nuisance, np.nan))
+        return super().refit(sample, weights, settings, start)
 
     def _levels(self, likelihood: FullLikelihood, params: Array) -> Array:
         """A baseline to start from."""
