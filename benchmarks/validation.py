@@ -1,6 +1,6 @@
 """Regenerate the manual's Validation page: python benchmarks/validation.py [SECTION ...]
 
-It uses every core, and all of it takes over an hour on two.
+It uses every core, and all of it takes about three hours on two.
 """
 
 import sys

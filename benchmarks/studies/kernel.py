@@ -26,7 +26,6 @@ DESIGNS = {
         mixture column.""",
     4: "These are the times of Table 3, in the samples of Table 2.",
 }
-NOTES = {}
 
 
 def _trial(rng, cure, n, gamma2):
@@ -76,5 +75,4 @@ def paper_tables():
                 "Cox mixture",
             ],
             rows[number],
-            NOTES.get(number, ""),
         )
