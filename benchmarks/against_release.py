@@ -8,9 +8,9 @@ import os
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 from report import ROOT, table
+from timings import growth, measuring
 
 CASES = [
     ("Cox mixture", 1000),
@@ -26,13 +26,7 @@ CASES = [
 
 
 def measure(tree, name, rows):
-    command = [
-        sys.executable,
-        str(Path(__file__).with_name("speed.py")),
-        "--measure",
-        name,
-        str(rows),
-    ]
+    command = [sys.executable, __file__, "--measure", name, str(rows)]
     return json.loads(subprocess.check_output(command, env={**os.environ, "PYTHONPATH": str(tree)}))
 
 
@@ -52,4 +46,8 @@ def main(commit):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    if sys.argv[1] == "--measure":
+        measuring.ignore_doubts()
+        print(json.dumps(growth.measure(sys.argv[2], [int(sys.argv[3])])[0]))
+    else:
+        main(sys.argv[1])

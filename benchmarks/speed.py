@@ -4,7 +4,6 @@ Run it on an idle machine. Peers that are not installed (R's survival, surpyval,
 scikit-survival) are left out. With --trial, each section runs on a few rows and writes nothing.
 """
 
-import json
 import os
 import sys
 import time
@@ -55,7 +54,4 @@ def main(arguments):
 
 if __name__ == "__main__":
     measuring.ignore_doubts()
-    if sys.argv[1:2] == ["--measure"]:  # for against_release.py
-        print(json.dumps(growth.measure(sys.argv[2], [int(sys.argv[3])])[0]))
-    else:
-        main(sys.argv[1:])
+    main(sys.argv[1:])
