@@ -91,6 +91,8 @@ class StepLikelihood(ModelLikelihood):
             lat_gap = t.gap_gap
             _gather(on_level, slot, exposed, (t.hazard, risk * t.hazard_hazard))
             _gather(on_gap, slot, w, [t.gap])
+            if t.gap_gap is not None:
+                _gather(on_gap, slot, w, [t.gap_gap], 1)
             if t.inc_gap is not None:
                 inc_lat += t.inc_gap
                 _gather(gap_border, slot, w * t.inc_gap, x)
@@ -101,7 +103,6 @@ class StepLikelihood(ModelLikelihood):
             if lat_gap is not None:
                 lat_lat += lat_gap
                 _gather(gap_border, slot, w * lat_gap, z, p)
-                _gather(on_gap, slot, w, [t.gap_gap], 1)
             value += w @ t.value
             gradient[:p] += x @ (w * t.inc)
             gradient[p:] += z @ (w * (t.hazard * hazard + t.gap))
