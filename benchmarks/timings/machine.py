@@ -29,5 +29,9 @@ def machine():
         if p in installed
     ]
     yield table(
-        "Hardware and versions", "All figures on this page come from this machine.", ["", ""], rows
+        "Hardware and versions",
+        """The figures on this page come from shared machines of this kind, whose speed varies by half from
+        day to day. Each table comes from one run, so compare seconds only within a table.""",
+        ["", ""],
+        rows,
     )
