@@ -1,3 +1,4 @@
+import os
 import sys
 
 import matplotlib
@@ -18,6 +19,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure():
+    # Workers inherit these. Each has one core, on which more threads would only wait.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+
+
 @pytest.fixture
 def colon():
     return cm.datasets.load_colon()
@@ -30,7 +37,7 @@ def small():
 
 @pytest.fixture(params=common.MODELS)
 def name(request):
-    """The name of each of the seven model classes."""
+    """The name of each model class in ``common.MODELS``."""
     return request.param
 
 

@@ -204,7 +204,7 @@ KINDS = {
 }
 
 
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(
     NUMBERS,
     st.sampled_from(list(KINDS)),

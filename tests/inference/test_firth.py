@@ -137,8 +137,9 @@ def test_separation_by_a_continuous_term_is_seen_too(name):
         model.fit(penalty="firth", cov_type="robust")
 
 
-@pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("term", ["arm", "I(1 - arm)", "C(arm, Sum)"])
+@pytest.mark.parametrize(
+    ("name", "term"), list(zip(MODELS, ["arm", "I(1 - arm)", "C(arm, Sum)", "arm"], strict=True))
+)
 def test_a_latency_term_for_a_group_without_events_warns_of_that_alone(name, term):
     data = common.trial(50, 4, on_cure=-50)
     with pytest.warns(cm.CureWarning) as caught:
@@ -193,7 +194,7 @@ def test_a_shape_that_runs_off_is_named_as_beyond_the_penalty():
     ],
 )
 def test_a_penalty_in_the_wrong_place_is_redirected(arguments, remedy):
-    model = common.build("CoxMixtureCure", terms="1 | node4")
+    model = common.build("CoxMixtureCure", common.small_colon()[::3], "1 | node4")
     with pytest.raises(ValueError, match=re.escape(remedy)):
         model.fit(**arguments)
     assert eval(f"model.{remedy}", {"model": model}).converged

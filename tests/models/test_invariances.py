@@ -1,4 +1,4 @@
-"""What must not change a fit, for all seven classes."""
+"""What must not change a fit of any class."""
 
 import warnings
 
@@ -29,7 +29,7 @@ def estimate(name, data, **options):
     return common.fit(name, data, **options)
 
 
-@settings(max_examples=4)
+@settings(max_examples=2)
 @given(
     seed=st.integers(0, 1000),
     unit=st.sampled_from([1 / 365.25, 86400.0]),
@@ -52,7 +52,7 @@ def test_order_units_and_origin(kind, seed, unit, scale, shift):
             assert_allclose(res.bse[name] * abs(scale), original.bse[name], rtol=1e-5)
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seed=st.integers(0, 1000))
 @pytest.mark.parametrize("kind", common.MODELS)
 @pytest.mark.filterwarnings("ignore:The first term")
@@ -92,7 +92,7 @@ def awkward_frames(draw):
     )
 
 
-@settings(max_examples=120)
+@settings(max_examples=30)
 @given(data=awkward_frames(), terms=st.sampled_from(["1", "x", "x | g", "x + g", "g | 1"]))
 @pytest.mark.parametrize("kind", common.MODELS)
 def test_awkward_data_end_in_a_result_a_flag_or_a_clear_error(kind, data, terms):

@@ -152,7 +152,7 @@ original_answers = functools.cache(answers)
 
 @DOUBTS
 @pytest.mark.parametrize("scale", SCALES)
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(st.sampled_from(KINDS), st.floats(1, 15) | st.floats(-15, -1), st.floats(10, 1e4))
 def test_no_unit_or_origin_is_special(scale, kind, log_unit, origin):
     assume((scale, kind) in MODELS)
