@@ -30,8 +30,9 @@ def machine():
     ]
     yield table(
         "Hardware and versions",
-        """The figures on this page come from shared machines of this kind, whose speed varies by half from
-        day to day. Each table comes from one run, so compare seconds only within a table.""",
+        """The figures on this page come from shared machines of this kind, whose speed varies by
+        half from day to day. Each table comes from one run, so compare seconds only within a
+        table.""",
         ["", ""],
         rows,
     )
