@@ -5,7 +5,6 @@ in REFUSED, with words of its message. ACCEPTS says which classes take each opti
 """
 
 import functools
-import itertools
 import re
 import tempfile
 from pathlib import Path
@@ -142,7 +141,7 @@ DATA = study()
 EPISODES = in_episodes(DATA)
 
 
-@functools.cache
+@functools.lru_cache(maxsize=1)
 def fitted(name, *options):
     settings = {key: value for option in options for key, value in OPTIONS[option][1].items()}
     defaults = FIELDS | (KERNEL_FIELDS if name in common.KERNELS else {})
@@ -347,18 +346,17 @@ ACCEPTS = {option: set(names) for option, (names, _) in OPTIONS.items()}
 ACCEPTS |= {use: {name for name in MODELS if not causes(name, use)} for use in USES}
 
 
-def walk():
-    """Each class with each pair of its options, and each of its options with each use."""
-    for name in MODELS:
-        own = [option for option, (names, _) in OPTIONS.items() if name in names]
-        for first, second in itertools.combinations(own, 2):
-            if not OPTIONS[first][1].keys() & OPTIONS[second][1].keys():
-                yield name, first, second
-        for option, use in itertools.product(own, USES):
-            if option == "elastic net" and use in ("robust", "cluster"):
-                continue  # fit_regularized has no cov_type
-            if use != "plot" or name == OPTIONS[option][0][0]:  # one plot for each option
-                yield name, option, use
+def partners(name, option):
+    """The class's later options, and the uses, that make a pair with this option."""
+    own = [other for other, (names, _) in OPTIONS.items() if name in names]
+    for other in own[own.index(option) + 1 :]:
+        if not OPTIONS[option][1].keys() & OPTIONS[other][1].keys():
+            yield other
+    for use in USES:
+        if option == "elastic net" and use in ("robust", "cluster"):
+            continue  # fit_regularized has no cov_type
+        if use != "plot" or name == OPTIONS[option][0][0]:  # one plot for each option
+            yield use
 
 
 def attempt(name, first, second):
@@ -368,14 +366,16 @@ def attempt(name, first, second):
         curves(fitted(name, first, second))
 
 
-@pytest.mark.parametrize(("name", "first", "second"), list(walk()))
-def test_pair(name, first, second):
-    if words := causes(name, first, second):
-        refusals = (UnsupportedError, cm.CureDataError)
-        with pytest.raises(refusals, match="|".join(map(re.escape, words))):
+@pytest.mark.parametrize(("name", "first"), [(n, o) for o in OPTIONS for n in OPTIONS[o][0]])
+def test_pairs(name, first):
+    for second in partners(name, first):
+        print(second)  # the last line of a failure's output names the pair
+        if words := causes(name, first, second):
+            refusals = (UnsupportedError, cm.CureDataError)
+            with pytest.raises(refusals, match="|".join(map(re.escape, words))):
+                attempt(name, first, second)
+        else:
             attempt(name, first, second)
-    else:
-        attempt(name, first, second)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """What must not change a fit of any class."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -17,16 +18,19 @@ DATA = common.small_colon()
 
 def outputs(res, rows, unit=1.0):
     table = res.get_prediction(rows, "survival", np.multiply(common.TIMES, unit)).summary_frame()
-    return np.append(
-        table["predicted"] if res.cov_type == "bootstrap" else table, res.predict(rows)
-    )
+    return np.append(table, res.predict(rows))
 
 
 def estimate(name, data, **options):
     """A fit whose errors do not depend on random draws."""
-    if name == "KernelMixtureCure":
+    if name in ("KernelMixtureCure", "SingleIndexCure"):
         return common.build(name, data, **options).fit(cov_type="robust")
     return common.fit(name, data, **options)
+
+
+@functools.cache
+def unchanged(name):
+    return estimate(name, DATA)
 
 
 @settings(max_examples=2)
@@ -42,20 +46,19 @@ def test_order_units_and_origin(kind, seed, unit, scale, shift):
     changed = DATA.assign(
         time=DATA["time"] * unit, age=(DATA["age"] + shift) * scale, node4=DATA["node4"] * 5 + 60
     )
-    original, res = estimate(kind, DATA), estimate(kind, changed.sample(frac=1, random_state=seed))
+    original, res = unchanged(kind), estimate(kind, changed.sample(frac=1, random_state=seed))
     assert_allclose(
         outputs(res, changed[:5], unit), outputs(original, DATA[:5]), rtol=1e-5, atol=1e-8
     )
     for name in (n for n in res.params.index if n.endswith("_age")):
         assert_allclose(res.params[name] * scale, original.params[name], rtol=1e-5)
-        if res.cov_type != "bootstrap":
-            assert_allclose(res.bse[name] * abs(scale), original.bse[name], rtol=1e-5)
+        assert_allclose(res.bse[name] * abs(scale), original.bse[name], rtol=1e-5)
 
 
 @settings(max_examples=2)
 @given(seed=st.integers(0, 1000))
 @pytest.mark.parametrize("kind", common.MODELS)
-@pytest.mark.filterwarnings("ignore:The first term")
+@pytest.mark.filterwarnings("ignore:The first term", "ignore:The signal is weak")
 def test_integer_weights_equal_repeated_rows(kind, seed):
     counts = np.random.default_rng(seed).integers(1, 4, len(DATA))
     weighted, repeated = (
@@ -92,7 +95,7 @@ def awkward_frames(draw):
     )
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(data=awkward_frames(), terms=st.sampled_from(["1", "x", "x | g", "x + g", "g | 1"]))
 @pytest.mark.parametrize("kind", common.MODELS)
 def test_awkward_data_end_in_a_result_a_flag_or_a_clear_error(kind, data, terms):

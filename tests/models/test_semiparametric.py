@@ -191,7 +191,6 @@ def test_pseudo_fit_that_runs_off_is_flagged(colon):
     assert "AIC" not in words(res)
 
 
-@pytest.mark.filterwarnings("ignore:.*bootstrap replicates failed")
 def test_pseudo_fit_is_near_the_truth():
     rng = np.random.default_rng(0)
     x, limit = rng.normal(size=1000), rng.uniform(0, 10, 1000)
@@ -199,10 +198,16 @@ def test_pseudo_fit_is_near_the_truth():
     event = np.where(uncured, rng.exponential(size=1000) / np.exp(0.5 * x), np.inf)
     data = pd.DataFrame({"time": np.minimum(event, limit), "status": event < limit, "x": x})
     model = cm.CoxMixtureCure.from_formula("Surv(time, status) ~ x", data)
-    res = model.fit(method="pseudo", cov_kwds={"nrep": 5})
+    res = model.fit(method="pseudo", cov_type=None)
     assert res.converged
-    assert res.cov_type == "bootstrap"
     assert_allclose(res.params, [0.5, 1, 0.5], atol=0.6)
+
+
+@pytest.mark.filterwarnings("ignore:.*bootstrap replicates failed")
+def test_pseudo_fit_takes_its_errors_from_the_bootstrap():
+    model = common.build("CoxMixtureCure", terms="age")
+    res = model.fit(method="pseudo", cov_kwds={"nrep": 5})
+    assert res.cov_type == "bootstrap" and (res.bse > 0).all()
     with pytest.raises(ValueError, match="cov_type must be one of 'bootstrap'"):
         model.fit(method="pseudo", cov_type="robust")
 

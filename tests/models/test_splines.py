@@ -128,7 +128,7 @@ def test_derivatives_with_every_kind_of_row(dist, kind, shape):
         data,
         **{"weights": "w", "background": "expected", "dist": dist, "kind": kind, "shape": shape},
     )
-    point = model.fit(maxiter=2, cov_type=None).params.to_numpy() * 0.98  # not at the maximum
+    point = model.fit(maxiter=1, cov_type=None).params.to_numpy() * 0.98  # not at the maximum
     score, hessian = model.score(point), model.hessian(point)
     assert np.isfinite(hessian).all() and np.abs(score).max() > 0.1
     assert_allclose(score, common.derivative(model.loglike, point, 1e-5), rtol=1e-5, atol=1e-4)

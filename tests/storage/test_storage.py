@@ -31,10 +31,11 @@ def assert_same(first, second, rows):
 def test_save_pickle_and_copy(name, small, tmp_path, bootstrapped):
     res = common.fitted(name).bootstrap(5) if bootstrapped else common.fitted(name)
     res.save(tmp_path / "fit")
+    residuals, replicates = res.residuals(), res.bootstrap(3).replicates
     for twin in (cm.load(tmp_path / "fit"), pickle.loads(pickle.dumps(res)), copy.deepcopy(res)):
         assert_same(twin, res, small[:5])
-        assert_series_equal(twin.residuals(), res.residuals())
-        assert_allclose(twin.bootstrap(3).replicates, res.bootstrap(3).replicates)
+        assert_series_equal(twin.residuals(), residuals)
+        assert_allclose(twin.bootstrap(3).replicates, replicates)
     assert_allclose(pickle.loads(pickle.dumps(res.model)).fit(cov_type=None).params, res.params)
     assert [p.name for p in tmp_path.iterdir()] == ["fit"]
     assert all(n.endswith((".json", ".npy")) for n in zipfile.ZipFile(tmp_path / "fit").namelist())
