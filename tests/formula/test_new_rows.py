@@ -87,6 +87,7 @@ def test_summaries_keep_their_value_from_the_fit(term, remove_data, tmp_path):
         "capped(age)",
     ],
 )
+@pytest.mark.filterwarnings("ignore:The default of observed")  # pandas 2, of the user's groupby
 def test_other_uses_of_other_rows_are_refused(term):
     res = fit(f"{term} + node4")
     for work in (

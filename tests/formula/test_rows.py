@@ -207,6 +207,7 @@ EVERYONE = pd.Series(True, GAPPY.index)
 )
 @pytest.mark.parametrize("kind", ["pandas", "nullable"])
 @pytest.mark.filterwarnings("ignore::curemodels.CureWarning")
+@pytest.mark.filterwarnings("ignore:The behavior of array concat")  # pandas 2, of combine_first
 def test_a_row_is_dropped_only_if_it_needs_the_missing_value(term, kept, kind):
     res = fit(term, KINDS[kind](GAPPY))
     assert res.predict().index.equals(GAPPY.index[kept])
@@ -255,6 +256,7 @@ def many(nodes):
         ("I(nodes.fillna(nodes.groupby(rx).transform('median')))", True),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The default of observed")  # pandas 2, of the user's groupby
 def test_a_gap_survives_only_a_term_that_means_to_handle_it(colon, term, keeps):
     model = cm.CoxMixtureCure.from_formula(f"Surv(time, status) ~ 1 | {term}", colon)
     assert model.nobs == (len(colon) if keeps else colon["nodes"].count())
