@@ -11,7 +11,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 import curemodels as cm
 from curemodels._errors import UnsupportedError
 from tests import common
-from tests.models.test_episodes import (
+from tests.models.dense import (
     OUTCOME,
     SEEDS,
     TIES,

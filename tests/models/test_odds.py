@@ -10,7 +10,7 @@ from scipy import special
 
 import curemodels as cm
 from tests import common
-from tests.models.test_episodes import TIES, assert_agrees, assert_derivatives, assert_same_fit
+from tests.models.dense import TIES, assert_agrees, assert_derivatives, assert_same_fit
 
 NAME = "OddsMixtureCure"
 TERMS = "age + node4 | rx + node4"

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import curemodels as cm
 from tests import common
-from tests.models.test_episodes import TIES, assert_derivatives, assert_same_fit, loans
+from tests.models.dense import TIES, assert_derivatives, assert_same_fit, loans
 
 STEPS = ["CoxMixtureCure", "OddsMixtureCure", "PromotionTimeCure"]
 LIKELIHOODS = [

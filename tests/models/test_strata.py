@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import curemodels as cm
 from curemodels._errors import UnsupportedError
 from tests import common
-from tests.models.test_episodes import (
+from tests.models.dense import (
     OUTCOME,
     TERMS,
     TIES,
