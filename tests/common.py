@@ -21,6 +21,7 @@ TERMS = {
 }
 MODELS = list(TERMS)
 REGRESSIONS, KERNELS = MODELS[:4], MODELS[4:]
+RESAMPLED = ["KernelMixtureCure", "SingleIndexCure"]  # their default errors are by bootstrap
 STEPWISE = ["CoxMixtureCure", "PromotionTimeCure"]
 TIMES = [300, 1500]
 
@@ -42,7 +43,7 @@ def build(name, data=None, terms=None, **options):
 
 def fit(name, data=None, terms=None, **options):
     """The default fit, with a shorter bootstrap where that is the default."""
-    resampled = name in ("KernelMixtureCure", "SingleIndexCure")
+    resampled = name in RESAMPLED
     return build(name, data, terms, **options).fit(cov_kwds={"nrep": 20} if resampled else None)
 
 

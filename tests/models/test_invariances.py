@@ -23,7 +23,7 @@ def outputs(res, rows, unit=1.0):
 
 def estimate(name, data, **options):
     """A fit whose errors do not depend on random draws."""
-    if name in ("KernelMixtureCure", "SingleIndexCure"):
+    if name in common.RESAMPLED:
         return common.build(name, data, **options).fit(cov_type="robust")
     return common.fit(name, data, **options)
 

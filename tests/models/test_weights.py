@@ -31,7 +31,7 @@ def report(name, study, scale):
     """The numbers and the warnings of a fit."""
     data = weighted(STUDIES[study], scale)
     model = common.build(name, data, "arm + age" if name in common.KERNELS else "arm", **SAMPLING)
-    resampled = name in ("KernelMixtureCure", "SingleIndexCure")
+    resampled = name in common.RESAMPLED
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         res = model.fit(cov_kwds={"nrep": 3} if resampled else None)
