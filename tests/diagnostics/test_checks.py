@@ -86,13 +86,13 @@ def curved(incidence=0.0, latency=0.0, seed=0):
 
 @pytest.mark.parametrize("kind", [*common.REGRESSIONS, "KernelMixtureCure"])
 def test_fit_test_names_an_omitted_square(kind):
-    nrep = 20 if kind == "AdditiveMixtureCure" else 39  # its refits are the slowest by far
-    test = common.fit(kind, curved(incidence=1.5), "z | x + z").fit_test(nrep)
-    assert test.pvalue == 1 / (nrep + 1)
+    test = common.fit(kind, curved(incidence=1.5), "z | x + z").fit_test(39)
+    assert test.pvalue == 1 / 40
     assert test.terms.index[0] == "x"
     assert "clearest in: x" in repr(test)
-    right = common.fit(kind, curved(incidence=1.5), "z | x + I(x**2) + z")
-    assert right.fit_test(nrep).pvalue > 1 / (nrep + 1)
+    assert (
+        common.fit(kind, curved(incidence=1.5), "z | x + I(x**2) + z").fit_test(39).pvalue > 1 / 40
+    )
 
 
 def test_fit_test_finds_the_wrong_family_and_counts_weights(small):

@@ -94,8 +94,7 @@ def test_every_plot_draws_the_models_numbers(name, small, monkeypatch):
     )
 
     page = res.plot_diagnostics()
-    if name in ("CoxMixtureCure", "NonparametricCure"):  # the layout takes a second
-        page.savefig(io.BytesIO(), dpi=30)
+    page.savefig(io.BytesIO(), dpi=30)
     assert len(page.axes) >= 5
     assert dict(matplotlib.rcParams) == settings
 

@@ -137,9 +137,8 @@ def test_separation_by_a_continuous_term_is_seen_too(name):
         model.fit(penalty="firth", cov_type="robust")
 
 
-@pytest.mark.parametrize(
-    ("name", "term"), list(zip(MODELS, ["arm", "I(1 - arm)", "C(arm, Sum)", "arm"], strict=True))
-)
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("term", ["arm", "I(1 - arm)", "C(arm, Sum)"])
 def test_a_latency_term_for_a_group_without_events_warns_of_that_alone(name, term):
     data = common.trial(50, 4, on_cure=-50)
     with pytest.warns(cm.CureWarning) as caught:

@@ -141,10 +141,8 @@ def test_the_intervals_that_warn_are_those_that_miss_and_the_remedy_covers():
     assert warned.mean() <= 0.1 and covered.mean() >= 0.8
 
 
-@pytest.mark.parametrize(
-    ("method", "censoring", "focus"),
-    [("moments", 0.4, "outcome"), ("least_squares", 0.8, "events")],
-)
+@pytest.mark.parametrize("method", ["moments", "least_squares"])
+@pytest.mark.parametrize(("censoring", "focus"), [(0.4, "outcome"), (0.8, "events")])
 def test_the_errors_of_the_papers_design_are_not_doubted(method, censoring, focus):
     data = cm.simulate.single_index(censoring=censoring)
     model = common.build("SingleIndexCure", data, "x1 + x2 + x3", bandwidth=0.4, focus=focus)
