@@ -12,7 +12,7 @@ from curemodels.storage.kinds import (
     TEXT,
     WHOLE,
     Key,
-    Kind,
+    converted,
     many,
     optional,
     plain,
@@ -66,11 +66,11 @@ _COLUMN = record(
     ordered=Key(optional(FLAG), default=None),
     zone=Key(optional(TEXT), default=None),
 )
-COLUMN = Kind(lambda column: _COLUMN.dump(_flatten(column)), _COLUMN.load)
+COLUMN = converted(_COLUMN, _flatten, lambda column: column)
 _INDEX = record(
     _index,
     names=many(ANY),
     span=Key(optional(many(WHOLE)), default=None),
     levels=Key(optional(many(COLUMN)), default=None),
 )
-INDEX = Kind(lambda index: _INDEX.dump(_flatten_index(index)), _INDEX.load)
+INDEX = converted(_INDEX, _flatten_index, lambda index: index)

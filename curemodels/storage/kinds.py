@@ -46,10 +46,16 @@ class Context:
 
 
 class Kind(NamedTuple):
-    """How a value becomes plain data, and back."""
+    """How a value becomes plain data, and back; and what it is made of, so that keys can be listed.
+
+    A kind that is built on another gives that as ``stored_as``, or as ``items`` if it holds many.
+    """
 
     dump: Callable[[Any], Any]
     load: Callable[[Any, Context], Any]
+    stored_as: "Kind | None" = None
+    items: "Kind | None" = None
+    entries: "Mapping[str, Key] | None" = None
 
 
 def _same(value: Any) -> Any:
@@ -92,12 +98,12 @@ def sized(kind: Kind, name: str, size: Callable[[Any], int] = len) -> Kind:
         context.agree(name, size(found := kind.load(value, context)))
         return found
 
-    return Kind(kind.dump, load)
+    return Kind(kind.dump, load, kind)
 
 
 def converted(kind: Kind, dump: Callable[[Any], Any], load: Callable[[Any], Any]) -> Kind:
     """A value that is stored as another."""
-    return Kind(lambda v: kind.dump(dump(v)), lambda v, context: load(kind.load(v, context)))
+    return Kind(lambda v: kind.dump(dump(v)), lambda v, context: load(kind.load(v, context)), kind)
 
 
 def optional(kind: Kind) -> Kind:
@@ -105,6 +111,7 @@ def optional(kind: Kind) -> Kind:
     return Kind(
         lambda v: None if v is None else kind.dump(v),
         lambda v, context: None if v is None else kind.load(v, context),
+        kind,
     )
 
 
@@ -113,6 +120,7 @@ def many(kind: Kind) -> Kind:
     return Kind(
         lambda values: [kind.dump(v) for v in values],
         lambda values, context: [kind.load(v, context) for v in _expect(values, list, tuple)],
+        items=kind,
     )
 
 
@@ -123,6 +131,7 @@ def named(kind: Kind) -> Kind:
         lambda values, context: {
             n: kind.load(v, context) for n, v in _expect(values, dict).items()
         },
+        items=kind,
     )
 
 
@@ -166,11 +175,12 @@ def record(build: Callable[..., Any], /, **keys: Kind | Key) -> Kind:
             }
         )
 
-    return Kind(dump, load)
+    return Kind(dump, load, entries=entries)
 
 
 def one_of(**kinds: tuple[type, Kind]) -> Kind:
     """A value of one of several classes, under the name of its own."""
+    entries = {name: Key(kind) for name, (_, kind) in kinds.items()}
 
     def dump(value: Any) -> dict[str, Any]:
         return next(
@@ -179,9 +189,9 @@ def one_of(**kinds: tuple[type, Kind]) -> Kind:
 
     def load(value: Any, context: Context) -> Any:
         ((name, content),) = _expect(value, dict).items()
-        return kinds[name][1].load(content, context)
+        return entries[name].kind.load(content, context)
 
-    return Kind(dump, load)
+    return Kind(dump, load, entries=entries)
 
 
 def callers(**kinds: tuple[type, Kind]) -> Kind:
@@ -205,6 +215,7 @@ def callers(**kinds: tuple[type, Kind]) -> Kind:
     return Kind(
         lambda values: {name: dump(v) for name, v in values.items()},
         lambda values, context: {name: load(name, v, context) for name, v in values.items()},
+        items=known,
     )
 
 

@@ -15,7 +15,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import curemodels as cm
 from tests import common
-from tests.saved import freeze
+from tests.saved import freeze, frozen
 
 SAVED = Path(freeze.__file__).parent
 
@@ -78,7 +78,7 @@ def test_frozen_files_still_open(path):
 
 
 def test_there_is_a_frozen_file_for_each_class(name):
-    assert (SAVED / "format1" / f"{name}.curemodel").exists()
+    assert name in {frozen.content(path)["model"] for path in frozen.FILES}
 
 
 @pytest.mark.parametrize(
