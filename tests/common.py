@@ -13,6 +13,7 @@ FORMULA = "Surv(time, status) ~ age | rx + node4"
 TERMS = {
     "PromotionTimeCure": "age | rx + node4",
     "CoxMixtureCure": "age | rx + node4",
+    "OddsMixtureCure": "age | rx + node4",
     "AdditiveMixtureCure": "node4 | rx + age + node4",
     "ParametricCure": "age | rx + node4",
     "KernelMixtureCure": "age + node4",
@@ -20,7 +21,7 @@ TERMS = {
     "NonparametricCure": "age + node4",
 }
 MODELS = list(TERMS)
-REGRESSIONS, KERNELS = MODELS[:4], MODELS[4:]
+REGRESSIONS, KERNELS = MODELS[:5], MODELS[5:]
 RESAMPLED = ["KernelMixtureCure", "SingleIndexCure"]  # their default errors are by bootstrap
 STEPWISE = ["CoxMixtureCure", "PromotionTimeCure"]
 TIMES = [300, 1500]

@@ -37,7 +37,7 @@ class OwnLogLogistic:
 RATES = pd.DataFrame({"age": range(110), "rate": 1e-4 * 1.08 ** np.arange(110)})
 TABLE = cm.LifeTable(RATES, age="age", rate="rate")
 PARAMETRIC = ["ParametricCure"]
-MODELS = [*common.MODELS, "OddsMixtureCure"]
+MODELS = common.MODELS
 STEPWISE = [*common.STEPWISE, "OddsMixtureCure"]
 LIKELIHOODS = PARAMETRIC + STEPWISE
 OTHERS = [name for name in MODELS if name not in PARAMETRIC]

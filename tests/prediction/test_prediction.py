@@ -134,6 +134,8 @@ def test_baseline_is_the_curve_at_zero(kind):
     baseline, zero = res.baseline(common.TIMES), {"node4": 0}
     if kind == "PromotionTimeCure":
         expected = res.predict(zero, "cumhaz", common.TIMES) / -np.log(res.predict(zero).item())
+    elif kind == "OddsMixtureCure":
+        expected = 1 / res.predict(zero, "latency", common.TIMES) - 1
     else:
         expected = -np.log(res.predict(zero, "latency", common.TIMES))
     # The additive model predicts from the running peak of its baseline.
