@@ -28,6 +28,7 @@ def status(yes, no):
 
 
 FRAMES = {
+    "padded with NUL": lambda d: d.assign(rx=[f"{v}\0" for v in d["rx"]]),
     "nullable": lambda d: d.convert_dtypes(),
     "arrow": lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
     "object": lambda d: d.astype(object),

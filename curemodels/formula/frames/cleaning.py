@@ -72,7 +72,24 @@ def as_series(values: Any, name: str) -> pd.Series:
     column = values if isinstance(values, pd.Series) else pd.Series(values)
     index = column.index
     in_place = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
-    return column if in_place else column.reset_index(drop=True)
+    return _with_true_zeros(column if in_place else column.reset_index(drop=True))
+
+
+def _with_true_zeros(column: pd.Series) -> pd.Series:
+    """Floats with 0 for SAS's zero. Python objects are mended as each distinct one is read."""
+    if labels.has_labels(column):
+        levels = column.cat.categories
+        if levels.dtype.kind != "f" or not numerals.is_sas_zero(levels.to_numpy(float)).any():
+            return column
+        found = labels.categorical(column.cat.codes.to_numpy(), levels, sort=False)
+        return found.cat.as_ordered() if column.cat.ordered else found
+    if column.dtype.kind != "f":
+        return column
+    values = column.values if holds_plain_numbers(column) else column.astype(float).to_numpy()
+    if values.itemsize < 8 or not (zeros := numerals.is_sas_zero(values)).any():
+        return column
+    dense = column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
+    return dense.mask(zeros, 0.0)
 
 
 def _from_dictionary(array: Any, otherwise: Any) -> Any:

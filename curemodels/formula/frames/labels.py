@@ -11,17 +11,19 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import brief, listing, warn
-from curemodels.formula.frames.numerals import is_numeral, plain_value
+from curemodels.formula.frames.numerals import is_numeral, is_sas_zero, plain_value
 
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060\u00ad]")
 _RAISED = re.compile("([²³¹\u2070-\u209f])")  # 10² is not 102
 
 
 def trim(value: Any) -> Any:
-    """Text without what surrounds it unseen; anything else as it is."""
+    """Text without what surrounds it unseen, and SAS's zero as 0; anything else as it is."""
+    if isinstance(value, float) and is_sas_zero(value):
+        return 0.0
     if isinstance(value, bytes):
         value = value.decode("utf-8", "replace")
-    return value.strip().strip("\ufeff\u200b") if isinstance(value, str) else value
+    return value.strip().strip("\ufeff\u200b\0") if isinstance(value, str) else value
 
 
 def key(label: Any) -> Any:

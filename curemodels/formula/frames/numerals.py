@@ -1,7 +1,7 @@
 """Numbers written as text, with either mark for decimals and for thousands."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from curemodels._errors import CureDataError, listing, warn
 
@@ -10,6 +10,15 @@ _DECIMAL_COMMA = re.compile(r"[+-]?(\d*,\d+|\d+|[1-9]\d{0,2}(\.\d{3})+(,\d+)?)(e
 _THOUSANDS_COMMA = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _WHOLE = re.compile(r"[+-]?\d{1,18}")
 _SPACED = re.compile(r"(?<=\d)[\s'’](?=\d{3}(\D|$))")
+
+# pandas.read_sas makes 16**-65 of a transport file's 0. A CSV may keep only six of its digits.
+_SAS_ZERO_LOW, _SAS_ZERO_HIGH = 5.39759e-79, 5.39762e-79
+
+
+def is_sas_zero(values: Any) -> Any:
+    """Whether a float, or each of an array, is what ``pandas.read_sas`` gives for 0."""
+    size = abs(values)
+    return (size > _SAS_ZERO_LOW) & (size < _SAS_ZERO_HIGH)
 
 
 class Marks(NamedTuple):
@@ -29,6 +38,7 @@ def _meanings(text: str) -> dict[str, float]:
         found["."] = float(text.replace(",", ""))
     if _DECIMAL_COMMA.fullmatch(text):
         found[","] = float(text.replace(".", "").replace(",", "."))
+    found = {mark: 0.0 if is_sas_zero(value) else value for mark, value in found.items()}
     return {".": found["."], ",": found["."]} if found and not {".", ","} & set(text) else found
 
 

@@ -159,7 +159,7 @@ def _positions(column: pd.Series, levels: list[Any], name: str) -> np.ndarray:
         )
     position = {level: i for i, level in enumerate(levels)}
     for level, i in list(position.items()):  # a file may give 2 for "2", or "2" for 2
-        position.setdefault(labels.key(labels.as_text(level)), i)
+        position.setdefault(labels.key(labels.as_text(labels.trim(level))), i)
     given = [_plain(v) for v in found]
     known = [position.get(v, position.get(labels.key(labels.as_text(v)), -1)) for v in given]
     if -1 in known:
