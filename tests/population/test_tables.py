@@ -37,6 +37,69 @@ def test_a_chance_is_that_of_dying_within_the_band():
     assert_allclose(rates_in(table, age=[0.5, 1, 4.9, 5, 60]), expected)
 
 
+KEYS = RATES[["age", "year", "sex"]]
+CHANCES = RATES.assign(q=-np.expm1(-RATES["rate"]))
+MEN = (RATES["sex"] == "male") & (RATES["year"] == 2003)
+
+
+@pytest.mark.parametrize("later", [1, 0, np.nan, "absent"])
+def test_chances_that_reach_one_before_the_last_age(later):
+    beyond = MEN & (RATES["age"] > 104)
+    frame = CHANCES.assign(q=CHANCES["q"].mask(MEN & (RATES["age"] == 104), 1))
+    frame = frame[~beyond] if later == "absent" else frame.assign(q=frame["q"].mask(beyond, later))
+    last_known = RATES["rate"][MEN & (RATES["age"] == 103)].item()
+    found = rates_in(cm.LifeTable(frame, year="year", prob="q", by="sex"), **KEYS)
+    assert_allclose(found, RATES["rate"].mask(MEN & (RATES["age"] >= 104), last_known))
+
+
+def test_a_lone_chance_of_one_is_taken_only_among_the_very_old():
+    def with_value(age, value):
+        frame = CHANCES.assign(q=CHANCES["q"].mask(MEN & (RATES["age"] == age), value))
+        return cm.LifeTable(frame, year="year", prob="q", by="sex")
+
+    found = rates_in(with_value(104, 1), age=[104, 105], year=2003, sex="male")
+    assert_allclose(found, rates_in(TABLE, age=[103, 105], year=2003, sex="male"))
+    with pytest.raises(cm.CureDataError, match="'q' is 1 before the last age, first at 40"):
+        with_value(40, 1)
+    with pytest.raises(cm.CureDataError, match="'q' is missing in 1 rows"):
+        with_value(104, np.nan)
+
+
+@pytest.mark.parametrize("empty", [np.nan, " "])
+def test_empty_rows_are_skipped(empty):
+    blank = pd.DataFrame(empty, [0, 1], RATES.columns, dtype=object)
+    frame = pd.concat([blank, RATES[:50].astype(object), blank, RATES[50:].astype(object), blank])
+    assert_allclose(rates_in(cm.LifeTable(frame, year="year", by="sex"), **KEYS), RATES["rate"])
+
+
+def test_ages_in_words_and_from_sas():
+    words = {"age": ["Under 1 year", "1 to 84 years", "85 and over"], "rate": [0.1, 0.2, 0.3]}
+    assert_allclose(rates_in(cm.LifeTable(words), age=[0.5, 84.5, 99]), [0.1, 0.2, 0.3])
+    sas = RATES.assign(age=RATES["age"].astype(float).replace(0, 16.0**-65))
+    assert_allclose(rates_in(cm.LifeTable(sas, year="year", by="sex"), **KEYS), RATES["rate"])
+
+
+@pytest.mark.parametrize(
+    ("name", "bands", "inside", "right"),
+    [
+        ("year", ["2010-2012", "2011-2013", "2012-2014"], [2011, 2012, 2013], [1, 2, 3]),
+        ("year", ["1950/1955", "1955/1960", "1960/1965"], [1954, 1955, 1960], [1, 2, 3]),
+        ("year", ["2004-2009", "2002-2007", "2000-2005"], [2003, 2004, 2006], [3, 2, 1]),
+        ("year", [2010, 2011, "2010-2011"], [2010, 2011], [1, 2]),
+        ("age", ["0-1", "1-2", "2 and over"], [0, 1, 2], [1, 2, 3]),
+        ("age", ["<1", "1-5", "5+"], [0, 4, 5], [1, 2, 3]),
+    ],
+)
+def test_bands_that_overlap_are_named_with_code_that_mends_them(name, bands, inside, right):
+    scope = {"data": pd.DataFrame({"age": "0+", "year": 2000, name: bands, "rate": [1, 2, 3]})}
+    scope["data"]["rate"] /= 100
+    with pytest.raises(cm.CureDataError, match=f"'{name}' has .* that overlap") as caught:
+        cm.LifeTable(scope["data"], year="year")
+    exec(str(caught.value).split(": ", 1)[1], scope)
+    table = cm.LifeTable(scope["data"], year="year")
+    assert_allclose(100 * rates_in(table, **{"age": 50, "year": 2000, name: inside}), right)
+
+
 def test_several_columns_and_bands_of_years():
     rows = [(s, r, y) for s in (1, 2) for r in "NS" for y in ("1990-1994", "1995-1999")]
     frame = pd.DataFrame(rows, columns=["sex", "region", "year"])
