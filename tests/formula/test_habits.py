@@ -46,6 +46,53 @@ def test_habits_that_mean_something_else_are_refused(terms, remedy):
         build(terms, WHOLE)
 
 
+def remedy_for(*arguments, **options):
+    with pytest.raises(cm.CureDataError, match="not a column") as caught:
+        build(*arguments, **options)
+    return str(caught.value).split("Write ")[1].removesuffix(".")
+
+
+@pytest.mark.parametrize(
+    ("term", "meant"),
+    [
+        ("I(extent in [1, 3])", "extent in [1, 3]"),
+        ("I(extent in range(3))", "extent < 3"),
+        ("I(rx not in ('Obs', 'Lev'))", "rx == 'Lev+5FU'"),
+        ("(rx not in {'Obs'})", "rx != 'Obs'"),
+        ("I(rx in 'Obs')", "rx == 'Obs'"),
+        ("I('Lev' in rx)", "rx != 'Obs'"),
+        ("I(old & (3 not in extent))", "old and extent != 3"),
+        ("I(`the arm` in ['Obs'])", "rx == 'Obs'"),
+        ("I(np.where(old, extent, 0) in [3])", "old and extent == 3"),
+        ("I(extent == c(1, 3))", "extent in [1, 3]"),
+        ("I(rx != ['Obs', 'Lev'])", "rx == 'Lev+5FU'"),
+        ("I(extent == 1 or 3)", "extent in [1, 3]"),
+        ("I(nodes is None)", "nodes.isna()"),
+        ("I(old is not True)", "not old"),
+        ("I(50 < age <= 70)", "50 < age <= 70"),
+        ("I(not sex or extent in [4] and old)", "sex == 0 or (extent == 4 and old)"),
+        ("I(1 if rx in ['Obs'] else 0)", "rx == 'Obs'"),
+    ],
+)
+def test_python_for_one_value_is_refused_with_its_form_for_a_column(term, meant):
+    data = WHOLE.assign(**{"the arm": WHOLE["rx"]})
+    found = build(remedy_for(term, data), data).exog_incidence[:, 1]
+    same(found, data.eval(meant, engine="python"))
+
+
+def test_a_list_of_event_codes():
+    data = COLON.assign(cause=COLON["status"] * (1 + COLON["sex"]))
+    for event in ("cause in [1, 2]", "cause not in [0]"):
+        remedy = remedy_for("node4", data, f"time, {event}")
+        same(fit("node4", data, f"time, {remedy}").params, fit("node4").params)
+
+
+def test_in_still_serves_single_values():
+    right = build("extent.isin([1, 3])").exog_incidence
+    for term in ("extent.map(lambda v: v in [1, 3])", "np.array([v in [1, 3] for v in extent])"):
+        same(build(term).exog_incidence, right)
+
+
 def test_logic_on_true_and_false_is_kept():
     right = fit("odd", WHOLE.assign(odd=WHOLE["old"] != (WHOLE["sex"] == 1))).params
     same(fit("I(old ^ (sex == 1))", WHOLE).params, right)

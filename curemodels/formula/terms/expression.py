@@ -168,6 +168,9 @@ class Run:
             if self.learns:
                 habits.check_operator(step.operator, operands, is_last, expression.code)
             found = self.apply(step, operands)
+            asks_once = isinstance(step.operator, ast.In | ast.NotIn | ast.Is | ast.IsNot)
+            if self.learns and asks_once and any(map(self.is_by_row, operands)):
+                raise ValueError("it gives one answer for the whole column")
             if self.learns and not is_last and not self.is_by_row(found):
                 with contextlib.suppress(TypeError):
                     expression.summaries[step.key] = summaries.pack(found)
@@ -214,6 +217,8 @@ class Run:
                 "some values lie outside the range on which the spline was fitted. Stay inside "
                 "it, widen it with lower_bound= and upper_bound=, or use ns(), which extrapolates."
             )
+        if isinstance(error, ValueError | TypeError) and (remedy := self._row_by_row()):
+            return f"as it is written, it takes one value and not a column. Write {remedy}."
         cause = f"{type(error).__name__}: {brief(str(error), 240).rstrip('.')}."
         if "truth value" in cause:
             cause += " Write & and | for 'and' and 'or', with each comparison in brackets."
@@ -223,6 +228,19 @@ class Run:
                 "pd.to_numeric or pd.to_datetime if it is meant as numbers or dates."
             )
         return cause
+
+    def _row_by_row(self) -> str | None:
+        """The expression as it is written for whole columns, if that differs."""
+
+        def has_column(node: ast.AST) -> bool:
+            (reader := Reader(self.columns)).visit(copy.deepcopy(node))
+            return bool(reader.columns)
+
+        written = ast.unparse(tree := syntax_tree(self.expression.code))
+        tree = habits.RowByRow(has_column).visit(tree)
+        if (code := ast.unparse(tree)) == written:
+            return None
+        return code if isinstance(tree, ast.Call) else f"I({code})"
 
 
 def _callers_names(

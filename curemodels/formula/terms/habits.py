@@ -1,7 +1,9 @@
-"""What R's users write that means something else in Python, and what to write here."""
+"""Habits from R and plain Python that mean something else in a formula, and what to write."""
 
 import ast
+import functools
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from curemodels._errors import CureDataError, brief
 
 STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _DOTTED = re.compile(rf"{STRING}|\b(as\.factor(?=\s*\()|Boundary\.knots(?=\s*=))")
+_QUOTED = rf"Q\(({STRING})\)"
 _CLUSTERS = "For clustered rows, use fit(cov_type='cluster', cov_kwds={'groups': 'site'})."
 _RANDOM_EFFECT = f"is a random effect in R, and cure models here have none. {_CLUSTERS}"
 _POWER = "Write ** for a power, as in I(age**2), or in (a + b)**2 for all pairs of terms."
@@ -89,3 +92,76 @@ def check_operator(operator: ast.AST | None, values: list[Any], is_term: bool, c
 def is_logical(value: Any) -> bool:
     """Whether the value is an array of true and false."""
     return getattr(getattr(value, "dtype", None), "kind", "") == "b"
+
+
+class RowByRow(ast.NodeTransformer):
+    """Rewrite what Python applies to one value, such as ``in`` and ``or``, for whole columns."""
+
+    def __init__(self, has_column: Callable[[ast.AST], bool]) -> None:
+        self.has_column = has_column
+
+    def visit_Lambda(self, node: ast.AST) -> ast.AST:
+        return node  # its names are single values
+
+    visit_ListComp = visit_SetComp = visit_DictComp = visit_GeneratorExp = visit_Lambda
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        self.generic_visit(node)
+        if not self.has_column(node):
+            return node
+        pairs = map(self._compare, [node.left, *node.comparators], node.ops, node.comparators)
+        return _joined(ast.BitAnd(), list(pairs))
+
+    def _compare(self, left: ast.expr, operator: ast.cmpop, right: ast.expr) -> ast.expr:
+        negation = "~" if isinstance(operator, ast.NotIn | ast.IsNot | ast.NotEq) else ""
+        first, second = ast.unparse(left), ast.unparse(right)
+        is_list = isinstance(right, ast.List | ast.Tuple | ast.Set) or second.startswith("c(")
+        is_column = isinstance(left, ast.Name | ast.Attribute) or re.fullmatch(_QUOTED, first)
+        column = first if is_column else f"pd.Series({first})"
+        is_in = isinstance(operator, ast.In | ast.NotIn)
+        if is_in and not self.has_column(left) and re.fullmatch(STRING, first):
+            return _parsed(f"{negation}({second}).str.contains({first}, regex=False)")
+        if (is_in and self.has_column(left)) or (is_list and type(operator) in (ast.Eq, ast.NotEq)):
+            values = f"[{second}]" if isinstance(right, ast.Constant) else second
+            return _parsed(f"{negation}{column}.isin({values})")
+        if isinstance(operator, ast.Is | ast.IsNot) and second in ("None", "np.nan", "pd.NA"):
+            return _parsed(f"{negation}{column}.isna()")
+        if is_in or isinstance(operator, ast.Is | ast.IsNot):
+            operator = ast.NotEq() if negation else ast.Eq()
+        return ast.Compare(left, [operator], [right])
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
+        first, *others = node.values
+        is_equality = isinstance(first, ast.Compare) and isinstance(first.ops[0], ast.Eq)
+        is_choice = isinstance(node.op, ast.Or) and not any(map(self.has_column, others))
+        if isinstance(first, ast.Compare) and is_equality and is_choice and self.has_column(first):
+            return self._compare(first.left, ast.In(), ast.List([*first.comparators, *others]))
+        if not all(map(self.has_column, node.values)):
+            return node
+        operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return _joined(operator, [self._condition(value) for value in node.values])
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        if isinstance(node.op, ast.Not) and self.has_column(node):
+            return ast.UnaryOp(ast.Invert(), self._condition(node.operand))
+        return self.generic_visit(node)
+
+    def visit_IfExp(self, node: ast.IfExp) -> ast.AST:
+        self.generic_visit(node)
+        if not self.has_column(node.test):
+            return node
+        return ast.Call(_parsed("np.where"), [node.test, node.body, node.orelse], [])
+
+    def _condition(self, node: ast.expr) -> ast.expr:
+        """The node as true and false, since &, | and ~ would take a number's binary digits."""
+        is_test = isinstance(node, ast.Compare | ast.BoolOp | ast.UnaryOp)
+        found: ast.expr = self.visit(node)
+        return found if is_test else ast.Compare(found, [ast.NotEq()], [ast.Constant(0)])
+
+
+def _parsed(code: str) -> ast.expr:
+    return ast.parse(code, mode="eval").body
+
+
+def _joined(operator: ast.operator, parts: list[ast.expr]) -> ast.expr:
+    return functools.reduce(lambda left, right: ast.BinOp(left, operator, right), parts)
