@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, listing, warn
+from curemodels.formula.frames import labels
 from curemodels.formula.frames.cleaning import Expected, as_series, clean_column, has_gaps, take
 from curemodels.formula.frames.readings import Reading
 from curemodels.formula.frames.table import Table
-from curemodels.formula.terms import probes
+from curemodels.formula.terms import gaps, probes
 from curemodels.formula.terms.expression import Columns, Expression
-from curemodels.formula.terms.gaps import needs_missing
 
 
 class Rows:
@@ -25,6 +25,7 @@ class Rows:
         self.gaps: dict[str, np.ndarray] = {}  # by column, the rows that are lost to it
         self.notes: list[str] = []
         self._columns: dict[str, pd.Series] = {}
+        self._with_gaps: list[tuple[Expression, Columns, gaps.Gaps]] = []
 
     def raw(self, values: Any, name: str) -> pd.Series:
         """The subset's part of a column."""
@@ -57,9 +58,10 @@ class Rows:
         if expression.by_row is None:
             probes.choose_labels(expression, columns)
         if any(has_gaps(columns[name]) for name in expression.columns):
-            lost = needs_missing(expression, columns)
+            found = gaps.find_gaps(expression, columns)
+            self._with_gaps.append((expression, columns, found))
             for name in expression.columns:
-                self.drop(name, lost & columns[name].isna().to_numpy())
+                self.drop(name, found.lost & columns[name].isna().to_numpy())
 
     def drop(self, name: str, lost: np.ndarray) -> None:
         """Drop some rows, for the gaps in one column."""
@@ -125,6 +127,29 @@ class Rows:
                 f"{(~self.keep).sum():,} of {len(self.keep):,} rows were dropped, more than a "
                 f"fifth, for missing values in {self._gaps()}. The rest may not be typical."
             )
+        self._report_functions()
+
+    def _report_functions(self) -> None:
+        """Warn where a caller's function gave a value for a gap, unless another term lost it."""
+        lost_anyway = np.any([g.lost & ~g.overruled for *_, g in self._with_gaps], axis=0)
+        for expression, columns, found in self._with_gaps:
+            fates = {
+                "were kept with that value": found.filled & self.keep,
+                "were dropped, since it may be an accident": found.overruled & ~lost_anyway,
+            }
+            for fate, rows in fates.items():
+                if not rows.any():
+                    continue
+                names = gaps.columns_with_gaps(expression, columns, rows)
+                codes = [labels.typed(name) for name in names]
+                known = " & ".join(f"{code}.notna()" for code in codes)
+                filling = "'none'" if labels.has_labels(columns[names[0]]) else "0"
+                self.note(
+                    f"{gaps.describe_filling(expression, names, rows)} They {fate}. To leave them "
+                    f'out, use subset="{known}". To keep them, give the function '
+                    f"{codes[0]}.fillna({filling}), with the value that you mean, or compute the "
+                    "term as a column of the data."
+                )
 
     def _gaps(self) -> str:
         counts = sorted(((-lost.sum(), i, n) for i, (n, lost) in enumerate(self.gaps.items())))

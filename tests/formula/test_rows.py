@@ -1,5 +1,9 @@
 """Which rows are used, and how the rows of several inputs are matched."""
 
+import functools
+import re
+import types
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -247,11 +251,81 @@ def many(nodes):
     return nodes.fillna(0) > 3
 
 
+def above_median(x):
+    return 1.0 * (x > x[x.notna()].median())
+
+
+def is_unknown(x):
+    return x.isna()
+
+
+def moved(x):
+    return x == "moved"
+
+
+def either(x, y):
+    return x.fillna(y)
+
+
+OWN = types.SimpleNamespace(fill=fill, wrapped=functools.partial(above_median))
+FEW_GAPS = COLON.assign(why=GAPPY["why"].fillna("withdrew").mask(COLON["nodes"].isna()))
+
+
+@pytest.mark.parametrize(
+    ("term", "fate"),
+    [
+        ("above_median(nodes)", "dropped"),
+        ("OWN.wrapped(nodes)", "dropped"),
+        ("many(nodes)", "dropped"),
+        ("moved(why)", "dropped"),
+        ("nodes.pipe(high)", "dropped"),
+        ("C(grade(nodes))", "kept"),
+        ("fill(nodes)", "kept"),
+        ("center(OWN.fill(nodes + 1))", "kept"),
+        ("is_unknown(nodes)", "kept"),
+        ("either(nodes, extent)", "kept"),
+        ("nodes.map(lambda v: max(0, v))", "kept"),
+    ],
+)
+def test_a_function_that_gives_a_value_for_a_gap_is_named(term, fate):
+    name = "why" if "why" in term else "nodes"
+    with pytest.warns(cm.CureWarning, match=f"'{name}' is missing in 18 rows.*were {fate}"):
+        model = build(term, FEW_GAPS)
+    assert model.nobs == (929 if fate == "kept" else 911)
+
+
+@pytest.mark.parametrize("term", ["many(nodes)", "fill(nodes)", "moved(why)"])
+def test_saying_what_a_gap_means_ends_the_warning(term):
+    with pytest.warns(cm.CureWarning) as caught:
+        build(term, FEW_GAPS)
+    subset, filled = re.search(r'subset="(.*)".*function (\S+),', str(caught[0].message)).groups()
+    function, name = term.rstrip(")").split("(")
+    assert build(term, FEW_GAPS, subset=subset).nobs == 911
+    assert build(f"{function}({filled})", FEW_GAPS).nobs == 929
+    assert build("made", FEW_GAPS.assign(made=globals()[function](FEW_GAPS[name]))).nobs == 929
+
+
+def test_a_function_is_quiet_if_its_value_for_a_gap_does_not_count():
+    from numpy import isnan, where  # noqa: F401 - the formula reads them
+
+    def root(x):
+        return np.sqrt(x)
+
+    assert build("root(nodes)").nobs == 911
+    assert build("fill(nodes) + many(nodes) + nodes").nobs == 911
+    assert build("where(isnan(nodes), 1, high(nodes))").nobs == 929
+
+
+def test_a_function_that_fills_a_new_rows_gap_is_named():
+    res, new = fit("fill(nodes)", COLON.dropna()), pd.DataFrame({"nodes": [0, np.nan]})
+    with pytest.warns(cm.CureWarning, match=r"'nodes' is missing.*dropna\(subset=\['nodes'\]\)"):
+        found = res.predict(new)
+    same(found, res.predict(new.dropna(subset=["nodes"])).repeat(2))
+
+
 @pytest.mark.parametrize(
     ("term", "keeps"),
     [
-        ("grade(nodes)", False),
-        ("many(nodes)", True),
         ("I((nodes > 3) + (age > 60))", False),
         ("I(nodes.fillna(nodes.groupby(rx).transform('median')))", True),
     ],

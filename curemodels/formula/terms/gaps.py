@@ -3,20 +3,25 @@
 A comparison turns a gap into False, so the result alone does not tell. Instead each step is
 watched. Its result is known in a row if other values in place of the gaps would not change it, as
 in the unused branch of ``np.where``; or if it deals with gaps, as ``fillna`` and ``isna`` do.
+
+A function of the caller's is judged in the same way. Whether it meant the value that it gives for
+a gap cannot be seen, so those rows are reported, be they kept or dropped.
 """
 
 import itertools
 import warnings
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from curemodels._errors import CureDataError, brief, listing, warn
 from curemodels.formula.frames import labels
 from curemodels.formula.frames.cleaning import take
 from curemodels.formula.terms.expression import Columns, Expression, Run
 from curemodels.formula.terms.functions import Coded
-from curemodels.formula.terms.probes import agree, as_array
+from curemodels.formula.terms.probes import agree, as_array, check_new_rows
 from curemodels.formula.terms.steps import Step
 
 # Trial values do not come from the data, so that no row's fate depends on another's.
@@ -24,7 +29,6 @@ _SIZES = np.union1d(np.arange(0, 130, 0.5), np.geomspace(1e-4, 1e10, 140))
 _NUMBERS = np.union1d(-_SIZES, _SIZES)
 _FEW_NUMBERS = (-1e10, -1.0, 0.0, 0.5, 1.0, 2.0, 3.0, 7.0, 30.0, 60.0, 1e3, 1e10)
 _GAPS_AS_TEXT = ["nan", "<NA>", "None", "NaT"]
-_GAP_WORDS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num", "isfinite"}
 _UNSEEN = "(another label)"
 
 
@@ -35,21 +39,67 @@ class _Lost(Exception):
         self.rows = rows
 
 
+class Gaps(NamedTuple):
+    """What becomes of each row of an expression."""
+
+    lost: np.ndarray  # its value rests on a missing one
+    filled: np.ndarray  # it is kept, with the value that a caller's function gave for a gap
+    overruled: np.ndarray  # it is lost, though a caller's function gave a value
+
+
 def needs_missing(expression: Expression, columns: Columns) -> np.ndarray:
-    """For each row, whether the expression's value rests on a missing one."""
+    """For each new row, whether the expression's value rests on a missing one."""
+    found = find_gaps(expression, columns)
+    if found.filled.any() and _takes_new_rows(expression, columns, ~found.lost):
+        names = columns_with_gaps(expression, columns, found.filled)
+        warn(
+            f"{describe_filling(expression, names, found.filled)} The results rest on that value. "
+            f"Fill in those gaps, or leave the rows out with data.dropna(subset={names})."
+        )
+    return found.lost
+
+
+def _takes_new_rows(expression: Expression, columns: Columns, kept: np.ndarray) -> bool:
+    """Whether these rows get a result at all. If not, the error that follows says enough."""
+    rows = np.flatnonzero(kept)
+    try:
+        check_new_rows(expression, {n: take(columns[n], rows) for n in expression.columns}, {})
+    except CureDataError:
+        return False
+    return True
+
+
+def columns_with_gaps(expression: Expression, columns: Columns, rows: np.ndarray) -> list[str]:
+    """The expression's columns that are missing in some of these rows."""
+    return [name for name in expression.columns if columns[name][rows].hasnans]
+
+
+def describe_filling(expression: Expression, names: list[str], rows: np.ndarray) -> str:
+    """The start of a warning that a caller's function gave values for gaps."""
+    return (
+        f"Column {listing(names)} is missing in {rows.sum():,} rows, but your function in "
+        f"{brief(expression.code)} gives them a value."
+    )
+
+
+def find_gaps(expression: Expression, columns: Columns) -> Gaps:
+    """Which rows the expression loses to missing values, and which its functions give a value."""
     gaps = np.any([columns[name].isna().to_numpy() for name in expression.columns], axis=0)
     if expression.is_column or not gaps.any():
-        return np.asarray(gaps)
+        return Gaps(np.asarray(gaps), *np.zeros((2, len(gaps)), dtype=bool))
+    given = np.zeros((2, len(gaps)), dtype=bool)
     run = Run(expression, {name: take(columns[name], None) for name in expression.columns})
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            return _unknown(run, expression.last_step)
+            lost = _unknown(run, expression.last_step, given)
+        return Gaps(lost, given[0] & ~lost, given[1] & lost)
     except _Lost as failure:
         lost = failure.rows if failure.rows.any() else gaps
     rest = np.flatnonzero(~lost)
-    lost[rest] = needs_missing(expression, {n: take(columns[n], rest) for n in expression.columns})
-    return np.asarray(lost)
+    found = np.array([lost, *np.zeros_like(given)])
+    found[:, rest] = find_gaps(expression, {n: take(columns[n], rest) for n in expression.columns})
+    return Gaps(*found)
 
 
 def _is_missing(value: Any) -> np.ndarray:
@@ -61,13 +111,14 @@ def _is_missing(value: Any) -> np.ndarray:
     return np.asarray(absent.reshape(len(array), -1).any(axis=1))
 
 
-def _unknown(run: Run, step: Step) -> np.ndarray:
+def _unknown(run: Run, step: Step, given: np.ndarray) -> np.ndarray:
+    """The step's unknown rows. ``given`` gathers the `Gaps` that are filled and overruled."""
     none = np.zeros(run.rows, dtype=bool)
     if step.key in run.expression.summaries:
         return none
     if step.column is not None:
         return np.asarray(run.value(step).isna().to_numpy())
-    masks = [_unknown(run, operand) for operand in step.operands]
+    masks = [_unknown(run, operand, given) for operand in step.operands]
     touched = np.any(masks, axis=0)
     try:
         value = run.value(step)
@@ -85,7 +136,24 @@ def _unknown(run: Run, step: Step) -> np.ndarray:
             open_ |= mask
     if open_.any() and sum(map(run.is_by_row, operands)) > 1:
         open_ &= ~_is_indifferent(run, step, operands, masks)
+    is_callers = _calls_the_callers(step, run.expression.namespace)
+    if is_callers or "lambda" in step.names:
+        given[0] |= touched & ~unknown & ~open_
+    if is_callers:  # a lambda stands in the formula, and loses rows as any other term does
+        given[1] |= open_ & ~unknown
     return np.asarray(unknown | open_)
+
+
+def _calls_the_callers(step: Step, namespace: dict[str, Any]) -> bool:
+    """Whether the step calls, or passes on, a function that is not NumPy's or pandas' own."""
+    called = (step.function or "").split(".")[0]
+    for name in step.names & namespace.keys():
+        value = namespace[name]
+        own_name = str(getattr(value, "__name__", ""))
+        is_known = any(value is m or value is vars(m).get(own_name) for m in (np, pd))
+        if not is_known and (name == called or callable(value) or isinstance(value, ModuleType)):
+            return True
+    return False
 
 
 def _is_grouped(value: Any) -> bool:
@@ -117,11 +185,6 @@ def _deals_with_gaps(
     """Whether a gap in operand j gives what no value gives, or is filled while values pass."""
     if not run.is_by_row(operands[j]) or np.ndim(operands[j]) != 1:
         return _is_grouped(operands[j])
-    # The caller's own function may give a gap a default by accident, unless it speaks of gaps.
-    code = getattr(run.expression.namespace.get(step.function or ""), "__code__", None)
-    aware = code is None or bool(_GAP_WORDS & set(code.co_names))
-    if code is not None and aware and len(operands) == 1:
-        return True
     column = pd.Series(operands[j])
     trials = _trials(column, _NUMBERS)
     kind = float if column.dtype.kind in "biuf" else column.dtype
@@ -141,7 +204,7 @@ def _deals_with_gaps(
     if found is None or found.shape != probe.shape or _is_missing(found)[0] or not trials:
         return False
     of_gap, of_values = found[:1].repeat(len(trials)), found[1:]
-    stands_out = aware and not agree(of_gap, of_values).any()
+    stands_out = not agree(of_gap, of_values).any()
     if stands_out and (found.dtype.kind != "b" or step.operator is None):
         return True
     if found.dtype.kind == "b":

@@ -25,6 +25,7 @@ class Step:
     operands: tuple["Step", ...] = ()
     operator: ast.AST | None = None
     function: str | None = None  # the name that is called, if any
+    names: frozenset[str] = frozenset()  # all that it uses, with "lambda" if it has one
 
     def __iter__(self) -> Iterator["Step"]:
         """This step and all that it is computed from."""
@@ -198,7 +199,9 @@ def _step(node: ast.expr) -> Step:
     function.body.body = body
     source = compile(ast.fix_missing_locations(function), "<formula>", "eval")
     operator = node.ops[0] if isinstance(node, ast.Compare) else getattr(node, "op", None)
-    return Step(key, None, source, tuple(splitter.operands), operator, called)
+    nodes = (n for n in ast.walk(body) if isinstance(n, ast.Name | ast.Lambda))
+    used = frozenset(getattr(n, "id", "lambda") for n in nodes)
+    return Step(key, None, source, tuple(splitter.operands), operator, called, used)
 
 
 @functools.lru_cache(maxsize=4096)
