@@ -33,7 +33,7 @@ class Figures:
         simultaneous: bool = False,
         ax: "Axes | None" = None,
         *,
-        at_risk: bool = False,
+        at_risk: bool | Times = False,
         adjusted: bool = False,
     ) -> "Figure":
         """Draw fitted curves with their bands.
@@ -45,8 +45,8 @@ class Figures:
         by : str, optional
             A column; draw the mean curve of the rows used in each of its groups. A number
             with over five values is cut at its quartiles, unless the model has it as a factor.
-        times : array_like, optional
-            By default, all of follow-up.
+        times : float or array_like, optional
+            The end of the axis, or all the times to draw. By default, all of follow-up.
         which : {"survival", "latency", "cumhaz", "hazard", "expected", "overall"}
             The curve to draw, as in `predict`.
         km : bool, optional
@@ -58,8 +58,8 @@ class Figures:
             With ``data``, draw simultaneous bands of bootstrapped results.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
-        at_risk : bool
-            Add the table of numbers at risk.
+        at_risk : bool or array_like
+            Add the numbers at risk under the ticks, which they follow; or at these times.
         adjusted : bool
             For each value of the covariate ``by``, draw the mean curve if everyone had that value,
             as `get_margeff` does. A continuous covariate takes the median of each quarter.
@@ -138,7 +138,9 @@ class Figures:
 
         Parameters
         ----------
-        times, alpha, simultaneous
+        times : float or array_like, optional
+            The end of the axis, or all the times to draw. By default, all of follow-up.
+        alpha, simultaneous
             As in `baseline`.
         ax : matplotlib.axes.Axes, optional
             Where to draw.

@@ -11,8 +11,8 @@ from curemodels.graphics import style
 from curemodels.graphics.grouping import groups_by
 from curemodels.graphics.predictions import curve_label, limits_of, observed_curves
 from curemodels.inference.fit import Fit
-from curemodels.prediction.bands import curve_times, mean_curve
-from curemodels.prediction.requests import check_times, request_for
+from curemodels.prediction.bands import axis_end, curve_times, mean_curve, times_until
+from curemodels.prediction.requests import request_for
 
 _MARKS = "os^Dv<>PX*ph"
 _MOST_PANELS = len(_MARKS)
@@ -113,12 +113,12 @@ def _panels(count: int, fits: int) -> list[Any]:
 
 def _times(fit: Fit, times: Any) -> tuple[Array, bool]:
     """The times given, or enough for a curve up to one horizon."""
-    if times is not None and np.size(times) > 1:
+    end = 1.5 * fit.study.last_time if times is None else axis_end(fit, times)
+    if end is None:
         return curve_times(fit, times, 0)
-    study = fit.study
-    end = 1.5 * study.last_time if times is None else check_times(times, "times", study)[0]
-    at, steps = curve_times(fit, None, 120 if fit.work else 400)
-    return np.union1d(at[at < end], np.linspace(0, end, 61 if fit.work else 201)), steps
+    at, steps = times_until(fit, end, 120 if fit.work else 400)
+    # Marks and dashes need points along the flat stretches too.
+    return np.union1d(at, np.linspace(0, end, 61 if fit.work else 201)), steps
 
 
 def _mark_extrapolation(ax: Any, last: float, end: float) -> None:

@@ -33,8 +33,13 @@ def plot_lines(
     observed: Observed | None = None,
     limits: tuple[float, float | None] | None = None,
     counted: list[tuple[str, Sample]] | None = None,
+    table_times: Array | None = None,
+    end: float | None = None,
 ) -> Any:
-    """Curves with bands, over each group's ``observed`` curve and the numbers ``counted``."""
+    """Curves with bands, over each group's ``observed`` curve and the numbers ``counted``.
+
+    The axis stops at ``end``, however far the observed curves and the table's times reach.
+    """
     is_new = ax is None
     ax = style.axes(ax, *size_for([line.label or "" for line in lines]))
     for number, line in enumerate(lines):
@@ -48,7 +53,9 @@ def plot_lines(
         ax.set_ylim(*limits)
     style.finish(ax, *labels)
     if counted:
-        add_table(ax, counted, is_new)
+        add_table(ax, counted, is_new, table_times)
+    if end is not None:
+        ax.set_xlim(x[0] - 0.01 * (end - x[0]), end)
     if lines[0].label is not None:
         style.legend(ax, title)
     return ax

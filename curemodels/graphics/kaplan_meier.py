@@ -4,12 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from curemodels._types import ColumnLike, Data, Namespace
+from curemodels._types import ColumnLike, Data, Namespace, Times
 from curemodels.estimation.core import Array, Sample, thin
 from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.formula.groups import formula_groups, read_right_censored, split
+from curemodels.formula.threshold import read_times
 from curemodels.graphics import style
-from curemodels.graphics.at_risk import add_table
+from curemodels.graphics.at_risk import add_table, read_at_risk
 from curemodels.graphics.curves import size_for
 from curemodels.graphics.labels import bare_name
 from curemodels.inference.intervals import critical_value, wald
@@ -34,7 +35,7 @@ def plot_km(
     alpha: float = 0.05,
     ax: "Axes | None" = None,
     *,
-    at_risk: bool = True,
+    at_risk: bool | Times = True,
     subset: ColumnLike | None = None,
     weights: ColumnLike | None = None,
     eval_env: Namespace = 0,
@@ -52,8 +53,8 @@ def plot_km(
         One minus the confidence level of the pointwise bands.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
-    at_risk : bool
-        Print the numbers at risk below the axis.
+    at_risk : bool or array_like
+        Print the numbers at risk under the ticks, which they follow; or at these times.
     subset, weights, eval_env, weight_type
         As in ``from_formula``.
 
@@ -65,6 +66,10 @@ def plot_km(
     dataset = read_right_censored(
         "plot_km", formula, data, subset=subset, weights=weights, eval_env=eval_env
     ).weighted_as(weight_type)
+    response = dataset.response
+    has_table, table_times = read_at_risk(
+        at_risk, lambda times: read_times(times, "at_risk", response.names[0], response.in_days)
+    )
     everyone, columns = dataset.sorted(), formula_groups(dataset)
     plain = {bare_name(name): column for name, column in columns.items()}
     columns = plain if len(plain) == len(columns) else columns
@@ -83,9 +88,8 @@ def plot_km(
         )
         ax.hlines(survival[-1], 0, everyone.time[-1], color=colour, linestyle=":", linewidth=0.7)
     ax.set(xlim=(0, 1.02 * everyone.time[-1] or 1), ylim=(0, 1.02))
-    response = dataset.response
     figure = style.finish(ax, response.names[0] + " (days)" * response.in_days, "Survival")
-    if at_risk:
-        add_table(ax, groups, is_new)
+    if has_table:
+        add_table(ax, groups, is_new, table_times)
     style.legend(ax, ", ".join(columns) if len(columns) == 1 else None)
     return figure

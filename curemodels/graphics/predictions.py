@@ -10,11 +10,11 @@ from curemodels.estimation.core import thin
 from curemodels.estimation.core.sample import Sample
 from curemodels.formula import groups
 from curemodels.graphics import curves, kaplan_meier, style
-from curemodels.graphics.at_risk import check_countable
+from curemodels.graphics.at_risk import check_countable, read_at_risk
 from curemodels.graphics.grouping import groups_by, settings_of
 from curemodels.inference.fit import Fit
 from curemodels.population.net import pohar_perme
-from curemodels.prediction.bands import curve_times, mean_band, subject_bands
+from curemodels.prediction.bands import axis_end, curve_times, mean_band, subject_bands
 from curemodels.prediction.quantities import Baseline, Cure
 from curemodels.prediction.requests import request_for
 from curemodels.prediction.subjects import baseline_subject, read_subjects, report_undefined
@@ -80,7 +80,7 @@ def survival_figure(
     alpha: float = 0.05,
     simultaneous: bool = False,
     ax: Any = None,
-    at_risk: bool = False,
+    at_risk: Any = False,
     adjusted: bool = False,
 ) -> "Figure":
     """Draw fitted curves with their bands."""
@@ -93,6 +93,7 @@ def survival_figure(
         raise ValueError("Give data for a curve per row, or by for a curve per group, not both.")
     if data is not None and adjusted:
         raise ValueError("adjusted=True averages over the rows used, so it takes by, and no data.")
+    at_risk, table_times = read_at_risk(at_risk, lambda given: study.times(given, "at_risk"))
     if at_risk:
         check_countable(fit.rows)
     if data is None:
@@ -125,7 +126,10 @@ def survival_figure(
         names = _row_labels(fit, data, index[rows])
     lines = [curves.Line(name, table[:, i]) for i, name in enumerate(names)]
     labels, counted = (study.time_label, label), found if at_risk else None
-    ax = curves.plot_lines(at, lines, steps, labels, by, ax, observed, limits_of(which), counted)
+    limits, end = limits_of(which), axis_end(fit, times)
+    ax = curves.plot_lines(
+        at, lines, steps, labels, by, ax, observed, limits, counted, table_times, end
+    )
     return ax.figure.figure
 
 
@@ -208,5 +212,5 @@ def baseline_figure(fit: Fit, times: Any, alpha: float, simultaneous: bool, ax: 
         curves.Line(name if len(names) <= 28 else None, table[:, i]) for i, name in enumerate(names)
     ]
     return curves.plot_lines(
-        at, lines, steps, labels, strata.name if strata else None, ax
+        at, lines, steps, labels, strata.name if strata else None, ax, end=axis_end(fit, times)
     ).figure.figure

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from curemodels.estimation.core import Array
+from curemodels.graphics.notebooks import show_once
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
@@ -57,12 +58,17 @@ def new_figure(width: float = 6.4, height: float = 4.2) -> Any:
     """An empty figure."""
     from matplotlib import pyplot
 
-    return pyplot.figure(figsize=(width, height), layout="constrained")
+    figure = pyplot.figure(figsize=(width, height), layout="constrained")
+    show_once(figure)
+    return figure
 
 
 def axes(ax: Any, width: float = 6.4, height: float = 4.2) -> Any:
     """The user's axes, or those of a new figure."""
-    return new_figure(width, height).add_subplot() if ax is None else ax
+    if ax is None:
+        return new_figure(width, height).add_subplot()
+    show_once(ax.figure.figure)
+    return ax
 
 
 def finish(ax: Any, xlabel: str, ylabel: str, title: str | None = None) -> Any:
@@ -71,6 +77,7 @@ def finish(ax: Any, xlabel: str, ylabel: str, title: str | None = None) -> Any:
     ax.set_ylabel(text(ylabel, 36))
     if title:
         ax.set_title(text(title, 56), loc="left", fontsize="medium")
+    show_once(ax.figure.figure)
     ax.spines[["top", "right"]].set_visible(False)
     return ax.figure.figure
 

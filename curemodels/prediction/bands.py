@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from curemodels._errors import CureDataError
 from curemodels.estimation.core import Array, Covariates, thin
 from curemodels.inference.fit import Fit
 from curemodels.prediction.averages import Averages
@@ -15,20 +16,47 @@ from curemodels.prediction.quantities import Quantity
 from curemodels.prediction.requests import check_times
 
 
+def axis_end(fit: Fit, times: Any) -> float | None:
+    """The end of the time axis, if ``times`` is one number."""
+    if times is None or len(given := check_times(times, "times", fit.study)) > 1:
+        return None
+    if not _start(fit) < given[0] < np.inf:
+        raise CureDataError(
+            "One number as times is the end of the axis, so it must be finite and after "
+            f"{_start(fit):g}, not {given[0]:g}."
+        )
+    return float(given[0])
+
+
 def curve_times(fit: Fit, times: Any, most: int) -> tuple[Array, bool]:
     """Where to evaluate a curve, and whether it is a step function."""
-    steps, last = fit.some_curves.nodes == 1, fit.study.last_time
-    if times is not None:
-        return np.sort(check_times(times, "times", fit.study)), steps
+    end = fit.study.last_time if times is None else axis_end(fit, times)
+    if end is None:
+        return np.sort(check_times(times, "times", fit.study)), fit.some_curves.nodes == 1
+    return times_until(fit, end, most)
+
+
+def times_until(fit: Fit, end: float, most: int) -> tuple[Array, bool]:
+    """Enough times for a curve up to ``end``, with about ``most`` of its steps; as above."""
+    last = min(fit.study.last_time, end)
+    later = np.linspace(last, end, 41 if fit.work else 201)
     if not len(fit.estimate.nuisance):
-        return np.linspace(0, last, 201), steps
+        return np.union1d(np.linspace(0, last, 201), later), fit.some_curves.nodes == 1
     grid = fit.estimate.grid
-    start = 0.0 if grid[0] >= 0 else grid[0] - 0.01 * (last - grid[0])
     # The point just past the last event shows where a zero tail takes the curve.
-    beyond = min(grid[-1] + 1e-6 * abs(grid[-1]), last)
-    # Late events are far apart, so skipping some would hold the curve too high for long.
-    evenly = grid[np.searchsorted(grid, np.linspace(grid[0], grid[-1], most // 2)[:-1])]
-    return np.unique(np.concatenate([[start], thin(grid, most), evenly, [beyond, last]])), True
+    times: list[Any] = [[_start(fit), min(grid[-1] + 1e-6 * abs(grid[-1]), end)], later]
+    if len(grid := grid[grid <= end]):
+        # Late events are far apart, so skipping some would hold the curve too high for long.
+        evenly = grid[np.searchsorted(grid, np.linspace(grid[0], grid[-1], most // 2)[:-1])]
+        times += [thin(grid, most), evenly]
+    return np.unique(np.concatenate(times)), True
+
+
+def _start(fit: Fit) -> float:
+    """Zero, or just before the first event where times may be negative."""
+    if not len(fit.estimate.nuisance) or (first := fit.estimate.grid[0]) >= 0:
+        return 0.0
+    return float(first - 0.01 * (fit.study.last_time - first))
 
 
 def subject_bands(

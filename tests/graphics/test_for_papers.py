@@ -1,5 +1,8 @@
 """Numbers at risk, adjusted curves, comparisons, forests and influence."""
 
+import pickle
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -220,3 +223,78 @@ def test_figures_fit_a_journals_column(small, suffix):
         plot(ax).canvas.draw()
         box = figure.get_tightbbox()
         assert (box.min >= -0.02).all() and (box.max <= figure.get_size_inches() + 0.02).all()
+
+
+def table_of(figure):
+    """The numbers at risk that are drawn, as a list for each time."""
+    figure.canvas.draw()
+    table = {}
+    for text in figure.axes[0].texts:
+        if text.get_visible() and text.get_text().isdigit():
+            table.setdefault(text.xy[0], []).append(int(text.get_text()))
+    return table
+
+
+def counted(data, times):
+    return {t: (data["time"] >= t).groupby(data["rx"]).sum().tolist() for t in times}
+
+
+@pytest.fixture(params=["plot_km", "plot_survival"])
+def plot_by_arm(request, small):
+    if request.param == "plot_km":
+        return partial(cm.plot_km, "Surv(time, status) ~ rx", small)
+    return partial(common.fitted("CoxMixtureCure").plot_survival, by="rx")
+
+
+def test_numbers_at_risk_follow_later_ticks_and_limits(plot_by_arm, small):
+    figure = plot_by_arm(at_risk=True)
+    ax = figure.axes[0]
+    ax.set_xlim(0, 400)
+    assert len(ax.get_xticks()) > 3 and table_of(figure) == counted(small, ax.get_xticks())
+    ax.set_xticks(range(0, 3000, 250))
+    assert table_of(figure) == counted(small, range(0, 3000, 250))
+    ax.set_xlim(400, 1100)
+    assert table_of(figure) == counted(small, [500, 750, 1000])
+    copy = pickle.loads(pickle.dumps(figure))
+    copy.axes[0].set_xticks([600, 700])
+    assert table_of(copy) == counted(small, [600, 700])
+
+
+def test_the_first_drawing_has_new_numbers_even_without_a_layout(plot_by_arm):
+    figure, ax = pyplot.subplots(gridspec_kw={"bottom": 0.4})
+    plot_by_arm(at_risk=True, ax=ax)
+    ax.set_xticks(range(0, 3000, 250))
+    images = []
+    for _ in range(2):
+        figure.canvas.draw()
+        images.append(np.array(figure.canvas.buffer_rgba()))
+    assert np.array_equal(*images)
+
+
+def test_at_risk_takes_times(plot_by_arm, small):
+    figure = plot_by_arm(at_risk=np.array([365, 0, 1825]))
+    assert figure.axes[0].get_xticks().tolist() == [0, 365, 1825]
+    assert table_of(figure) == counted(small, [0, 365, 1825])
+    figure.axes[0].set(xticks=[0, 500], xlim=(0, 1000))
+    assert table_of(figure) == counted(small, [0, 365])
+    assert len(table_of(plot_by_arm(at_risk=1))) > 2 and not table_of(plot_by_arm(at_risk=0))
+    for bad in ([0, np.nan], [-1, 5], [np.inf]):
+        with pytest.raises(cm.CureDataError, match="at_risk must"):
+            plot_by_arm(at_risk=bad)
+
+
+@pytest.mark.parametrize("end", [400, 5000])
+def test_one_time_is_the_end_of_the_axis(name, end):
+    res = common.fitted(name)
+    figures = [res.plot_survival(times=end), cm.plot_compare(res, times=end)]
+    if name in common.REGRESSIONS:
+        figures.append(res.plot_baseline(end))
+    for figure in figures:
+        times = figure.axes[0].lines[0].get_xdata()
+        assert len(times) > 20 and (times[0], times[-1]) == (0, end)
+        assert figure.axes[0].get_xlim()[1] == end
+
+
+def test_an_axis_cannot_end_at_its_start():
+    with pytest.raises(cm.CureDataError, match="end of the axis"):
+        common.fitted("ParametricCure").plot_survival(times=0)
