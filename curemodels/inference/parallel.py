@@ -28,10 +28,10 @@ def repeat(
     """
     check_count("nrep", count, 2)
     seed = np.random.default_rng(rng).integers(2**63, size=2).tolist()
-    backend, _ = joblib.parallel.get_active_backend()
-    # Someone who set up a cluster means it to be used, even with the default n_jobs.
-    if type(backend).__name__ == "DaskDistributedBackend" and n_jobs in (1, None):
-        n_jobs = -1
+    backend, configured = joblib.parallel.get_active_backend()
+    if n_jobs in (1, None):  # the default, which gives way to joblib.parallel_config
+        # Someone who set up a cluster means all of it to be used.
+        n_jobs = configured or (-1 if type(backend).__name__ == "DaskDistributedBackend" else 1)
     workers = joblib.effective_n_jobs(n_jobs)
     with Progress(label, count, progress) as bar:
         results: list[_T] = []
@@ -42,6 +42,8 @@ def repeat(
             return results
         size = math.ceil(count / (8 * workers))
         batches = (range(start, min(start + size, count)) for start in range(0, count, size))
+        if type(backend).__name__ == "MultiprocessingBackend":  # plain pickle takes no closure
+            task = joblib.wrap_non_picklable_objects(task, keep_wrapper=False)
         jobs = (joblib.delayed(_batch)(task, seed, batch) for batch in batches)
         form = "generator" if getattr(backend, "supports_return_generator", False) else "list"
         for part in joblib.Parallel(n_jobs=n_jobs, return_as=form, batch_size=1, max_nbytes=None)(

@@ -169,6 +169,25 @@ def test_same_replicates_whoever_runs_them():
     assert 0 < len(stream.data) < 24  # batches, not replicates
 
 
+@pytest.mark.parametrize(
+    ("configured", "given", "workers"),
+    [(2, {}, [2]), (2, {"n_jobs": 3}, [3]), (1, {}, []), (None, {}, [])],
+)
+def test_the_configuration_of_joblib_is_followed(configured, given, workers):
+    started = []
+
+    class Watched(joblib.parallel.ThreadingBackend):
+        def configure(self, n_jobs=1, *args, **options):
+            started.append(n_jobs)
+            return super().configure(n_jobs, *args, **options)
+
+    res = common.fitted("CoxMixtureCure")
+    with joblib.parallel_config(backend=Watched(), n_jobs=configured):
+        found = res.bootstrap(6, **given).replicates
+    assert started == workers
+    assert_frame_equal(found, res.bootstrap(6).replicates, rtol=1e-10)
+
+
 def test_progress(capsys):
     res = common.fitted("ParametricCure")
     res.bootstrap(3)
