@@ -19,6 +19,11 @@ from curemodels.prediction.evaluate import predict
 from curemodels.prediction.quantities import Cure, Survival
 from curemodels.prediction.requests import check_times
 
+# The model may supply this share of a cure AUC's weight. Fits to the colon trial need up to 0.13.
+_MOST_IMPUTED = 0.25
+# A confident model gains much from a small share, so its gain over the outcomes is bounded too.
+_MOST_FLATTERY = 0.04
+
 
 def _ranks(values: Array) -> Array:
     """Dense ranks, with values that differ only by rounding tied."""
@@ -70,15 +75,47 @@ def cure_auc(cure: Array, uncured: Array, weights: Array) -> float:
     return float(well @ (np.cumsum(sick) - sick / 2) / (well.sum() * sick.sum()))
 
 
+def imputed_share(uncured: Array, sample: Sample) -> float:
+    """How much of a cure AUC's weight the model supplies, and not the outcomes.
+
+    With p each row's posterior chance of being uncured, it is the larger of two shares: that of the
+    uncured who had no event, and that of the variance of cure status which stays unknown,
+    mean(p (1 - p)) / (mean(p) (1 - mean(p))). The second matters where few are cured.
+    """
+    mean, unseen, unknown = np.average(
+        [uncured, uncured * ~sample.event, uncured * (1 - uncured)], axis=1, weights=sample.weights
+    )
+    return float(max(unseen / mean, unknown / (mean * (1 - mean))))
+
+
+def _outcomes_auc(cure: Array, sample: Sample) -> float:
+    """The cure AUC without the model: events against the censored, by Kaplan-Meier's cure."""
+    curve = kaplan_meier(sample)
+    # The chance of cure after censoring at t is the plateau over S(t), and the plateau cancels.
+    weights = np.where(sample.event, 1.0, 1 / curve(sample.time)) * sample.weights
+    return cure_auc(cure, 1.0 * sample.event, weights)
+
+
+def _rests_on_model(auc: float, cure: Array, uncured: Array, sample: Sample) -> bool:
+    """Whether a cure AUC owes too much to the model's agreement with itself."""
+    if np.isnan(auc) or not _ranks(cure).any():  # equal predictions score a half in any case
+        return False
+    if imputed_share(uncured, sample) > _MOST_IMPUTED:
+        return True
+    # Beside a background hazard, an event does not show who was uncured.
+    return sample.background is None and auc - _outcomes_auc(cure, sample) > _MOST_FLATTERY
+
+
 @quiet
 def score(fit: Fit, sample: Sample, times: Array) -> pd.DataFrame:
     """The three measures on ``sample``, by time."""
     population = fit.study.recipe.population
     curve = Overall(times, population=population) if population else Survival(times)
     survival = predict(fit, sample.covariates, curve)
-    if not (known := ~np.isnan(survival).any(axis=1)).all():
+    cure = predict(fit, sample.covariates, Cure(np.zeros(1)))[:, 0]
+    if not (known := ~np.isnan(survival).any(axis=1) & ~np.isnan(cure)).all():
         warn(f"{(~known).sum()} rows lie outside the data of the fit, and are not scored.")
-        sample, survival = sample.take(known), survival[known]
+        sample, survival, cure = sample.take(known), survival[known], cure[known]
     if not sample.event.any():
         raise CureDataError("The rows to score have no events, so nothing can be ranked.")
     if times.max() >= sample.time[-1]:
@@ -91,9 +128,10 @@ def score(fit: Fit, sample: Sample, times: Array) -> pd.DataFrame:
             "This fit counts no event after its threshold, so later scores cannot be compared with "
             f"those of other fits. Use times of at most {threshold:g}."
         )
-    cure = predict(fit, sample.covariates, Cure(np.zeros(1)))[:, 0]
+    uncured = posterior_uncured(fit, sample)
+    auc = cure_auc(cure, uncured, sample.weights)
     table = {
-        "cure_auc": cure_auc(cure, posterior_uncured(fit, sample), sample.weights),
+        "cure_auc": auc,
         "concordance": [concordance(sample, column) for column in survival.T],
         "brier": [
             brier(sample, column, time) for column, time in zip(survival.T, times, strict=True)
@@ -104,6 +142,13 @@ def score(fit: Fit, sample: Sample, times: Array) -> pd.DataFrame:
         warn(
             "Some scores are NaN: the rows have no cured subject, or no pair that can be compared."
         )
+    if _rests_on_model(auc, cure, uncured, sample):
+        warn(
+            "cure_auc is NaN: too many of the scored rows end before the plateau, so it would rest "
+            "on the model's own word about who is cured. Use the concordance and the Brier score, "
+            "which do not, or score rows with longer follow-up."
+        )
+        frame["cure_auc"] = np.nan
     return frame
 
 

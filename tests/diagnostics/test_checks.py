@@ -67,6 +67,30 @@ def test_scores_of_each_model(name, small):
         res.score(times=1e5)
 
 
+def marked(slope, level, end, seed):
+    """A marker's effect on cure, with events that are nearly all over by time 12."""
+    rng = np.random.default_rng(seed)
+    marker = rng.normal(size=5000)
+    uncured = rng.random(5000) < special.expit(level + slope * marker)
+    onset = np.where(uncured, 5 * rng.weibull(2, 5000), np.inf)
+    return {"time": np.minimum(onset, end), "status": onset <= end, "marker": marker}
+
+
+@pytest.mark.parametrize(("slope", "level", "end"), [(1, -1, 3), (1, 2, 7), (3, 0, 8)])
+def test_a_cure_auc_does_not_take_the_models_word(slope, level, end):
+    res = common.fit("CoxMixtureCure", marked(slope, level, 20, 0), "1 | marker")
+    with pytest.warns(cm.CureWarning, match="end before the plateau"):
+        early = res.score(marked(0, level, end, 1), 2)
+    assert early["cure_auc"].isna().all() and early[["concordance", "brier"]].notna().all(axis=None)
+    assert res.score(marked(0, level, 14, 1), 2)["cure_auc"].item() == pytest.approx(0.5, abs=0.04)
+    assert res.score(marked(slope, level, 14, 1), 2)["cure_auc"].item() > 0.7
+
+
+def test_equal_chances_of_cure_score_a_half_however_short_the_rows():
+    res = common.fit("CoxMixtureCure", marked(1, 0, 20, 0), "marker | 1")
+    assert res.score(marked(1, 0, 3, 1), 2)["cure_auc"].item() == pytest.approx(0.5)
+
+
 def test_scores_count_weights(small):
     counts = 1 + small["id"] % 3
     repeated = common.fit("CoxMixtureCure", small.loc[small.index.repeat(counts)])
