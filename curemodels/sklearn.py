@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from curemodels._errors import CureDataError, brief
+from curemodels._errors import CureDataError, brief, warn
 from curemodels._types import Times, Values
 from curemodels.base.model import CureModel
+from curemodels.base.results import CureResults
 from curemodels.diagnostics.accuracy import concordance
 from curemodels.estimation.core import Covariates, Sample, quiet
 from curemodels.formula.response import Surv, typical_time
@@ -45,6 +46,38 @@ def _outcomes(y: Any, rows: int) -> Surv:
     return Surv(y[names[1]], y[names[0]] == 1, names=names[::-1])
 
 
+class _SurvivalTable:
+    """The survival of some rows. A scorer asks each for the same times, so the last are kept."""
+
+    def __init__(self, results: CureResults, rows: pd.DataFrame) -> None:
+        self._results, self._rows = results, rows
+        self._last = np.empty(0), np.empty((len(rows), 0))
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        known, table = self._last
+        if not np.array_equal(times, known):
+            table = np.array(self._results.predict(self._rows, "survival", times))
+            self._last = times.copy(), table
+        return table
+
+
+class _SurvivalFunction:
+    """One row's survival, with the attributes of scikit-survival's ``StepFunction``."""
+
+    a, b, domain = 1.0, 0.0, (0.0, np.inf)
+
+    def __init__(self, table: _SurvivalTable, row: int, times: np.ndarray) -> None:
+        self._table, self._row, self.x = table, row, times
+
+    @property
+    def y(self) -> np.ndarray:
+        return np.asarray(self(self.x))
+
+    def __call__(self, times: ArrayLike) -> Any:
+        values = self._table.at(np.ravel(times))[self._row].copy()
+        return values.reshape(np.shape(times))[()]
+
+
 class CureEstimator(BaseEstimator):
     """A cure model for pipelines, searches and cross-validation.
 
@@ -65,6 +98,8 @@ class CureEstimator(BaseEstimator):
         The fit, without standard errors. Columns that do not vary are left out of it.
     horizon_ : float or None
         Under ``kind="standard"``, the fit's mean event time, at which `predict` takes the risk.
+    unique_times_ : ndarray
+        The distinct times of the fit's rows.
     n_features_in_ : int
     feature_names_in_ : ndarray
         If X was a frame.
@@ -162,11 +197,41 @@ class CureEstimator(BaseEstimator):
             if is_plain
             else model.fit_regularized(self.alpha, self.l1_ratio)
         )
+        self.unique_times_ = np.unique(outcomes.time)
+        self._columns = list(frame.columns)
         self.horizon_ = None
         if options.get("kind") == "standard":
             counts = np.ones(len(frame)) if weights is None else weights
             self.horizon_ = typical_time(outcomes, counts)
         return self
+
+    @property
+    def coef_(self) -> np.ndarray:
+        """The coefficients, with a row for each part of the model and a column for each of X.
+
+        The incidence comes before the latency, and signs are those of ``results_.params``. There
+        are no intercepts, and a column that does not vary has zeros.
+        """
+        check_is_fitted(self)
+        params, places = self.results_.params, {name: j for j, name in enumerate(self._columns)}
+        rows = []
+        for part in self.results_._fit.description.parts:
+            found = [
+                (places[term], params[name])
+                for term, name in zip(part.terms, part.names, strict=True)
+                if term in places
+            ]
+            if len(values := dict(found)) < len(found):
+                raise AttributeError(
+                    "A column of labels has several coefficients, so there is no coef_. Put a "
+                    "OneHotEncoder(drop='first', sparse_output=False) first, or read "
+                    "results_.params."
+                )
+            if values:
+                rows.append([values.get(j, 0.0) for j in range(len(places))])
+        if not rows:
+            raise AttributeError("This fit has no coefficient for any column of X, so no coef_.")
+        return np.array(rows)
 
     def predict(self, X: Values) -> np.ndarray:
         """Each row's chance of being uncured, which serves as its risk.
@@ -183,16 +248,46 @@ class CureEstimator(BaseEstimator):
         check_is_fitted(self)
         return np.array(self.results_.predict(self._frame(X, False), "survival", times))
 
+    def predict_survival_function(self, X: Values, return_array: bool = False) -> np.ndarray:
+        """Each row's survival curve, in the form that scikit-survival's scorers take.
+
+        Parameters
+        ----------
+        X : array_like or DataFrame
+            The covariates.
+        return_array : bool
+            Give the values at ``unique_times_``, with a column for each, in place of functions.
+
+        Returns
+        -------
+        ndarray
+            For each row, a function that takes any times and gives what `predict_survival` does.
+            Its ``x`` is ``unique_times_``, and its ``y`` the survival there.
+        """
+        check_is_fitted(self)
+        if return_array:
+            return self.predict_survival(X, self.unique_times_)
+        rows = self._frame(X, False)
+        table = _SurvivalTable(self.results_, rows)
+        return np.array([_SurvivalFunction(table, i, self.unique_times_) for i in range(len(rows))])
+
     def score(self, X: Values, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Harrell's concordance between `predict` and the outcomes.
 
         In a cure model it ranks the rows by their chance of cure alone, and gives no credit for
         the latency. ``results_.score`` ranks them by survival, which counts both parts.
+        Rows for which a kernel model has no prediction are left out, with a warning.
         """
         risk = self.predict(X)
         outcomes, none = _outcomes(y, len(risk)), np.empty((0, len(risk)))
-        if not outcomes.status.any():
-            raise CureDataError("The rows to score have no events, so nothing can be ranked.")
         weights = np.ones(len(risk)) if sample_weight is None else np.asarray(sample_weight, float)
         sample = Sample.sort(outcomes.time, outcomes.status, weights, Covariates(none, none))
-        return quiet(concordance)(sample, 1 - risk[sample.order])
+        risk = risk[sample.order]
+        if not (known := ~np.isnan(risk)).all():
+            if not known.any():
+                raise CureDataError("All the rows to score lie outside the data of the fit.")
+            warn(f"{(~known).sum()} rows lie outside the data of the fit, and are not scored.")
+            sample, risk = sample.take(known), risk[known]
+        if not sample.event.any():
+            raise CureDataError("The rows to score have no events, so nothing can be ranked.")
+        return quiet(concordance)(sample, 1 - risk)

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
+from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import estimator_checks_generator
 
 import curemodels as cm
@@ -75,6 +76,74 @@ def test_the_results_score_the_latency_too():
 def test_bad_parameters(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         CureEstimator(**arguments).fit(X, Y)
+
+
+def test_rows_without_a_prediction_are_not_ranked():
+    young, weights = (X["age"] < 55).to_numpy(), DATA["extent"].to_numpy()
+    fitted = CureEstimator(cm.NonparametricCure).fit(X[["age"]][young], Y[young])
+    with pytest.warns(cm.CureWarning):
+        known = ~np.isnan(fitted.predict(X[["age"]]))
+    with pytest.warns(cm.CureWarning) as said:
+        found = fitted.score(X[["age"]], Y, weights)
+    assert f"{(~known).sum()} rows" in str(said[-1].message) and "scored" in str(said[-1].message)
+    assert found == pytest.approx(fitted.score(X[["age"]][known], Y[known], weights[known]))
+    with pytest.warns(cm.CureWarning), pytest.raises(cm.CureDataError, match="All the rows"):
+        fitted.score(X[["age"]][~known], Y[~known])
+
+
+def test_coefficients_line_up_with_the_columns():
+    rows = X.assign(one=1.0)[["age", "one", "node4", "extent"]].rename(columns={"age": "age (y)"})
+    params = common.fit("CoxMixtureCure", DATA, "age + node4 + extent").params
+    expected = [
+        [params.get(f"{part}_{name}", 0) for name in ("age", "one", "node4", "extent")]
+        for part in ("incidence", "latency")
+    ]
+    for given in (rows, rows.to_numpy()):
+        assert_allclose(CureEstimator().fit(given, Y).coef_, expected)
+    assert CureEstimator(cm.ParametricCure, options={"kind": "standard"}).fit(X, Y).coef_.shape == (
+        1,
+        3,
+    )
+    chosen = SelectFromModel(CureEstimator(), max_features=1).fit(X, Y)
+    assert chosen.get_feature_names_out().tolist() == ["node4"]
+
+
+def test_some_fits_have_no_coefficient_for_each_column():
+    assert not hasattr(CureEstimator(), "coef_")
+    assert not hasattr(CureEstimator(cm.NonparametricCure).fit(X[["age"]], Y), "coef_")
+    with pytest.raises(AttributeError, match="OneHotEncoder"):
+        _ = CureEstimator().fit(DATA[["rx"]], Y).coef_
+    encoder = OneHotEncoder(drop="first", sparse_output=False)
+    assert make_pipeline(encoder, CureEstimator()).fit(DATA[["rx"]], Y)[-1].coef_.shape == (2, 2)
+
+
+@pytest.mark.parametrize("model", [cm.CoxMixtureCure, cm.ParametricCure])
+def test_survival_functions_are_the_predictions(model):
+    fitted, times = CureEstimator(model).fit(X, Y), np.array([900.5, 0, 300, 9000])
+    functions, expected = (
+        fitted.predict_survival_function(X[:3]),
+        fitted.predict_survival(X[:3], times),
+    )
+    assert_allclose([function(times) for function in functions], expected)
+    assert np.ndim(functions[1](300)) == 0 and functions[1](300) == pytest.approx(expected[1, 2])
+    assert_allclose(functions[2].x, np.unique(DATA["time"]))
+    assert_allclose(
+        [function.y for function in functions],
+        fitted.predict_survival_function(X[:3], return_array=True),
+    )
+
+
+def test_the_scorers_of_scikit_survival_prefer_the_better_fit():
+    metrics, times = pytest.importorskip("sksurv.metrics"), [300, 700, 1500]
+    for scorer in (
+        metrics.as_integrated_brier_score_scorer(CureEstimator(), times),
+        metrics.as_cumulative_dynamic_auc_scorer(CureEstimator(), times),
+        metrics.as_concordance_index_ipcw_scorer(CureEstimator(), tau=1500),
+    ):
+        empty, full = (
+            scorer.set_params(estimator__alpha=alpha).fit(X, Y).score(X, Y) for alpha in (10, 0)
+        )
+        assert full > empty
 
 
 def test_a_light_ridge_keeps_separated_data_finite():
