@@ -1,9 +1,11 @@
 """pandas' columns and indexes as plain data."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from curemodels.storage import archive
 from curemodels.storage.kinds import (
@@ -18,45 +20,86 @@ from curemodels.storage.kinds import (
     plain,
     record,
 )
+from curemodels.storage.labels import pack, unpack
+from curemodels.storage.zones import name_of, zone_of
 
 
-def _label(value: Any) -> Any:
-    return value if archive.is_plain(value) else str(value)
+def _is_text(values: pd.Series | pd.Index) -> bool:
+    """Whether the values are text in the type that pandas gives it unasked."""
+    return str(values.dtype) in ("object", "str") and types.infer_dtype(values) == "string"
 
 
 def _flatten(column: pd.Series) -> dict[str, Any]:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        labels, codes = list(map(_label, column.cat.categories)), column.cat.codes.to_numpy()
-        return {"values": codes, "labels": labels, "ordered": bool(column.cat.ordered)}
-    if isinstance(column.dtype, pd.DatetimeTZDtype):
-        return {"values": column.dt.tz_convert(None).to_numpy(), "zone": str(column.dt.tz)}
-    values = column.to_numpy()
-    return {"values": list(map(_label, values)) if values.dtype.hasobject else values}
+    """``dtype`` is left out where the values tell it, so that earlier releases open the file."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        packed, codes = list(map(pack, dtype.categories)), column.cat.codes.to_numpy()
+        is_plain = not any(isinstance(label, dict) for label in packed)
+        found = {"values": codes, "labels": packed, "ordered": bool(dtype.ordered)}
+        return found if is_plain else {**found, "dtype": str(dtype.categories.dtype)}
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return {"values": column.dt.tz_convert(None).to_numpy(), "zone": name_of(dtype.tz)}
+    if isinstance(dtype, np.dtype) and not dtype.hasobject:
+        return {"values": column.to_numpy()}
+    if isinstance(dtype, pd.PeriodDtype):
+        return {"values": column.array.asi8, "dtype": str(dtype)}
+    packed = list(map(pack, column.astype(object)))
+    if _is_text(column) and not any(isinstance(label, dict) for label in packed):
+        return {"values": packed}
+    return {"values": packed, "dtype": str(dtype)}
 
 
-def _column(values: Any, labels: Any, ordered: bool | None, zone: str | None) -> pd.Series:
+def _typed(stored: Any, dtype: str) -> pd.Series:
+    """The values in that type; or as they are, if it needs a library that is not installed."""
+    if isinstance(stored, np.ndarray):
+        return pd.Series(pd.arrays.PeriodArray(stored, dtype=types.pandas_dtype(dtype)))
+    values = list(map(unpack, stored))
+    if not dtype.startswith(("datetime64", "interval[datetime64")):  # their zones are the values'
+        with contextlib.suppress(TypeError, ValueError, ImportError, NotImplementedError):
+            return pd.Series(values, dtype=dtype)
+    return pd.Series(values)
+
+
+def _categorical(codes: Any, labels: list[Any], ordered: bool, dtype: str | None) -> pd.Series:
+    distinct = pd.Series(labels, dtype=object) if dtype is None else _typed(labels, dtype)
+    if not distinct.is_unique:  # labels that were saved as their text may have had the same
+        merged, distinct = pd.factorize(distinct)
+        codes = np.append(merged, -1)[codes]
+    categories = pd.Index(distinct, dtype=distinct.dtype, tupleize_cols=False)
+    return pd.Series(pd.Categorical.from_codes(codes, categories, ordered))
+
+
+def _column(
+    values: Any, labels: Any, ordered: Any, zone: str | None, dtype: str | None
+) -> pd.Series:
     if labels is not None:
-        return pd.Series(pd.Categorical.from_codes(values, pd.Index(labels, dtype=object), ordered))
-    column = pd.Series(values)
-    return column if zone is None else column.dt.tz_localize("UTC").dt.tz_convert(zone)
+        return _categorical(values, labels, ordered, dtype)
+    column = pd.Series(values) if dtype is None else _typed(values, dtype)
+    return column if zone is None else column.dt.tz_localize("UTC").dt.tz_convert(zone_of(zone))
 
 
 def _flatten_index(index: pd.Index) -> dict[str, Any]:
-    names = list(map(_label, index.names))
+    names = [name if archive.is_plain(name) else str(name) for name in index.names]
     if isinstance(index, pd.RangeIndex):
-        return {"names": names, "span": [index.start, index.stop, index.step]}
+        return {"names": names, "span": [index.start, index.stop, index.step], "nested": False}
+    unnamed = index.set_names([None] * len(names))  # or a number would be read as a level's name
+    levels = map(unnamed.get_level_values, range(len(names)))
     return {
         "names": names,
-        "levels": [pd.Series(index.get_level_values(i)) for i in range(len(names))],
+        "levels": [pd.Series(level, dtype=level.dtype) for level in levels],
+        "nested": isinstance(index, pd.MultiIndex) and len(names) == 1,
     }
 
 
-def _index(names: list[Any], span: list[int] | None, levels: list[pd.Series]) -> pd.Index:
+def _index(
+    names: list[Any], span: list[int] | None, levels: list[pd.Series], nested: bool
+) -> pd.Index:
     if span is not None:
         return pd.RangeIndex(*span, name=names[0])
-    if len(levels) > 1:
-        return pd.MultiIndex.from_arrays(levels, names=names)
-    return pd.Index(levels[0], name=names[0])
+    indexes = [pd.Index(level, dtype=level.dtype, tupleize_cols=False) for level in levels]
+    if nested or len(levels) > 1:
+        return pd.MultiIndex.from_arrays(indexes, names=names)
+    return indexes[0].set_names(names)
 
 
 _COLUMN = record(
@@ -65,6 +108,7 @@ _COLUMN = record(
     labels=Key(optional(many(ANY)), default=None),
     ordered=Key(optional(FLAG), default=None),
     zone=Key(optional(TEXT), default=None),
+    dtype=Key(optional(TEXT), default=None),  # of the values, or of a categorical's labels
 )
 COLUMN = converted(_COLUMN, _flatten, lambda column: column)
 _INDEX = record(
@@ -72,5 +116,6 @@ _INDEX = record(
     names=many(ANY),
     span=Key(optional(many(WHOLE)), default=None),
     levels=Key(optional(many(COLUMN)), default=None),
+    nested=Key(FLAG, default=False),  # a MultiIndex, though it has one level
 )
 INDEX = converted(_INDEX, _flatten_index, lambda index: index)

@@ -4,14 +4,18 @@ To freeze one more, add it to FITS and name it. FOLDER is in tests/saved, and is
 release that first writes the file. A file that exists is never written again.
 """
 
+import datetime
+import decimal
 import json
 import sys
+import uuid
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import scipy.special
+from dateutil import tz
 
 import curemodels as cm
 from curemodels._errors import UnsupportedError
@@ -21,6 +25,12 @@ SAVED = Path(__file__).parent
 TIMES = [0.5, 1.5]
 COX, ODDS, PROMOTION = cm.CoxMixtureCure, cm.OddsMixtureCure, cm.PromotionTimeCure
 PARAMETRIC = cm.ParametricCure
+OBJECTS = [
+    *("a", 1, pd.NA, pd.NaT, b"\x00a", decimal.Decimal("1.10"), uuid.UUID(int=7)),
+    *(pd.Timestamp("2020-07-01 12:00", tz="Europe/London"), pd.Timedelta(hours=5)),
+    *(datetime.date(2020, 1, 2), datetime.time(3, 4), pd.Period("2020Q1"), pd.Interval(0, 1.5)),
+    ("a", datetime.date(2020, 1, 2)),
+]
 
 
 def study(n=90):
@@ -89,7 +99,7 @@ def indexed(index):
 
 
 def days(zone):
-    return indexed(lambda n: pd.date_range("2020-03-01", periods=n, tz=zone))
+    return indexed(lambda n: pd.date_range("2020-03-01", periods=n, tz=zone, unit="us"))
 
 
 FITS = {
@@ -129,6 +139,12 @@ FITS = {
     "dates": lambda: build(PARAMETRIC, "I((seen - seen.min()).dt.days) | arm").fit(),
     "index-levels": indexed(lambda n: [np.arange(n) // 2, np.tile(["a", "b"], n // 2)]),
     "zone-named": days("Europe/London"),
+    "zone-dateutil": days("dateutil/Europe/London"),
+    "zone-dateutil-utc": days("dateutil/UTC"),
+    "zone-dateutil-offset": days(tz.tzoffset("IST", 19800)),
+    "index-periods": indexed(lambda n: pd.period_range("2001-01", periods=n, freq="M")),
+    "index-objects": indexed(lambda n: pd.Index((OBJECTS * n)[:n], dtype=object)),
+    "index-one-level": indexed(lambda n: pd.MultiIndex.from_arrays([np.arange(n)])),
 }
 
 
