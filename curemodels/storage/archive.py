@@ -5,16 +5,17 @@ import functools
 import json
 import math
 import os
+import shutil
 import uuid
 import zipfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
-from curemodels._errors import CureDataError, brief
+from curemodels._errors import CureDataError, CureWarning, brief
 from curemodels._version import __version__
 
 FORMAT_VERSION = 2
@@ -31,20 +32,53 @@ def write(content: Any, path: str | os.PathLike[str]) -> None:
         "written_by": __version__,
         "content": _encode(content, arrays),
     }
-    target = Path(path)
+    with (
+        _replacing(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(_HEADER, json.dumps(header, allow_nan=False))
+        for number, array in enumerate(arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+@contextlib.contextmanager
+def _replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """A draft that, once complete, takes the place of the file to which ``path`` leads."""
+    if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
+        with open(path, "wb") as stream:  # a pipe or a device is written to, and never replaced
+            yield stream
+        return
+    target = Path(os.path.realpath(path))
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr(_HEADER, json.dumps(header, allow_nan=False))
-                for number, array in enumerate(arrays):
-                    with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, array, allow_pickle=False)
+        old = target.stat()
+    except FileNotFoundError:
+        old = None
+    # Until it has the old file's permissions, the draft is its owner's alone.
+    opener = partial(os.open, mode=0o666 if old is None else 0o600)
+    try:
+        with open(draft, "xb", opener=opener) as file:
+            if old is not None:
+                _inherit(draft, target, old)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _inherit(draft: Path, target: Path, old: os.stat_result) -> None:
+    """Copy the group, the permissions and the owner, as far as the user and the disk allow."""
+    chown = getattr(os, "chown", lambda *_: None)  # Windows has none
+    for step in (
+        partial(chown, draft, -1, old.st_gid),
+        partial(shutil.copystat, target, draft),  # with any access control list
+        partial(chown, draft, old.st_uid, -1),
+    ):
+        with contextlib.suppress(OSError):
+            step()
 
 
 def read(path: str | os.PathLike[str]) -> tuple[int, Any]:
@@ -77,7 +111,7 @@ def understood(path: str | os.PathLike[str]) -> Iterator[None]:
     """Whatever goes wrong with a file's content is the file's fault."""
     try:
         yield
-    except CureDataError:
+    except (CureDataError, CureWarning):  # a warning may have been made an error
         raise
     except Exception as error:
         raise CureDataError(
