@@ -180,3 +180,44 @@ def test_models_of_continuous_time_warn_of_whole_years(kind):
     with pytest.warns(cm.CureWarning, match="pairs of events are tied"):
         res = common.fit(kind, yearly(trial(1_000, 2)), "arm")
     assert "tied" in str(res.summary())
+
+
+def choice_for(data):
+    model = common.build("CoxMixtureCure", data, "strata(site) | 1")
+    return model._study.facts["Ties"]
+
+
+def test_one_site_that_records_whole_years_makes_the_fit_discrete():
+    exact, rounded = trial(3000, 1).assign(site=0), yearly(trial(200, 2)).assign(site=1)
+    data = pd.concat([exact, rounded], ignore_index=True)
+    assert ties_line(common.fit("CoxMixtureCure", data, "1")).split()[1] == "breslow"
+    res = common.fit("CoxMixtureCure", data, "strata(site) | C(site)")
+    alone = common.fit("CoxMixtureCure", rounded, "1")
+    assert "discrete" in ties_line(res)
+    assert_allclose(*(r.predict({"site": [1]}, "survival", 1) for r in (res, alone)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("size", [4, 10, 40])
+def test_small_strata_are_not_heavily_tied_by_chance(size):
+    for seed in range(10):
+        data = trial(1000, seed, on_hazard=0).assign(site=np.arange(1000) // size)
+        data["time"] = np.ceil(data["time"] * 80)  # 0.6% of the pairs of events are tied
+        assert choice_for(data[data.groupby("site")["status"].transform("any")]) == "breslow"
+
+
+def test_many_small_strata_of_whole_years_count_together():
+    exact = trial(3000, 1).assign(site=-1)
+    rounded = yearly(trial(300, 2)).assign(site=np.arange(300) // 10)
+    assert "discrete" in choice_for(pd.concat([exact, rounded], ignore_index=True))
+
+
+def test_ties_between_strata_are_no_ties():
+    copies = [trial(60, 1).assign(site=site) for site in range(8)]
+    assert choice_for(pd.concat(copies, ignore_index=True)) == "breslow"
+
+
+def test_a_stratum_that_stops_at_its_last_event_makes_the_fit_discrete():
+    stopped = pd.DataFrame({"time": np.r_[1:101, np.full(50, 100)] / 100, "site": 1})
+    stopped["status"] = np.arange(150) < 100
+    data = pd.concat([trial(300, 1).assign(site=0), stopped], ignore_index=True)
+    assert "stratum's last event" in choice_for(data)
