@@ -6,7 +6,7 @@ from typing import Any
 from curemodels._errors import check_choice
 from curemodels.base.model import CureModel
 from curemodels.diagnostics.doubts import free_baseline_doubts
-from curemodels.diagnostics.proportional import ph_test, schoenfeld
+from curemodels.diagnostics.proportional import has_hazard_ratios, ph_test, schoenfeld
 from curemodels.estimation.core import Estimate
 from curemodels.estimation.core.sample import Sample
 from curemodels.estimation.stepwise.ties import heavy_ties
@@ -30,11 +30,12 @@ class StepModel(CureModel):
         self._ties_chosen = ties == "auto" and bool(reason)
         ties = ("discrete" if reason else "breslow") if ties == "auto" else ties
         self._options["ties"] = ties
-        bias = ", which biases cure and the hazard ratios" * (ties == "breslow")
-        study.facts.setdefault("Ties", f"{ties} ({reason}{bias})" if reason else ties)
+        if reason and ties == "breslow":
+            reason += ", which biases cure and the hazard ratios"
+        study.facts.setdefault("Ties", f"{ties} ({reason})" if reason else ties)
         return ties == "discrete"
 
     def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
-        if estimate.llf is None or not self._study.recipe.latency.terms:
+        if estimate.llf is None or not has_hazard_ratios(self._study, self._estimator):
             return {}
         return {"ph_test": ph_test, "schoenfeld": schoenfeld}
