@@ -1,17 +1,22 @@
 """Results pooled over multiply imputed data sets."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.iolib.summary import Summary
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from curemodels._errors import CureDataError, warn
-from curemodels._types import ColumnLike, Data, Times
+from curemodels._types import ColumnLike, Constraints, Data, Times
+from curemodels.base.interface import ModelInterface
 from curemodels.base.results import CureResults
+from curemodels.diagnostics import hypotheses
 from curemodels.inference import pooling
-from curemodels.prediction.pooled import pooled_prediction
+from curemodels.prediction.pooled import given_times, pooled_prediction
 from curemodels.prediction.requests import Prediction
 from curemodels.reporting.pooled import pooled_summary, pooled_table
 
@@ -19,12 +24,24 @@ from curemodels.reporting.pooled import pooled_summary, pooled_table
 class PooledResults:
     """One model's fits to imputed data sets, combined by `pool`."""
 
+    use_t = True
+
     def __init__(self, results: list[CureResults]) -> None:
         self._each, self._fits = results, [each._fit for each in results]
         pooling.check_poolable(self._fits)
         for doubt in pooling.pooling_doubts(self._fits):
             warn(doubt)
-        self._df = pooling.complete_df(self._fits[0])
+        self._df = pooling.complete_df(self._fits)
+
+    @property
+    def model(self) -> ModelInterface:
+        """The model of the first data set, from which statsmodels' tables take their labels."""
+        return self._each[0].model
+
+    @property
+    def nobs(self) -> float:
+        """The number of subjects in one data set; their mean, if the weights differ."""
+        return pooling.mean_nobs(self._fits)
 
     @property
     def params(self) -> pd.Series:
@@ -35,6 +52,11 @@ class PooledResults:
     def bse(self) -> pd.Series:
         """The standard errors, which count the variation within and between the data sets."""
         return self.summary_frame()["se"].rename(None)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their errors; NaN for a coefficient that is fixed."""
+        return self.summary_frame()["t"].rename(None)
 
     @property
     def pvalues(self) -> pd.Series:
@@ -70,9 +92,80 @@ class PooledResults:
         """
         return pooled_table(self._fits, alpha, exponentiate)
 
-    def summary(self, alpha: float = 0.05, exponentiate: bool = False) -> Summary:
+    def summary(
+        self, alpha: float = 0.05, exponentiate: bool = False, *, title: str | None = None
+    ) -> Summary:
         """The facts of the fits and the pooled tables, as in `CureResults.summary`."""
-        return pooled_summary(self._fits, alpha, exponentiate)
+        return pooled_summary(self._fits, alpha, exponentiate, title)
+
+    def t_test(self, r_matrix: Constraints) -> ContrastResults:
+        """Test each of some linear hypotheses, by Rubin's rules.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Such as ``"incidence_age = 0"``, a matrix R, or (R, q) for ``R @ params = q``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            Its ``df_denom`` has Barnard and Rubin's degrees of freedom for each hypothesis.
+        """
+        return hypotheses.each_pooled_hypothesis(self._fits, r_matrix)
+
+    def wald_test(self, r_matrix: Constraints, *, scalar: bool = True) -> ContrastResults:
+        """Test linear hypotheses jointly, by the F statistic D1.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+        scalar : bool
+            As in statsmodels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            Its ``df_denom`` allows for a small sample. One hypothesis gets the p-value of `t_test`.
+
+        References
+        ----------
+        Li, Raghunathan and Rubin (1991). Large-sample significance levels from multiply imputed
+        data using moment-based statistics and an F reference distribution. Journal of the American
+        Statistical Association 86, 1065-1073.
+
+        Reiter (2007). Small-sample degrees of freedom for multi-component significance tests with
+        multiple imputation for missing data. Biometrika 94, 502-508.
+        """
+        return hypotheses.joint_pooled_hypothesis(self._fits, r_matrix, scalar)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of each part by `wald_test`, with all of a factor's levels at once.
+
+        Parameters
+        ----------
+        skip_single, extra_constraints, combine_terms, scalar
+            As in `CureResults.wald_test_terms`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its ``table`` has the F ``statistic``, ``pvalue``, ``df_constraint`` and ``df_denom``.
+        """
+        return hypotheses.each_pooled_term(
+            self._fits, skip_single, extra_constraints, combine_terms, scalar
+        )
+
+    def _force(self, discount: float) -> float:
+        """A yearly discount, as a rate per unit of time."""
+        population = self._fits[0].study.recipe.population
+        return float(np.log1p(discount) / population.year) if population else 0.0
 
     def get_prediction(
         self,
@@ -84,11 +177,17 @@ class PooledResults:
         *,
         discount: float = 0.0,
     ) -> Prediction:
-        """Pool `CureResults.get_prediction`: chances as logits, and the rest as logarithms."""
-        parts = [
-            r.get_prediction(data, which, times, given, q, discount=discount) for r in self._each
-        ]
-        return pooled_prediction(parts, which, self._df)
+        """Pool `CureResults.get_prediction`, on a scale that keeps the limits possible."""
+
+        @functools.cache
+        def ask(name: str) -> list[Prediction]:
+            return [
+                r.get_prediction(data, name, times, given, q, discount=discount) for r in self._each
+            ]
+
+        ask(which)  # checks the arguments
+        reached = given_times([fit.study for fit in self._fits], given, data)
+        return pooled_prediction(ask, which, self._df, None, reached, self._force(discount))
 
     def get_margeff(
         self,
@@ -103,8 +202,11 @@ class PooledResults:
     ) -> Prediction:
         """Pool `CureResults.get_margeff`, with each contrast on the scale of its interval."""
         options: dict[str, Any] = {"contrast": contrast, "data": data, "discount": discount}
-        parts = [r.get_margeff(variable, which, times, values, **options) for r in self._each]
-        return pooled_prediction(parts, which, self._df, contrast)
+
+        def ask(name: str) -> list[Prediction]:
+            return [r.get_margeff(variable, name, times, values, **options) for r in self._each]
+
+        return pooled_prediction(ask, which, self._df, contrast)
 
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())
@@ -121,7 +223,8 @@ def pool(fits: Iterable[CureResults]) -> PooledResults:
     Parameters
     ----------
     fits : iterable of CureResults
-        Two or more fits of one model and formula, to the same outcomes.
+        Two or more fits of one model and formula, to the same times and events. Their weights
+        may differ, and so may the columns that match them to a life table.
 
     Returns
     -------

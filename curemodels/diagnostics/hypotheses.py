@@ -1,4 +1,4 @@
-"""Wald tests of linear hypotheses, through statsmodels."""
+"""Wald tests of linear hypotheses, for one fit and for pooled fits, in statsmodels' classes."""
 
 from collections.abc import Sequence
 from types import SimpleNamespace
@@ -10,15 +10,26 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from curemodels._errors import UnsupportedError
+from curemodels.estimation.core import Array, quiet
 from curemodels.formula.terms.syntax import linear_constraints
 from curemodels.inference.coefficients import covariance_of, standard_errors
-from curemodels.inference.fit import Fit
+from curemodels.inference.fit import Fit, Part
+from curemodels.inference.pooling import complete_df, joint_test, rubin
+
+
+def _check_coefficients(fit: Fit) -> None:
+    if not len(fit.params):
+        raise UnsupportedError("There are no coefficients to test. Use get_margeff(variable).")
+
+
+def _check_spread(spread: Array) -> None:
+    if not (spread > 0).all():
+        raise UnsupportedError("The hypothesis concerns a parameter that is fixed or has no error.")
 
 
 def as_arrays(fit: Fit) -> LikelihoodModelResults:
     """Plain results on which statsmodels' own tests can work."""
-    if not len(fit.params):
-        raise UnsupportedError("There are no coefficients to test. Use get_margeff(variable).")
+    _check_coefficients(fit)
     names = SimpleNamespace(param_names=fit.names, cov_names=fit.names)
     plain = LikelihoodModelResults(
         SimpleNamespace(data=names), fit.params.to_numpy(), fit.cov_params
@@ -47,12 +58,72 @@ def joint_hypothesis(
     if invcov is None:
         # statsmodels takes a rank, which a covariate's units would otherwise decide.
         spread = np.sqrt(np.diag(covariance_of(fit, matrix, None, None, cov_p, None)))
-        if not (spread > 0).all():
-            raise UnsupportedError(
-                "The hypothesis concerns a parameter that is fixed or has no error."
-            )
+        _check_spread(spread)
         matrix, values = matrix / spread[:, None], values / spread
     return plain.wald_test((matrix, values), cov_p, invcov, use_f, df_constraints, scalar)
+
+
+def _compact(text: str) -> str:
+    return "".join(text.split())
+
+
+def _words_by_term(fit: Fit) -> dict[str, set[str]]:
+    """For each term of the formula, its factors and the columns that those read."""
+    found: dict[str, set[str]] = {}
+    for design in fit.study.recipe.designs().values():
+        for term in design.terms:
+            factors = (design.factors[name] for piece in term.pieces for name, _ in piece)
+            words = (word for f in factors for word in (f.name, *f.expression.columns))
+            found.setdefault(term.name, set()).update(map(_compact, words))
+    return found
+
+
+def _columns_named(fit: Fit, text: str) -> Array:
+    """Which parameters an entry of ``combine_terms`` means.
+
+    It is read as a variable, factor or term; failing that, as one of those after a part's prefix;
+    and failing that, as a whole part.
+    """
+    words, wanted = _words_by_term(fit), _compact(text)
+
+    def anywhere(part: Part, term: str, name: str = wanted) -> bool:
+        own = words.get(term, set())
+        return name == _compact(term) or name in own or set(name.split(":")) <= own
+
+    def in_one_part(part: Part, term: str) -> bool:
+        name = wanted.removeprefix(part.prefix)
+        return name != wanted and anywhere(part, term, name)
+
+    def whole_part(part: Part, term: str) -> bool:
+        return wanted.removesuffix("_") == (part.prefix.removesuffix("_") or part.title.lower())
+
+    columns = [(part, term) for part in fit.description.parts for term in part.terms]
+    readings = np.array([[f(*c) for c in columns] for f in (anywhere, in_one_part, whole_part)])
+    return np.asarray(readings[readings.any(axis=1).argmax()])
+
+
+def _term_hypotheses(
+    fit: Fit,
+    skip_single: bool,
+    extra_constraints: Sequence[tuple[str, Any]] | None,
+    combine_terms: Sequence[str] | None,
+) -> list[tuple[str, Any]]:
+    """The name and hypothesis of each row of ``wald_test_terms``."""
+    _check_coefficients(fit)
+    terms = np.array(
+        [part.prefix + term for part in fit.description.parts for term in part.terms], dtype=str
+    )
+    free, identity = standard_errors(fit).to_numpy() != 0, np.eye(len(terms))
+    tests = [(str(term), identity[(terms == term) & free]) for term in dict.fromkeys(terms)]
+    tests = [(name, rows) for name, rows in tests if len(rows) > skip_single]
+    for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or []:
+        if not (chosen := _columns_named(fit, text) & free).any():
+            raise ValueError(
+                f"No term contains {text!r} as a whole variable or factor; the terms are "
+                f"{', '.join(dict.fromkeys(terms))}."
+            )
+        tests.append((text, identity[chosen]))
+    return tests + list(extra_constraints or [])
 
 
 def each_term(
@@ -63,18 +134,7 @@ def each_term(
     scalar: bool,
 ) -> WaldTestResults:
     """Test each term of each part, with all of a factor's levels at once."""
-    as_arrays(fit)
-    terms = np.array(
-        [part.prefix + term for part in fit.description.parts for term in part.terms], dtype=str
-    )
-    free, identity = standard_errors(fit).to_numpy() != 0, np.eye(len(terms))
-    tests = [(str(term), identity[(terms == term) & free]) for term in dict.fromkeys(terms)]
-    tests = [(name, rows) for name, rows in tests if len(rows) > skip_single]
-    for text in combine_terms or []:
-        if not (chosen := (np.char.find(terms, text) >= 0) & free).any():
-            raise ValueError(f"No term contains {text!r}; the terms are {', '.join(terms)}.")
-        tests.append((text, identity[chosen]))
-    tests += list(extra_constraints or [])
+    tests = _term_hypotheses(fit, skip_single, extra_constraints, combine_terms)
     found = [joint_hypothesis(fit, rows, scalar=scalar) for _, rows in tests]
     table = pd.DataFrame(
         [(test.statistic, float(test.pvalue), int(test.df_denom)) for test in found],
@@ -82,3 +142,47 @@ def each_term(
         columns=["statistic", "pvalue", "df_constraint"],
     )
     return WaldTestResults(None, "chi2", None, table=table)
+
+
+def _contrasts(fits: Sequence[Fit], r_matrix: Any) -> tuple[Array, Array, Array]:
+    """For the hypothesis R params = q: each fit's R params and its covariance, and q."""
+    _check_coefficients(fits[0])
+    matrix, values = linear_constraints(r_matrix, fits[0].names)
+    effects = np.array([matrix @ fit.params.to_numpy() for fit in fits])
+    return effects, np.array([matrix @ fit.cov_params @ matrix.T for fit in fits]), values
+
+
+@quiet
+def each_pooled_hypothesis(fits: Sequence[Fit], r_matrix: Any) -> ContrastResults:
+    """Test each of some linear hypotheses by Rubin's rules."""
+    effects, covariances, values = _contrasts(fits, r_matrix)
+    found = rubin(effects, np.sqrt(covariances.diagonal(0, 1, 2)), complete_df(fits))
+    t = (found.value - values) / np.where(found.se > 0, found.se, np.nan)
+    return ContrastResults(t=t, sd=found.se, effect=found.value, df_denom=found.df)
+
+
+def joint_pooled_hypothesis(fits: Sequence[Fit], r_matrix: Any, scalar: bool) -> ContrastResults:
+    """Test linear hypotheses jointly, over imputed data sets."""
+    effects, covariances, values = _contrasts(fits, r_matrix)
+    _check_spread(covariances.mean(axis=0).diagonal())
+    statistic, count, df = joint_test(effects - values, covariances, complete_df(fits))
+    shaped = statistic if scalar else np.array([[statistic]])
+    return ContrastResults(F=shaped, df_num=count, df_denom=df)
+
+
+def each_pooled_term(
+    fits: Sequence[Fit],
+    skip_single: bool,
+    extra_constraints: Sequence[tuple[str, Any]] | None,
+    combine_terms: Sequence[str] | None,
+    scalar: bool,
+) -> WaldTestResults:
+    """Test each term of each part, over imputed data sets."""
+    tests = _term_hypotheses(fits[0], skip_single, extra_constraints, combine_terms)
+    found = [joint_pooled_hypothesis(fits, rows, scalar) for _, rows in tests]
+    table = pd.DataFrame(
+        [(t.statistic, np.asarray(t.pvalue).item(), t.df_num, t.df_denom) for t in found],
+        index=[name for name, _ in tests],
+        columns=["statistic", "pvalue", "df_constraint", "df_denom"],
+    )
+    return WaldTestResults(None, "F", None, table=table)

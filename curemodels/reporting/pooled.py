@@ -18,7 +18,7 @@ def pooled_table(fits: Sequence[Fit], alpha: float, exponentiate: bool) -> pd.Da
     """The pooled coefficients."""
     values, errors = np.array([(fit.params, standard_errors(fit)) for fit in fits]).swapaxes(0, 1)
     found, shown = (
-        rubin(values, errors, complete_df(fits[0])),
+        rubin(values, errors, complete_df(fits)),
         np.exp if exponentiate else np.positive,
     )
     value, (lower, upper) = shown(found.value), shown(found.limits(alpha))
@@ -31,7 +31,9 @@ def pooled_table(fits: Sequence[Fit], alpha: float, exponentiate: bool) -> pd.Da
     return pd.DataFrame(table, fits[0].names)
 
 
-def pooled_summary(fits: Sequence[Fit], alpha: float, exponentiate: bool) -> CureSummary:
+def pooled_summary(
+    fits: Sequence[Fit], alpha: float, exponentiate: bool, title: str | None = None
+) -> CureSummary:
     """The summary of pooled fits."""
     first, table = fits[0], pooled_table(fits, alpha, exponentiate)
     facts = [*model_facts(first), ("Imputations", str(len(fits)))]
@@ -43,8 +45,11 @@ def pooled_summary(fits: Sequence[Fit], alpha: float, exponentiate: bool) -> Cur
         "Pooled by Rubin's rules. df is Barnard and Rubin's; fmi is the fraction of missing "
         "information."
     )
+    if not np.allclose([fit.study.events for fit in fits], first.study.events):
+        notes.append("The weights differ between the data sets; the counts are those of the first.")
     if first.settings.penalty:
         facts.append(("Penalty", "Firth"))
         notes.append("The limits and P are Wald's, from the pooled errors, and not by profile.")
     blocks = coefficient_blocks(first, table, alpha, exponentiate)
-    return CureSummary(f"{first.description.title}, pooled", facts, blocks, notes)
+    title = f"{first.description.title}, pooled" if title is None else title
+    return CureSummary(title, facts, blocks, notes)

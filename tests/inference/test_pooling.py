@@ -1,18 +1,22 @@
 """Rubin's rules, on paper and against statsmodels."""
 
+import ast
 import functools
 import inspect
+import itertools
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 from statsmodels.imputation import bayes_mi, mice
+from statsmodels.iolib.summary2 import summary_col
 
 import curemodels as cm
 from curemodels._errors import UnsupportedError
-from curemodels.inference.pooling import rubin
+from curemodels.inference.pooling import joint_test, rubin
 from tests import common
+from tests.population import helpers as population
 
 TERMS, NEW = "age | arm + age", {"arm": [0, 1], "age": [0.5, -1]}
 FORMULA = f"Surv(time, status) ~ {TERMS}"
@@ -198,3 +202,234 @@ def test_a_scale_that_differs_between_the_data_sets_is_a_doubt():
     each = [common.fit("CoxMixtureCure", completed(seed), "scale(age) | arm") for seed in range(2)]
     with pytest.warns(cm.CureWarning, match=r"scale\(age\).*differ between the data sets"):
         cm.pool(each)
+
+
+def pair(name, terms, options=({}, {})):
+    terms = [terms] * 2 if isinstance(terms, str) else terms
+    sets = (completed(seed).assign(w=np.arange(150) % 2 + 1, rate=0.01) for seed in range(2))
+    return [common.fit(name, *one, **o) for *one, o in zip(sets, terms, options, strict=True)]
+
+
+class Stretched:
+    """Weibull times of a fixed shape."""
+
+    def __init__(self, power):
+        self.power = power
+
+    def logsf(self, time, location):
+        return -((time * np.exp(-location)) ** self.power)
+
+    def logpdf(self, time, location):
+        cumulative = -self.logsf(time, location)
+        return np.log(self.power * cumulative / time) - cumulative
+
+
+@pytest.mark.parametrize(
+    ("name", "first", "second", "what"),
+    [
+        ("CoxMixtureCure", {}, {"threshold": 4}, "threshold"),
+        ("CoxMixtureCure", {}, {"ties": "discrete"}, "ties"),
+        ("PromotionTimeCure", {}, {"link": "softplus"}, "link"),
+        ("CoxMixtureCure", {"weights": "w"}, {"weights": "w", "weight_type": "sampling"}, "type"),
+        ("OddsMixtureCure", {}, {"rate": 0.5}, "rate"),
+        ("ParametricCure", {}, {"dist": "loglogistic"}, "terms|dist"),
+        ("ParametricCure", {"dist": Stretched(1)}, {"dist": Stretched(1.2)}, "dist"),
+        (
+            "ParametricCure",
+            {"link": special.ndtr},
+            {"link": lambda v: special.expit(2 * v)},
+            "link",
+        ),
+        ("ParametricCure", {}, {"background": "rate"}, "background"),
+        (
+            "ParametricCure",
+            {"background": np.full(150, 0.02)},
+            {"background": "rate"},
+            "background",
+        ),
+        ("CoxMixtureCure", {}, {"weights": "w"}, "to all the fits or to none"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::curemodels.CureWarning")
+def test_other_options_are_other_models(name, first, second, what):
+    with pytest.raises(cm.CureDataError, match=what):
+        cm.pool(pair(name, "age | arm", (first, second)))
+
+
+@pytest.mark.parametrize(
+    ("terms", "what"),
+    [
+        (["offset(0.1 * age) | arm", "1 | arm + offset(0.1 * age)"], "offset"),
+        (["age + strata(arm) | 1", "age + strata(w) | 1"], "strata"),
+    ],
+)
+def test_other_terms_without_coefficients_are_other_models(terms, what):
+    with pytest.raises(cm.CureDataError, match=what):
+        cm.pool(pair("CoxMixtureCure", terms))
+
+
+def test_other_constants_and_reference_levels_are_other_models():
+    with pytest.raises(cm.CureDataError, match="constants in"):
+        cm.pool(
+            pair("CoxMixtureCure", "I(age > cut)", [{"eval_env": {"cut": c}} for c in (0, 0.5)])
+        )
+    sets = (completed(0).assign(g=lambda d, n=name: np.where(d["arm"], "z", n)) for name in "ab")
+    with pytest.raises(cm.CureDataError, match="coding of g"):
+        cm.pool(common.fit("CoxMixtureCure", data, "g") for data in sets)
+
+
+def test_one_model_written_in_two_ways_pools():
+    assert cm.pool(pair("ParametricCure", "age | arm", [{}, {"link": "logit"}])).nobs == 150
+    assert cm.pool(pair("ParametricCure", "age | arm", [{"dist": Stretched(1)} for _ in "ab"]))
+
+
+def weighted(name, seed, data=None, **options):
+    data = completed(seed) if data is None else data
+    weights = 1 + np.exp(data["age"] * (0.5 - data["arm"]))
+    return common.fit(name, data, "arm", weights=weights, weight_type="sampling", **options)
+
+
+@pytest.mark.parametrize("keeps_rows", [True, False])
+@pytest.mark.parametrize("name", ["CoxMixtureCure", "ParametricCure"])
+def test_weights_may_be_made_in_each_data_set(name, keeps_rows):
+    each = [weighted(name, seed) for seed in range(2)]
+    other = weighted(name, 1, completed(1).assign(time=lambda d: d["time"] * 1.01))
+    for res in [] if keeps_rows else [*each, other]:
+        res.remove_data()
+    pooled = cm.pool(each)
+    assert_allclose(pooled.params, (each[0].params + each[1].params) / 2)
+    with pytest.raises(cm.CureDataError, match="or outcomes"):
+        cm.pool([each[0], other])
+
+
+def test_weights_of_zero_may_fall_on_other_rows():
+    sets = (completed(seed).assign(kept=lambda d: 1 * (d["age"] < 1)) for seed in range(2))
+    each = [common.fit("CoxMixtureCure", data, "arm", weights="kept") for data in sets]
+    assert cm.pool(each).nobs == (each[0].nobs + each[1].nobs) / 2
+    assert "The weights differ" in str(cm.pool(each).summary())
+
+
+def test_knots_that_follow_the_weights_are_refused_with_knots_that_serve():
+    def each(**spline):
+        dist = cm.Spline(**spline, scale="bounded")
+        return [weighted("ParametricCure", s, dist=dist, kind="promotion") for s in range(2)]
+
+    with pytest.raises(cm.CureDataError, match="their knots") as error:
+        cm.pool(each(df=2))
+    knots = ast.literal_eval(str(error.value).split("knots=")[1].rstrip("."))
+    assert np.isfinite(cm.pool(each(knots=knots)).bse).all()
+
+
+@functools.cache
+def relative_fits():
+    data = population.patients(300)
+    sets = (data.assign(age=data["age"].where(data.index > 90, 60 + 5 * k)) for k in range(2))
+    return [population.fit(one) for one in sets]
+
+
+def test_ages_may_differ_but_not_the_life_table():
+    each = relative_fits()
+    assert_allclose(cm.pool(each).params, (each[0].params + each[1].params) / 2)
+    table = cm.LifeTable(
+        population.RATES.assign(rate=lambda d: 1.1 * d["rate"]), year="year", by="sex"
+    )
+    with pytest.raises(cm.CureDataError, match="life table"):
+        cm.pool([each[0], population.fit(population.patients(300), background=table.match())])
+
+
+def assert_between(prediction, low, high):
+    table = prediction.summary_frame(alpha=1e-9)
+    ordered = [low, table["ci_lower"], table["predicted"], table["ci_upper"], high]
+    for smaller, larger in itertools.pairwise(ordered):
+        assert (np.asarray(smaller) <= np.asarray(larger) + 1e-9).all()
+
+
+@pytest.mark.parametrize("given", [None, 0.4, [0.2, 0.9]])
+@pytest.mark.parametrize("name", ["CoxMixtureCure", "ParametricCure"])
+def test_limits_are_possible(name, given):
+    pooled, times = cm.pool(fits(name)), np.array([0.01, 0.1, 0.5, 1])
+    start = np.broadcast_to(0 if given is None else given, 2)
+    found = pooled.get_prediction(NEW, "rmst", times, given)
+    assert_between(found, np.minimum.outer(start, times).ravel(), np.tile(times, 2))
+    for which in ("survival", "latency", "cumhaz"):
+        high = np.inf if which == "cumhaz" else 1
+        assert_between(pooled.get_prediction(NEW, which, times, given), 0, high)
+    for which, q in (
+        ("mean", None),
+        ("quantile", 0.05),
+        ("quantile_all", 0.02),
+        ("time_to_cure", 0.8),
+    ):
+        assert_between(pooled.get_prediction(NEW, which, given=given, q=q), start, np.inf)
+
+
+def test_a_restricted_mean_pools_as_the_logit_of_its_share():
+    each = [res.get_prediction(NEW, "rmst", 2, given=0.5) for res in fits()]
+    p, se = np.array([(one.predicted - 0.5, one.se) for one in each]).swapaxes(0, 1) / 1.5
+    mean, _, _, limits = by_hand(special.logit(p), se / (p * (1 - p)))
+    table = cm.pool(fits()).get_prediction(NEW, "rmst", 2, given=0.5).summary_frame()
+    assert_allclose(table.iloc[:, [0, 2, 3]].T, 0.5 + 1.5 * special.expit([mean, *limits]))
+
+
+def test_limits_of_averages_are_possible():
+    found = cm.pool(fits()).get_margeff("arm", "rmst", [0.1, 1])
+    assert_between(found, [0, 0, 0, 0, -0.1, -1], [0.1, 1] * 3)
+
+
+def test_a_time_that_never_comes_has_limits():
+    table = cm.pool(fits()).get_prediction(NEW, "quantile_all", q=0.9).summary_frame()
+    assert np.isposinf(table[["predicted", "ci_upper"]]).all(axis=None)
+    assert (table["ci_lower"] > 0).all()
+
+
+@pytest.mark.parametrize("given", [None, 3])
+def test_limits_under_a_life_table_are_possible(given):
+    each, rows = relative_fits(), population.patients(300)[-2:]
+    pooled, lived = cm.pool(each), given or 0
+    expected = each[0].predict(rows, "expected", 4, given).to_numpy().ravel()
+    assert_between(pooled.get_prediction(rows, "overall", 4, given), 0, expected)
+    for times in (4, None):
+        areas = (each[0].predict(rows, w, times, given) for w in ("life_expectancy", "years_lost"))
+        whole = sum(area.to_numpy().ravel() for area in areas)
+        assert_between(pooled.get_prediction(rows, "life_expectancy", times, given), lived, whole)
+        assert_between(pooled.get_prediction(rows, "years_lost", times, given), 0, whole - lived)
+
+
+def test_the_joint_test_agrees_with_mitml():
+    """The values are from D1 in R's mitml 0.4-4."""
+    values = np.array([[1, 0.5], [1.4, 0.1], [0.7, 0.9], [1.2, 0.3], [0.9, 0.8]])
+    covariances = np.multiply.outer(1 + np.arange(1, 6) / 10, [[0.3, 0.1], [0.1, 0.2]])
+    assert_allclose(joint_test(values, covariances, 40), [0.9052994069, 2, 11.6051645766])
+    assert_allclose(joint_test(values[:3], covariances[:3], 1e15), [0.7285839161, 2, 10.7621595544])
+    assert 0 < joint_test(values, covariances, 5)[2] < 5
+
+
+def test_linear_hypotheses():
+    pooled, text = cm.pool(fits()), "incidence_age - latency_age = 0.1"
+    each = [res.t_test(text) for res in fits()]
+    mean, se, df, limits = by_hand([t.effect.item() for t in each], [t.sd.item() for t in each])
+    found, pvalue = pooled.t_test(text), 2 * stats.t.sf(abs(mean - 0.1) / se, df)
+    assert_allclose(found.conf_int(), [limits])
+    assert_allclose([found.pvalue.item(), pooled.wald_test(text).pvalue], pvalue)
+    singly = pooled.t_test(np.eye(4))
+    assert_allclose([singly.tvalue, singly.pvalue], [pooled.tvalues, pooled.pvalues])
+    assert "P>|t|" in str(singly)
+
+
+def test_terms_are_tested_jointly():
+    pooled, names = cm.pool(fits()), ["incidence_age", "latency_age"]
+    within = sum(res.cov_params(column=names) for res in fits()) / 4
+    total, mean = pooled.cov_params().loc[names, names], pooled.params[names]
+    statistic = mean @ np.linalg.solve(within, mean) / np.trace(np.linalg.solve(within, total))
+    repeated = pooled.wald_test("incidence_age, latency_age, incidence_age + latency_age")
+    assert_allclose([repeated.statistic, repeated.df_num], [statistic, 2])
+    terms = pooled.wald_test_terms(combine_terms=["age"])
+    assert_allclose(terms.table["pvalue"], [*pooled.pvalues, repeated.pvalue])
+    assert "P>F" in str(terms) and "F test" in str(repeated)
+
+
+def test_pooled_results_go_into_tables():
+    pooled = cm.pool(fits())
+    text = str(summary_col([pooled, fits()[0]], info_dict={"N": lambda res: f"{res.nobs:g}"}))
+    assert f"({pooled.bse['latency_age']:.4f})" in text and "150" in text
+    assert "Table 2" in str(pooled.summary(title="Table 2"))
