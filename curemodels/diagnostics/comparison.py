@@ -7,15 +7,82 @@ import pandas as pd
 from scipy import stats
 
 from curemodels._errors import CureDataError, warn
-from curemodels.estimation.core import quiet, thin
+from curemodels.estimation.core import Array, quiet, thin
 from curemodels.inference.coefficients import check_likelihood, criteria
 from curemodels.inference.fit import Fit
 from curemodels.prediction.margins import average_cure
 
 
-def _check_strata(*fits: Fit) -> None:
-    strata = (fit.study.recipe.strata for fit in fits)
-    if len({frozenset(s.expression.columns if s else ()) for s in strata}) > 1:
+def _count_strata(fit: Fit) -> int:
+    strata = fit.study.recipe.strata
+    return len(strata.levels or []) if strata else 1
+
+
+def _are_in_one_order(first: Fit, second: Fit) -> bool:
+    """Whether both fits have the same rows in the same places."""
+    one, other = first.study.data, second.study.data
+    pairs = [(one.response.time, other.response.time), (one.response.status, other.response.status)]
+    return (
+        one.index.equals(other.index)
+        and all(np.array_equal(*pair) for pair in pairs)
+        and all(c.equals(other.columns[n]) for n, c in one.columns.items() if n in other.columns)
+    )
+
+
+def _outcomes_by_stratum(fit: Fit) -> Array:
+    """Sums over each stratum's outcomes, which no order of the rows or of the strata changes."""
+    rows = fit.rows
+    time = rows.time / np.abs(rows.time).max()
+    values = (1.0, rows.status, time, time * rows.status, time**2)
+    return np.sort([np.bincount(rows.extras["stratum"], rows.weights * v) for v in values])
+
+
+def _have_same_groups(first: Fit, second: Fit) -> bool:
+    """Whether equally many strata hold the same rows, whatever they are called."""
+    if not _are_in_one_order(first, second):
+        return np.allclose(_outcomes_by_stratum(first), _outcomes_by_stratum(second), 1e-9, 0)
+    one, other = (fit.rows.unsort(fit.rows.extras["stratum"]) for fit in (first, second))
+    return np.array_equal(pd.factorize(one)[0], pd.factorize(other)[0])
+
+
+def _event_times_by_stratum(fit: Fit) -> list[tuple[float, ...]]:
+    """What is left of the strata after ``remove_data``."""
+    times, strata = fit.estimate.times, fit.estimate.strata
+    assert strata is not None
+    return sorted(map(tuple, np.split(times, np.flatnonzero(np.diff(strata)) + 1)))
+
+
+def _seem_same_groups(first: Fit, second: Fit) -> bool:
+    """The same without the rows: by the strata's event times, and failing that by their text."""
+    one, other = _event_times_by_stratum(first), _event_times_by_stratum(second)
+    if list(map(len, one)) != list(map(len, other)):
+        return False
+    if not np.allclose(np.concatenate(one), np.concatenate(other), 1e-9, 0):
+        return False
+    _, strata_at_time = np.unique(first.estimate.times, return_counts=True)
+    if np.mean(strata_at_time == 1) > 0.5:  # most event times name their stratum
+        return True
+    mine, theirs = (fit.study.recipe.strata for fit in (first, second))
+    assert mine is not None and theirs is not None
+    if mine.name == theirs.name:
+        return True
+    doubt = (
+        f"Whether {mine.name} and {theirs.name} make the same strata cannot be told from these "
+        "tied times without the rows, which remove_data() dropped. Compare the fits before that."
+    )
+    if set(mine.expression.columns) != set(theirs.expression.columns):
+        raise CureDataError(doubt)
+    warn(doubt)
+    return True
+
+
+def _check_strata(first: Fit, second: Fit) -> None:
+    """Refuse fits to the same outcomes whose baselines belong to different groups of rows."""
+    is_same = _count_strata(first) == _count_strata(second)
+    if is_same and _count_strata(first) > 1:
+        has_rows = first.sample is not None and second.sample is not None
+        is_same = (_have_same_groups if has_rows else _seem_same_groups)(first, second)
+    if not is_same:
         raise CureDataError(
             "The fits have different strata(), and so different baselines, whose likelihoods "
             "cannot be compared. Give them the same strata, or use results.score()."
@@ -36,13 +103,13 @@ def _check_rivals(fits: Sequence[Fit]) -> None:
                 f"{name} has a {kind} likelihood and fit 0 a {first.description.likelihood} one, "
                 "which cannot be compared. Use results.score() instead."
             )
-        _check_strata(fit, first)
         if not fit.study.has_same_outcomes(first.study):
             raise CureDataError(
                 f"{name} and fit 0 were fitted to different rows or outcomes ({fit.study.nobs:g} "
                 f"and {first.study.nobs:g} subjects). Drop incomplete rows first, and use the "
                 "same time unit, weights, threshold and background."
             )
+        _check_strata(fit, first)
 
 
 def ranking(fits: Sequence[Fit]) -> pd.DataFrame:
@@ -73,12 +140,6 @@ def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
     for each in (fit, restricted):
         check_likelihood(each, "A likelihood-ratio test")
     statistic = 2 * (fit.llf - restricted.llf)
-    alike = fit.description.model == restricted.description.model
-    if alike and fit.estimator.discrete != restricted.estimator.discrete:
-        raise CureDataError(
-            "The two fits treat ties differently, so their likelihoods are on different "
-            "scales. Give both the same ties=."
-        )
     if not fit.study.has_same_outcomes(restricted.study):
         raise CureDataError(
             "The two fits use different rows or outcomes, so their likelihoods cannot be "
@@ -86,6 +147,12 @@ def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
             "weights and background."
         )
     _check_strata(fit, restricted)
+    alike = fit.description.model == restricted.description.model
+    if alike and fit.estimator.discrete != restricted.estimator.discrete:
+        raise CureDataError(
+            "The two fits treat ties differently, so their likelihoods are on different "
+            "scales. Give both the same ties=."
+        )
     df = len(fit.params) - len(restricted.params)
     if df < 1 or not (fit.estimator.nests(restricted.estimator) and _spans(fit, restricted)):
         raise CureDataError(

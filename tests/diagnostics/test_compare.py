@@ -85,3 +85,82 @@ def test_a_row_describes_the_fit_that_was_ranked(colon):
     plateau = cm.check_follow_up("Surv(time, status) ~ 1", data)["plateau"].item()
     assert cm.compare(*fits)["cure"].tolist() == pytest.approx([plateau] * 2)
     assert "biases cure" in common.ties_line(fits[0])
+
+
+def stratified(data, terms, keeps_rows=True):
+    res = common.fit("CoxMixtureCure", data, f"{terms} | node4")
+    if not keeps_rows:
+        res.remove_data()
+    return res
+
+
+@pytest.mark.parametrize("keeps_rows", [True, False])
+@pytest.mark.parametrize("other", ["strata(age > 50)", "strata(age // 35)", "strata(sex)", "1"])
+def test_other_groups_are_other_strata(small, other, keeps_rows):
+    first = stratified(small, "strata(age > 60)")
+    second = stratified(small, f"obstruct + {other}", keeps_rows)
+    for compare in (cm.compare, lambda a, b: b.compare_lr_test(a)):
+        with pytest.raises(cm.CureDataError, match="different strata"):
+            compare(first, second)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_one_name_for_other_groups_is_refused(small, order):
+    sets = small.assign(site=small["sex"]), small.assign(site=small["age"] > 60)[::order]
+    with pytest.raises(cm.CureDataError, match="different strata"):
+        cm.compare(*(stratified(data, "strata(site)") for data in sets))
+
+
+@pytest.mark.parametrize("keeps_rows", [True, False])
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_same_groups_are_the_same_strata_under_any_name(small, order, keeps_rows):
+    renamed = small.assign(band=np.where(small["age"] > 60, "late", "young"))[::order]
+    restricted = stratified(small, "strata(age > 60)")
+    full = stratified(renamed.reset_index(drop=True), "sex + strata(band)", keeps_rows)
+    right = stratified(small, "sex + strata(age > 60)").compare_lr_test(restricted)
+    assert_allclose(full.compare_lr_test(restricted), right, rtol=1e-6)
+    assert len(cm.compare(restricted, full)) == 2
+
+
+def test_one_stratum_is_no_strata(small):
+    fits = (stratified(small.assign(site=1), terms) for terms in ("strata(site)", "1"))
+    assert np.ptp(cm.compare(*fits)["aic"]) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore:.*ollow-up")
+def test_tied_times_cannot_tell_strata_apart_without_the_rows(colon):
+    data = colon.assign(time=np.minimum(colon["time"] // 365 + 1, 4 - colon["status"]))
+    first, same, cut, other = (
+        stratified(data, f"strata({text})", False)
+        for text in ("age > 60", "age > 60", "age > 50", "sex")
+    )
+    assert len(cm.compare(first, same)) == 2
+    with pytest.warns(cm.CureWarning, match="cannot be told"):
+        cm.compare(first, cut)
+    with pytest.raises(cm.CureDataError, match="cannot be told"):
+        cm.compare(first, other)
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("age", ["incidence_age", "incidence_age:sex", "latency_log(age)"]),
+        ("stage", ["incidence_C(stage)[T.True]"]),
+        ("C(stage)", ["incidence_C(stage)[T.True]"]),
+        ("log( age )", ["latency_log(age)"]),
+        ("sex:age", ["incidence_age:sex"]),
+        ("incidence_age", ["incidence_age", "incidence_age:sex"]),
+        ("latency", ["latency_log(age)", "latency_age_gap"]),
+    ],
+)
+def test_combined_terms_are_matched_whole(small, text, names):
+    data = small.assign(stage=small["extent"] > 2, age_gap=small["age"] % 7)
+    res = common.fit("CoxMixtureCure", data, "log(age) + age_gap | age * sex + C(stage)")
+    found = res.wald_test_terms(combine_terms=[text]).table.iloc[-1]
+    right = res.wald_test(np.eye(len(res.params))[res.params.index.get_indexer(names)])
+    assert_allclose(found, [right.statistic, right.pvalue, len(names)])
+
+
+def test_a_piece_of_a_name_is_no_term():
+    with pytest.raises(ValueError, match="No term contains 'node'"):
+        common.fitted("CoxMixtureCure").wald_test_terms(combine_terms=["node"])
