@@ -213,14 +213,14 @@ class CureEstimator(BaseEstimator):
         are no intercepts, and a column that does not vary has zeros.
         """
         check_is_fitted(self)
-        params, places = self.results_.params, {name: j for j, name in enumerate(self._columns)}
-        rows = []
-        for part in self.results_._fit.description.parts:
-            found = [
-                (places[term], params[name])
-                for term, name in zip(part.terms, part.names, strict=True)
-                if term in places
-            ]
+        places, rows = {name: j for j, name in enumerate(self._columns)}, []
+        for prefix in ("incidence_", "latency_", "index_"):
+            found = []
+            for name, value in self.results_.params.items():
+                column = name.removeprefix(prefix)
+                term = column if column in places else column.rpartition("[T.")[0]
+                if name.startswith(prefix) and term in places:
+                    found.append((places[term], value))
             if len(values := dict(found)) < len(found):
                 raise AttributeError(
                     "A column of labels has several coefficients, so there is no coef_. Put a "

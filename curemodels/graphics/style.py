@@ -1,17 +1,20 @@
 """What all figures share. Nothing here touches matplotlib's settings."""
 
+import sys
 import textwrap
+import traceback
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from curemodels.estimation.core import Array
-from curemodels.graphics.notebooks import show_once
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 _DASHES: list[Any] = ["-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)), (0, (9, 2))]
 _DASHES += [(0, (5, 1.2, 1, 1.2, 1, 1.2)), (0, (2.5, 2.5))]
+_INLINE = "matplotlib_inline.backend_inline"
 GREY = "#666666"
 MOST_POINTS = 2000
 MOST_IN_LEGEND = 6
@@ -52,6 +55,27 @@ def text(label: Any, width: int = 44) -> str:
     lines = [part for line in str(label).split("\n") for part in textwrap.wrap(line, width)]
     wrapped = "\n".join(lines).replace("$", r"\$")
     return f" {wrapped}" if wrapped.startswith("_") else wrapped
+
+
+def show_once(figure: Any) -> None:
+    """Keep a notebook from showing the figure twice. Outside a notebook it is left as it is.
+
+    The inline backend shows a cell's new figures when the cell ends, and IPython also shows the
+    cell's value. The value gives way, so that several figures keep their order.
+    """
+    if _INLINE in sys.modules:
+        vars(figure).setdefault("_ipython_display_", partial(_display, figure))
+
+
+def _display(figure: Any) -> None:
+    from matplotlib import pyplot
+
+    show = getattr(sys.modules.get(_INLINE), "show", None)
+    is_queued = figure in getattr(show, "_to_draw", ()) and pyplot.fignum_exists(figure.number)
+    # A call of display(figure) must show it there and then.
+    callers = (frame.f_code.co_name for frame, _ in traceback.walk_stack(None))
+    if not (is_queued and "compute_format_data" in callers):
+        raise NotImplementedError  # IPython's signal to display it in the usual way
 
 
 def new_figure(width: float = 6.4, height: float = 4.2) -> Any:
