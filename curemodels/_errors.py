@@ -21,8 +21,11 @@ class CureConvergenceWarning(ConvergenceWarning, CureWarning):
     """A fit did not reach a proper solution."""
 
 
-class UnsupportedError(NotImplementedError, ValueError):
-    """The request has no meaning for this model or fit. The message says why."""
+class UnsupportedError(NotImplementedError, ValueError, AttributeError):
+    """The request has no meaning for this model or fit. The message says why.
+
+    It is an ``AttributeError`` so that ``hasattr`` is false for a member that a fit lacks.
+    """
 
 
 def warn(message: str, category: type[Warning] = CureWarning) -> None:

@@ -38,3 +38,10 @@ Namespace = int | Mapping[str, Any]
 LinkLike = str | InverseLink | Callable[..., Any]
 Bandwidth = str | ArrayLike | Mapping[str, float]
 Constraints = str | ArrayLike | tuple[ArrayLike, ArrayLike]
+
+
+class _Unstated(str):
+    """A default that can be told from the same word, typed by the user."""
+
+
+UNSTATED: str = _Unstated("frequency")  # the default weight_type

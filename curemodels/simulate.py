@@ -284,6 +284,7 @@ def loans(
     regions: int = 3,
     rate: float = 0.0,
     rng: _Seed = 0,
+    history: bool = False,
 ) -> _pd.DataFrame:
     """Loans as episodes, with late entry and strata. Fit them with ``subject="loan"``.
 
@@ -306,6 +307,9 @@ def loans(
         As in `OddsMixtureCure`. At 0 the hazards are proportional.
     rng : int or numpy.random.Generator
         The seed.
+    history : bool
+        Start each loan's first episode at 0, and add the column ``seen_from``, its age when it was
+        bought. Fit these with ``entry="seen_from"``.
 
     Returns
     -------
@@ -347,6 +351,8 @@ def loans(
             "region": region[row] + 1,
         }
     )
+    if history:
+        frame = frame.assign(start=frame["start"].where(jobless, 0.0), seen_from=entry[row])
     params = {"incidence_Intercept": 0.5, "incidence_secured": -1.0}
     params |= {"latency_jobless": 0.7} if layoffs else {}
     terms = "jobless + " * bool(layoffs) + "score" + " + strata(region)" * (regions > 1)

@@ -191,6 +191,7 @@ class CureEstimator(BaseEstimator):
                 "sample_weight needs one number for each row, and not all weights may be zero."
             )
         varies = (frame if weights is None else frame[weights != 0]).nunique() > 1
+        options = {"weight_type": "frequency", **options}  # as scikit-learn means them
         model = self.model(outcomes, frame.loc[:, varies], weights=weights, **options)
         self.results_ = (
             model.fit(cov_type=None)

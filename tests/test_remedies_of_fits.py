@@ -255,5 +255,5 @@ def test_a_function_is_passed_again(tmp_path):
 
 @pytest.mark.parametrize("name", common.STEPWISE)
 def test_a_trend_test_gets_its_latency_terms(name):
-    message = refusal("results.ph_test()", common.fit(name, terms="1 | age"))
+    message = refusal("results.ph_test()", common.fit(name, terms="1"))
     assert 0 < common.fit(name, terms=quoted(r"as in ~ (.*)\.", message)).ph_test().pvalue < 1

@@ -34,7 +34,8 @@ class Checks:
             ``"schoenfeld"``
                 For each event, its latency covariates less their mean among the uncured at risk.
                 Under discrete ties it is weighted as in the score, so that the sum stays zero.
-                A trend over time means that the effect changes; see `ph_test`.
+                A trend over time means that the effect changes; see `ph_test`. Promotion time
+                without latency terms has them for its other terms, as a Cox model does.
 
         Returns
         -------
@@ -44,6 +45,11 @@ class Checks:
             a row for each event and a column for each latency coefficient.
         """
         return residual_table(self._fit, kind)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The martingale residuals; see `residuals`."""
+        return residual_table(self._fit, "martingale")
 
     @property
     def posterior_uncured(self) -> pd.Series:
@@ -63,7 +69,8 @@ class Checks:
         rng : int or numpy.random.Generator
             The seed.
         n_jobs : int
-            The number of processes.
+            The number of workers. The default of 1 gives way to ``joblib.parallel_config``; a Dask
+            cluster is used whole unless a number is set.
 
         Returns
         -------
@@ -93,7 +100,8 @@ class Checks:
         """Test whether each latency effect is the same at all times.
 
         It is a score test for an effect that grows or fades with the rank of the event time, for
-        the Cox mixture and promotion time. It allows for weights and clusters.
+        the Cox mixture and promotion time. It allows for weights and clusters. For promotion time
+        without latency terms, it checks the hazard ratios of its terms, among all at risk.
 
         Returns
         -------
@@ -157,6 +165,8 @@ class Checks:
         DataFrame
             By time: ``brier``, the squared error of survival, weighted for censoring;
             ``concordance``, Harrell's, ranking by that survival; and ``cure_auc``, the same at
-            all times, for which a censored row counts as uncured by `posterior_uncured`.
+            all times, for which a censored row counts as uncured by `posterior_uncured`. That AUC is
+            NaN, with a warning, where so many rows end before the plateau that it would rest on the
+            model's own word about who is cured.
         """
         return score_table(self._fit, data, times)

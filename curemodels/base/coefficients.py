@@ -1,6 +1,7 @@
 """The part of the results that is about coefficients: estimates, errors and tests."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import pandas as pd
@@ -17,6 +18,7 @@ from curemodels.diagnostics.hypotheses import (
     each_term,
     joint_hypothesis,
 )
+from curemodels.diagnostics.null import null_fit, null_test
 from curemodels.inference import coefficients
 from curemodels.inference.fit import Fit
 
@@ -24,7 +26,6 @@ from curemodels.inference.fit import Fit
 class Coefficients:
     """Estimates, errors and tests, under the names that statsmodels gives them."""
 
-    use_t = False
     scale = 1.0
 
     _fit: Fit
@@ -33,6 +34,15 @@ class Coefficients:
     def initialize(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available; results cannot be changed."""
         raise UnsupportedError("Results cannot be reinitialised. Fit the model again.")
+
+    @property
+    def use_t(self) -> bool:
+        """Whether p-values and Wald limits come from Student's distribution, as `fit` was asked."""
+        return self._fit.settings.use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._fit = replace(self._fit, settings=replace(self._fit.settings, use_t=bool(value)))
 
     @property
     def params(self) -> pd.Series:
@@ -117,8 +127,23 @@ class Coefficients:
 
     @property
     def llf(self) -> float:
-        """The maximised log-likelihood."""
+        """The maximised log-likelihood. It omits any background's cumulative hazard."""
         return self._fit.llf
+
+    @property
+    def llnull(self) -> float:
+        """That of the same model without terms. Intercepts, offsets and strata stay."""
+        return null_fit(self._fit).llf
+
+    @property
+    def llr(self) -> float:
+        """The likelihood-ratio statistic of all terms together: ``2 * (llf - llnull)``."""
+        return null_test(self._fit)[0]
+
+    @property
+    def llr_pvalue(self) -> float:
+        """Its p-value; NaN if the model has no terms."""
+        return null_test(self._fit)[1]
 
     @property
     def aic(self) -> float:
@@ -214,7 +239,7 @@ class Coefficients:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return each_hypothesis(self._fit, r_matrix, cov_p, use_t)
+        return each_hypothesis(self._fit, r_matrix, cov_p, self.use_t if use_t is None else use_t)
 
     def wald_test(
         self,
@@ -238,6 +263,7 @@ class Coefficients:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
+        use_f = self.use_t if use_f is None else use_f
         return joint_hypothesis(self._fit, r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
 
     def wald_test_terms(
@@ -256,8 +282,9 @@ class Coefficients:
         extra_constraints : list of (name, hypothesis), optional
             Further rows.
         combine_terms : list of str, optional
-            For each text, one test of all terms whose names contain it: ``["rx"]`` tests ``rx``
-            in both parts together.
+            For each name, one test of all terms that use that variable or factor, in every part:
+            ``["age"]`` tests ``age``, ``log(age)`` and ``age:sex``, but not ``stage``.
+            ``"latency_age"`` keeps to one part, and ``"latency"`` is a whole part.
         scalar : bool
             As in statsmodels.
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
 from curemodels._errors import CureDataError, UnsupportedError, check_choice, check_count
-from curemodels._types import ColumnLike, Data, Namespace, Seed, Values
+from curemodels._types import UNSTATED, ColumnLike, Data, Namespace, Seed, Values
 from curemodels.base.interface import ModelInterface
 from curemodels.base.results import MODELS, CureResults
 from curemodels.diagnostics.doubts import SEPARATED, SEPARATION, report, unseen_latency
@@ -16,8 +16,9 @@ from curemodels.estimation.core.scaling import Scaling
 from curemodels.formula import checks, reading, standard
 from curemodels.formula.dataset import Dataset
 from curemodels.formula.episodes import episodes_in_disguise
+from curemodels.formula.hindsight import outcome_as_term
 from curemodels.formula.recipe import Recipe
-from curemodels.formula.response import Surv, typical_time
+from curemodels.formula.response import Surv, enters_late, typical_time
 from curemodels.formula.study import Study, checksum
 from curemodels.formula.terms.design import Design
 from curemodels.formula.terms.syntax import Layout
@@ -51,6 +52,7 @@ class CureModel(ModelInterface):
     _has_strata: ClassVar[bool] = False
     _centres_offset = True
     _usual_cause = SEPARATION  # of a fit that runs off
+    _without_plateau = "the cure fraction is poorly determined"
     _latency_intercept = False  # a free baseline takes its place
     _curve_errors: ClassVar[str | None] = None  # set if curves ignore the fit's own replicates
 
@@ -64,11 +66,12 @@ class CureModel(ModelInterface):
         exog: Values | None = None,
         exog_incidence: Values | None = None,
         weights: ColumnLike | None = None,
-        weight_type: str = "frequency",
+        weight_type: str = UNSTATED,
         *,
         threshold: float | None = None,
         background: Any = None,
         subject: ColumnLike | None = None,
+        entry: ColumnLike | None = None,
     ) -> None:
         self._options = {**self._options, "weight_type": weight_type}
         if threshold is not None:
@@ -83,6 +86,7 @@ class CureModel(ModelInterface):
                 weights,
                 background,
                 subject,
+                entry,
             )
         self._study = endog if isinstance(endog, Study) else self._prepare(endog)
 
@@ -113,7 +117,8 @@ class CureModel(ModelInterface):
             What to do with rows that lack a value that the formula needs.
         weights : str or array_like, optional
             By default frequencies: a row with weight 3 counts as three rows. For survey or
-            propensity weights, add ``weight_type="sampling"``.
+            propensity weights, add ``weight_type="sampling"``. Fractional weights draw a warning
+            until ``weight_type`` says which they are.
         eval_env : int or dict
             Where to find the formula's own functions: so many frames above the caller, or in
             a dict.
@@ -135,10 +140,11 @@ class CureModel(ModelInterface):
             "weights": weights,
             "eval_env": eval_env,
         }
-        if options.get("subject") is not None and "subject" not in cls._data_options:
-            raise CureDataError(
-                f"{cls.__name__} cannot fit episodes (subject=). Use CoxMixtureCure."
-            )
+        for name in ("subject", "entry"):
+            if options.get(name) is not None and name not in cls._data_options:
+                raise CureDataError(
+                    f"{cls.__name__} cannot fit episodes ({name}=). Use CoxMixtureCure."
+                )
         rows |= {name: options.get(name) for name in cls._data_options}
         dataset = reading.from_formula(formula, data, cls._layout(options), **rows)
         return cls(dataset, None, None, None, **options)
@@ -200,6 +206,10 @@ class CureModel(ModelInterface):
         """Reasons of the model's own to distrust any fit to these data."""
         return []
 
+    def _unseen_until(self, sample: Sample) -> float:
+        """The time before which the model's curve is free, and no row holds it."""
+        return 0.0
+
     def _estimator_for(self, settings: Settings) -> Estimator:
         estimator: Any = self._estimator
         return replace(estimator, firth=True) if settings.penalty == "firth" else self._estimator
@@ -217,6 +227,8 @@ class CureModel(ModelInterface):
         facts = {"Weights": "sampling, scaled to mean 1"} if dataset.sampled else {}
         if not dataset.sampled and (dataset.weights % 1).any():
             facts["Weights"] = "counted as subjects; a survey needs weight_type='sampling'"
+        if competing := dataset.competing:
+            facts["Other outcomes"] = f"{competing} are censored, so chances are net"
         threshold = self._options.get("threshold")
         if threshold is not None:
             threshold = self._options["threshold"] = read_threshold(threshold, dataset.response)
@@ -231,7 +243,9 @@ class CureModel(ModelInterface):
         if scaled["singular"] and self._likelihood is None:
             raise CureDataError(scaled["singular"].removesuffix(standard.TO_NET))
         sample = dataset.sorted(covariates)
-        doubts = []
+        doubts = outcome_as_term(dataset) + dataset.weight_doubts(self._options["weight_type"])
+        if self._has_cure:
+            doubts += checks.assumed_pasts(dataset)
         if dataset.earlier is None and self._has_cure:
             doubts += episodes_in_disguise(response, dataset.table, dataset.positions)
         if groups := checks.one_sided_groups(dataset):
@@ -242,10 +256,10 @@ class CureModel(ModelInterface):
         defined = threshold is not None and sample.time[-1] >= threshold
         population = recipe.population
         if self._has_cure and not defined and (reason := missing_plateau(sample, population)):
-            checkable = response.type == "right" and response.entry is None
+            checkable = response.type == "right" and not enters_late(response)
             doubts.append(
-                f"Follow-up ends with no plateau ({reason}), so the cure fraction is poorly "
-                "determined." + (" See check_follow_up()." if checkable else "")
+                f"Follow-up ends with no plateau ({reason}), so {self._without_plateau}."
+                + (" See check_follow_up()." if checkable else "")
             )
         return Study(
             formula=dataset.formula,
@@ -269,6 +283,7 @@ class CureModel(ModelInterface):
             threshold=threshold,
             negative_times=self._negative_times,
             episodes=0 if dataset.earlier is None else len(dataset) + len(dataset.earlier),
+            unseen_until=self._unseen_until(sample),
             **scaled,
         )
 
@@ -285,7 +300,7 @@ class CureModel(ModelInterface):
             )
 
     def _check_response(self, response: Surv) -> None:
-        for kind in (response.type, "right" if response.entry is None else "entry"):
+        for kind in (response.type, "entry" if enters_late(response) else "right"):
             if kind != "right" and kind not in self._responses:
                 what, who = _OTHER_RESPONSES[kind]
                 raise CureDataError(f"{type(self).__name__} cannot fit {what}. Use {who}.")
@@ -310,6 +325,9 @@ class CureModel(ModelInterface):
         cov_kwds: Mapping[str, Any] | None = None,
         *,
         penalty: str | None = None,
+        use_t: bool | None = False,
+        disp: bool | int = False,
+        full_output: bool | int = True,
     ) -> CureResults:
         """Estimate the model.
 
@@ -325,6 +343,7 @@ class CureModel(ModelInterface):
             Stop when the squared distance to the solution, in standard errors, is below this.
         cov_type : {"nonrobust", "robust", "cluster", "bootstrap", None}, optional
             The kind of errors; None gives estimates alone. The default depends on the model.
+            "HC0" is statsmodels' name for "robust".
         cov_kwds : dict, optional
             ``{"groups": ...}`` for clusters; the arguments of `CureResults.bootstrap` for the
             bootstrap, which takes 200 replicates where it is the model's default.
@@ -332,6 +351,13 @@ class CureModel(ModelInterface):
             Firth's penalty keeps the estimates of a likelihood finite in small or separated data.
             Limits and p-values are then by profile, unless ``cov_type`` asks for other errors,
             which are too small under separation and then warn.
+        use_t : bool
+            Take the coefficients' p-values and Wald limits from Student's distribution, with
+            ``df_resid`` degrees of freedom.
+        disp : bool
+            Print how the search ended.
+        full_output : bool
+            Taken as in statsmodels; the results always have ``mle_retvals``.
 
         Returns
         -------
@@ -353,6 +379,7 @@ class CureModel(ModelInterface):
             raise ValueError(f"tol must be positive, not {tol!r}.")
         default = self._default_cov_type(method)
         cov_type = default if cov_type == "default" else cov_type
+        cov_type = "robust" if cov_type in ("HC0", "hc0") else cov_type
         context = "With sampling weights, " if self._study.sampled else ""
         check_choice(f"{context}cov_type", cov_type, (*self._kinds_of_errors, None))
         if default != self._kinds_of_errors[0]:  # the closed forms are for the other methods
@@ -365,14 +392,15 @@ class CureModel(ModelInterface):
         if self._study.singular:
             raise CureDataError(self._study.singular)
         self._check_fit(method)
-        settings, sample = (
-            Settings(method, int(maxiter), float(tol), penalty),
-            self._study.sorted_rows,
-        )
+        settings = Settings(method, int(maxiter), float(tol), penalty, bool(use_t))
+        sample = self._study.sorted_rows
         start = None if start_params is None else Estimate(self._standardised(start_params))
         estimate = quiet(self._estimator_for(settings).fit)(sample, settings, start)
         fit = with_errors(self._record(estimate, settings), cov_type, keywords, self._curve_errors)
         notes = report(fit, unseen_latency(fit) + quiet(self._doubts)(fit), self._usual_cause)
+        if disp:
+            ending = f"Did not converge: {estimate.problem}" if estimate.problem else "Converged"
+            print(f"{ending}, after {estimate.iterations} iterations.")
         estimate = replace(estimate, factorisation=None)
         return CureResults(self, replace(fit, estimate=estimate, notes=notes))
 

@@ -10,6 +10,12 @@ from curemodels.prediction.requests import Prediction
 from curemodels.prediction.subjects import baseline_table, predictions, with_intervals
 
 
+def _either(data: Data | None, exog: Data | None) -> Data | None:
+    if data is not None and exog is not None:
+        raise TypeError("exog is another name for data. Give one of the two.")
+    return exog if data is None else data
+
+
 class Predictions:
     """Predictions for any model, from its curves."""
 
@@ -24,6 +30,7 @@ class Predictions:
         q: ArrayLike | None = None,
         *,
         discount: float = 0.0,
+        exog: Data | None = None,
     ) -> pd.Series | pd.DataFrame:
         """Predict for each row of ``data``.
 
@@ -66,13 +73,20 @@ class Predictions:
             Shares between 0 and 1.
         discount : float
             For those two areas, a yearly rate: 0.035 weighs year t by ``1.035 ** -t``.
+        exog : DataFrame or dict, optional
+            statsmodels' name for ``data``.
 
         Returns
         -------
         Series or DataFrame
             Indexed like ``data``; with ``times`` or ``q``, one column for each.
         """
-        return predictions(self._fit, data, which, times, given, q, discount)
+        return predictions(self._fit, _either(data, exog), which, times, given, q, discount)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Each row's chance of cure, as `predict` gives it without arguments."""
+        return self.predict()
 
     def get_prediction(
         self,
@@ -84,6 +98,7 @@ class Predictions:
         simultaneous: bool = False,
         *,
         discount: float = 0.0,
+        exog: Data | None = None,
     ) -> Prediction:
         """Predict, with standard errors and intervals.
 
@@ -92,7 +107,7 @@ class Predictions:
 
         Parameters
         ----------
-        data, which, times, given, q, discount
+        data, which, times, given, q, discount, exog
             As in `predict`.
         simultaneous : bool
             Give a band that holds at all of a row's times at once; with one value per row, at
@@ -103,6 +118,7 @@ class Predictions:
         Prediction
             Its ``summary_frame()`` has a row for each row of ``data``, or each (row, time).
         """
+        data = _either(data, exog)
         return with_intervals(self._fit, data, which, times, given, q, simultaneous, discount)
 
     def baseline(
@@ -110,13 +126,14 @@ class Predictions:
     ) -> pd.DataFrame:
         """The baseline, where all covariates are zero.
 
-        It is the cumulative hazard of the uncured in a mixture model, and the distribution
-        function of the promotion time in a promotion time model.
+        It is the cumulative hazard of the uncured in a mixture model, their odds of the event in
+        the odds mixture, and the distribution function of the promotion time in such a model.
 
         Parameters
         ----------
         times : array_like, optional
-            By default the event times; for a parametric model, 100 times across follow-up.
+            By default the event times; for a parametric model, 100 times across follow-up. In a
+            very large fit with sandwich errors, most errors are then interpolated, with a warning.
         alpha : float
             One minus the confidence level.
         simultaneous : bool
@@ -161,7 +178,8 @@ class Predictions:
         contrast : {"difference", "ratio"}
             How each level is compared with the first.
         data : DataFrame or dict, optional
-            Another population to average over, weighted if it has the fit's column of weights.
+            Another population to average over, weighted if it has the fit's column of weights;
+            the table then says so.
         discount : float
             As in `predict`.
 

@@ -35,7 +35,9 @@ class CureResults(Coefficients, Predictions, Checks, Figures, LikelihoodModelRes
     def __init__(self, model: ModelInterface, fit: Fit) -> None:
         self.model, self._fit = model, fit
 
-    def summary(self, alpha: float = 0.05, exponentiate: bool = False) -> Summary:
+    def summary(
+        self, alpha: float = 0.05, exponentiate: bool = False, *, title: str | None = None
+    ) -> Summary:
         """The facts of the fit, and a table for each part that says what its coefficients mean.
 
         Parameters
@@ -44,13 +46,15 @@ class CureResults(Coefficients, Predictions, Checks, Figures, LikelihoodModelRes
             One minus the confidence level.
         exponentiate : bool
             Show odds, hazard or time ratios in place of their logarithms.
+        title : str, optional
+            In place of the model's name.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
             Print it, or use ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
         """
-        return summarise(self._fit, alpha, exponentiate)
+        return summarise(self._fit, alpha, exponentiate, title)
 
     @property
     def bandwidth(self) -> pd.Series:
@@ -87,8 +91,8 @@ class CureResults(Coefficients, Predictions, Checks, Figures, LikelihoodModelRes
         rng : int or numpy.random.Generator
             The seed. The replicates do not depend on ``n_jobs``.
         n_jobs : int
-            The number of processes. Inside ``joblib.parallel_config(backend="dask")`` the
-            cluster does the work.
+            The number of workers. The default of 1 gives way to ``joblib.parallel_config``; a Dask
+            cluster is used whole unless a number is set.
         progress : bool, optional
             By default, a bar appears after two seconds in a terminal or notebook.
 

@@ -64,7 +64,7 @@ def covariate_test(
         raise CureDataError("The formula has no covariate to test.")
     if sample.tail == len(sample):
         raise CureDataError(
-            f"No row has {dataset.response.names[0]!r} beyond the last event, so none stands for "
+            f"No row has {dataset.response.names[-2]!r} beyond the last event, so none stands for "
             "the cured. The test needs longer follow-up."
         )
     if (sample.weights % 1).any() or sample.weights.sum() >= 1e9:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, listing, warn
-from curemodels._types import ColumnLike, Data, Namespace, Times
+from curemodels._types import UNSTATED, ColumnLike, Data, Namespace, Times
 from curemodels.estimation.core import Covariates, Sample
 from curemodels.estimation.core.kaplan_meier import at_risk
 from curemodels.estimation.core.numerics import is_after, steps_before
@@ -25,7 +25,7 @@ def net_survival(
     *,
     subset: ColumnLike | None = None,
     weights: ColumnLike | None = None,
-    weight_type: str = "frequency",
+    weight_type: str = UNSTATED,
     eval_env: Namespace = 0,
 ) -> pd.DataFrame:
     """Estimate the survival that each group would have if only the disease could kill.
@@ -67,7 +67,7 @@ def net_survival(
     checks.check_times(response)
     none, keys = np.empty((0, len(dataset))), background.keys(dataset.columns)
     everyone = dataset.sorted(Covariates(none, none, {"population": keys}))
-    for doubt in background.doubts(everyone):
+    for doubt in dataset.weight_doubts(weight_type) + background.doubts(everyone):
         warn(doubt)
     if times is None:
         times = background.year * np.arange(1, everyone.time[-1] // background.year + 1)

@@ -8,6 +8,8 @@ from curemodels._errors import CureDataError, brief, listing
 from curemodels.formula.dataset import Dataset
 from curemodels.formula.response import Surv
 
+_FEW_LATE = 0.01  # so small a share of the subjects cannot move an estimate by much
+
 
 def check_times(response: Surv) -> None:
     """Refuse negative times."""
@@ -98,3 +100,19 @@ def one_sided_groups(dataset: Dataset) -> list[str]:
                 what = "has no events" if count == 0 else "has only events, so none cured"
                 found.append(f"{name} = {listing([level])} ({size} rows) {what}")
     return found
+
+
+def assumed_pasts(dataset: Dataset) -> list[str]:
+    """A warning if covariates change, and their values before late entries are not known.
+
+    In a model with cure, the hazard before entry says how many of the entrants are cured.
+    """
+    if dataset.unknown_pasts < _FEW_LATE * len(dataset) or not (names := dataset.changing):
+        return []
+    return [
+        f"{dataset.unknown_pasts:,} of {len(dataset):,} subjects have no episode from time 0, so "
+        f"their values of {listing(names)} before entry are taken to be the first ones seen. If "
+        "those changed, the effects and cure are biased. Start each subject's episodes at 0, with "
+        "its history, and name the column of entry times in entry=; or keep only the subjects who "
+        "are seen from 0."
+    ]

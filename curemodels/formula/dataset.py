@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, check_choice, listing
+from curemodels._types import UNSTATED
 from curemodels.estimation.core import Covariates, Sample
 from curemodels.formula.episodes import Arrangement, Earlier, is_by_subject, of_subjects
 from curemodels.formula.frames.alignment import aligned, labels_of
 from curemodels.formula.frames.cleaning import as_series, clean_column, take
 from curemodels.formula.frames.table import Table
 from curemodels.formula.recipe import Recipe
-from curemodels.formula.response import Surv, outcomes_at
+from curemodels.formula.response import Surv, enters_late, outcomes_at
 from curemodels.formula.terms.expression import Columns
 from curemodels.formula.terms.gaps import needs_missing
 
@@ -35,6 +36,7 @@ class Dataset:
     table: Table | None = None
     sampled: bool = False  # whether the weights are sampling weights, scaled to mean 1
     earlier: Earlier | None = None
+    unknown_pasts: int = 0  # how many subjects' episodes start after time zero
 
     def __len__(self) -> int:
         return len(self.index)
@@ -84,16 +86,38 @@ class Dataset:
         last, early = self.column(name, name), earlier.columns.get(name)
         if early is None:
             early = replace(self, positions=earlier.positions, columns={}).column(name, name)
-        return bool((early.to_numpy(object) != last.to_numpy(object)[earlier.owner]).any())
+        return bool((early.to_numpy() != last.to_numpy()[earlier.owner]).any())
 
-    def by_subject(self, subjects: pd.Series) -> "Dataset":
-        """These rows as the episodes of subjects."""
+    @property
+    def changing(self) -> list[str]:
+        """The covariates that differ between the episodes of some subject."""
+        return [name for name in self.columns if self.changes(name)]
+
+    @property
+    def competing(self) -> str:
+        """The values of a status that count as censored, in words, if there are several."""
+        outcome = self.recipe.outcome
+        if self.table is None or not outcome.expressions or outcome.type != "right":
+            return ""
+        event = outcome.expressions[-1]
+        if event.is_column or len(event.columns) > 1:
+            return ""
+        (name,) = event.columns
+        values = self.column(name, name)[self.response.status == 0].dropna().unique()
+        # A column with more values is a measurement or a date, and no list of outcomes.
+        return f"{name} = {listing(sorted(values, key=str))}" if 1 < len(values) <= 6 else ""
+
+    def by_subject(self, subjects: pd.Series, entries: pd.Series | None = None) -> "Dataset":
+        """These rows as the episodes of subjects, who come into view at any ``entries``."""
         episodes = Arrangement(subjects, self.response)
         self.recipe.check_fixed(self.columns, episodes)
         episodes.check_constant(self.weights, "a weight", "Give each subject one weight")
         last, (columns, earlier) = episodes.last, episodes.split(self.columns, self.positions)
         response = outcomes_at(self.response, last)
-        response.entry = np.asarray(self.response.entry)[episodes.first]
+        response.entry = episodes.starts
+        if entries is not None:
+            response.entry = episodes.entries(entries, self.response)
+            response.names = [str(entries.name), *response.names[1:]]
         return replace(
             self,
             response=response,
@@ -103,6 +127,7 @@ class Dataset:
             background=None if self.background is None else self.background[last],
             positions=self.positions[last],
             earlier=earlier,
+            unknown_pasts=int((episodes.starts > 0).sum()),
         )
 
     def covariate(self, name: str) -> pd.Series:
@@ -168,6 +193,21 @@ class Dataset:
         earlier = self.earlier and replace(self.earlier, columns=setting(self.earlier.columns))
         return setting(self.columns), earlier
 
+    def weight_doubts(self, weight_type: str) -> list[str]:
+        """A warning of fractional weights that count as subjects, unless the user said so."""
+        if (
+            weight_type is not UNSTATED
+            or not (np.abs(self.weights - self.weights.round()) > 1e-9).any()
+        ):
+            return []
+        name = f" {self.recipe.weights!r}" if self.recipe.weights else ""
+        return [
+            f"The weights{name} are not whole numbers, yet they count as subjects: "
+            f"{self.weights.sum():,.1f} in {len(self):,} rows, on which errors, tests and BIC "
+            "rest. For survey or propensity weights, add weight_type='sampling'. If they do count "
+            "subjects, say so with weight_type='frequency'."
+        ]
+
     def weighted_as(self, weight_type: str) -> "Dataset":
         """These rows, with weights of the given type."""
         check_choice("weight_type", weight_type, ("frequency", "sampling"))
@@ -184,7 +224,7 @@ class Dataset:
             self.weights,
             covariates or Covariates(empty, empty),
             lower=response.lower,
-            entry=response.entry if np.any(response.entry) else None,
+            entry=response.entry if enters_late(response) else None,
             background=self.background,
             sampled=self.sampled,
         )

@@ -9,10 +9,10 @@ import pandas as pd
 
 from curemodels._errors import CureDataError, listing
 from curemodels.estimation.core import Array
-from curemodels.estimation.core.numerics import TIE_TOLERANCE
+from curemodels.estimation.core.numerics import TIE_TOLERANCE, is_after
 from curemodels.formula.frames.cleaning import as_series, clean_column, take
 from curemodels.formula.frames.table import Table
-from curemodels.formula.response import Surv, outcomes_at
+from curemodels.formula.response import Surv, outcomes_at, read_time_column
 from curemodels.formula.rows import Rows
 
 
@@ -38,6 +38,21 @@ def read_subjects(values: Any, name: str) -> pd.Series:
             "lost. Fill it in, or drop all rows of those subjects."
         )
     return column.rename(name)
+
+
+def read_entries(rows: Rows, entry: Any, subject: Any) -> pd.Series | None:
+    """For each row, when its subject came into view. Rows that lack it leave ``rows``."""
+    if entry is None:
+        return None
+    if subject is None:
+        raise CureDataError(
+            "entry= goes with episodes, so it needs subject=. With one row for each subject, write "
+            "Surv(entry, time, event)."
+        )
+    name = entry if isinstance(entry, str) else "entry"
+    times = read_time_column(rows.raw(rows.table.per_row(entry, "entry"), name), name)
+    rows.drop(name, np.isnan(times))
+    return pd.Series(times, name=name)
 
 
 def is_by_subject(values: Any, subjects: pd.Index) -> bool:
@@ -119,6 +134,7 @@ class Arrangement:
         )
         self.refuse(response.status[self.early] > 0, "an event before its last episode", remedy)
         self.stop = stop
+        self.starts = response.entry[self.first]  # of each subject's first episode
 
     def of_whole_subjects(self, complete: Array) -> "Arrangement":
         """The subjects all of whose rows are among the ``complete``."""
@@ -128,8 +144,11 @@ class Arrangement:
 
     def refuse(self, wrong: Array, fault: str, remedy: str) -> None:
         """Name the subject if any of the earlier episodes is wrong."""
-        if len(owners := np.unique(self.owner[~self.is_last][wrong])):
-            others = f", as do {len(owners) - 1:,} others" * (len(owners) > 1)
+        self._refuse_subjects(np.unique(self.owner[~self.is_last][wrong]), fault, remedy)
+
+    def _refuse_subjects(self, owners: Array, fault: str, remedy: str) -> None:
+        if len(owners):
+            others = f", as do {len(owners) - 1:,} others" if len(owners) > 1 else ""
             raise CureDataError(
                 f"The subject with {self.index.name} {listing(self.index[owners[:1]])} has "
                 f"{fault}{others}. {remedy}."
@@ -139,6 +158,23 @@ class Arrangement:
         """Refuse numbers, with rows on the last axis, that change within a subject."""
         same = np.isclose(values[..., self.early], values[..., self.next], rtol=1e-12, atol=0)
         self.refuse(np.asarray(~np.atleast_2d(same).all(axis=0)), f"{what} that changes", remedy)
+
+    def entries(self, given: pd.Series, response: Surv) -> Array:
+        """When each subject came into view, which must be within its episodes."""
+        name, times = repr(given.name), given.to_numpy()
+        self.check_constant(times, f"an entry {name}", "Give each subject one time of entry")
+        entry, end = times[self.last], response.time[self.last]
+        self._refuse_subjects(
+            np.flatnonzero(is_after(self.starts, entry)),
+            f"an entry {name} before its first episode",
+            "Add the episodes from time 0, and give the entry in the unit of their times",
+        )
+        self._refuse_subjects(
+            np.flatnonzero((entry > end) | ((entry == end) & (response.status[self.last] > 0))),
+            f"an entry {name} at or after its exit",
+            "Such a subject was never seen at risk, so leave it out with subset=",
+        )
+        return np.asarray(entry)
 
     def split(
         self, columns: dict[str, pd.Series], positions: Array

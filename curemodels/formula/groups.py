@@ -10,6 +10,7 @@ from curemodels.estimation.core import Sample
 from curemodels.formula import checks, reading
 from curemodels.formula.dataset import Dataset
 from curemodels.formula.frames.cleaning import is_numeric
+from curemodels.formula.response import enters_late
 
 MOST_GROUPS = 50
 
@@ -17,7 +18,7 @@ MOST_GROUPS = 50
 def read_right_censored(caller: str, formula: str, data: Any, **arguments: Any) -> Dataset:
     """Read a formula whose response must be ``Surv(time, event)``."""
     dataset = reading.from_formula(formula, data, "single", **arguments)
-    if dataset.response.type != "right" or dataset.response.entry is not None:
+    if dataset.response.type != "right" or enters_late(dataset.response):
         raise CureDataError(
             f"{caller} needs Surv(time, event), and takes no delayed entry, episodes or intervals. "
             "For those, fit a model, such as ParametricCure, and see its plot_survival()."

@@ -41,6 +41,7 @@ def from_formula(
     eval_env: Any = 0,
     shape: Any = None,
     subject: Any = None,
+    entry: Any = None,
 ) -> Dataset:
     """Evaluate a formula on a table."""
     check_choice("missing", missing, ("drop", "raise"))
@@ -50,7 +51,7 @@ def from_formula(
         [Expression.parse(code, table, caller) for code in formula.response], formula.response_type
     )
     taken = [name for e in outcome.expressions for name in e.columns]
-    taken += [name for name in (weights, background, subject) if isinstance(name, str)]
+    taken += [name for name in (weights, background, subject, entry) if isinstance(name, str)]
     dot = [syntax.code_of(n) for n in table.others(taken)] if "." in f"{text}{shape}" else []
     written = [algebra.expand(side, dot) for side in formula.sides]
     if re.search(r"-\s*offset\s*\(", " ".join(formula.sides)) and not callable(
@@ -76,9 +77,9 @@ def from_formula(
         raise CureDataError(f"{table.absent(absent[0])} The life table needs it. {remedy}")
     terms = {**{e.code: e for e in matched.values()}, **terms}
     columns, amounts = _gather(rows, terms, weights, None if population else background)
+    entries = episodes.read_entries(rows, entry, subject)
     response = outcome.response(rows, outcome_columns)
     rows.report_gaps(missing)
-    _warn_of_stop_time(rows, outcome, terms if subject is not None else {})
     response, subjects = _subjects(rows, response, subject)
     dataset = _finish(rows, text, outcome, response, sides, terms, columns, amounts, layout)
     if population:
@@ -90,19 +91,7 @@ def from_formula(
         )
     dataset.recipe.weights = _column_name(weights, table)
     dataset.recipe.subject = _column_name(subject, table)
-    return dataset if subjects is None else dataset.by_subject(subjects)
-
-
-def _warn_of_stop_time(rows: Rows, outcome: Outcome, terms: Mapping[str, Expression]) -> None:
-    if not terms or len(outcome.expressions) != 3:
-        return
-    start, stop = (set(expression.columns) for expression in outcome.expressions[:2])
-    if used := [code for code, term in terms.items() if (stop - start) & set(term.columns)]:
-        rows.note(
-            f"The term {brief(used[0])} uses an episode's stop time, which gives away when the "
-            "event came, and so shows an effect that is not there. Use the start time, or "
-            "ph_test()."
-        )
+    return _by_subject(dataset, rows, subjects, entries)
 
 
 def _column_name(values: Any, table: Table) -> str | None:
@@ -119,6 +108,14 @@ def _subjects(rows: Rows, response: Surv, subject: Any) -> tuple[Surv, pd.Series
     name = _column_name(subject, rows.table) or (subject if isinstance(subject, str) else "subject")
     subjects = episodes.read_subjects(rows.raw(rows.table.per_row(subject, name), name), name)
     return episodes.whole_subjects(rows, response, subjects), subjects[rows.keep]
+
+
+def _by_subject(
+    dataset: Dataset, rows: Rows, subjects: pd.Series | None, entries: pd.Series | None
+) -> Dataset:
+    if subjects is None:
+        return dataset
+    return dataset.by_subject(subjects, None if entries is None else entries[rows.keep])
 
 
 def new_outcomes(recipe: Recipe, data: Any) -> tuple[np.ndarray, Surv, np.ndarray]:
@@ -138,6 +135,7 @@ def from_arrays(
     weights: Any,
     background: Any,
     subject: Any,
+    entry: Any = None,
 ) -> Dataset:
     """Name the columns of two arrays, and treat them as the terms of a formula."""
     if isinstance(background, Population):
@@ -153,12 +151,13 @@ def from_arrays(
 
     rows = Rows(table)
     columns, amounts = _gather(rows, terms, weights, background)
+    entries = episodes.read_entries(rows, entry, subject)
     response = without_gaps(outcomes_at(endog, np.flatnonzero(rows.keep)), rows)
     rows.report_gaps("drop")
     response, subjects = _subjects(rows, response, subject)
     dataset = _finish(rows, None, Outcome(), response, sides, terms, columns, amounts, layout)
     dataset.recipe.array_columns = [latency, incidence]
-    return dataset if subjects is None else dataset.by_subject(subjects)
+    return _by_subject(dataset, rows, subjects, entries)
 
 
 def match_arrays(endog: Any, *designs: Any) -> tuple[Surv, list[Any], pd.Index | None]:

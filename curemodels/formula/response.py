@@ -100,7 +100,7 @@ class Surv:
             series = [as_series(c, role) for role, c in matched.items()]
         self.in_days = all(map(_may_be_days, series if type == "interval" else series[:-1]))
         self.lower: np.ndarray | None = None
-        self.entry = _times(series[0], self.names[0]) if len(series) == 3 else None
+        self.entry = read_time_column(series[0], self.names[0]) if len(series) == 3 else None
         try:
             (self._read_interval if type == "interval" else self._read_status)(*series[-2:])
             if self.entry is not None:
@@ -122,18 +122,24 @@ class Surv:
                 f"{event_name!r} does not. Write Surv({typed(event_name)}, {typed(time_name)})."
             )
         if strange:
+            several = ""
+            if len(strange) > len(allowed):
+                several = (
+                    " Any other outcome is then a competing event that counts as censored, so "
+                    "cure and survival are net chances: those of a world without it."
+                )
             raise CureDataError(
                 f"The event column {event_name!r} holds {listing(strange)}, but must be "
                 f"{'/'.join(map(str, allowed))} or boolean. Say which value is the event: "
                 f"Surv({typed(time_name)}, {typed(event_name)} == ...), with one of these values "
-                "for the dots."
+                f"for the dots.{several}"
             )
-        self.time, self.status = _times(time, time_name), status
+        self.time, self.status = read_time_column(time, time_name), status
 
     def _read_interval(self, left_column: pd.Series, right_column: pd.Series) -> None:
         left_name, right_name = self.names[-2:]
-        left = _times(left_column, left_name)
-        right = _times(right_column, right_name, infinite=True)
+        left = read_time_column(left_column, left_name)
+        right = read_time_column(right_column, right_name, infinite=True)
         if (wrong := left > right).any():
             raise CureDataError(
                 f"The left end {left_name!r} is above the right end {right_name!r} in "
@@ -169,6 +175,11 @@ def lacks_outcome(response: Surv) -> np.ndarray:
     return np.isnan(
         response.time + response.status + (0 if response.entry is None else response.entry)
     )
+
+
+def enters_late(response: Surv) -> bool:
+    """Whether anyone comes into view after time zero."""
+    return response.entry is not None and bool(np.any(response.entry))
 
 
 def typical_time(response: Surv, weights: np.ndarray) -> float:
@@ -220,7 +231,7 @@ def _may_be_days(column: pd.Series) -> bool:
     return not column.notna().any() or clean_column(column[:99], "time", "text").dtype.kind == "m"
 
 
-def _times(values: pd.Series, name: str, infinite: bool = False) -> np.ndarray:
+def read_time_column(values: pd.Series, name: str, infinite: bool = False) -> np.ndarray:
     column = clean_column(values, name, "factor")
     if holds_dates(column):
         raise CureDataError(

@@ -10,6 +10,7 @@ import pandas as pd
 
 from curemodels._errors import CureDataError, UnsupportedError, brief, listing, warn
 from curemodels.estimation.core import Array, Covariates, Sample
+from curemodels.estimation.core.numerics import is_after
 from curemodels.estimation.core.scaling import Scaling
 from curemodels.formula import standard
 from curemodels.formula.dataset import Dataset
@@ -51,6 +52,7 @@ class Study:
     offset_centre: float = 0.0  # taken off the latency's offset, for a baseline to absorb
     singular: str = ""  # why only a penalty can fit these designs
     episodes: int = 0  # how many rows there are, if they make up fewer subjects
+    unseen_until: float = 0.0  # before this, late entry leaves a spline without rows
 
     @property
     def data(self) -> Dataset:
@@ -111,7 +113,14 @@ class Study:
     def is_followed_from_zero(self) -> bool:
         """Whether the outcomes are ``Surv(time, event)``, whatever the background."""
         outcome = self.recipe.outcome
-        return self.is_plain or (outcome.type == "right" and len(outcome.expressions) == 2)
+        return self.is_plain or (
+            outcome.type == "right" and not (self.episodes or self.checksum[-2])
+        )
+
+    @property
+    def has_background(self) -> bool:
+        """Whether the events include those of a background hazard."""
+        return bool(self.checksum[-1])
 
     @property
     def cure_needs(self) -> Needs:
@@ -163,6 +172,24 @@ class Study:
             warn(
                 "The rows of data count equally, since the fit's sampling weights have no name. To "
                 "weight them, fit with the name of a column, as in weights='w'."
+            )
+
+    def warn_of_assumed_pasts(self, data: Any, needed_from: Array | float, but: str = "") -> None:
+        """Warn of paths that start after the time from which a prediction reads their covariates.
+
+        ``but`` is a covariate whose values are set, and so not read.
+        """
+        if data is None or not (episodes := self.recipe.arrangement(self.recipe.table(data))):
+            return
+        if not (late := is_after(episodes.starts, np.nan_to_num(needed_from, nan=np.inf))).any():
+            return
+        latency = [n for f in self.recipe.latency.factors.values() for n in f.expression.columns]
+        changing = self.dataset.changing if self.dataset else list(dict.fromkeys(latency))
+        if names := [name for name in changing if name != but]:
+            warn(
+                f"{late.sum():,} paths start after time 0, so their values of {listing(names)} "
+                "before then are taken to be the first ones given. Even with given=, that past "
+                "says how likely cure is. Pass each subject's episodes from time 0."
             )
 
     def given_by_row(self, given: Any, data: Any) -> Array:

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from curemodels._types import ColumnLike, Data, Namespace, Times
+from curemodels._errors import warn
+from curemodels._types import UNSTATED, ColumnLike, Data, Namespace, Times
 from curemodels.estimation.core import Array, Sample, thin
 from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.formula.groups import formula_groups, read_right_censored, split
@@ -39,7 +40,7 @@ def plot_km(
     subset: ColumnLike | None = None,
     weights: ColumnLike | None = None,
     eval_env: Namespace = 0,
-    weight_type: str = "frequency",
+    weight_type: str = UNSTATED,
 ) -> "Figure":
     """Draw Kaplan-Meier curves with bands, censoring marks, their last level and numbers at risk.
 
@@ -66,9 +67,11 @@ def plot_km(
     dataset = read_right_censored(
         "plot_km", formula, data, subset=subset, weights=weights, eval_env=eval_env
     ).weighted_as(weight_type)
+    for doubt in dataset.weight_doubts(weight_type):
+        warn(doubt)
     response = dataset.response
     has_table, table_times = read_at_risk(
-        at_risk, lambda times: read_times(times, "at_risk", response.names[0], response.in_days)
+        at_risk, lambda times: read_times(times, "at_risk", response.names[-2], response.in_days)
     )
     everyone, columns = dataset.sorted(), formula_groups(dataset)
     plain = {bare_name(name): column for name, column in columns.items()}
@@ -88,7 +91,7 @@ def plot_km(
         )
         ax.hlines(survival[-1], 0, everyone.time[-1], color=colour, linestyle=":", linewidth=0.7)
     ax.set(xlim=(0, 1.02 * everyone.time[-1] or 1), ylim=(0, 1.02))
-    figure = style.finish(ax, response.names[0] + " (days)" * response.in_days, "Survival")
+    figure = style.finish(ax, response.names[-2] + " (days)" * response.in_days, "Survival")
     if has_table:
         add_table(ax, groups, is_new, table_times)
     style.legend(ax, ", ".join(columns) if len(columns) == 1 else None)

@@ -26,10 +26,18 @@ def z_values(fit: Fit) -> pd.Series:
 
 
 def p_values(fit: Fit) -> pd.Series:
-    """Two-sided p-values from the normal distribution, or from a Firth fit's profiles."""
+    """Two-sided p-values from the normal or Student's distribution, or a Firth fit's profiles."""
     if is_profiled(fit):
         return pd.Series(profile_pvalues(fit), fit.names)
-    return pd.Series(2 * special.ndtr(-np.abs(z_values(fit).to_numpy())), fit.names, float)
+    distance = np.abs(z_values(fit).to_numpy())
+    tail = (
+        special.stdtr(_df_resid(fit), -distance) if fit.settings.use_t else special.ndtr(-distance)
+    )
+    return pd.Series(2 * tail, fit.names, float)
+
+
+def _df_resid(fit: Fit) -> float:
+    return fit.study.nobs - len(fit.names)
 
 
 def replicate_table(fit: Fit) -> pd.DataFrame:
@@ -64,9 +72,10 @@ def confidence_limits(fit: Fit, alpha: float = 0.05, method: str | None = None) 
         return pd.DataFrame(profile_limits(fit, alpha), index=fit.names)
     params = fit.params.to_numpy()
     if method == "normal" or len(replicate_table(fit)) < 2:
-        limits = intervals.wald(
-            params, standard_errors(fit).to_numpy(), intervals.critical_value(alpha), "linear"
-        )
+        critical = intervals.critical_value(alpha)
+        if fit.settings.use_t:
+            critical = special.stdtrit(_df_resid(fit), 1 - alpha / 2)
+        limits = intervals.wald(params, standard_errors(fit).to_numpy(), critical, "linear")
     else:
         limits = intervals.from_replicates(params, replicate_table(fit).to_numpy(), alpha, method)
     return pd.DataFrame(np.column_stack(limits), index=fit.names)

@@ -32,8 +32,8 @@ _REFUSALS = {
     "latency_test": f"latency_test checks a regression model for the uncured, {_MIXTURES}",
     **dict.fromkeys(
         ("ph_test", "schoenfeld"),
-        "This needs latency terms that act on a free baseline hazard. Fit CoxMixtureCure or "
-        "PromotionTimeCure by maximum likelihood, with terms before a bar, as in ~ age | age.",
+        "This needs terms that act on a free baseline hazard. Fit PromotionTimeCure with any term, "
+        "or CoxMixtureCure by maximum likelihood with terms before a bar, as in ~ age | age.",
     ),
 }
 

@@ -20,7 +20,7 @@ class StepMixture(StepModel):
     """A binary regression for who is uncured, and a free baseline for when they fail."""
 
     _methods: ClassVar[dict[str, int]] = {"newton": 200, "em": 5000}
-    _data_options = ("subject",)
+    _data_options = ("subject", "entry")
     _estimator: CoxMixture
 
     def _set_up(

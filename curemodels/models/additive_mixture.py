@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from curemodels._types import ColumnLike, Values
+from curemodels._types import UNSTATED, ColumnLike, Values
 from curemodels.base.model import CureModel
 from curemodels.diagnostics.doubts import near_separation
 from curemodels.diagnostics.latency import latency_test
@@ -42,6 +42,7 @@ class AdditiveMixtureCure(CureModel):
         Count whoever is event-free at this time as cured, even if an event comes later.
     weight_type : {"frequency", "sampling"}
         With survey or propensity weights, each row is one subject and the errors are robust.
+        Fractional weights draw a warning unless this is given.
 
     References
     ----------
@@ -69,7 +70,7 @@ class AdditiveMixtureCure(CureModel):
         weights: ColumnLike | None = None,
         *,
         threshold: float | None = None,
-        weight_type: str = "frequency",
+        weight_type: str = UNSTATED,
     ) -> None:
         super().__init__(endog, exog, exog_incidence, weights, weight_type, threshold=threshold)
         self._estimator = AdditiveMixture(self._study.time_unit)

@@ -1,13 +1,13 @@
 """The Cox mixture cure model."""
 
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from curemodels._errors import UnsupportedError, check_choice, warn
-from curemodels._types import ColumnLike, LinkLike, Times, Values
+from curemodels._types import UNSTATED, ColumnLike, LinkLike, Times, Values
 from curemodels.diagnostics.doubts import near_separation
 from curemodels.estimation.core import quiet
 from curemodels.estimation.core.estimator import Estimator, Settings
@@ -47,9 +47,13 @@ class CoxMixtureCure(StepMixture):
         Count whoever is event-free at this time as cured, even if an event comes later.
     weight_type : {"frequency", "sampling"}
         With survey or propensity weights, each row is one subject and the errors are robust.
+        Fractional weights draw a warning unless this is given.
     subject : str or array_like, optional
         With ``Surv(start, stop, event)``, the column that says whose episode each row is. Latency
         covariates may then change from one episode to the next.
+    entry : str or array_like, optional
+        With episodes that start at time 0, when each subject came into view. What came before is
+        then a known history, and not time at risk.
 
     References
     ----------
@@ -79,10 +83,12 @@ class CoxMixtureCure(StepMixture):
         zero_tail: bool = True,
         ties: str = "auto",
         threshold: float | None = None,
-        weight_type: str = "frequency",
+        weight_type: str = UNSTATED,
         subject: ColumnLike | None = None,
+        entry: ColumnLike | None = None,
     ) -> None:
-        shared = {"threshold": threshold, "weight_type": weight_type, "subject": subject}
+        shared: dict[str, Any] = {"threshold": threshold, "weight_type": weight_type}
+        shared |= {"subject": subject, "entry": entry}
         self._set_up((endog, exog, exog_incidence, weights), link, zero_tail, ties, 0.0, **shared)
 
     def _check_simple(self, what: str, remedy: str) -> None:

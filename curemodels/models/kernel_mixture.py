@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from curemodels._types import Bandwidth, ColumnLike, LinkLike, Values
+from curemodels._types import UNSTATED, Bandwidth, ColumnLike, LinkLike, Values
 from curemodels.estimation.core import Array, Estimate, links
 from curemodels.estimation.kernel.estimators import KernelMixture
 from curemodels.formula.response import Surv
@@ -42,6 +42,7 @@ class KernelMixtureCure(KernelModel):
         Count whoever is event-free at this time as cured, even if an event comes later.
     weight_type : {"frequency", "sampling"}
         With survey or propensity weights, each row is one subject and the errors are robust.
+        Fractional weights draw a warning unless this is given.
 
     References
     ----------
@@ -71,7 +72,7 @@ class KernelMixtureCure(KernelModel):
         bandwidth: Bandwidth = "cv",
         kernel: str = "epanechnikov",
         threshold: float | None = None,
-        weight_type: str = "frequency",
+        weight_type: str = UNSTATED,
     ) -> None:
         self._options = {"link": link, "bandwidth": bandwidth, "kernel": kernel}
         super().__init__(endog, exog, exog_incidence, weights, weight_type, threshold=threshold)

@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from curemodels._types import Bandwidth, ColumnLike, Values
+from curemodels._types import UNSTATED, Bandwidth, ColumnLike, Values
 from curemodels.estimation.kernel.estimators import Nonparametric
 from curemodels.formula.response import Surv
 from curemodels.models._kernel import KernelModel, read_bandwidth
@@ -32,6 +32,7 @@ class NonparametricCure(KernelModel):
         Count whoever is event-free at this time as cured, even if an event comes later.
     weight_type : {"frequency", "sampling"}
         With survey or propensity weights, each row is one subject and the errors are robust.
+        Fractional weights draw a warning unless this is given.
 
     Examples
     --------
@@ -58,7 +59,7 @@ class NonparametricCure(KernelModel):
         bandwidth: Bandwidth = "cv",
         kernel: str = "epanechnikov",
         threshold: float | None = None,
-        weight_type: str = "frequency",
+        weight_type: str = UNSTATED,
     ) -> None:
         self._options = {"bandwidth": bandwidth, "kernel": kernel}
         super().__init__(endog, exog, exog_incidence, weights, weight_type, threshold=threshold)

@@ -1,10 +1,11 @@
 """The proportional odds mixture cure model."""
 
 import numbers
+from typing import Any
 
 import numpy as np
 
-from curemodels._types import ColumnLike, LinkLike, Values
+from curemodels._types import UNSTATED, ColumnLike, LinkLike, Values
 from curemodels.estimation.core.estimator import Estimate
 from curemodels.formula.response import Surv
 from curemodels.models._mixture import StepMixture
@@ -25,7 +26,7 @@ class OddsMixtureCure(StepMixture):
     rate : float
         The constant r. At 1 the odds of the event are proportional among the uncured, and at 0
         their hazards are.
-    link, zero_tail, ties, threshold, weight_type, subject
+    link, zero_tail, ties, threshold, weight_type, subject, entry
         As in `CoxMixtureCure`.
 
     References
@@ -56,13 +57,15 @@ class OddsMixtureCure(StepMixture):
         zero_tail: bool = True,
         ties: str = "auto",
         threshold: float | None = None,
-        weight_type: str = "frequency",
+        weight_type: str = UNSTATED,
         subject: ColumnLike | None = None,
+        entry: ColumnLike | None = None,
     ) -> None:
         if not (isinstance(rate, numbers.Real) and 0 <= float(rate) < np.inf):
             raise ValueError(f"rate must be a number of at least 0, such as 1, not {rate!r}.")
         self._options = {"rate": float(rate)}
-        shared = {"threshold": threshold, "weight_type": weight_type, "subject": subject}
+        shared: dict[str, Any] = {"threshold": threshold, "weight_type": weight_type}
+        shared |= {"subject": subject, "entry": entry}
         self._set_up(
             (endog, exog, exog_incidence, weights), link, zero_tail, ties, float(rate), **shared
         )

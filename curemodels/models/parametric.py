@@ -1,13 +1,13 @@
 """Parametric cure models."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from curemodels._errors import CureDataError, check_choice
-from curemodels._types import ColumnLike, Family, LinkLike, Values
+from curemodels._types import UNSTATED, ColumnLike, Family, LinkLike, Values
 from curemodels.base.model import CureModel
 from curemodels.diagnostics import doubts, parametric
 from curemodels.diagnostics.latency import latency_test
@@ -15,6 +15,7 @@ from curemodels.estimation.core import Array, Estimate, Sample, links, quiet
 from curemodels.estimation.parametric import distributions
 from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.estimation.parametric.knots import Spline, placed
+from curemodels.estimation.parametric.optimisers import SCIPY_METHODS
 from curemodels.estimation.parametric.splines import family_of
 from curemodels.formula.dataset import Dataset
 from curemodels.formula.response import Surv
@@ -23,6 +24,7 @@ from curemodels.formula.terms.syntax import Layout
 from curemodels.inference.fit import Fit, Part
 from curemodels.models._meanings import incidence_meaning
 from curemodels.population.matching import Match
+from curemodels.prediction.requests import unseen_start
 
 
 def _link(link: LinkLike | None, kind: str) -> links.Link:
@@ -43,6 +45,10 @@ class ParametricCure(CureModel):
     Latency terms act on the log time of :math:`S_u`; for the Gompertz, on its log hazard. Without
     a bar, a formula's terms serve both parts of a mixture, and only the incidence of a promotion
     model.
+
+    ``fit`` takes ``method="newton"``, or one of SciPy's optimisers by its name in statsmodels:
+    ``"bfgs"``, ``"lbfgs"``, ``"cg"``, ``"ncg"``, ``"nm"`` or ``"powell"``. Newton's method then
+    finishes the search, so that convergence and errors mean the same.
 
     Parameters
     ----------
@@ -69,12 +75,16 @@ class ParametricCure(CureModel):
         at its own time. Curves are then of relative survival and the excess hazard.
     weight_type : {"frequency", "sampling"}
         With survey or propensity weights, each row is one subject and the errors are robust.
+        Fractional weights draw a warning unless this is given.
     shape : str, optional
         Terms for the family's first shape parameter, such as ``"rx + age"``.
     subject : str or array_like, optional
         With ``Surv(start, stop, event)``, the column that says whose episode each row is. Latency
         covariates may then change from one episode to the next, in the exponential, Weibull and
         Gompertz families, or a spline on the hazard scale.
+    entry : str or array_like, optional
+        With episodes that start at time 0, when each subject came into view. What came before is
+        then a known history, and not time at risk.
 
     Examples
     --------
@@ -89,7 +99,12 @@ class ParametricCure(CureModel):
     _title = "Parametric cure model"
     _responses = ("entry", "interval", "mixed")
     _likelihood = "parametric"
-    _data_options = ("background", "shape", "subject")
+    _methods: ClassVar[dict[str, int]] = {"newton": 200, **dict.fromkeys(SCIPY_METHODS, 5000)}
+    _without_plateau = (
+        "the cure fraction rests on the tail of the family, which the data do not show and the "
+        "interval does not doubt. See whether another dist= gives the same"
+    )
+    _data_options = ("background", "shape", "subject", "entry")
     _estimator: Parametric
 
     def __init__(
@@ -103,9 +118,10 @@ class ParametricCure(CureModel):
         kind: str = "mixture",
         link: LinkLike | None = None,
         background: Match | ColumnLike | None = None,
-        weight_type: str = "frequency",
+        weight_type: str = UNSTATED,
         shape: str | None = None,
         subject: ColumnLike | None = None,
+        entry: ColumnLike | None = None,
     ) -> None:
         check_choice("kind", kind, ("mixture", "promotion", "standard"))
         self._has_cure, resolved = kind != "standard", _link(link, kind)
@@ -139,6 +155,7 @@ class ParametricCure(CureModel):
             weight_type,
             background=background,
             subject=subject,
+            entry=entry,
         )
         if isinstance(dist, Spline):
             if not isinstance(endog, Study):
@@ -190,6 +207,13 @@ class ParametricCure(CureModel):
         population = dataset.recipe.population
         found = parametric.unsuitable_times(dataset.response, sample)
         return found + (population.doubts(sample) if population else [])
+
+    def _unseen_until(self, sample: Sample) -> float:
+        dist = self._options["dist"]
+        if sample.entry is None or not isinstance(dist, Spline) or dist.df == 1:
+            return 0.0
+        # A few early entrants do not pin a curve, so wait for the tenth, or a tenth of them.
+        return float(np.sort(sample.entry)[min(9, len(sample) // 10)])
 
     def _parts(self) -> list[Part]:
         model, dist, shapes = (
@@ -263,6 +287,7 @@ class ParametricCure(CureModel):
                 "not count: the data hardly tell an effect on cure from one on timing. Keep each "
                 "term on one side of the bar, or transform a skewed one."
             )
+        found += unseen_start(fit.study, 0.0) if model.has_cure else []
         return found + (doubts.near_separation(fit) if model.is_mixture else [])
 
     @quiet

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from curemodels._types import ColumnLike, LinkLike, Values
+from curemodels._types import UNSTATED, ColumnLike, LinkLike, Values
 from curemodels.estimation.core import Estimate, links
 from curemodels.estimation.core.estimator import Settings
 from curemodels.estimation.stepwise.promotion import PromotionTime
@@ -42,6 +42,7 @@ class PromotionTimeCure(StepModel):
         events are tied, or if most of those who reach the last event are tied with it.
     weight_type : {"frequency", "sampling"}
         With survey or propensity weights, each row is one subject and the errors are robust.
+        Fractional weights draw a warning unless this is given.
 
     References
     ----------
@@ -71,7 +72,7 @@ class PromotionTimeCure(StepModel):
         link: LinkLike = "exp",
         threshold: float | None = None,
         ties: str = "auto",
-        weight_type: str = "frequency",
+        weight_type: str = UNSTATED,
     ) -> None:
         self._options = {
             "link": link,

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from curemodels._errors import CureDataError, check_choice, check_count
-from curemodels._types import Bandwidth, ColumnLike, Values
+from curemodels._types import UNSTATED, Bandwidth, ColumnLike, Values
 from curemodels.diagnostics.doubts import flat_index
 from curemodels.diagnostics.index import index_test
 from curemodels.estimation.core import Array, Estimate
@@ -57,6 +57,7 @@ class SingleIndexCure(KernelModel):
         Count whoever is event-free at this time as cured, even if an event comes later.
     weight_type : {"frequency", "sampling"}
         With survey or propensity weights, each row is one subject and the errors are robust.
+        Fractional weights draw a warning unless this is given.
 
     References
     ----------
@@ -86,7 +87,7 @@ class SingleIndexCure(KernelModel):
         kernel: str = "biweight",
         focus: str = "outcome",
         threshold: float | None = None,
-        weight_type: str = "frequency",
+        weight_type: str = UNSTATED,
     ) -> None:
         check_choice("focus", focus, FOCUSES)
         check_count("n_indices", n_indices, 1)

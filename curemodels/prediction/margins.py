@@ -1,6 +1,7 @@
 """Predictions averaged over the sample."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -37,6 +38,10 @@ def margins_of(
         study.levels(variable) if values is None else list(np.atleast_1d(np.array(values, object)))
     )
     scenarios, weights = study.scenarios(variable, levels, data, request.quantity.needs)
+    if which != "cure":
+        study.warn_of_assumed_pasts(data, 0.0, but=variable)
+    if data is not None and study.recipe.weights in study.recipe.table(data):
+        request = replace(request, weights=study.recipe.weights)
     averages = Averages.of(request.quantity, scenarios, weights, contrast == "ratio")
     found, curves = averages.with_errors(fit), fit.some_curves
     if np.isnan(found[0][: len(levels)]).any():
@@ -56,7 +61,7 @@ def margins_of(
     tested = request.index(index[len(levels) :])
     pvalues = pd.Series(averages.pvalues(curves, *found).ravel(), tested, name="pvalue")
     table = partial(_margins, request, index, partial(averages.table, curves, *found))
-    return Prediction(table, partial(averages.draws, fit), pvalues=pvalues)
+    return Prediction(table, partial(averages.draws, fit), pvalues=pvalues, name=request.name)
 
 
 @quiet

@@ -7,8 +7,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.iolib.summary import Summary
 
-from curemodels._errors import CureDataError, UnsupportedError, check_choice, check_count, listing
+from curemodels._errors import (
+    CureDataError,
+    UnsupportedError,
+    check_choice,
+    check_count,
+    listing,
+    warn,
+)
 from curemodels._types import Seed
 from curemodels.estimation.core import Array
 from curemodels.estimation.core.numerics import quiet
@@ -25,6 +33,7 @@ from curemodels.prediction.quantities import (
     Quantity,
     Survival,
 )
+from curemodels.reporting.tables import prediction_summary
 
 QUANTITIES: dict[str, type[Quantity]] = {
     "cure": Cure,
@@ -71,7 +80,9 @@ class Prediction:
         draw: Callable[[int, Seed], Array],
         simultaneous: bool = False,
         pvalues: pd.Series | None = None,
+        name: str = "",
     ) -> None:
+        self._name = name
         self._pvalues, self._draw = pvalues, draw
         self._compute, self._simultaneous = compute, simultaneous
         self._default = compute(0.05, simultaneous)
@@ -116,6 +127,21 @@ class Prediction:
         """The lower and upper limits."""
         return self.summary_frame(alpha)[["ci_lower", "ci_upper"]]
 
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The table of `summary_frame`, with any `pvalues`, as statsmodels prints its tables.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or use ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        return prediction_summary(self._name, self.summary_frame(alpha), self._pvalues, alpha)
+
     @quiet
     def draws(self, n: int = 1000, rng: Seed = 0) -> pd.DataFrame:
         """Draw all the predictions together, as a probabilistic sensitivity analysis needs.
@@ -154,6 +180,7 @@ class Request:
     quantity: Quantity
     columns: pd.Index | None
     is_titled: bool = False  # whether tables show the name
+    weights: str | None = None  # the column by which other rows were averaged, which tables name
 
     def index(self, index: pd.Index) -> pd.Index:
         """One label per entry of ``index``, or per (entry, column)."""
@@ -166,7 +193,10 @@ class Request:
 
     def frame(self, index: pd.Index, table: Array) -> pd.DataFrame:
         """The values, errors and limits of each."""
-        columns = pd.Index(intervals.COLUMNS, name=self.name if self.is_titled else None)
+        title = self.name if self.is_titled else None
+        if self.weights is not None:
+            title = f"{self.name}, weighted by {self.weights}"
+        columns = pd.Index(intervals.COLUMNS, name=title)
         return pd.DataFrame(table.reshape(4, -1).T, self.index(index), columns)
 
 
@@ -209,6 +239,19 @@ def _name(which: str, study: Study) -> str:
     return _RELATIVE_NAMES.get(which, f"{name}, relative").format(population.unit)
 
 
+def unseen_start(study: Study, given: float) -> list[str]:
+    """A warning if a prediction from this time on needs a spline where nobody was seen."""
+    # A small part of the time to a typical event holds too little hazard to matter.
+    if study.unseen_until - given <= 0.05 * study.time_unit:
+        return []
+    start = f"{study.unseen_until:.3g}"
+    return [
+        f"Hardly anyone was seen before time {start}, so nothing holds the spline there, and a "
+        f"chance that counts from earlier can be far off. Predict with given={start}, or use a "
+        "named dist, such as 'weibull' or 'gompertz'."
+    ]
+
+
 def request_for(
     which: str, times: Any, given: Any, q: Any, study: Study, discount: float = 0.0
 ) -> Request:
@@ -220,8 +263,9 @@ def request_for(
             f"which={which!r} needs a life table. Fit ParametricCure with "
             "background=table.match(...), from a LifeTable."
         )
+    by_row = given is not None and is_by_row(given)
     if given is not None:
-        given = 0.0 if is_by_row(given) else float(check_times(given, "given", study)[0])
+        given = 0.0 if by_row else float(check_times(given, "given", study)[0])
     is_lifelong = which in _AREAS and times is None
     by_time = not (which in ("cure", "mean") or which in _DEFAULT_Q or is_lifelong)
     if by_time and times is None:
@@ -243,6 +287,11 @@ def request_for(
         if not (len(at) and ((at > 0) & (at < 1)).all()):
             raise ValueError(f"q must lie between 0 and 1, not {q!r}.")
         columns = None if q is None else pd.Index(at, name=_Q_LABELS[which])
+    # A hazard is local, unless it depends on who is left uncured; and a fit with cure has warned.
+    if not by_row and which not in ("expected", "cure"):
+        first = at.min() if which == "hazard" else 0.0
+        for doubt in unseen_start(study, max(given or 0.0, first)):
+            warn(doubt)
     if which not in ALL_CAUSES:
         return Request(_name(which, study), QUANTITIES[which](at, given), columns, bool(population))
     at = np.full(1, np.inf) if is_lifelong else at

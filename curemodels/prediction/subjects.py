@@ -10,13 +10,15 @@ from curemodels._errors import warn
 from curemodels.estimation.core import Array, Covariates
 from curemodels.inference.draws import drawn_values
 from curemodels.inference.fit import Fit
+from curemodels.inference.intervals import critical_value
 from curemodels.prediction import requests
-from curemodels.prediction.bands import subject_bands
 from curemodels.prediction.evaluate import predict, predict_with_limits
 from curemodels.prediction.quantities import Baseline
 from curemodels.prediction.requests import Prediction, Request, check_times, request_for
 
 Subjects = tuple[pd.Index, Array, Covariates]
+_MOST_WORK = 5e8  # times by rows, for exact sandwich errors of a baseline: some ten seconds
+_EXACT_ENDS = 64
 
 
 def read_subjects(fit: Fit, data: Any, request: Request, given: Any = None) -> Subjects:
@@ -26,11 +28,17 @@ def read_subjects(fit: Fit, data: Any, request: Request, given: Any = None) -> S
     index, rows, covariates = study.read(
         data, study.cure_needs if cure_alone else request.quantity.needs
     )
+    start: Any = request.quantity.given or 0.0
     if requests.is_by_row(given):
-        times = study.given_by_row(given, data)[rows]
+        start = study.given_by_row(given, data)
+        times = start[rows]
         if (known := ~np.isnan(times)).any():
             check_times(times[known], "given", study)
+            for doubt in requests.unseen_start(study, times[known].min()):
+                warn(doubt)
         rows, covariates = rows[known], covariates.having(given=times).take(known)
+    if not cure_alone:  # without cure, the hazard before the given time cancels
+        study.warn_of_assumed_pasts(data, 0.0 if fit.estimator.has_cure else start)
     return index, rows, covariates
 
 
@@ -72,7 +80,10 @@ def with_intervals(
     subjects = read_subjects(fit, data, request, given)
     table = partial(_table, fit, request, subjects)
     return Prediction(
-        table, partial(drawn_values, fit, partial(_values, request, subjects)), simultaneous
+        table,
+        partial(drawn_values, fit, partial(_values, request, subjects)),
+        simultaneous,
+        name=request.name,
     )
 
 
@@ -110,13 +121,35 @@ def baseline_table(fit: Fit, times: Any, alpha: float, simultaneous: bool) -> pd
                 )
             )
             continue
-        # Where each error costs a pass over very many rows, some are interpolated.
-        is_costly = fit.has_errors and times is None and len(at) * fit.study.rows > 5e8
-        table = (subject_bands if is_costly else predict_with_limits)(
-            fit, one, Baseline(at), alpha, simultaneous
-        )
-        tables.append(requests.baseline_frame(at, table[:, 0]))
+        is_costly = fit.has_errors and fit.stored is None and fit.errors != "bootstrap"
+        if (
+            is_costly
+            and times is None
+            and not simultaneous
+            and len(at) * fit.study.rows > _MOST_WORK
+        ):
+            table = _with_interpolated_errors(fit, one, at, alpha)
+        else:
+            table = predict_with_limits(fit, one, Baseline(at), alpha, simultaneous)[:, 0]
+        tables.append(requests.baseline_frame(at, table))
     return pd.concat(tables, keys=strata.levels, names=["stratum"]) if strata else tables[0]
+
+
+def _with_interpolated_errors(fit: Fit, subject: Covariates, times: Array, alpha: float) -> Array:
+    """The baseline with errors that are exact near both ends, where they change fastest."""
+    places = np.arange(len(times))
+    from_end = np.append(np.arange(_EXACT_ENDS), np.geomspace(_EXACT_ENDS, len(times) / 2, 60))
+    exact = np.intersect1d(places, np.append(from_end, places[-1] - from_end).astype(int))
+    warn(
+        f"Each of these {len(times):,} errors takes a pass over all rows, so only {len(exact)} are "
+        "exact, and the others are interpolated. For exact errors, choose the times, as in "
+        "baseline(times=[...])."
+    )
+    quantity = Baseline(times)
+    value = predict(fit, subject, quantity)[0]
+    se = predict_with_limits(fit, subject, Baseline(times[exact]), alpha)[1, 0]
+    se = np.interp(places, exact, se)
+    return np.array([value, *quantity.interval(fit.some_curves, value, se, critical_value(alpha))])
 
 
 def baseline_subject(fit: Fit) -> Covariates:

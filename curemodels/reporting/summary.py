@@ -8,14 +8,7 @@ from curemodels.inference.coefficients import coefficient_table, criteria
 from curemodels.inference.fit import Fit
 from curemodels.inference.profiles import is_profiled
 from curemodels.prediction.margins import average_cure, cure_sample_size
-from curemodels.reporting.tables import Block, CureSummary
-
-
-def number(value: float) -> str:
-    """A figure with at least three significant digits."""
-    if value == 0 or 0.01 <= abs(value) < 1e4:
-        return f"{value:.4f}"
-    return f"{value:.6f}" if 1e-4 <= abs(value) < 0.01 else f"{value:.3e}"
+from curemodels.reporting.tables import Block, CureSummary, number, pvalue_text
 
 
 def _count(value: float) -> str:
@@ -28,7 +21,7 @@ def _row(label: str, entry: pd.Series) -> list[str]:
     formats = {
         **dict.fromkeys(("z", "t", "fmi"), "{:.2f}".format),
         "df": "{:.0f}".format,
-        "pvalue": lambda p: "<0.001" if p < 0.001 else f"{p:.3f}",
+        "pvalue": pvalue_text,
     }
     return [label, *(formats.get(name, number)(value) for name, value in entry.items())]  # type: ignore[operator]
 
@@ -97,9 +90,11 @@ def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
     if fit.settings.penalty:
         facts.append(("Penalty", _penalty(fit)))
     if estimate.llf is not None and not study.sampled:
-        facts.append(("Log-likelihood", f"{fit.llf:.3f}"))
+        omits = " (omits the background's part)" if study.has_background else ""
+        facts.append(("Log-likelihood", f"{fit.llf:.3f}{omits}"))
         if not fit.settings.penalty:
-            facts.append(("AIC, BIC", "{:.2f}, {:.2f}".format(*criteria(fit))))
+            rivals = " (for this background only)" if study.has_background else ""
+            facts.append(("AIC, BIC", "{:.2f}, {:.2f}{}".format(*criteria(fit), rivals)))
     effort = f" ({fit.settings.method}, {estimate.iterations} iterations)" if fit.names else ""
     facts.append(("Converged", ("NO" if estimate.problem else "yes") + effort))
     return [*facts, ("Standard errors", _errors(fit))]
@@ -114,7 +109,8 @@ def coefficient_blocks(
     fit: Fit, table: pd.DataFrame, alpha: float, exponentiate: bool
 ) -> list[Block]:
     """A table of text for each part."""
-    header = _header("exp(coef)" if exponentiate else "coef", alpha, "t" if "t" in table else "z")
+    test = "t" if "t" in table or fit.settings.use_t else "z"
+    header = _header("exp(coef)" if exponentiate else "coef", alpha, test)
     blocks = []
     for part in fit.description.parts:
         caption = part.meaning
@@ -129,7 +125,7 @@ def coefficient_blocks(
     return blocks
 
 
-def summarise(fit: Fit, alpha: float, exponentiate: bool) -> CureSummary:
+def summarise(fit: Fit, alpha: float, exponentiate: bool, title: str | None = None) -> CureSummary:
     """The summary of any model's results."""
     table = coefficient_table(fit, alpha, exponentiate)
     blocks = coefficient_blocks(fit, table, alpha, exponentiate)
@@ -151,4 +147,4 @@ def summarise(fit: Fit, alpha: float, exponentiate: bool) -> CureSummary:
         )
     if is_profiled(fit):
         notes.append("The limits and P are by profile of the penalised likelihood; z is Wald's.")
-    return CureSummary(fit.description.title, _facts(fit, alpha), blocks, notes)
+    return CureSummary(title or fit.description.title, _facts(fit, alpha), blocks, notes)

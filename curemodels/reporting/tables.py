@@ -8,6 +8,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
@@ -33,6 +34,18 @@ class Block(NamedTuple):
     caption: str
     header: list[str]
     rows: list[list[str]]
+
+
+def number(value: float) -> str:
+    """A figure with at least three significant digits."""
+    if value == 0 or 0.01 <= abs(value) < 1e4:
+        return f"{value:.4f}"
+    return f"{value:.6f}" if 1e-4 <= abs(value) < 0.01 else f"{value:.3e}"
+
+
+def pvalue_text(pvalue: float) -> str:
+    """A p-value to three decimals."""
+    return "<0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
 
 
 def _latex(text: str) -> str:
@@ -188,3 +201,24 @@ class CureSummary(Summary):
 
     def _repr_latex_(self) -> None:
         """Nothing, so that a notebook shows the HTML."""
+
+
+def prediction_summary(
+    name: str, table: pd.DataFrame, pvalues: pd.Series | None, alpha: float
+) -> CureSummary:
+    """A table of predictions, whose last rows are contrasts if there are ``pvalues``."""
+    variable = ", ".join(str(level) for level in table.index.names if level is not None)
+    header = [variable, "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    rows = [
+        [", ".join(map(str, label)) if isinstance(label, tuple) else str(label), *map(number, row)]
+        for label, row in zip(table.index, table.to_numpy(), strict=True)
+    ]
+    facts = [("Predicted", str(table.columns.name or name))]
+    if pvalues is None:
+        return CureSummary("Predictions", facts, [Block("By row", "", header, rows)], [])
+    count = len(rows) - len(pvalues)
+    tested = [[*row, pvalue_text(p)] for row, p in zip(rows[count:], pvalues, strict=True)]
+    blocks = [Block("Averages", "If everyone had each level.", header, rows[:count])]
+    if tested:
+        blocks.append(Block("Contrasts", "", [*header, "P>|z|"], tested))
+    return CureSummary("Average predictions", facts, blocks, [])

@@ -193,6 +193,7 @@ STUDY = record(
     offset_centre=Key(NUMBER, default=0.0),
     singular=Key(TEXT, default=""),
     episodes=Key(WHOLE, default=0),
+    unseen_until=Key(NUMBER, default=0.0),
     shape_scaling=Key(optional(_scaling("shape columns")), default=None),
 )
 EARLIER = record(
@@ -269,6 +270,7 @@ FIT = record(
         maxiter=WHOLE,
         tol=NUMBER,
         penalty=Key(choice("firth", "elastic net", None), default=None),
+        use_t=Key(FLAG, default=False),
     ),
     errors=choice("nonrobust", "robust", "cluster", "bootstrap", None),
     stored=optional(

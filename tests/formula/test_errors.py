@@ -122,12 +122,12 @@ def test_unknown_keywords_and_options(name):
     with pytest.raises(TypeError, match="lnik"):
         common.build(name, lnik="logit")
     model = common.build(name)
-    with pytest.raises(TypeError, match="disp"):
-        model.fit(disp=0)
+    with pytest.raises(TypeError, match="verbose"):
+        model.fit(verbose=0)
     with pytest.raises(TypeError, match="nreps"):
         model.fit(cov_type="bootstrap", cov_kwds={"nreps": 5})
     for wrong in (
-        {"method": "bfgs"},
+        {"method": "simplex"},
         {"cov_type": "HC3"},
         {"maxiter": -1},
         {"start_params": [0] * 30},

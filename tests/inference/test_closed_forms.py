@@ -42,9 +42,8 @@ def test_cluster_errors_are_derivatives_in_the_weights(small, kind):
     ]
 
     def everything(weights):
-        res = common.build(kind, small, terms, weights=weights[groups], **options).fit(
-            cov_type=None
-        )
+        counted = {"weights": weights[groups], "weight_type": "frequency"}
+        res = common.build(kind, small, terms, **counted, **options).fit(cov_type=None)
         arms = [res.predict(small.assign(node4=v), "survival", 900).mean().item() for v in (0, 1)]
         return np.concatenate(
             [res.params, *(np.ravel(res.predict(rows, **r)) for r in requests), arms, np.diff(arms)]

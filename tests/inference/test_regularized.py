@@ -80,6 +80,7 @@ def test_each_part_may_have_its_own_alpha(small, pair):
         ("ParametricCure", 0.2, 1),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*no episode from time 0")
 def test_the_path_is_optimal_with_entry_episodes_and_strata(name, layoffs, regions):
     data = cm.simulate.loans(150, layoffs=layoffs, regions=regions, rng=1)
     options = {"subject": "loan"} if layoffs else {}

@@ -25,6 +25,9 @@ from tests.models.dense import (
     loans,
 )
 
+# Late loans were never jobless before entry, so the past that a fit assumes is the true one.
+pytestmark = pytest.mark.filterwarnings("ignore:.*no episode from time 0")
+
 
 @pytest.fixture(scope="module")
 def res():

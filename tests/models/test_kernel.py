@@ -106,7 +106,9 @@ def test_three_statuses():
 
     def cure(weights):
         return (
-            cm.NonparametricCure.from_formula(res.model.formula, data, weights=weights)
+            cm.NonparametricCure.from_formula(
+                res.model.formula, data, weights=weights, weight_type="frequency"
+            )
             .fit()
             .predict()[0]
         )

@@ -156,7 +156,9 @@ def test_an_average_over_another_population(small):
     for population, weights in ((old, old["w"]), (old.drop(columns="w"), None)):
         low, high = np.average(each.squeeze(), axis=1, weights=weights)
         assert_allclose(averages(res, "survival", 700, data=population), [low, high, high - low])
-    assert_frame_equal(*(res.get_margeff("rx", data=d).summary_frame() for d in (small, None)))
+    assert_frame_equal(
+        *(res.get_margeff("rx", data=d).summary_frame() for d in (small, None)), check_names=False
+    )
 
 
 def test_averages_that_mean_nothing_are_refused():

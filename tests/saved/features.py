@@ -103,6 +103,10 @@ def days(zone):
 
 
 FITS = {
+    "student": lambda: build(COX).fit(use_t=True),
+    "entry-spline": lambda: build(
+        PARAMETRIC, outcome="entry + 0.01, time + 0.01, status", dist=cm.Spline(2), kind="standard"
+    ).fit(),
     "episodes": lambda: in_episodes(COX).fit(),
     "episodes-parametric": lambda: in_episodes(PARAMETRIC).fit(),
     "episodes-strata-odds": lambda: in_episodes(ODDS, "age + strata(region) | arm").fit(),

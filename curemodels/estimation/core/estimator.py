@@ -24,6 +24,7 @@ class Settings:
     maxiter: int = 200
     tol: float = 1e-14
     penalty: str | None = None  # "firth" or "elastic net"
+    use_t: bool = False  # whether the coefficients are tested by Student's distribution
 
 
 @dataclass(frozen=True)

@@ -94,12 +94,15 @@ class Covariates:
             own.extras["z_offset"][is_early] = self.paths.offset[places]
         return own
 
-    def at_start(self, chosen: Array) -> "Covariates":
-        """These subjects, with the chosen ones staying as they were in their first episodes."""
-        if self.paths is None:
+    def until(self, times: Array) -> "Covariates":
+        """These subjects, each staying as it was in the episode that holds its own time."""
+        if (paths := self.paths) is None:
             return self
-        found = self._during(np.arange(self.size), np.where(chosen, 0, self.paths.count))
-        return replace(found, paths=replace(self.paths, count=self.paths.count * ~chosen))
+        owner = np.repeat(np.arange(self.size), paths.count)
+        place = np.arange(len(owner)) - (np.cumsum(paths.count) - paths.count)[owner]
+        has_ended = paths.stop[paths.first[owner] + place] < times[owner]
+        count = np.bincount(owner[has_ended], minlength=self.size)
+        return replace(self._during(np.arange(self.size), count), paths=replace(paths, count=count))
 
     def changes(self) -> Changes:
         """How the subjects' latency covariates changed."""

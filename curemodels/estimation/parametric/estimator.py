@@ -13,6 +13,7 @@ from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.estimation.core.links import PROBABILITY_LINKS, Certain, Link
 from curemodels.estimation.core.newton import EXHAUSTED, Optimum, maximise
 from curemodels.estimation.core.regressions import FractionalBinomial, incidence_start
+from curemodels.estimation.parametric import optimisers
 from curemodels.estimation.parametric.curves import MixtureCurves, ParametricPromotionCurves
 from curemodels.estimation.parametric.family import Distribution
 from curemodels.estimation.parametric.knots import event_times
@@ -93,6 +94,8 @@ class Parametric(Estimator):
         likelihood = self.likelihood(sample)
         tried: list[Optimum] = []
         for point in self._starts(sample, mean, spread) if start is None else [start.params]:
+            if settings.method != "newton" and settings.maxiter:
+                point = optimisers.search(likelihood, point, settings, sample.weights.sum())
             tried.append(maximise(likelihood, point, settings.maxiter, settings.tol))
             if not (best := max(tried, key=_height)).problem:
                 break
@@ -106,6 +109,9 @@ class Parametric(Estimator):
         steps = np.concatenate([np.arange(-30, 60, 0.5), spread * np.arange(-8, 8, 0.25)])
         grid = np.union1d(np.exp(mean + steps.clip(-300, 300)), self.dist.breaks)
         return replace(Estimate.at(best, best.point, grid, np.empty(0)), rival=rival)
+
+    def for_refits(self, settings: Settings) -> Settings:
+        return replace(super().for_refits(settings), method="newton")  # the same maximum
 
     def _highest(
         self, sample: Sample, first: Optimum, points: list[Array], settings: Settings

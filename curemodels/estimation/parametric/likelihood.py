@@ -126,7 +126,7 @@ class Likelihood(ModelLikelihood):
         for term, positions, rows, times in self.pieces:
             p, covariates = len(rows.x), rows.covariates
             if term is _entry:
-                covariates = covariates.at_start(np.ones(len(rows), dtype=bool))
+                covariates = covariates.until(times[0])
             own = self.dist.variables(point[p:], covariates, times, self.units, term is _exact)
             variables = [Variable(covariates.predictor("x", point[:p]), np.arange(p), rows.x)]
             variables += [variable.after(p) for variable in own]

@@ -71,6 +71,8 @@ class CoxMixture(StepEstimator):
             return pseudo.fit(sample, self.link, start.params, settings)
         likelihood = self.likelihood(sample)
         point, em = self._start(likelihood, start), settings.method == "em"
+        if start is not None and not settings.maxiter:
+            point = likelihood.profiled(point)
         limits = settings.maxiter, settings.tol
         best = maximise(likelihood, point, *limits, fallback=likelihood.em_step, only_fallback=em)
         return likelihood.estimate(best)

@@ -135,6 +135,10 @@ class StepLikelihood(ModelLikelihood):
         score = gradient[: self.size] - factors.shift.T @ gradient[self.size :]
         return Expansion(best.expansion.value, score, factors.profile), factors, best.point
 
+    def profiled(self, start: Array) -> Array:
+        """These coefficients with the best baseline for them, as far as one is found."""
+        return maximise(self, start, 500, 1e-18, fixed=True).point
+
     def linearise(self, point: Array) -> Linearisation:
         """Each subject's score, with the observed information."""
         solve = Factorisation(self.expand(point)).solve

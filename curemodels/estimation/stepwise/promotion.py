@@ -172,6 +172,8 @@ class PromotionTime(StepEstimator):
         point = likelihood.point(
             params, self._levels(likelihood, params) if levels is None else levels
         )
+        if start is not None and not settings.maxiter:
+            point = likelihood.profiled(point)
         return likelihood.estimate(maximise(likelihood, point, settings.maxiter, settings.tol))
 
     def refit(

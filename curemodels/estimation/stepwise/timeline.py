@@ -104,6 +104,8 @@ class Visits:
             order = np.argsort(places[0], kind="stable")
             places = tuple(part[order] for part in places)  # type: ignore[assignment]
             owner, sign, event = owner[order], sign[order], event[order]
-            rows, self.weights = rows.take(owner).at_start(sign < 0), sign * sample.weights[owner]
+            rows, self.weights = rows.take(owner), sign * sample.weights[owner]
+            if sample.entry is not None:
+                rows = rows.until(np.where(sign < 0, sample.entry[owner], np.inf))
         self.rows, self.owner, self.sign, self.event = rows, owner, sign, event
         self.slot, self.ended, self.beyond = places

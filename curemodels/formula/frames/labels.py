@@ -62,7 +62,7 @@ def categorical(codes: np.ndarray, labels: Iterable[Any], sort: bool) -> pd.Seri
     order = _sorted(spelling) if sort else list(spelling)
     position = {its_key: i for i, its_key in enumerate(order)}
     recode = np.array([*(position.get(its_key, -1) for its_key in keys), -1])
-    levels = pd.Index([spelling[its_key] for its_key in order], dtype=object)
+    levels = pd.Index([spelling[its_key] for its_key in order], dtype=object, tupleize_cols=False)
     return pd.Series(pd.Categorical.from_codes(recode[codes], levels))
 
 
