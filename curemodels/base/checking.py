@@ -166,7 +166,7 @@ class Checks:
             By time: ``brier``, the squared error of survival, weighted for censoring;
             ``concordance``, Harrell's, ranking by that survival; and ``cure_auc``, the same at
             all times, for which a censored row counts as uncured by `posterior_uncured`. That AUC is
-            NaN, with a warning, where so many rows end before the plateau that it would rest on the
-            model's own word about who is cured.
+            NaN, with a warning, where so many rows end before the plateau that it would rest on
+            the model's own word about who is cured.
         """
         return score_table(self._fit, data, times)
