@@ -197,6 +197,14 @@ def test_a_spline_that_imitates_the_plateau_points_to_bounded(colon):
     assert_allclose(cure, cm.check_follow_up("Surv(time, status) ~ 1", colon)["plateau"], atol=0.03)
 
 
+def test_a_bounded_spline_ends_soon_after_a_straggling_last_event(colon):
+    data = colon.assign(time=colon["time"] * np.where(colon["time"] > 2300, 10, 1))
+    last = data["time"][data["status"] == 1].max()
+    res = build(data, "1", cm.Spline(scale="bounded")).fit()
+    survival = res.predict(data[:1], "survival", 1.11 * last).iloc[0]
+    assert_allclose(survival, res.predict(data[:1]), 1e-12)
+
+
 def test_a_falling_spline_is_reported_and_held_level():
     times = np.append(np.linspace(1, 2, 60), np.linspace(30, 40, 60))
     data = pd.DataFrame({"time": times, "status": 1})

@@ -9,6 +9,8 @@ from curemodels._errors import CureDataError, check_choice, check_count, listing
 from curemodels.estimation.core import Array, Sample
 from curemodels.estimation.core.numerics import subject_count
 
+_LATEST_END = 1.1  # of a bounded spline, over the last event: no data shape it beyond that
+
 
 @dataclass(frozen=True)
 class Spline:
@@ -19,7 +21,7 @@ class Spline:
     df : int
         The degrees of freedom. The knots are the first and last event times, and ``df - 1`` evenly
         spaced quantiles between them. A bounded spline has one more, at the 95th percentile, and
-        ends a little after the last event.
+        ends at most a tenth later than the last event.
     knots : sequence of float, optional
         Your own knots, as times, with both ends. They take the place of ``df``.
     scale : {"hazard", "odds", "normal", "time", "bounded"}
@@ -97,7 +99,8 @@ def placed(spline: Spline, sample: Sample, name: str) -> Spline:
         levels = np.append(levels, [max(0.95, 1 - 0.5 / spline.df)] * bounded)
         inner = np.exp(_quantiles(np.log(times), weights, levels))
         # No event can lie on a bounded spline's last knot, where its density is zero.
-        end = last * max(last / inner[-1], 1.1) ** 0.5 if bounded else times[-1]
+        beyond = min(max(last / inner[-1], 1.1) ** 0.5, _LATEST_END)
+        end = last * beyond if bounded else times[-1]
         knots = [times[0], *inner, end]
         if np.diff(np.log(knots)).min() < 1e-6:
             raise CureDataError(
