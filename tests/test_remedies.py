@@ -242,3 +242,39 @@ def test_events_at_zero_are_mended_however_the_outcome_is_written(outcome, patte
     code = code.replace("recurred == 1", "recurred == " + quoted("such as (.*?), put", text))
     plain = quoted(pattern, message(f"{Y} ~ 1", data))
     assert_same(fit(f"{code} ~ 1", data), fit(f"{plain} ~ 1", data))
+
+
+@pytest.mark.parametrize("pattern", BOTH, ids=["interval", "half"])
+@pytest.mark.parametrize(("instant", "shape"), [(0.05, 0.8), (0.2, 1.5)])
+def test_instant_events_among_timestamps_keep_the_cure(instant, shape, pattern):
+    rng, size = np.random.default_rng(3), 8000
+    onset = (rng.random(size) > instant) * np.round(20 * rng.weibull(shape, size), 6)
+    onset[rng.random(size) < 0.75] = np.inf
+    end = rng.uniform(0, 180, size)
+    data = pd.DataFrame({"time": np.minimum(onset, end), "status": onset <= end})
+    code = quoted(pattern, message(f"{Y} ~ 1", data))
+    assert_allclose(cure(fit(f"{code} ~ 1", data)), 0.75, atol=0.02)
+
+
+def counts_by_period(periods, size):
+    """Expected counts, when 60% are cured and the others' times are Weibull of shape 1.5."""
+    ends = np.arange(periods + 1)
+    survival = 0.6 + 0.4 * np.exp(-((4 * ends / periods) ** 1.5))
+    counts = np.append(-np.diff(survival), survival[-1]) * size
+    status = np.append(np.ones(periods, int), 0)
+    data = pd.DataFrame({"time": np.append(ends[1:], 2 * periods), "status": status, "n": counts})
+    return data.round().astype(int).query("n > 0")
+
+
+@pytest.mark.parametrize(("periods", "size"), [(8, 2000), (18, 20_000), (60, 100_000)])
+def test_counts_by_period_are_fitted_as_intervals(periods, size):
+    data = counts_by_period(periods, size)
+    text = message(f"{Y} ~ 1", data, weights="n")
+    assert text == message(f"{Y} ~ 1", data.loc[data.index.repeat(data.n)])
+    res = fit(quoted(r"that is (Surv.*\))", text) + " ~ 1", data, weights="n")
+    assert_allclose(np.exp(res.params["log_shape"]), 1.5, rtol=0.01)
+
+
+def test_large_counts_at_exact_times_are_not_grouped():
+    data = DATA.assign(time=DATA.time + JITTER[: len(DATA)], n=1000)
+    assert fit(f"{Y} ~ 1", data, weights="n").converged

@@ -7,16 +7,22 @@ from curemodels._errors import UnsupportedError, warn
 from curemodels.diagnostics.doubts import unseen_latency
 from curemodels.diagnostics.result import Finding
 from curemodels.estimation.core.estimator import Estimate
-from curemodels.estimation.core.numerics import quiet
+from curemodels.estimation.core.numerics import Array, quiet
 from curemodels.estimation.core.sample import Sample
 from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.estimation.parametric.splines import SplineFamily
-from curemodels.estimation.stepwise.ties import chance_of_tie
+from curemodels.estimation.stepwise.ties import HEAVY, chance_of_tie
 from curemodels.formula.frames.labels import typed
 from curemodels.formula.response import Surv
 from curemodels.inference.coefficients import check_likelihood
 from curemodels.inference.fit import Fit
 from curemodels.inference.profiles import is_profiled
+
+_FEWEST_EVENTS = 20  # fewer show no pattern in how times were recorded
+_NEXT_STEP = 0.1  # if rounding made the zeros, the next step has at least this share as many events
+_UNEVEN = 0.12  # a month of 31 days is 11% longer than one of 28
+_MOST_TIES = 0.1  # as with ten periods, which are too few for a density in a study of any size
+_GROUPING_BIAS = 3.0  # in standard errors: a 95% interval then all but always misses
 
 
 @quiet
@@ -165,18 +171,27 @@ def gompertz_plateau(estimator: Parametric, fit: Fit) -> list[str]:
 
 
 def recording_unit(response: Surv, above: float = 0) -> float:
-    """The step of the later times; if they are unrounded, a hundredth of their first event's."""
+    """The width of an interval from 0 that can hold the events at or below ``above``.
+
+    If rounding put them there, it is the step of the later times. Otherwise no smooth curve has
+    room for so many in one step, and a fit would bend its tail to make some. The interval then
+    reaches to where half as many of the later events have come, or at most to their median.
+    """
     later, last = response.time > above, response.time.max()
     gaps = np.diff(np.unique(response.time[later]))
-    first = response.time[later & (response.status > 0)].min(initial=last)
-    return float(f"{max(gaps[gaps > 1e-8 * last].min(initial=last), first / 100):.3g}")
+    width = gaps[gaps > 1e-8 * last].min(initial=last)
+    events = np.sort(response.time[later & (response.status > 0)])
+    early = np.count_nonzero(response.status > 0) - len(events)
+    if len(events) and np.count_nonzero(events < 1.5 * width) < _NEXT_STEP * early:
+        width = events[min(early, len(events)) // 2]
+    return float(f"{width:.3g}")
 
 
 def early_remedy(response: Surv, below: float, unit: float) -> str:
     """What to write for events at or below a time that is as good as zero."""
     time, event = map(typed, response.names[-2:])
     advice = (
-        "Give them an interval from 0, or half the unit of recording; a tiny time ruins the fit"
+        f"Give them the interval from 0 to {unit:g}, or half of that; a tiny time ruins the fit"
     )
     if response.type != "right" or response.entry is not None or response.in_days:
         return f"{advice}."
@@ -189,26 +204,70 @@ def early_remedy(response: Surv, below: float, unit: float) -> str:
 
 
 def unsuitable_times(response: Surv, sample: Sample) -> list[str]:
-    """A warning of times that a continuous distribution would bend itself to fit."""
-    times, found = sample.time[sample.event], []
-    if len(times) < 20:
+    """Warnings of times that a continuous distribution would bend itself to fit."""
+    return _tiny_times(response, sample) + _grouped_times(response, sample)
+
+
+def _tiny_times(response: Surv, sample: Sample) -> list[str]:
+    times = sample.time[sample.event]
+    if len(times) < _FEWEST_EVENTS:
         return []
     logs = np.log(times)
     gaps = np.diff(logs[: len(logs) // 5 + 1])
     spread = np.subtract(*np.quantile(logs[gaps.argmax() + 1 :], [0.75, 0.25]))
     count = int(gaps.argmax()) + 1
+    if not gaps.max() > max(np.log(100), 4 * spread):
+        return []
     unit = recording_unit(response, 2 * times[count - 1])
-    # Half the unit is the remedy, so it must not bring the warning back.
-    if gaps.max() > max(np.log(100), 4 * spread) and times[count - 1] < 0.49 * unit:
-        found.append(
-            f"In {count} rows {response.names[-2]!r} is {times[count - 1]:.3g} or less, while all "
-            f"other events come at {times[count]:.3g} or later, so these few set the shape. "
-            + early_remedy(response, 2 * times[count - 1], unit)
+    if times[count - 1] >= 0.49 * unit:  # half the unit is the remedy, so it must not warn again
+        return []
+    return [
+        f"In {count} rows {response.names[-2]!r} is {times[count - 1]:.3g} or less, while all "
+        f"other events come at {times[count]:.3g} or later, so these few set the shape. "
+        + early_remedy(response, 2 * times[count - 1], unit)
+    ]
+
+
+def _period(times: Array) -> float | None:
+    """The step of a grid on which these distinct times lie, or all but lie, as months do."""
+    if len(gaps := np.diff(times)) < 2:
+        return None
+    steps = gaps / gaps.min()
+    is_grid = np.abs(steps / steps.round() - 1).max() < _UNEVEN and np.median(steps) < 2.5
+    return float(np.median(gaps[steps < 1.5])) if is_grid else None
+
+
+def _grouped_times(response: Surv, sample: Sample) -> list[str]:
+    """A warning if events are counted by period, whether as tied rows or as weights.
+
+    Taking a period's end for the time shifts the mean of log t by about the mean of step / 2t.
+    With many events, that is many standard errors even if the periods are short.
+    """
+    events = sample.counts @ sample.event
+    if events < _FEWEST_EVENTS:
+        return []
+    chance, is_biased = 0.0, False
+    if sample.event.sum() >= _FEWEST_EVENTS:
+        chance = chance_of_tie(sample, across_rows=True)
+    if step := _period(sample.event_times):
+        shares, logs = sample.deaths / sample.deaths.sum(), np.log(sample.event_times)
+        chance = max(chance, (events * shares @ shares - 1) / (events - 1))
+        se = np.sqrt(shares @ (logs - shares @ logs) ** 2 / events)
+        # Middles of periods are not shifted, and neither are times beside an interval from 0.
+        are_ends = abs(sample.event_times[0] / step % 1 - 0.5) > 0.25 and sample.status.max() < 2
+        is_biased = are_ends and shares @ (step / 2 / sample.event_times) > _GROUPING_BIAS * se
+    if not (chance > _MOST_TIES or (is_biased and chance > HEAVY)):
+        return []
+    text = (
+        f"{chance:.0%} of the pairs of events are tied, but a parametric model takes each time as "
+        "exact. Give the period in which each event fell, with Surv(left, right, type='interval')"
+    )
+    if sample.is_plain:
+        text += ", or use CoxMixtureCure"
+    if step and response.type == "right" and response.entry is None and not response.in_days:
+        time, event = map(typed, response.names[-2:])
+        text += (
+            f". If each time ends its period, that is Surv(({time} - {step:.6g} * ({event} == 1))"
+            f".clip(0), {time}.where({event} == 1), type='interval')"
         )
-    if (chance := chance_of_tie(sample, across_rows=True)) > 0.1:
-        found.append(
-            f"{chance:.0%} of the pairs of events are tied, but a parametric model takes each time "
-            "as exact. Give the period in which each event fell, with Surv(left, right, "
-            f"type='interval'){', or use CoxMixtureCure' * sample.is_plain}."
-        )
-    return found
+    return [f"{text}."]
