@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureConvergenceWarning, CureDataError, listing, warn
+from curemodels.diagnostics.delay import delay_as_cure
 from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.core.kaplan_meier import at_risk
 from curemodels.estimation.core.numerics import (
@@ -49,6 +50,7 @@ def report(fit: Fit, doubts: list[str], cause: str) -> list[str]:
         for d in doubts
     ]
     if not estimate.problem:
+        doubts += delay_as_cure(fit)
         if fit.errors and not np.isfinite(fit.covariance()).all():
             doubts.append("The information is singular, so there are no standard errors.")
         for doubt in (*doubts, *error_notes):
