@@ -98,9 +98,9 @@ def placed(spline: Spline, sample: Sample, name: str) -> Spline:
         levels = np.arange(1, spline.df) / spline.df
         levels = np.append(levels, [max(0.95, 1 - 0.5 / spline.df)] * bounded)
         inner = np.exp(_quantiles(np.log(times), weights, levels))
-        # No event can lie on a bounded spline's last knot, where its density is zero.
-        beyond = min(max(last / inner[-1], 1.1) ** 0.5, _LATEST_END)
-        end = last * beyond if bounded else times[-1]
+        end = times[-1]
+        if bounded:  # no event can lie on its last knot, where the density is zero
+            end = last * min(max(last / inner[-1], 1.1) ** 0.5, _LATEST_END)
         knots = [times[0], *inner, end]
         if np.diff(np.log(knots)).min() < 1e-6:
             raise CureDataError(
