@@ -21,7 +21,7 @@ import pandas as pd
 
 from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.core.numerics import combination_key, subject_count, tail_sum
-from curemodels.estimation.core.plateau import missing_plateau, origin_of
+from curemodels.estimation.core.plateau import missing_plateau, origin_of, short_follow_up
 from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.formula.groups import shown
 from curemodels.inference.fit import Fit
@@ -198,13 +198,21 @@ def _misleading_pairs(
     is_large = least > np.maximum(_LARGE_BIAS * se, _VISIBLE_BIAS)
     seen = (tails.plateau[:, None] - tails.plateau) / se
     is_doubtful = (most > _SLIGHT_BIAS) & (seen > _NO_FINDING)
+    is_doubtful &= tails.hidden[:, None] - tails.hidden > _SLIGHT_BIAS / 2 * se  # not noise alone
     is_doubtful &= seen - _HEAVY_TAIL * most < _FINDING
     for pair in zip(*((is_large | is_doubtful) & (term[:, None] == term)).nonzero(), strict=True):
         (j, late), (_, other) = owners[pair[0]], owners[pair[1]]
         fitted = _fitted_difference(fit, groupings[j], late, other)
-        is_finding = (seen[pair] if math.isnan(fitted) else fitted) > _FINDING
-        if is_finding or (is_large[pair] and not _extrapolates(fit)):
-            yield groupings[j], (late, other), tails.hidden[list(pair)]
+        statistic = seen[pair] if math.isnan(fitted) else fitted
+        is_finding = fit.errors is not None and statistic > _FINDING  # estimates alone test nothing
+        if not is_finding and (_extrapolates(fit) or not is_large[pair]):
+            continue
+        # If a group leaves before the others, a regression takes its tail from their baseline,
+        # and a kernel model has its own warning.
+        short = short_follow_up(fit.rows, groupings[j].codes)
+        if short and short[0] == late and (fit.work or not is_finding):
+            continue
+        yield groupings[j], (late, other), tails.hidden[list(pair)]
 
 
 def _described(column: pd.Series, name: str) -> str:

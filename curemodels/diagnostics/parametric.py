@@ -181,7 +181,7 @@ def recording_unit(response: Surv, above: float = 0) -> float:
     gaps = np.diff(np.unique(response.time[later]))
     width = gaps[gaps > 1e-8 * last].min(initial=last)
     events = np.sort(response.time[later & (response.status > 0)])
-    early = np.count_nonzero(response.status > 0) - len(events)
+    early = int(np.count_nonzero(response.status > 0)) - len(events)
     if len(events) and np.count_nonzero(events < 1.5 * width) < _NEXT_STEP * early:
         width = events[min(early, len(events)) // 2]
     return float(f"{width:.3g}")
