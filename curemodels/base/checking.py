@@ -165,7 +165,7 @@ class Checks:
         DataFrame
             By time: ``brier``, the squared error of survival, weighted for censoring;
             ``concordance``, Harrell's, ranking by that survival; and ``cure_auc``, the same at
-            all times, for which a censored row counts as uncured by `posterior_uncured`. That AUC is
+            all times, for which a censored row counts as uncured by `posterior_uncured`. It is
             NaN, with a warning, where so many rows end before the plateau that it would rest on
             the model's own word about who is cured.
         """

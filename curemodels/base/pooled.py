@@ -41,7 +41,8 @@ class PooledResults:
     @property
     def nobs(self) -> float:
         """The number of subjects in one data set; their mean, if the weights differ."""
-        return pooling.mean_nobs(self._fits)
+        nobs = pooling.mean_nobs(self._fits)
+        return int(nobs) if nobs.is_integer() else nobs
 
     @property
     def params(self) -> pd.Series:

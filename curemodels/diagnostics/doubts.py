@@ -10,6 +10,7 @@ from curemodels._errors import CureConvergenceWarning, CureDataError, listing, w
 from curemodels.diagnostics.delay import delay_as_cure
 from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.core.kaplan_meier import at_risk
+from curemodels.estimation.core.newton import DIVERGED, SINGULAR
 from curemodels.estimation.core.numerics import (
     TIE_TOLERANCE,
     step_values,
@@ -70,7 +71,7 @@ def report(fit: Fit, doubts: list[str], cause: str) -> list[str]:
             failure += " Firth's penalty does not hold a shape, so take the term out of shape=."
         if pointer and cause == SEPARATION:
             failure += pointer + " For limits as it is, use conf_int(method='profile')." * (
-                not fit.study.sampled
+                not fit.study.sampled and estimate.problem in (DIVERGED, SINGULAR)
             )
     warn(" ".join([failure, *doubts, *error_notes]), CureConvergenceWarning)
     return [failure, *doubts]

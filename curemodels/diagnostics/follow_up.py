@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import warn
-from curemodels._types import ColumnLike, Data, Family, Namespace
+from curemodels._types import UNSTATED, ColumnLike, Data, Family, Namespace
 from curemodels.estimation.core import Covariates, Sample, Settings, quiet
 from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.estimation.core.links import PROBABILITY_LINKS
@@ -41,7 +41,7 @@ def check_follow_up(
     subset: ColumnLike | None = None,
     weights: ColumnLike | None = None,
     eval_env: Namespace = 0,
-    weight_type: str = "frequency",
+    weight_type: str = UNSTATED,
     background: Match | ColumnLike | None = None,
 ) -> pd.DataFrame:
     """Judge, for each group, whether follow-up is long enough to estimate a cure fraction.
@@ -97,7 +97,8 @@ def check_follow_up(
     population, none = dataset.recipe.population, np.empty((0, len(dataset)))
     extras = {"population": population.keys(dataset.columns)} if population else {}
     everyone = dataset.sorted(Covariates(none, none, extras))
-    for doubt in population.doubts(everyone) if population else []:
+    doubts = dataset.weight_doubts(weight_type)
+    for doubt in doubts + (population.doubts(everyone) if population else []):
         warn(doubt)
     groups = split(everyone, formula_groups(dataset))
     rows = [_check(sample, population, z, family) for _, sample in groups]

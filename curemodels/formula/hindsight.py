@@ -7,8 +7,8 @@ import numpy as np
 from curemodels._errors import brief
 from curemodels.estimation.core import Array, thin
 from curemodels.formula.dataset import Dataset
-from curemodels.formula.frames.cleaning import is_numeric
 from curemodels.formula.outcome import Outcome
+from curemodels.formula.terms.design import Factor
 from curemodels.formula.terms.expression import Expression
 from curemodels.formula.terms.steps import Reader, syntax_tree
 
@@ -33,52 +33,79 @@ def _outcome_columns(outcome: Outcome) -> set[str]:
     return {name for expression in ends for name in expression.columns} - known
 
 
+def _in_order(values: Array, times: Array) -> bool:
+    """Whether the values never fall with time, or never rise, and both vary enough to tell."""
+    for column in (values, times):
+        if len(column) - np.unique(column, return_counts=True)[1].max(initial=0) < _LEAST_APART:
+            return False
+    return any((np.diff(v[np.lexsort([v, times])]) >= 0).all() for v in (values, -values))
+
+
 def _follows(values: Array, times: Array) -> bool:
-    """Whether the values are a rising or falling function of the times."""
-    known = ~np.isnan(values)
-    order = np.argsort(times[known])
-    values, times = values[known][order], times[known][order]
-    changes = np.diff(values)
-    if changes[np.diff(times) == 0].any() or not ((changes >= 0).all() or (changes <= 0).all()):
+    """Whether the values are the times on another scale: in all rows, or in one group's."""
+    probed = thin(np.arange(len(values)), _ROWS_PROBED)
+    # A product with a dummy, such as x * time, is zero outside its group.
+    for kept in (~np.isnan(values), np.nan_to_num(values) != 0):
+        few = probed[kept[probed]]
+        if _in_order(values[few], times[few]) and _in_order(values[kept], times[kept]):
+            return True
+    return False
+
+
+def _is_copy(dataset: Dataset, values: Array) -> bool:
+    """Whether some numbers are the outcome's time or event, under another name or unit."""
+    response, event = dataset.response, dataset.response.status > 0
+    if min(event.sum(), (~event).sum()) >= _LEAST_APART:
+        with_event, without = values[event.argmax()], values[event.argmin()]
+        if with_event != without and np.array_equal(values, np.where(event, with_event, without)):
+            return True
+    if not _follows(values, response.time):
         return False
-    commonest = np.unique(values, return_counts=True)[1].max(initial=0)
-    return bool(len(values) - commonest >= _LEAST_APART)
+    return response.entry is None or not _follows(values, response.entry)
 
 
-def _copies_of_time(dataset: Dataset) -> set[str]:
-    """The covariates that are the outcome's time under another name, or in another unit."""
-    if dataset.earlier is not None:  # a loan's age at the start of a month also follows its end
-        return set()
-    response, found = dataset.response, set()
-    for name, column in dataset.columns.items():
-        if not (is_numeric(column) or column.dtype.kind == "b"):
-            continue
-        rows = thin(np.arange(len(dataset)), _ROWS_PROBED)
-        values = column.to_numpy()
-        if not _follows(values[rows].astype(float), response.time[rows]):
-            continue
-        values = values.astype(float)
-        is_entry = response.entry is not None and _follows(values, response.entry)
-        if _follows(values, response.time) and not is_entry:
-            found.add(name)
-    return found
+def _has_equal_episodes(dataset: Dataset) -> bool:
+    """Whether all episodes are equally long, so that a stop says no more than its start."""
+    if not (earlier := dataset.earlier):
+        return False
+    is_last = np.diff(earlier.owner, append=-1) != 0
+    following = np.where(is_last, dataset.response.time[earlier.owner], np.roll(earlier.stop, -1))
+    lengths = following - earlier.stop
+    return len(lengths) >= _LEAST_APART and bool(np.allclose(lengths, lengths[0]))
+
+
+def _source(dataset: Dataset, factor: Factor, revealing: set[str]) -> str | None:
+    """The column or term through which a factor uses the outcome, if it does."""
+    names = factor.expression.columns
+    if named := [name for name in names if name in revealing]:
+        return named[0]
+    numbers = {n: dataset.columns[n] for n in names if dataset.columns[n].dtype.kind in "biuf"}
+    candidates = {name: column.to_numpy(float) for name, column in numbers.items()}
+    if len(names) > 1 and factor.width == 1:
+        candidates[factor.name] = factor.values(dataset.columns).ravel().astype(float)
+    copies = (name for name, values in candidates.items() if _is_copy(dataset, values))
+    # What changes between episodes, such as a loan's age, may follow time and yet be known.
+    return next((name for name in copies if not any(map(dataset.changes, names))), None)
 
 
 def outcome_as_term(dataset: Dataset) -> list[str]:
     """A warning if a term of any part uses the outcome's own time or event."""
-    revealing = _outcome_columns(dataset.recipe.outcome) | _copies_of_time(dataset)
+    outcome = dataset.recipe.outcome
+    revealing = _outcome_columns(outcome)
+    if outcome.expressions and _has_equal_episodes(dataset):
+        revealing = set(outcome.expressions[-1].columns)
     for term, factor in dataset.recipe.factors("curves").items():
-        for name in factor.expression.columns:
-            if name not in revealing:
-                continue
-            if dataset.earlier is not None:
-                what = "an episode's stop time or event"
-                remedy = "Use the start time, or ph_test()"
-            else:
-                what = "the outcome's own time or event"
-                remedy = "Drop the term; to see whether an effect changes with time, use ph_test()"
-            return [
-                f"The term {brief(term)} uses {what}, through {name!r}. That gives away what is to "
-                f"be predicted, and so shows an effect that is not there. {remedy}."
-            ]
+        if not (source := _source(dataset, factor, revealing)):
+            continue
+        what, remedy = "the outcome's own time or event", "Drop the term"
+        if dataset.earlier is not None:
+            what, remedy = (
+                "an episode's stop time or event",
+                "Use the start time, as in np.log1p(start)",
+            )
+        return [
+            f"The term {brief(term)} uses {what}, through {source!r}. That gives away what is to "
+            f"be predicted, and so shows an effect that is not there. {remedy}. To see whether an "
+            "effect changes with time, use ph_test() of a CoxMixtureCure."
+        ]
     return []

@@ -131,7 +131,7 @@ class Surv:
             raise CureDataError(
                 f"The event column {event_name!r} holds {listing(strange)}, but must be "
                 f"{'/'.join(map(str, allowed))} or boolean. Say which value is the event: "
-                f"Surv({typed(time_name)}, {typed(event_name)} == ...), with one of these values "
+                f"Surv({', '.join(map(typed, self.names))} == ...), with one of these values "
                 f"for the dots.{several}"
             )
         self.time, self.status = read_time_column(time, time_name), status

@@ -247,8 +247,8 @@ def unseen_start(study: Study, given: float) -> list[str]:
     start = f"{study.unseen_until:.3g}"
     return [
         f"Hardly anyone was seen before time {start}, so nothing holds the spline there, and a "
-        f"chance that counts from earlier can be far off. Predict with given={start}, or use a "
-        "named dist, such as 'weibull' or 'gompertz'."
+        f"chance that counts from earlier can be far off. Use predict() with given={start}; for "
+        f"averages and figures, subtract {start} from the entry and exit times."
     ]
 
 

@@ -15,10 +15,13 @@ MIXTURE, PARAMETRIC = cm.CoxMixtureCure.from_formula, cm.ParametricCure.from_for
 def dated(colon):
     start = pd.Timestamp("2000") + pd.to_timedelta(colon.index * 7 % 900, "D")
     end = start + pd.to_timedelta(colon["time"].to_numpy(), "D")
-    return colon.assign(start=start, end=end, months=(colon["time"] / 30).round())
+    colon = colon.eval("exit = age + time / 365.25").eval("product = sex * time")
+    return colon.assign(
+        relapsed=colon["status"] == 1, start=start, end=end, months=(colon["time"] / 30).round()
+    )
 
 
-@pytest.mark.filterwarnings("ignore:The fit did not converge", "ignore:.*(plateau|ollow-up)")
+@pytest.mark.filterwarnings("ignore:The fit did not converge", "ignore:.*(plateau|ollow-up|tied)")
 @pytest.mark.parametrize(
     ("formula", "column"),
     [
@@ -27,6 +30,10 @@ def dated(colon):
         ("Surv(time, status) ~ offset(time / 1e4) | 1", "time"),
         ("Surv(time, status) ~ sex:months | 1", "months"),
         ("Surv(time, status) ~ 1 | I(status * sex + node4)", "status"),
+        ("Surv(months + 1, status) ~ sex:time | 1", "time"),
+        ("Surv(time, status) ~ sex:I(exit - age) | 1", "I(exit - age)"),
+        ("Surv(time, status) ~ product | 1", "product"),
+        ("Surv(time, status) ~ 1 | relapsed", "relapsed"),
         ("Surv(end - start, status) ~ I(end.dt.month) | 1", "end"),
     ],
 )
@@ -35,6 +42,19 @@ def test_the_outcome_as_a_term(dated, formula, column):
         res = MIXTURE(formula, dated).fit()
     assert f"through {column!r}" in str(caught[0].message)
     assert "gives away" in " ".join(str(res.summary()).split())
+
+
+def test_the_outcome_as_a_term_of_a_panel():
+    exact = cm.simulate.loans(400, late=0, layoffs=0, regions=1)
+    exact = exact.assign(total=np.ceil(exact["stop"]).astype(int))
+    panel = exact.loc[exact.index.repeat(exact["total"])]
+    panel = panel.assign(start=panel.groupby("loan").cumcount()).eval("stop = start + 1")
+    panel["default"] *= panel["stop"] == panel["total"]
+    outcome = "Surv(start, stop, default) ~ "
+    # Every row is a year long, so its stop gives nothing away.
+    assert MIXTURE(outcome + "score:log(stop) | 1", panel, subject="loan").fit().converged
+    with pytest.warns(cm.CureWarning, match="through 'total'"):
+        MIXTURE(outcome + "score:total | 1", panel, subject="loan").fit()
 
 
 def test_the_origin_of_time_is_a_fair_term(dated):
@@ -55,8 +75,10 @@ def test_fractional_weights_warn_until_their_type_is_said(colon):
 
 def test_other_outcomes_are_called_competing():
     melanoma = cm.datasets.load_melanoma()
-    with pytest.raises(cm.CureDataError, match="competing event.*net chances"):
+    with pytest.raises(cm.CureDataError, match=r"competing event.*net chances"):
         MIXTURE("Surv(time, status) ~ ulcer", melanoma)
+    with pytest.raises(cm.CureDataError, match=r"Surv\(t0, time, status == "):
+        MIXTURE("Surv(t0, time, status) ~ ulcer", melanoma.assign(t0=1))
     for event, is_net in (("status == 1", True), ("status != 2", False)):
         model = cm.ParametricCure.from_formula(
             f"Surv(time, {event}) ~ 1", melanoma, kind="standard"
@@ -81,7 +103,7 @@ def test_a_spline_where_nobody_was_seen(tmp_path):
     fitted.save(tmp_path / "fit", remove_data=True)
     res = cm.load(tmp_path / "fit")
     for given in (None, 20):
-        with pytest.warns(cm.CureWarning, match=r"Predict with given=40\.\d"):
+        with pytest.warns(cm.CureWarning, match=r"with given=40\.\d"):
             res.predict({}, "survival", 60, given=given)
     truth = np.exp(-5e-5 / 0.09 * (np.exp(0.09 * 60) - np.exp(0.09 * 40.2)))
     assert_allclose(res.predict({}, "survival", 60, given=40.2), truth, atol=0.025)
