@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections.abc import Collection, Iterable
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -14,7 +14,12 @@ class CureDataError(ValueError):
 
 
 class CureWarning(UserWarning):
-    """A result was computed, but there is reason to doubt it."""
+    """A result was computed, but there is reason to doubt it.
+
+    A warning about a fit has a ``code``, such as ``"plateau"``, that stays when its text changes.
+    """
+
+    code = ""
 
 
 class CureConvergenceWarning(ConvergenceWarning, CureWarning):
@@ -28,12 +33,31 @@ class UnsupportedError(NotImplementedError, ValueError, AttributeError):
     """
 
 
-def warn(message: str, category: type[Warning] = CureWarning) -> None:
+class KeywordError(TypeError, CureDataError):
+    """A class lacks a keyword that another has. The message says what to use."""
+
+
+class Doubt(NamedTuple):
+    """A reason to distrust a fit. Logic reads the code, and only people read the text."""
+
+    code: str
+    text: str
+
+
+def doubted(code: str, text: str) -> list[Doubt]:
+    """One doubt, as the list that a check returns."""
+    return [Doubt(code, text)]
+
+
+def warn(message: str | Doubt, category: type[CureWarning] = CureWarning) -> None:
     """Warn, pointing at the first line outside the package."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "curemodels":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    code, text = message if isinstance(message, Doubt) else ("", message)
+    warning = category(text)
+    warning.code = code
+    warnings.warn(warning, stacklevel=level)
 
 
 def brief(text: str, most: int = 80) -> str:

@@ -382,7 +382,8 @@ def from_fit(results: _CureResults, *, rng: _Seed = 0) -> _pd.DataFrame:
         ``time`` and ``status``, indexed like the rows used.
     """
     fit = results._fit
-    sample = fit.plain_rows("A simulated outcome")
+    fit.require("simulation", "A simulated outcome")
+    sample = fit.rows
     time, event = _redraw(fit, sample, _np.random.default_rng(rng))
     outcome = {"time": sample.unsort(time), "status": sample.unsort(event).astype(int)}
     return _pd.DataFrame(outcome, fit.study.data.index)

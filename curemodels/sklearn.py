@@ -280,9 +280,9 @@ class CureEstimator(BaseEstimator):
         Rows for which a kernel model has no prediction are left out, with a warning.
         """
         risk = self.predict(X)
-        outcomes, none = _outcomes(y, len(risk)), np.empty((0, len(risk)))
+        outcomes = _outcomes(y, len(risk))
         weights = np.ones(len(risk)) if sample_weight is None else np.asarray(sample_weight, float)
-        sample = Sample.sort(outcomes.time, outcomes.status, weights, Covariates(none, none))
+        sample = Sample.sort(outcomes.time, outcomes.status, weights, Covariates.none(len(risk)))
         risk = risk[sample.order]
         if not (known := ~np.isnan(risk)).all():
             if not known.any():

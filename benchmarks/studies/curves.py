@@ -54,7 +54,7 @@ def _searches(rng, study, kind):
         model = cm.ParametricCure.from_formula(STUDIES[study], data, dist=dist, kind=kind)
         res, ends = model.fit(), _random_ends(own_rng, model)
         higher = [proper for llf, proper, falls in ends if llf > res.llf + 1e-3 and not falls]
-        told = not res.converged or any("bounded" in note for note in res._fit.notes)
+        told = not res.converged or any("bounded" in note.text for note in res._fit.notes)
         if any(higher) or (higher and not told):
             outcome = "Beaten"
         else:

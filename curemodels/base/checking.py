@@ -6,7 +6,11 @@ from curemodels._types import Data, Seed, Times
 from curemodels.base.hypothesis import HypothesisTest
 from curemodels.diagnostics import overall
 from curemodels.diagnostics.accuracy import score_table
+from curemodels.diagnostics.index import index_test
 from curemodels.diagnostics.influence import Influence, influence
+from curemodels.diagnostics.latency import latency_test
+from curemodels.diagnostics.null import cure_test
+from curemodels.diagnostics.proportional import ph_test
 from curemodels.diagnostics.residuals import by_row, posterior_uncured, residual_table
 from curemodels.inference.fit import Fit
 
@@ -94,7 +98,7 @@ class Checks:
         -------
         HypothesisTest
         """
-        return HypothesisTest(**vars(self._fit.special("latency_test", nrep, rng)))
+        return HypothesisTest(**vars(latency_test(self._fit, nrep, rng)))
 
     def ph_test(self) -> HypothesisTest:
         """Test whether each latency effect is the same at all times.
@@ -108,7 +112,7 @@ class Checks:
         HypothesisTest
             Of all terms together; its ``terms`` has the test of each.
         """
-        return HypothesisTest(**vars(self._fit.special("ph_test")))
+        return HypothesisTest(**vars(ph_test(self._fit)))
 
     def get_influence(self) -> Influence:
         """Measure how far each row moves the coefficients.
@@ -137,7 +141,7 @@ class Checks:
         -------
         HypothesisTest
         """
-        return HypothesisTest(**vars(self._fit.special("index_test", nrep, rng)))
+        return HypothesisTest(**vars(index_test(self._fit, nrep, rng)))
 
     def cure_test(self) -> HypothesisTest:
         """Test that nobody is cured, in a parametric mixture with a constant incidence.
@@ -146,7 +150,7 @@ class Checks:
         -------
         HypothesisTest
         """
-        return HypothesisTest(**vars(self._fit.special("cure_test")))
+        return HypothesisTest(**vars(cure_test(self._fit)))
 
     def score(self, data: Data | None = None, times: Times | None = None) -> pd.DataFrame:
         """Measure how well the predictions match the outcomes.

@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from curemodels._errors import UnsupportedError
+from curemodels._capabilities import refusal
 from curemodels._types import ColumnLike, Constraints, Values
 from curemodels.base.interface import ModelInterface
 from curemodels.diagnostics.comparison import lr_test
@@ -33,7 +33,7 @@ class Coefficients:
 
     def initialize(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available; results cannot be changed."""
-        raise UnsupportedError("Results cannot be reinitialised. Fit the model again.")
+        raise refusal("initialize")
 
     @property
     def use_t(self) -> bool:
@@ -108,7 +108,7 @@ class Coefficients:
     @property
     def mle_retvals(self) -> dict[str, Any]:
         """Whether the search converged, and in how many iterations."""
-        return {"converged": self.converged, "iterations": self._fit.estimate.iterations}
+        return {"converged": self.converged, "iterations": self._fit.estimate.search.iterations}
 
     @property
     def nobs(self) -> float:
@@ -297,10 +297,7 @@ class Coefficients:
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available; use `get_margeff` or `t_test`."""
-        raise UnsupportedError(
-            "A factor may act on both parts of a cure model, so its levels have no one contrast. "
-            "Use get_margeff(variable), or t_test() on the coefficients of one part."
-        )
+        raise refusal("t_test_pairwise")
 
     def compare_lr_test(self, restricted: "Coefficients") -> tuple[float, float, int]:
         """The likelihood-ratio test against a simpler fit to the same rows.

@@ -3,29 +3,34 @@
 import copy
 from collections.abc import Mapping
 from types import SimpleNamespace
-from typing import Any, ClassVar, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 from statsmodels.base.model import GenericLikelihoodModel
 
-from curemodels._errors import UnsupportedError, listing
+from curemodels._capabilities import Traits, refusal
+from curemodels._errors import Doubt, listing
 from curemodels._types import Values
 from curemodels.estimation.core import Array, Estimator, quiet
 from curemodels.estimation.core.information import Expansion
 from curemodels.formula.response import Surv
 from curemodels.formula.study import Study
-from curemodels.inference.fit import Part, no_likelihood
+from curemodels.inference.blocks import Blocks
+from curemodels.inference.fit import Fit
 
 
 class ModelInterface(GenericLikelihoodModel):
     """A model's names, data and likelihood."""
 
-    _likelihood: ClassVar[str | None] = "semiparametric"  # only like compares with like
+    _option_traits: frozenset[str] = frozenset()  # see the table of capabilities
     _estimator: Estimator
     _study: Study
     _options: dict[str, Any] = {}  # noqa: RUF012 - the keywords that build the model again
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits.of(type(self)).plus(self._option_traits)
 
     def _on(self, study: Study) -> "ModelInterface":
         """The same model, on another form of its study."""
@@ -38,15 +43,13 @@ class ModelInterface(GenericLikelihoodModel):
         ours = (c for c in type(self).__mro__ if c.__module__.startswith("curemodels.models"))
         return next(ours, type(self)).__name__, self._options
 
-    def _parts(self) -> list[Part]:
-        """The blocks of coefficients, in order."""
+    def _blocks(self) -> Blocks:
+        """The blocks of parameters."""
         raise NotImplementedError
 
-    def _to_user(self) -> Array:
-        """The matrix that takes the estimator's coefficients to the reported ones."""
-        return np.asarray(
-            block_diag(self._study.x_scaling.coefficients(), self._study.z_scaling.coefficients())
-        )
+    def _error_doubts(self, fit: Fit) -> list[Doubt]:
+        """Reasons of the model's own to distrust a fit's errors."""
+        return []
 
     def _standardised(self, params: Any) -> Array:
         names = self.exog_names
@@ -57,7 +60,7 @@ class ModelInterface(GenericLikelihoodModel):
         values = np.asarray(params, dtype=float)
         if values.shape != (len(names),) or not np.isfinite(values).all():
             raise ValueError(f"Give {len(names)} finite parameters, for {listing(names, 30)}.")
-        return np.asarray(np.linalg.solve(self._to_user(), values))
+        return np.asarray(np.linalg.solve(self._blocks().to_user, values))
 
     @property
     def formula(self) -> str | None:
@@ -72,12 +75,16 @@ class ModelInterface(GenericLikelihoodModel):
     @property
     def exog(self) -> Array:
         """The latency design of the rows used."""
-        return self._study.recipe.latency.matrix(self._study.data.columns, self._study.rows).T
+        return self._study.recipe.latency.matrix(
+            self._study.data.columns, self._study.counts.rows
+        ).T
 
     @property
     def exog_incidence(self) -> Array:
         """The incidence design of the rows used."""
-        return self._study.recipe.incidence.matrix(self._study.data.columns, self._study.rows).T
+        return self._study.recipe.incidence.matrix(
+            self._study.data.columns, self._study.counts.rows
+        ).T
 
     @property
     def weights(self) -> Array:
@@ -87,12 +94,12 @@ class ModelInterface(GenericLikelihoodModel):
     @property
     def endog_names(self) -> str:
         """The name of the time column."""
-        return self._study.time_name
+        return self._study.time.name
 
     @property
     def exog_names(self) -> list[str]:
         """The names of all parameters."""
-        return [name for part in self._parts() for name in part.names]
+        return self._blocks().names
 
     @property
     def data(self) -> SimpleNamespace:
@@ -105,18 +112,18 @@ class ModelInterface(GenericLikelihoodModel):
     @property
     def nobs(self) -> float:
         """The number of subjects: the rows used, or the sum of their weights."""
-        nobs = self._study.nobs
+        nobs = self._study.counts.nobs
         return int(nobs) if nobs.is_integer() else nobs
 
     @property
     def df_model(self) -> int:
         """The number of parameters, less one for the intercept."""
-        return max(len(self.exog_names) - 1, 0)
+        return max(self._blocks().df - 1, 0)
 
     @property
     def df_resid(self) -> float:
         """The number of subjects less the number of parameters."""
-        return self.nobs - len(self.exog_names)
+        return self.nobs - self._blocks().df
 
     @property
     def k_constant(self) -> int:
@@ -124,12 +131,12 @@ class ModelInterface(GenericLikelihoodModel):
         return int(self._study.recipe.incidence.has_intercept)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.formula or 'from arrays'}, {self._study.rows} rows>"
+        source, rows = self.formula or "from arrays", self._study.counts.rows
+        return f"<{type(self).__name__}: {source}, {rows} rows>"
 
     @quiet
     def _expansion(self, params: Any) -> Expansion:
-        if self._likelihood is None:
-            raise no_likelihood(type(self).__name__)
+        self._traits.require("likelihood")
         return self._estimator.profile(self._study.sorted_rows, self._standardised(params))
 
     def loglike(self, params: Values) -> float:
@@ -139,12 +146,12 @@ class ModelInterface(GenericLikelihoodModel):
     def score(self, params: Values) -> Array:
         """The gradient of `loglike`."""
         gradient = self._expansion(params).gradient
-        return np.asarray(np.linalg.inv(self._to_user()).T @ gradient)
+        return np.asarray(np.linalg.inv(self._blocks().to_user).T @ gradient)
 
     def hessian(self, params: Values) -> Array:
         """The second derivatives of `loglike`."""
         information = self._expansion(params).block
-        back = np.linalg.inv(self._to_user())
+        back = np.linalg.inv(self._blocks().to_user)
         return np.asarray(-back.T @ information @ back)
 
     def information(self, params: Values) -> Array:
@@ -160,10 +167,7 @@ class ModelInterface(GenericLikelihoodModel):
 
     def loglikeobs(self, params: Values) -> Array:
         """Not available where the likelihood is a profile, or there is none."""
-        raise UnsupportedError(
-            f"{type(self).__name__} has no likelihood that is a sum of separate rows' terms. "
-            "For a sandwich, use fit(cov_type='robust')."
-        )
+        raise refusal("loglikeobs", type(self).__name__)
 
     def score_obs(self, params: Values) -> Array:
         """Not available where `loglikeobs` is not."""
@@ -173,11 +177,11 @@ class ModelInterface(GenericLikelihoodModel):
         self, params: Values, scale: float | None = None, observed: bool = True
     ) -> NoReturn:
         """Not available; use `hessian`."""
-        raise UnsupportedError("A cure model's Hessian is not one weight per row. Use hessian().")
+        raise refusal("hessian_factor")
 
     def expandparams(self, params: Values) -> NoReturn:
         """Not available; parameters cannot be held fixed."""
-        raise UnsupportedError("Cure models have no fixed parameters to add or remove.")
+        raise refusal("expandparams")
 
     reduceparams = expandparams
 
@@ -185,4 +189,4 @@ class ModelInterface(GenericLikelihoodModel):
         self, params: Values | None = None, exog: Values | None = None, *args: Any, **kwargs: Any
     ) -> NoReturn:
         """Not available; use `CureResults.predict`."""
-        raise UnsupportedError("Predictions need the whole fit. Use model.fit().predict(data).")
+        raise refusal("model.predict")

@@ -1,40 +1,55 @@
 """The base of every model class: data in, an estimator run, results out."""
 
+import functools
+import inspect
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
-from curemodels._errors import CureDataError, UnsupportedError, check_choice, check_count
+import pandas as pd
+
+from curemodels._capabilities import CLASSES, Traits
+from curemodels._errors import CureDataError, Doubt, check_choice, check_count, doubted
 from curemodels._types import UNSTATED, ColumnLike, Data, Namespace, Seed, Values
 from curemodels.base.interface import ModelInterface
 from curemodels.base.results import MODELS, CureResults
-from curemodels.diagnostics.doubts import SEPARATED, SEPARATION, report, unseen_latency
+from curemodels.diagnostics.doubts.general import unseen_latency
+from curemodels.diagnostics.doubts.report import SEPARATION, report
 from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings, quiet
+from curemodels.estimation.core.design import Scaling
 from curemodels.estimation.core.plateau import missing_plateau
-from curemodels.estimation.core.scaling import Scaling
 from curemodels.formula import checks, reading, standard
-from curemodels.formula.dataset import Dataset
+from curemodels.formula.dataset import CleanData
 from curemodels.formula.episodes import episodes_in_disguise
 from curemodels.formula.hindsight import outcome_as_term
 from curemodels.formula.recipe import Recipe
 from curemodels.formula.response import Surv, enters_late, typical_time
-from curemodels.formula.study import Study, checksum
+from curemodels.formula.study import Counts, Study, TimeScale
 from curemodels.formula.terms.design import Design
 from curemodels.formula.terms.syntax import Layout
 from curemodels.formula.threshold import read_threshold, with_threshold
-from curemodels.inference.fit import Description, Fit, Part
+from curemodels.inference.blocks import Block, Blocks
+from curemodels.inference.fit import Description, Fit
 from curemodels.inference.regularized import read_alpha, regularize
 from curemodels.inference.uncertainty import ERROR_NAMES, check_cov_kwds, with_errors
 
 _Model = TypeVar("_Model", bound="CureModel")
 
-_OTHER_RESPONSES = {
-    "entry": ("delayed entry or episodes", "CoxMixtureCure or ParametricCure"),
-    "interval": ("interval censoring", "ParametricCure"),
-    "mixed": ("three-status data", "NonparametricCure, SingleIndexCure or ParametricCure"),
-}
 _L1_WEIGHTS = {"lasso": 1, "l1": 1, "ridge": 0, "l2": 0, "elasticnet": 0.5}
+
+
+def _with_remedies(init: Callable[..., None]) -> Callable[..., None]:
+    """A constructor that says what to do about a keyword that only other classes take."""
+    own = inspect.signature(init).parameters.keys()
+
+    @functools.wraps(init)
+    def checked(self: "CureModel", *data: Any, **options: Any) -> None:
+        for keyword in options.keys() - own:
+            Traits.of(type(self)).check_keyword(keyword)
+        init(self, *data, **options)
+
+    return checked
 
 
 class CureModel(ModelInterface):
@@ -44,14 +59,11 @@ class CureModel(ModelInterface):
     _methods: ClassVar[dict[str, int]] = {"newton": 200}  # each with its default maxiter
     _cov_types: tuple[str, ...] = ("nonrobust", "robust", "cluster", "bootstrap")
     _error_names: Mapping[str, str] = ERROR_NAMES
-    _responses: ClassVar[tuple[str, ...]] = ()  # besides right censoring
     _negative_times: ClassVar[bool] = False
     _data_options: ClassVar[tuple[str, ...]] = ()  # those that name columns
     _has_cure = True
     _has_slopes: ClassVar[bool] = True  # whether the latency columns get coefficients
-    _has_strata: ClassVar[bool] = False
     _centres_offset = True
-    _usual_cause = SEPARATION  # of a fit that runs off
     _without_plateau = "the cure fraction is poorly determined"
     _latency_intercept = False  # a free baseline takes its place
     _curve_errors: ClassVar[str | None] = None  # set if curves ignore the fit's own replicates
@@ -59,6 +71,8 @@ class CureModel(ModelInterface):
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("curemodels."):
             MODELS[cls.__name__] = cls
+        if "__init__" in vars(cls) and cls.__name__ in CLASSES:
+            cls.__init__ = _with_remedies(cls.__init__)  # type: ignore[method-assign]
 
     def __init__(
         self,
@@ -77,7 +91,7 @@ class CureModel(ModelInterface):
         if threshold is not None:
             self._options["threshold"] = threshold
         # statsmodels' constructor is not called: it would copy the designs and take their rank.
-        if not isinstance(endog, Dataset | Study):
+        if not isinstance(endog, CleanData | Study):
             endog = reading.from_arrays(
                 endog,
                 exog,
@@ -141,10 +155,8 @@ class CureModel(ModelInterface):
             "eval_env": eval_env,
         }
         for name in ("subject", "entry"):
-            if options.get(name) is not None and name not in cls._data_options:
-                raise CureDataError(
-                    f"{cls.__name__} cannot fit episodes ({name}=). Use CoxMixtureCure."
-                )
+            if options.get(name) is not None:
+                Traits.of(cls).check_keyword(name)
         rows |= {name: options.get(name) for name in cls._data_options}
         dataset = reading.from_formula(formula, data, cls._layout(options), **rows)
         return cls(dataset, None, None, None, **options)
@@ -156,7 +168,7 @@ class CureModel(ModelInterface):
         """Which terms serve which part."""
         return "both"
 
-    def _latency_design(self, dataset: Dataset) -> Design:
+    def _latency_design(self, dataset: CleanData) -> Design:
         design = dataset.recipe.latency
         return design if self._latency_intercept else design.without_intercept()
 
@@ -164,8 +176,8 @@ class CureModel(ModelInterface):
         """Check the latency design, and standardise it in place."""
         return standard.standardise(z, design, weights, "latency")
 
-    def _parts(self) -> list[Part]:
-        return [self._design_part(part, "", None) for part in ("incidence", "latency")]
+    def _blocks(self) -> Blocks:
+        return Blocks.of(self._design_block(name, "", None) for name in ("incidence", "latency"))
 
     def _check_fit(self, method: str) -> None:
         """Refuse at once a fit that would take too long or too much memory."""
@@ -182,15 +194,20 @@ class CureModel(ModelInterface):
 
     @property
     def _kinds_of_errors(self) -> tuple[str, ...]:
-        return tuple(t for t in self._cov_types if t != "nonrobust" or not self._study.sampled)
+        return tuple(
+            t for t in self._cov_types if t != "nonrobust" or not self._study.counts.sampled
+        )
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
         """Lines for the top of the summary."""
         return []
 
-    def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
-        """By name, the functions of a fit that not every model has."""
-        return {}
+    def _bandwidths(self, estimate: Estimate) -> pd.Series | None:
+        return None
+
+    def _divergence_hint(self) -> Doubt:
+        """The usual cause of estimates that run off."""
+        return SEPARATION
 
     def _names_of_errors(self, settings: Settings) -> Mapping[str, str]:
         penalised = {"nonrobust": "penalised information"} if settings.penalty else {}
@@ -202,7 +219,7 @@ class CureModel(ModelInterface):
         options = (f"{k}={v}" for k, v in self._options.items() if str(v) not in usual)
         return f"{type(self).__name__}({', '.join(options)})"
 
-    def _data_doubts(self, dataset: Dataset, sample: Sample) -> list[str]:
+    def _data_doubts(self, dataset: CleanData, sample: Sample) -> list[Doubt]:
         """Reasons of the model's own to distrust any fit to these data."""
         return []
 
@@ -214,14 +231,14 @@ class CureModel(ModelInterface):
         estimator: Any = self._estimator
         return replace(estimator, firth=True) if settings.penalty == "firth" else self._estimator
 
-    def _doubts(self, fit: Fit) -> list[str]:
+    def _doubts(self, fit: Fit) -> list[Doubt]:
         """Reasons of the model's own to distrust a fit."""
         return []
 
     # Data
 
     @quiet
-    def _prepare(self, dataset: Dataset) -> Study:
+    def _prepare(self, dataset: CleanData) -> Study:
         dataset = dataset.weighted_as(self._options["weight_type"])
         self._check_response(dataset.response)
         facts = {"Weights": "sampling, scaled to mean 1"} if dataset.sampled else {}
@@ -233,15 +250,20 @@ class CureModel(ModelInterface):
         if threshold is not None:
             threshold = self._options["threshold"] = read_threshold(threshold, dataset.response)
             dataset, facts["Cure threshold"] = with_threshold(dataset, threshold)
-        response, weights = dataset.response, dataset.weights
+        response = dataset.response
         recipe: Recipe = replace(dataset.recipe, latency=self._latency_design(dataset))
         dataset = replace(dataset, recipe=recipe)
-        self._check_terms(recipe)
-        covariates, scaled = standard.learn(
+        if recipe.strata:
+            self._traits.require("strata", recipe.strata.name.removeprefix("strata(")[:-1])
+        if recipe.has_offset:
+            self._traits.require("offset")
+        covariates, scalings, singular = standard.learn(
             dataset, self._scale_latency, self._centres_offset, self._has_slopes
         )
-        if scaled["singular"] and self._likelihood is None:
-            raise CureDataError(scaled["singular"].removesuffix(standard.TO_NET))
+        if singular and "likelihood" not in self._traits:
+            raise CureDataError(singular)
+        if singular:
+            singular += " To keep all the terms, use fit_regularized(alpha='cv')."
         sample = dataset.sorted(covariates)
         doubts = outcome_as_term(dataset) + dataset.weight_doubts(self._options["weight_type"])
         if self._has_cure:
@@ -249,69 +271,57 @@ class CureModel(ModelInterface):
         if dataset.earlier is None and self._has_cure:
             doubts += episodes_in_disguise(response, dataset.table, dataset.positions)
         if groups := checks.one_sided_groups(dataset):
-            doubts.append(
-                f"{SEPARATED}{'; '.join(groups[:5])}. The data cannot show how many in such a "
-                "group are cured; merge it with another, or drop the term."
+            doubts += doubted(
+                "separation",
+                f"Separation: {'; '.join(groups[:5])}. The data cannot show how many in such a "
+                "group are cured; merge it with another, or drop the term.",
             )
         defined = threshold is not None and sample.time[-1] >= threshold
         population = recipe.population
         if self._has_cure and not defined and (reason := missing_plateau(sample, population)):
             checkable = response.type == "right" and not enters_late(response)
-            doubts.append(
+            doubts += doubted(
+                "plateau",
                 f"Follow-up ends with no plateau ({reason}), so {self._without_plateau}."
-                + (" See check_follow_up()." if checkable else "")
+                + (" See check_follow_up()." if checkable else ""),
             )
-        return Study(
-            formula=dataset.formula,
-            recipe=recipe,
-            time_name=response.names[-2],
+        time = TimeScale(
+            name=response.names[-2],
             in_days=response.in_days,
-            time_unit=typical_time(response, weights),
-            last_time=float(sample.time[-1]),
-            is_plain=sample.is_plain,
-            rows=len(dataset),
-            dropped=dataset.dropped,
-            nobs=float(sample.counts.sum()),
-            events=float(sample.counts @ (sample.status > 0)),
-            checksum=checksum(sample),
-            notes=dataset.notes,
-            doubts=doubts + self._data_doubts(dataset, sample),
-            facts=facts,
-            dataset=dataset,
-            sample=sample,
-            sampled=dataset.sampled,
+            typical=typical_time(response, dataset.weights),
+            last=float(sample.time[-1]),
+            may_be_negative=self._negative_times,
             threshold=threshold,
-            negative_times=self._negative_times,
-            episodes=0 if dataset.earlier is None else len(dataset) + len(dataset.earlier),
             unseen_until=self._unseen_until(sample),
-            **scaled,
+        )
+        doubts += self._data_doubts(dataset, sample)
+        said = dataset.notes, doubts, facts, singular
+        counts = Counts.of(dataset, sample)
+        return Study(dataset.formula, recipe, scalings, time, counts, *said, dataset, sample)
+
+    def _add_facts(self, facts: Mapping[str, str]) -> None:
+        """Add lines about the data to the summary, unless a loaded study has them."""
+        old = self._study.facts
+        self._study = replace(
+            self._study, facts={**old, **{k: old.get(k, v) for k, v in facts.items()}}
         )
 
-    def _check_terms(self, recipe: Recipe) -> None:
-        name = type(self).__name__
-        if recipe.strata and not self._has_strata:
-            raise CureDataError(
-                f"{name} has no free baseline for strata() to split. Write "
-                f"C({recipe.strata.name[7:]} for a factor, or use CoxMixtureCure."
-            )
-        if self._likelihood is None and recipe.others.keys() & {"x_offset", "z_offset"}:
-            raise CureDataError(
-                f"offset() needs a likelihood, which {name} lacks. Use CoxMixtureCure."
-            )
-
     def _check_response(self, response: Surv) -> None:
-        for kind in (response.type, "entry" if enters_late(response) else "right"):
-            if kind != "right" and kind not in self._responses:
-                what, who = _OTHER_RESPONSES[kind]
-                raise CureDataError(f"{type(self).__name__} cannot fit {what}. Use {who}.")
+        kinds = {
+            "intervals": response.type == "interval",
+            "three statuses": response.type == "mixed",
+        }
+        for feature, is_used in {**kinds, "entry": enters_late(response)}.items():
+            if is_used:
+                self._traits.require(feature)
         if not self._negative_times:
             checks.check_times(response)
         checks.check_events(response, self._has_cure)
 
-    def _design_part(self, part: str, meaning: str, ratio: str | None) -> Part:
-        design = getattr(self._study.recipe, part)
-        title = {"incidence": "Incidence (who has the event)", "latency": "Latency (when)"}[part]
-        return Part(f"{part}_", design.columns, design.column_terms, title, meaning, ratio)
+    def _design_block(self, name: str, meaning: str, ratio: str | None) -> Block:
+        design, scaling = getattr(self._study.recipe, name), getattr(self._study.scalings, name)
+        title = {"incidence": "Incidence (who has the event)", "latency": "Latency (when)"}[name]
+        return Block(name, f"{name}_", design, scaling, title, meaning, ratio)
 
     # Fitting
 
@@ -380,7 +390,7 @@ class CureModel(ModelInterface):
         default = self._default_cov_type(method)
         cov_type = default if cov_type == "default" else cov_type
         cov_type = "robust" if cov_type in ("HC0", "hc0") else cov_type
-        context = "With sampling weights, " if self._study.sampled else ""
+        context = "With sampling weights, " if self._study.counts.sampled else ""
         check_choice(f"{context}cov_type", cov_type, (*self._kinds_of_errors, None))
         if default != self._kinds_of_errors[0]:  # the closed forms are for the other methods
             check_choice(f"With method={method!r}, cov_type", cov_type, (default, None))
@@ -388,7 +398,7 @@ class CureModel(ModelInterface):
 
         check_choice("penalty", penalty, (None, "firth"))
         if penalty:
-            self._check_likelihood("penalty='firth'", method)
+            self._traits.plus([method]).require("firth", "penalty='firth'")
         if self._study.singular:
             raise CureDataError(self._study.singular)
         self._check_fit(method)
@@ -396,12 +406,18 @@ class CureModel(ModelInterface):
         sample = self._study.sorted_rows
         start = None if start_params is None else Estimate(self._standardised(start_params))
         estimate = quiet(self._estimator_for(settings).fit)(sample, settings, start)
-        fit = with_errors(self._record(estimate, settings), cov_type, keywords, self._curve_errors)
-        notes = report(fit, unseen_latency(fit) + quiet(self._doubts)(fit), self._usual_cause)
+        fit = with_errors(
+            self._record(estimate, settings),
+            cov_type,
+            keywords,
+            self._error_doubts,
+            self._curve_errors,
+        )
+        notes = report(fit, unseen_latency(fit) + quiet(self._doubts)(fit), self._divergence_hint())
         if disp:
             ending = f"Did not converge: {estimate.problem}" if estimate.problem else "Converged"
-            print(f"{ending}, after {estimate.iterations} iterations.")
-        estimate = replace(estimate, factorisation=None)
+            print(f"{ending}, after {estimate.search.iterations} iterations.")
+        estimate = estimate.with_search(factorisation=None)
         return CureResults(self, replace(fit, estimate=estimate, notes=notes))
 
     def _redirect(self, **arguments: Any) -> None:
@@ -414,17 +430,9 @@ class CureModel(ModelInterface):
                 remedy = f"Use fit_regularized(alpha='cv', L1_wt={_L1_WEIGHTS[word]})"
             else:
                 continue
-            self._check_likelihood(f"{name}={value!r}")
-            only = ", whose only penalty is 'firth'" * (name == "penalty")
+            self._traits.require("firth", f"{name}={value!r}")
+            only = ", whose only penalty is 'firth'" if name == "penalty" else ""
             raise ValueError(f"{name}={value!r} is not an option of fit{only}. {remedy}.")
-
-    def _check_likelihood(self, what: str, method: str = "newton") -> None:
-        if self._likelihood is None or method == "pseudo":
-            who = type(self).__name__ if method != "pseudo" else "method='pseudo'"
-            raise UnsupportedError(
-                f"{what} needs a likelihood, which {who} lacks. Use CoxMixtureCure, with its "
-                "default method."
-            )
 
     def fit_regularized(
         self,
@@ -457,27 +465,26 @@ class CureModel(ModelInterface):
             They predict, score and save, and have ``alpha``, ``path`` and ``plot_path()``. They
             have no standard errors or tests.
         """
-        self._check_likelihood("fit_regularized")
+        self._traits.require("elastic net", "fit_regularized")
         study, settings = self._study, Settings("newton", penalty="elastic net")
         if read_alpha(alpha)[0] == 0 and study.singular:
             raise CureDataError(study.singular)
         estimate, path = regularize(
-            self._estimator, study.sorted_rows, self._parts(), alpha, L1_wt, cv, rng
+            self._estimator, study.sorted_rows, self._blocks(), alpha, L1_wt, cv, rng
         )
         fit = self._record(estimate, settings, path=path)
-        return CureResults(self, replace(fit, notes=report(fit, [], self._usual_cause)))
+        return CureResults(self, replace(fit, notes=report(fit, [], self._divergence_hint())))
 
     def _record(self, estimate: Estimate, settings: Settings, **uncertainty: Any) -> Fit:
         description = Description(
             model=type(self).__name__,
             title=self._title,
             label=self._label(),
-            likelihood=self._likelihood,
-            parts=self._parts(),
-            to_user=self._to_user(),
+            traits=self._traits,
+            blocks=self._blocks(),
             facts=self._facts(estimate),
             error_names=self._names_of_errors(settings),
-            specials=self._specials(estimate),
+            bandwidth=self._bandwidths(estimate),
         )
         study, estimator = self._study, self._estimator_for(settings)
         return Fit(study, description, estimator, estimate, settings, study.sample, **uncertainty)

@@ -59,7 +59,8 @@ class CureResults(Coefficients, Predictions, Checks, Figures, LikelihoodModelRes
     @property
     def bandwidth(self) -> pd.Series:
         """A kernel model's bandwidth for each smoothed covariate or index, in its units."""
-        return self._fit.special("bandwidth")
+        self._fit.require("bandwidth")
+        return pd.Series(self._fit.description.bandwidth, copy=True)
 
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())
@@ -103,7 +104,10 @@ class CureResults(Coefficients, Predictions, Checks, Figures, LikelihoodModelRes
             from their ``replicates``.
         """
         keywords = dict(nrep=nrep, weights=weights, groups=groups, rng=rng, n_jobs=n_jobs)  # noqa: C408
-        return CureResults(self.model, bootstrapped(self._fit, {**keywords, "progress": progress}))
+        return CureResults(
+            self.model,
+            bootstrapped(self._fit, {**keywords, "progress": progress}, self.model._error_doubts),
+        )
 
     def remove_data(self) -> None:
         """Drop every array that describes single subjects, in place.

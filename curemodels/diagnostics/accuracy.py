@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, UnsupportedError, warn
+from curemodels._errors import CureDataError, warn
 from curemodels.diagnostics.residuals import posterior_uncured
 from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.estimation.core.numerics import is_after, weighted_quantiles
 from curemodels.formula import checks, reading
-from curemodels.formula.response import Surv, lacks_outcome, outcomes_at
+from curemodels.formula.response import Surv, enters_late, lacks_outcome, outcomes_at
 from curemodels.formula.threshold import censored_after
 from curemodels.inference.fit import Fit
 from curemodels.prediction.all_causes import Overall
@@ -123,7 +123,7 @@ def score(fit: Fit, sample: Sample, times: Array) -> pd.DataFrame:
             f"times must be before the end of follow-up in the rows to score, {sample.time[-1]:g}, "
             "since nobody's status is known later."
         )
-    if (threshold := fit.study.threshold) is not None and is_after(times, threshold).any():
+    if (threshold := fit.study.time.threshold) is not None and is_after(times, threshold).any():
         warn(
             "This fit counts no event after its threshold, so later scores cannot be compared with "
             f"those of other fits. Use times of at most {threshold:g}."
@@ -154,9 +154,8 @@ def score(fit: Fit, sample: Sample, times: Array) -> pd.DataFrame:
 
 def score_table(fit: Fit, data: Any, times: Any) -> pd.DataFrame:
     """Measure how well the predictions match the outcomes."""
-    sample = (
-        fit.plain_rows("A score", of_all_causes=True) if data is None else _scored_rows(fit, data)
-    )
+    fit.require("score", "A score")
+    sample = fit.rows if data is None else _scored_rows(fit, data)
     if times is not None:
         return score(fit, sample, check_times(times, "times", fit.study))
     events = sample.take(sample.event & (sample.time < sample.time[-1]))
@@ -169,8 +168,6 @@ def score_table(fit: Fit, data: Any, times: Any) -> pd.DataFrame:
 def _scored_rows(fit: Fit, data: Any) -> Sample:
     study = fit.study
     population = study.recipe.population
-    if not (study.is_plain or (population and study.is_followed_from_zero)):
-        raise UnsupportedError("Scores need a fit to right-censored outcomes, and nothing more.")
     if study.formula is not None:
         known, response, weights = reading.new_outcomes(study.recipe, data)
     elif isinstance(data, tuple) and isinstance(data[0], Surv):
@@ -179,22 +176,19 @@ def _scored_rows(fit: Fit, data: Any) -> Sample:
         response, weights = outcomes_at(response, known), np.ones(len(known))
     else:
         raise CureDataError("A model built from arrays scores (endog, exog, exog_incidence).")
-    if np.any(response.entry):
-        raise UnsupportedError(
-            "Scores need rows that start at time zero: no late entry or episodes."
-        )
+    fit.traits.plus({"entry": enters_late(response)}).require("score", "A score")
     study.warn_if_unweighted()
-    if response.in_days and not study.in_days:
+    if response.in_days and not study.time.in_days:
         study.times(pd.Timedelta(0), response.names[-2])
-    if not fit.study.negative_times:
+    if not fit.study.time.may_be_negative:
         checks.check_times(response)
     _, complete, covariates = study.read(data, "all")
     _, mine, theirs = np.intersect1d(complete, known, return_indices=True)
     if not len(mine):
         raise CureDataError("No row to score is complete in both outcome and covariates.")
-    response = censored_after(outcomes_at(response, theirs), fit.study.threshold)
+    response = censored_after(outcomes_at(response, theirs), fit.study.time.threshold)
     covariates = covariates.take(mine)
-    background = population and population.background(covariates.extras["population"], response)
+    background = population and population.background(covariates.population, response)
     return Sample.sort(
         response.time, response.status, weights[theirs], covariates, background=background
     )

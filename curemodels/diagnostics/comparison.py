@@ -8,7 +8,7 @@ from scipy import stats
 
 from curemodels._errors import CureDataError, warn
 from curemodels.estimation.core import Array, quiet, thin
-from curemodels.inference.coefficients import check_likelihood, criteria
+from curemodels.inference.coefficients import criteria
 from curemodels.inference.fit import Fit
 from curemodels.prediction.margins import average_cure
 
@@ -34,14 +34,14 @@ def _outcomes_by_stratum(fit: Fit) -> Array:
     rows = fit.rows
     time = rows.time / np.abs(rows.time).max()
     values = (1.0, rows.status, time, time * rows.status, time**2)
-    return np.sort([np.bincount(rows.extras["stratum"], rows.weights * v) for v in values])
+    return np.sort([np.bincount(rows.stratum, rows.weights * v) for v in values])
 
 
 def _have_same_groups(first: Fit, second: Fit) -> bool:
     """Whether equally many strata hold the same rows, whatever they are called."""
     if not _are_in_one_order(first, second):
         return np.allclose(_outcomes_by_stratum(first), _outcomes_by_stratum(second), 1e-9, 0)
-    one, other = (fit.rows.unsort(fit.rows.extras["stratum"]) for fit in (first, second))
+    one, other = (fit.rows.unsort(fit.rows.stratum) for fit in (first, second))
     return np.array_equal(pd.factorize(one)[0], pd.factorize(other)[0])
 
 
@@ -92,22 +92,22 @@ def _check_strata(first: Fit, second: Fit) -> None:
 def _check_rivals(fits: Sequence[Fit]) -> None:
     first = fits[0]
     for place, fit in enumerate(fits):
-        name, kind = f"Fit {place} ({fit.description.model})", fit.description.likelihood
-        if fit.estimate.llf is None:
+        name = f"Fit {place} ({fit.description.model})"
+        fit.require("compare", "compare" if "likelihood" in fit.traits else name)
+        kinds = [
+            "semiparametric" if "step baseline" in f.traits else "parametric" for f in (fit, first)
+        ]
+        if kinds[0] != kinds[1]:
             raise CureDataError(
-                f"{name} has no likelihood to compare. Use results.score() instead."
-            )
-        check_likelihood(fit, "compare")
-        if kind != first.description.likelihood:
-            raise CureDataError(
-                f"{name} has a {kind} likelihood and fit 0 a {first.description.likelihood} one, "
-                "which cannot be compared. Use results.score() instead."
+                f"{name} has a {kinds[0]} likelihood and fit 0 a {kinds[1]} one, which cannot be "
+                "compared. Use results.score() instead."
             )
         if not fit.study.has_same_outcomes(first.study):
             raise CureDataError(
-                f"{name} and fit 0 were fitted to different rows or outcomes ({fit.study.nobs:g} "
-                f"and {first.study.nobs:g} subjects). Drop incomplete rows first, and use the "
-                "same time unit, weights, threshold and background."
+                f"{name} and fit 0 were fitted to different rows or outcomes "
+                f"({fit.study.counts.nobs:g} and {first.study.counts.nobs:g} subjects). Drop "
+                "incomplete rows first, and use the same time unit, weights, threshold and "
+                "background."
             )
         _check_strata(fit, first)
 
@@ -128,7 +128,7 @@ def ranking(fits: Sequence[Fit]) -> pd.DataFrame:
             ranked = fit.refitted(quiet(fit.estimator.comparable)(fit.rows, fit.estimate), fit.rows)
             name += ", by its discrete likelihood"
         converged = not (fit.estimate.problem or ranked.estimate.problem)
-        measures = len(fit.names), ranked.llf, *criteria(ranked), average_cure(ranked)[0]
+        measures = fit.blocks.df, ranked.llf, *criteria(ranked), average_cure(ranked)[0]
         rows.append((name, fit.study.formula, *measures, converged))
     columns = ["model", "formula", "parameters", "llf", "aic", "bic", "cure", "converged"]
     table = pd.DataFrame(rows, columns=columns).sort_values("aic", kind="stable")
@@ -138,7 +138,7 @@ def ranking(fits: Sequence[Fit]) -> pd.DataFrame:
 def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
     """The likelihood-ratio test against a special case."""
     for each in (fit, restricted):
-        check_likelihood(each, "A likelihood-ratio test")
+        each.require("lr_test", "A likelihood-ratio test")
     statistic = 2 * (fit.llf - restricted.llf)
     if not fit.study.has_same_outcomes(restricted.study):
         raise CureDataError(
@@ -153,7 +153,7 @@ def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
             "The two fits treat ties differently, so their likelihoods are on different "
             "scales. Give both the same ties=."
         )
-    df = len(fit.params) - len(restricted.params)
+    df = fit.blocks.df - restricted.blocks.df
     if df < 1 or not (fit.estimator.nests(restricted.estimator) and _spans(fit, restricted)):
         raise CureDataError(
             "The restricted fit is not nested in this one. Call the larger model's "
@@ -175,17 +175,15 @@ def _spans(fit: Fit, other: Fit) -> bool:
     ]
     if set(other.names) <= set(fit.names) and offsets[0] == offsets[1]:
         return True
-    rows = thin(np.arange(fit.study.rows), 5000)
+    rows = thin(np.arange(fit.study.counts.rows), 5000)
     mine, theirs = (r.rows.covariates.take(rows) for r in (fit, other))
-    none = np.empty((0, len(rows)))
-    shapes = mine.extras.get("shape", none), theirs.extras.get("shape", none)
-    pairs = [shapes]
-    for name, large, small in zip(("x_offset", "z_offset"), mine, theirs, strict=True):
-        gap = np.subtract(*(c.extras.get(name, np.zeros(len(rows))) for c in (mine, theirs)))
-        pairs.append((large, np.vstack([small, gap])))
-    for large, small in pairs:
-        basis = np.vstack([np.ones(len(rows)), large]).T
-        fitted = basis @ np.linalg.lstsq(basis, small.T, rcond=None)[0] if small.size else small.T
-        if (np.abs(small.T - fitted) > 1e-6).any():
+    pairs = [[np.empty((0, len(rows))) if c.shape is None else c.shape for c in (mine, theirs)]]
+    for large, small in ((mine.incidence, theirs.incidence), (mine.latency, theirs.latency)):
+        gap = large.predictor(0 * fit.estimate.params) - small.predictor(0 * other.estimate.params)
+        pairs.append([large.columns, np.vstack([small.columns, gap])])  # with the offsets' gap
+    for larger, smaller in pairs:
+        basis = np.vstack([np.ones(len(rows)), larger]).T
+        fitted = basis @ np.linalg.lstsq(basis, smaller.T, rcond=None)[0] if smaller.size else 0
+        if (np.abs(smaller.T - fitted) > 1e-6).any():
             return False
     return True

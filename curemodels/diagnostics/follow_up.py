@@ -8,7 +8,7 @@ import pandas as pd
 
 from curemodels._errors import warn
 from curemodels._types import UNSTATED, ColumnLike, Data, Family, Namespace
-from curemodels.estimation.core import Covariates, Sample, Settings, quiet
+from curemodels.estimation.core import Sample, Settings, quiet
 from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.estimation.core.links import PROBABILITY_LINKS
 from curemodels.estimation.core.numerics import step_values
@@ -94,9 +94,7 @@ def check_follow_up(
     rows_of = {"subset": subset, "weights": weights, "background": background, "eval_env": eval_env}
     dataset = read_right_censored("check_follow_up", formula, data, **rows_of)
     dataset = dataset.weighted_as(weight_type)
-    population, none = dataset.recipe.population, np.empty((0, len(dataset)))
-    extras = {"population": population.keys(dataset.columns)} if population else {}
-    everyone = dataset.sorted(Covariates(none, none, extras))
+    population, everyone = dataset.recipe.population, dataset.sorted()
     doubts = dataset.weight_doubts(weight_type)
     for doubt in doubts + (population.doubts(everyone) if population else []):
         warn(doubt)
@@ -184,7 +182,7 @@ def _receus(sample: Sample, family: distributions.Distribution) -> tuple[float, 
     if len(rows) == 0 or len(rows.starts) < 2:
         return np.nan, np.nan
     ones = np.ones((1, len(rows)))
-    rows = replace(rows, x=ones, z=ones)
+    rows = rows.having(x=ones, z=ones)
     model = Parametric(
         family, "mixture", PROBABILITY_LINKS["logit"], float(rows.event_times.mean())
     )

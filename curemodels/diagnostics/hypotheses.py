@@ -12,14 +12,10 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from curemodels._errors import UnsupportedError
 from curemodels.estimation.core import Array, quiet
 from curemodels.formula.terms.syntax import linear_constraints
+from curemodels.inference.blocks import Block
 from curemodels.inference.coefficients import covariance_of, standard_errors
-from curemodels.inference.fit import Fit, Part
+from curemodels.inference.fit import Fit
 from curemodels.inference.pooling import complete_df, joint_test, rubin
-
-
-def _check_coefficients(fit: Fit) -> None:
-    if not len(fit.params):
-        raise UnsupportedError("There are no coefficients to test. Use get_margeff(variable).")
 
 
 def _check_spread(spread: Array) -> None:
@@ -29,12 +25,12 @@ def _check_spread(spread: Array) -> None:
 
 def as_arrays(fit: Fit) -> LikelihoodModelResults:
     """Plain results on which statsmodels' own tests can work."""
-    _check_coefficients(fit)
+    fit.require("wald_test")
     names = SimpleNamespace(param_names=fit.names, cov_names=fit.names)
     plain = LikelihoodModelResults(
         SimpleNamespace(data=names), fit.params.to_numpy(), fit.cov_params
     )
-    plain.df_resid = fit.study.nobs - len(fit.names)
+    plain.df_resid = fit.df_resid
     return plain
 
 
@@ -86,18 +82,18 @@ def _columns_named(fit: Fit, text: str) -> Array:
     """
     words, wanted = _words_by_term(fit), _compact(text)
 
-    def anywhere(part: Part, term: str, name: str = wanted) -> bool:
+    def anywhere(part: Block, term: str, name: str = wanted) -> bool:
         own = words.get(term, set())
         return name == _compact(term) or name in own or set(name.split(":")) <= own
 
-    def in_one_part(part: Part, term: str) -> bool:
+    def in_one_part(part: Block, term: str) -> bool:
         name = wanted.removeprefix(part.prefix)
         return name != wanted and anywhere(part, term, name)
 
-    def whole_part(part: Part, term: str) -> bool:
+    def whole_part(part: Block, term: str) -> bool:
         return wanted.removesuffix("_") == (part.prefix.removesuffix("_") or part.title.lower())
 
-    columns = [(part, term) for part in fit.description.parts for term in part.terms]
+    columns = [(part, term) for part in fit.blocks.values() for term in part.terms]
     readings = np.array([[f(*c) for c in columns] for f in (anywhere, in_one_part, whole_part)])
     return np.asarray(readings[readings.any(axis=1).argmax()])
 
@@ -109,9 +105,9 @@ def _term_hypotheses(
     combine_terms: Sequence[str] | None,
 ) -> list[tuple[str, Any]]:
     """The name and hypothesis of each row of ``wald_test_terms``."""
-    _check_coefficients(fit)
+    fit.require("wald_test")
     terms = np.array(
-        [part.prefix + term for part in fit.description.parts for term in part.terms], dtype=str
+        [part.prefix + term for part in fit.blocks.values() for term in part.terms], dtype=str
     )
     free, identity = standard_errors(fit).to_numpy() != 0, np.eye(len(terms))
     tests = [(str(term), identity[(terms == term) & free]) for term in dict.fromkeys(terms)]
@@ -146,7 +142,7 @@ def each_term(
 
 def _contrasts(fits: Sequence[Fit], r_matrix: Any) -> tuple[Array, Array, Array]:
     """For the hypothesis R params = q: each fit's R params and its covariance, and q."""
-    _check_coefficients(fits[0])
+    fits[0].require("wald_test")
     matrix, values = linear_constraints(r_matrix, fits[0].names)
     effects = np.array([matrix @ fit.params.to_numpy() for fit in fits])
     return effects, np.array([matrix @ fit.cov_params @ matrix.T for fit in fits]), values

@@ -63,6 +63,7 @@ class _Statistic:
 @quiet
 def index_test(fit: Fit, nrep: int, rng: Any) -> Finding:
     """Compare the studentised statistic with its wild bootstrap draws."""
+    fit.require("index_test")
     check_count("nrep", nrep, 2)
     warn_unless_converged(fit)
     sample, estimator = fit.rows, fit.estimator

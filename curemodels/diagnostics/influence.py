@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import UnsupportedError, warn
+from curemodels._errors import warn
 from curemodels._progress import watch
 from curemodels.estimation.core import Array, quiet
 from curemodels.inference.fit import Fit
@@ -40,12 +40,10 @@ def influence(fit: Fit) -> Influence:
     Leaving out one of the last events moves the zero tail, which no derivative sees.
     """
     sample, estimate, estimator = fit.rows, fit.estimate, fit.estimator
-    to_user, names, index = fit.description.to_user, fit.names, fit.study.data.index
-    if not len(estimate.params) or not np.isfinite(covariance := fit.covariance()).all():
-        raise UnsupportedError(
-            "Influence is measured in standard errors of the coefficients, and this fit has none. "
-            "See residuals()."
-        )
+    to_user, names, index = fit.blocks.to_user, fit.names, fit.study.data.index
+    fit.require("influence")
+    covariance = fit.standardised_covariance()
+    fit.traits.plus({"singular": not np.isfinite(covariance).all()}).require("influence")
     linear, size = estimator.linearise(sample, estimate), len(estimate.params)
     change = linear.influence(np.eye(linear.scores.shape[1], size)) * sample.weights[:, None]
     precision, free = np.linalg.pinv(covariance, hermitian=True), np.diag(covariance) > 0
@@ -54,11 +52,9 @@ def influence(fit: Fit) -> Influence:
         return np.asarray(((change @ precision) * change).sum(axis=1) / max(free.sum(), 1))
 
     last = np.flatnonzero(sample.status > 0)[-_LAST_EVENTS:]
-    if "stratum" in sample.extras:  # each has a zero tail, of which the smallest matter most
+    if sample.stratum is not None:  # each has a zero tail, of which the smallest matter most
         events = np.flatnonzero(sample.event)[::-1]
-        _, ends, counts = np.unique(
-            sample.extras["stratum"][events], return_index=True, return_counts=True
-        )
+        _, ends, counts = np.unique(sample.stratum[events], return_index=True, return_counts=True)
         last = np.union1d(last, events[ends[np.argsort(counts)[:20]]])
     failed = []
     for row in watch(np.union1d(last, np.argsort(distance())[-_LARGEST:]), "refits"):

@@ -68,7 +68,7 @@ class _Process:
 
     def paths(self, changes: Array, refitted: bool) -> Array:
         """The process (time, corner, draw) under weights ``changes``, and the refit they cause."""
-        sample, p, size = self.sample, len(self.sample.x), self.linearisation.size
+        sample, p, size = self.sample, self.sample.incidence.place.stop, self.linearisation.size
         moved = np.zeros((size + len(self.curves.levels) + 1, changes.shape[1]))
         if refitted:
             response = self.linearisation.response(changes)
@@ -108,10 +108,11 @@ class _Process:
 @quiet
 def latency_test(fit: Fit, nrep: int, rng: Any) -> result.Finding:
     """Compare the largest cumulative residual of the uncured with multiplier draws of it."""
+    fit.require("latency_test")
     check_count("nrep", nrep, 2)
     result.warn_unless_converged(fit)
-    sample = fit.plain_rows("latency_test")
-    if not len(sample.z) or len(sample.starts) < 2:
+    sample = fit.rows
+    if not sample.latency.size or len(sample.starts) < 2:
         raise UnsupportedError(
             "With no latency terms, or a single event time, there is nothing to test."
         )
@@ -132,7 +133,7 @@ def latency_test(fit: Fit, nrep: int, rng: Any) -> result.Finding:
         )
     statistic = np.abs(observed).max()
     labels = fit.study.time_label, "Cumulative residual of the uncured"
-    drawn = result.Paths(process.times, observed[:, corner], np.array(kept), *labels)
+    drawn = result.Process(process.times, observed[:, corner], np.array(kept), *labels)
     return result.Finding(
         float(statistic),
         float(result.resampling_pvalue(statistic, largest)),

@@ -5,7 +5,7 @@ import pandas as pd
 
 from curemodels._errors import CureDataError, listing, warn
 from curemodels._types import UNSTATED, ColumnLike, Data, Namespace, Times
-from curemodels.estimation.core import Covariates, Sample
+from curemodels.estimation.core import Sample
 from curemodels.estimation.core.kaplan_meier import at_risk
 from curemodels.estimation.core.numerics import is_after, steps_before
 from curemodels.formula import checks, reading
@@ -65,8 +65,7 @@ def net_survival(
     if response.type != "right":
         raise CureDataError("net_survival needs known times. For intervals, fit ParametricCure.")
     checks.check_times(response)
-    none, keys = np.empty((0, len(dataset))), background.keys(dataset.columns)
-    everyone = dataset.sorted(Covariates(none, none, {"population": keys}))
+    everyone = dataset.sorted()
     for doubt in dataset.weight_doubts(weight_type) + background.doubts(everyone):
         warn(doubt)
     if times is None:

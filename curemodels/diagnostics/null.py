@@ -1,4 +1,4 @@
-"""The same model without terms, and the likelihood-ratio test against it."""
+"""Likelihood-ratio tests against the same model without terms, and without cure."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,9 +7,10 @@ import numpy as np
 from scipy import special
 
 from curemodels._errors import UnsupportedError, warn
+from curemodels.diagnostics.result import Finding
 from curemodels.estimation.core import Sample, Settings, quiet
-from curemodels.inference.coefficients import check_likelihood
-from curemodels.inference.fit import Fit, no_likelihood
+from curemodels.estimation.parametric.estimator import Parametric
+from curemodels.inference.fit import Fit
 
 
 class NullFit(NamedTuple):
@@ -20,25 +21,19 @@ class NullFit(NamedTuple):
 
 
 def _without_terms(fit: Fit) -> Sample:
-    sample, recipe = fit.rows, fit.study.recipe
-    x = sample.x[:0]
-    if len(sample.x):  # promotion time keeps the height of each stratum's baseline
-        heights = [
-            term == getattr(recipe.strata, "name", None) for term in recipe.incidence.column_terms
-        ]
-        x = np.vstack([np.ones(len(sample)), sample.x[heights]])
-    intercept = slice(int(recipe.latency.has_intercept))
+    sample, x = fit.rows, fit.rows.x
+    if incidence := fit.blocks.get("incidence"):  # promotion time keeps its strata's heights
+        x = x[~incidence.penalised]
+        x = x if fit.study.recipe.incidence.has_intercept else np.vstack([np.ones(len(sample)), x])
+    intercept = ~fit.blocks["latency"].penalised
     paths = sample.paths and replace(sample.paths, z=sample.paths.z[intercept])
-    extras = {name: values for name, values in sample.extras.items() if name != "shape"}
-    return replace(sample, x=x, z=sample.z[intercept], paths=paths, extras=extras)
+    return sample.having(x=x, z=sample.z[intercept], paths=paths, shape=None)
 
 
 @quiet
 def null_fit(fit: Fit) -> NullFit:
     """Fit the model with intercepts, offsets and strata alone."""
-    if fit.estimate.llf is None:
-        raise no_likelihood(fit.description.model)
-    check_likelihood(fit, "The test against the model without terms")
+    fit.require("lr_test", "The test against the model without terms")
     if "null" not in fit.memo:
         fit.memo["null"] = fit.estimator.fit(_without_terms(fit), Settings("newton"))
     null = fit.memo["null"]
@@ -50,7 +45,7 @@ def null_fit(fit: Fit) -> NullFit:
 def null_test(fit: Fit) -> tuple[float, float]:
     """The likelihood-ratio statistic of all terms, and its p-value."""
     null, x = null_fit(fit), fit.rows.x
-    if len(x) and not fit.study.recipe.incidence.has_intercept:
+    if fit.estimator.has_cure and not fit.study.recipe.incidence.has_intercept:
         ones = np.ones(x.shape[1])
         if not np.allclose(np.linalg.lstsq(x.T, ones, rcond=None)[0] @ x, ones):
             raise UnsupportedError(
@@ -61,3 +56,19 @@ def null_test(fit: Fit) -> tuple[float, float]:
         warn("A likelihood-ratio test ignores clusters. Use wald_test instead.")
     statistic = max(2 * (fit.llf - null.llf), 0.0)
     return statistic, float(special.chdtrc(null.df, statistic)) if null.df else np.nan
+
+
+@quiet
+def cure_test(fit: Fit) -> Finding:
+    """The likelihood-ratio test that nobody is cured."""
+    fit.require("cure_test")
+    sample, estimator = fit.rows, fit.estimator
+    assert isinstance(estimator, Parametric)
+    null = estimator.without_cure(sample, fit.estimate)
+    gain = 2 * ((fit.estimate.llf or 0.0) - (null.llf or 0.0))
+    if null.problem or (fit.estimate.problem and not abs(gain) < 1e-4):
+        warn("One of the two fits is not at its maximum, so the test cannot be trusted.")
+    statistic = gain if gain > 1e-6 else 0.0
+    pvalue = 0.5 * special.chdtrc(1, statistic) if statistic else 1.0
+    method = "likelihood ratio, against an equal mixture of 0 and chi-squared(1)"
+    return Finding(float(statistic), float(pvalue), "nobody is cured", method)

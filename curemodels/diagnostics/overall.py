@@ -65,11 +65,6 @@ class _Residuals:
 
 
 def _one_row_each(sample: Sample) -> Sample:
-    if sample.sampled:
-        raise UnsupportedError(
-            "fit_test simulates each subject, but not how they were sampled, so it takes no "
-            "sampling weights. A mixture has latency_test(), and any fit has plot_residuals()."
-        )
     counts = np.rint(sample.weights).astype(int)
     if not np.allclose(counts, sample.weights) or counts.sum() > max(len(sample), 2_000_000):
         raise UnsupportedError(
@@ -83,7 +78,7 @@ def _one_row_each(sample: Sample) -> Sample:
 def _columns(study: Study) -> list[Column]:
     columns = {}
     for design in study.recipe.designs("curves").values():
-        matrix = design.matrix(study.data.columns, study.rows)
+        matrix = design.matrix(study.data.columns, study.counts.rows)
         for term, name, values in zip(design.column_terms, design.columns, matrix, strict=True):
             columns[name] = Column(term, name, values)
     return [column for name, column in columns.items() if name != "Intercept"]
@@ -92,19 +87,16 @@ def _columns(study: Study) -> list[Column]:
 @quiet
 def fit_test(fit: Fit, nrep: int, rng: Any, n_jobs: int | None) -> result.Finding:
     """Test each term, and take the most extreme of them for the whole."""
-    fit.check_not_regularized("fit_test")
+    fit.require("fit_test")
     columns, time_label = _columns(fit.study), fit.study.time_label
-    sample = fit.plain_rows("fit_test")
+    sample = fit.rows
     result.warn_unless_converged(fit)
     if fit.groups is not None:
         warn("fit_test simulates independent subjects, so it ignores the clusters.")
     terms = [column.term for column in columns]
     # A nonparametric baseline fits the sum over all rows at every time, so that sum tests nothing.
     names = [*dict.fromkeys(terms), *([] if len(fit.estimate.nuisance) else ["(time)"])]
-    if not len(fit.estimate.params) or not names:
-        raise UnsupportedError(
-            "This model is Kaplan-Meier's or Beran's curve, so it assumes nothing to test."
-        )
+    fit.traits.plus({"nothing assumed": not names}).require("fit_test")
     weights = sample.unsort(sample.weights)
     cuts = [
         np.union1d(weighted_quantiles(c.values, weights, np.arange(1, 33) / 32), c.values.min())
@@ -115,7 +107,7 @@ def fit_test(fit: Fit, nrep: int, rng: Any, n_jobs: int | None) -> result.Findin
     times = np.union1d(
         weighted_quantiles(events.time, events.weights, np.arange(1, 20) / 20), sample.time[-1]
     )
-    light = replace(fit, study=fit.study.without_rows(), replicates=None, stored=None)
+    light = replace(fit, study=fit.study.without_rows(), replicates=None, covariance=None)
     task = _Residuals(light, _one_row_each(sample), times, bins)
 
     observed = task.process(fit, sample.order)
@@ -138,16 +130,18 @@ def fit_test(fit: Fit, nrep: int, rng: Any, n_jobs: int | None) -> result.Findin
     )
     table = table.iloc[np.lexsort([-scores[0], table["pvalue"]])]
 
-    def paths(name: str) -> result.Paths:
+    def paths(name: str) -> result.Process:
         j = int(np.where(owners == name, by_column[0], -1).argmax())
         every = np.array([one[j] for one in (observed, *simulated[: result.KEPT_PATHS])])
         cut, time = np.unravel_index(np.abs(every[0]).argmax(), every[0].shape)
         if every.shape[1] <= 2:
-            return result.Paths(
+            return result.Process(
                 times, every[0, cut], every[1:, cut], time_label, "Cumulative martingale residual"
             )
         label = f"Cumulative martingale residual\nup to {time_label} = {times[time]:.4g}"
-        return result.Paths(cuts[j], every[0, :, time], every[1:, :, time], columns[j].name, label)
+        return result.Process(
+            cuts[j], every[0, :, time], every[1:, :, time], columns[j].name, label
+        )
 
     overall, failed = scores.max(axis=1), nrep - len(simulated)
     return result.Finding(

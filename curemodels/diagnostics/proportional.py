@@ -8,7 +8,7 @@ from scipy import linalg, special
 
 from curemodels._errors import UnsupportedError
 from curemodels.diagnostics.result import Finding, warn_unless_converged
-from curemodels.estimation.core import Array, Estimator, Sample, quiet
+from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.stepwise.estimator import StepEstimator
 from curemodels.estimation.stepwise.likelihood import StepLikelihood
 from curemodels.estimation.stepwise.promotion import PromotionTime
@@ -27,11 +27,13 @@ def _compares_subjects(study: Study) -> Array:
     return np.array([term not in intercepts for term in terms], dtype=bool)
 
 
-def has_hazard_ratios(study: Study, estimator: Estimator) -> bool:
-    """Whether some terms multiply the hazard: the latency's, or else those of promotion time."""
-    if study.recipe.latency.terms:
-        return True
-    return isinstance(estimator, PromotionTime) and bool(_compares_subjects(study).any())
+def _require(fit: Fit, feature: str) -> None:
+    """Refuse unless terms multiply the hazard: the latency's, or else those of promotion time."""
+    is_promotion = isinstance(fit.estimator, PromotionTime)
+    has_terms = fit.study.recipe.latency.terms or (
+        is_promotion and _compares_subjects(fit.study).any()
+    )
+    fit.traits.plus({"no hazard ratios": not has_terms}).require(feature)
 
 
 def _risk_sets(fit: Fit) -> ProportionalHazards:
@@ -56,13 +58,14 @@ def _latency_residuals(fit: Fit) -> Array:
 @quiet
 def schoenfeld(fit: Fit) -> pd.DataFrame:
     """Each event's covariates less their mean among those at risk, weighted by their hazards."""
+    _require(fit, "schoenfeld")
     study, sample = fit.study, fit.rows
     if study.recipe.latency.terms:
-        values = _latency_residuals(fit) * study.z_scaling.scale
+        values = _latency_residuals(fit) * study.scalings.latency.scale
         columns = study.recipe.latency.columns
     else:
         chosen = _compares_subjects(study)
-        values = _risk_sets(fit).schoenfeld(chosen) * study.x_scaling.scale[chosen]
+        values = _risk_sets(fit).schoenfeld(chosen) * study.scalings.incidence.scale[chosen]
         columns = list(compress(study.recipe.incidence.columns, chosen))
     table = pd.DataFrame(sample.unsort(values), study.data.index, columns)
     return table[sample.unsort(sample.event)]
@@ -97,6 +100,7 @@ def _latency_trends(fit: Fit) -> tuple[list[str], Array, Array]:
 @quiet
 def ph_test(fit: Fit) -> Finding:
     """A score test for effects that follow the rank of the event time."""
+    _require(fit, "ph_test")
     warn_unless_converged(fit)
     has_latency = bool(fit.study.recipe.latency.terms)
     terms, parts, variance = _latency_trends(fit) if has_latency else _incidence_trends(fit)

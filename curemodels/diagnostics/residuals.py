@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import UnsupportedError, check_choice
+from curemodels._errors import check_choice
+from curemodels.diagnostics.proportional import schoenfeld
 from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.core.curves import Curves
 from curemodels.inference.fit import Fit
@@ -93,10 +94,10 @@ def posterior_uncured(fit: Fit, sample: Sample) -> Array:
     times, after_event = sample.time[:, None], np.ones(len(sample))
     so_far = at_own_times(fit, sample, times, share)[:, 0]
     if sample.background is not None:  # a death may be of another cause
-        if not fit.study.recipe.population or (sample.status == 2).any():
-            raise UnsupportedError(
-                "With a background hazard an event does not show who was uncured."
-            )
+        is_inexact = (
+            sample.status == 2
+        ).any()  # the hazards at its end then say little of an event
+        fit.traits.plus({"background": is_inexact}).require("posterior")
         excess = at_own_times(fit, sample, times, lambda curves, t: curves.hazard(t))[:, 0]
         after_event = (excess + sample.background * so_far) / (excess + sample.background)
     return np.where(sample.status > 0, after_event, so_far)
@@ -105,17 +106,12 @@ def posterior_uncured(fit: Fit, sample: Sample) -> Array:
 @quiet
 def residuals(fit: Fit, sample: Sample, kind: str, spread: bool = False) -> Array:
     """One of `KINDS` for each row."""
-    population = None if kind == "latency" else fit.study.recipe.population
-    if (sample.background is not None and not population) or (sample.status == 2).any():
-        raise UnsupportedError(
-            "Residuals compare an event at a known time with the model's whole hazard, so they "
-            "have no meaning under interval or left censoring. With a background hazard they need "
-            "a life table, and a kind other than 'latency'."
-        )
+    fit.require("latency residuals" if kind == "latency" else "residuals")
+    population = fit.study.recipe.population
     times = np.column_stack([sample.time] if sample.entry is None else [sample.time, sample.entry])
     hazard = hazard_met(fit, sample, times, kind == "latency", spread)
     if population:
-        hazard += population.cumulative(sample.extras["population"], times)
+        hazard += population.cumulative(sample.population, times)
     expected = hazard[:, 0] - hazard[:, 1:].sum(axis=1)
     if kind in ("cox_snell", "latency"):
         return expected
@@ -137,5 +133,5 @@ def residual_table(fit: Fit, kind: str = "martingale") -> pd.Series | pd.DataFra
     """Residuals of the rows used."""
     check_choice("kind", kind, (*KINDS, "schoenfeld"))
     if kind == "schoenfeld":
-        return fit.special(kind)
+        return schoenfeld(fit)
     return by_row(fit, residuals(fit, fit.rows, kind), kind)

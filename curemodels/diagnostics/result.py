@@ -19,7 +19,7 @@ def resampling_pvalue(observed: Any, simulated: Array) -> Array:
     return np.asarray((1 + reached.sum(axis=0)) / (1 + len(simulated)))
 
 
-class Paths(NamedTuple):
+class Process(NamedTuple):
     """An observed path along ``x``, and simulated ones as rows."""
 
     x: Array
@@ -38,7 +38,7 @@ class Finding:
     hypothesis: str
     method: str
     terms: pd.DataFrame | None = None
-    paths: dict[str, Paths] = field(default_factory=dict)
+    paths: dict[str, Process] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         lines = [

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
 
-from curemodels._errors import CureDataError, brief, listing
-from curemodels.formula.dataset import Dataset
+from curemodels._errors import CureDataError, Doubt, brief, doubted, listing
+from curemodels.formula.dataset import CleanData
 from curemodels.formula.response import Surv
 
 _FEW_LATE = 0.01  # so small a share of the subjects cannot move an estimate by much
@@ -79,7 +79,7 @@ def collinearity(scaled: np.ndarray, names: list[str], part: str) -> str | None:
     return None
 
 
-def one_sided_groups(dataset: Dataset) -> list[str]:
+def one_sided_groups(dataset: CleanData) -> list[str]:
     """Describe the groups of the incidence part in which no row, or every row, has the event."""
     design, event, found = dataset.recipe.incidence, dataset.response.status > 0, []
     alone = {term.name for term in design.terms}
@@ -102,17 +102,18 @@ def one_sided_groups(dataset: Dataset) -> list[str]:
     return found
 
 
-def assumed_pasts(dataset: Dataset) -> list[str]:
+def assumed_pasts(dataset: CleanData) -> list[Doubt]:
     """A warning if covariates change, and their values before late entries are not known.
 
     In a model with cure, the hazard before entry says how many of the entrants are cured.
     """
     if dataset.unknown_pasts < _FEW_LATE * len(dataset) or not (names := dataset.changing):
         return []
-    return [
+    return doubted(
+        "assumed past",
         f"{dataset.unknown_pasts:,} of {len(dataset):,} subjects have no episode from time 0, so "
         f"their values of {listing(names)} before entry are taken to be the first ones seen. If "
         "those changed, the effects and cure are biased. Start each subject's episodes at 0, with "
         "its history, and name the column of entry times in entry=; or keep only the subjects who "
-        "are seen from 0."
-    ]
+        "are seen from 0.",
+    )

@@ -1,18 +1,19 @@
 """The rows that a model uses: complete, clean, and with the recipes for their designs."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, check_choice, listing
+from curemodels._errors import CureDataError, Doubt, check_choice, doubted, listing
 from curemodels._types import UNSTATED
 from curemodels.estimation.core import Covariates, Sample
 from curemodels.formula.episodes import Arrangement, Earlier, is_by_subject, of_subjects
 from curemodels.formula.frames.alignment import aligned, labels_of
 from curemodels.formula.frames.cleaning import as_series, clean_column, take
-from curemodels.formula.frames.table import Table
+from curemodels.formula.frames.table import UserTable
 from curemodels.formula.recipe import Recipe
 from curemodels.formula.response import Surv, enters_late, outcomes_at
 from curemodels.formula.terms.expression import Columns
@@ -20,7 +21,7 @@ from curemodels.formula.terms.gaps import needs_missing
 
 
 @dataclass
-class Dataset:
+class CleanData:
     """The rows used, in the order of the user's table. With episodes, each subject's last row."""
 
     formula: str | None
@@ -32,8 +33,8 @@ class Dataset:
     index: pd.Index
     positions: np.ndarray  # in the user's table
     dropped: int
-    notes: list[str] = field(default_factory=list)
-    table: Table | None = None
+    notes: Sequence[Doubt] = ()
+    table: UserTable | None = None
     sampled: bool = False  # whether the weights are sampling weights, scaled to mean 1
     earlier: Earlier | None = None
     unknown_pasts: int = 0  # how many subjects' episodes start after time zero
@@ -107,7 +108,7 @@ class Dataset:
         # A column with more values is a measurement or a date, and no list of outcomes.
         return f"{name} = {listing(sorted(values, key=str))}" if 1 < len(values) <= 6 else ""
 
-    def by_subject(self, subjects: pd.Series, entries: pd.Series | None = None) -> "Dataset":
+    def by_subject(self, subjects: pd.Series, entries: pd.Series | None = None) -> "CleanData":
         """These rows as the episodes of subjects, who come into view at any ``entries``."""
         episodes = Arrangement(subjects, self.response)
         self.recipe.check_fixed(self.columns, episodes)
@@ -193,7 +194,7 @@ class Dataset:
         earlier = self.earlier and replace(self.earlier, columns=setting(self.earlier.columns))
         return setting(self.columns), earlier
 
-    def weight_doubts(self, weight_type: str) -> list[str]:
+    def weight_doubts(self, weight_type: str) -> list[Doubt]:
         """A warning of fractional weights that count as subjects, unless the user said so."""
         if (
             weight_type is not UNSTATED
@@ -201,14 +202,15 @@ class Dataset:
         ):
             return []
         name = f" {self.recipe.weights!r}" if self.recipe.weights else ""
-        return [
+        return doubted(
+            "fractional weights",
             f"The weights{name} are not whole numbers, yet they count as subjects: "
             f"{self.weights.sum():,.1f} in {len(self):,} rows, on which errors, tests and BIC "
             "rest. For survey or propensity weights, add weight_type='sampling'. If they do count "
-            "subjects, say so with weight_type='frequency'."
-        ]
+            "subjects, say so with weight_type='frequency'.",
+        )
 
-    def weighted_as(self, weight_type: str) -> "Dataset":
+    def weighted_as(self, weight_type: str) -> "CleanData":
         """These rows, with weights of the given type."""
         check_choice("weight_type", weight_type, ("frequency", "sampling"))
         if weight_type == "frequency":
@@ -217,12 +219,15 @@ class Dataset:
 
     def sorted(self, covariates: Covariates | None = None) -> Sample:
         """The outcomes with these designs, which are reordered in place, or with none."""
-        response, empty = self.response, np.empty((0, len(self)))
+        response, population = self.response, self.recipe.population
+        if covariates is None:
+            keys = population.keys(self.columns) if population else None
+            covariates = Covariates.none(len(self), population=keys)
         return Sample.sort(
             response.time,
             response.status,
             self.weights,
-            covariates or Covariates(empty, empty),
+            covariates,
             lower=response.lower,
             entry=response.entry if enters_late(response) else None,
             background=self.background,

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, listing
+from curemodels._capabilities import COX, Traits
+from curemodels._errors import CureDataError, Doubt, doubted, listing
 from curemodels.estimation.core import Array
 from curemodels.estimation.core.numerics import TIE_TOLERANCE, is_after
 from curemodels.formula.frames.cleaning import as_series, clean_column, take
-from curemodels.formula.frames.table import Table
+from curemodels.formula.frames.table import UserTable
 from curemodels.formula.response import Surv, outcomes_at, read_time_column
-from curemodels.formula.rows import Rows
+from curemodels.formula.rows import RowFilter
 
 
 @dataclass
@@ -40,7 +41,7 @@ def read_subjects(values: Any, name: str) -> pd.Series:
     return column.rename(name)
 
 
-def read_entries(rows: Rows, entry: Any, subject: Any) -> pd.Series | None:
+def read_entries(rows: RowFilter, entry: Any, subject: Any) -> pd.Series | None:
     """For each row, when its subject came into view. Rows that lack it leave ``rows``."""
     if entry is None:
         return None
@@ -71,22 +72,20 @@ def of_subjects(values: pd.Series, subjects: pd.Index, name: str) -> pd.Series:
     return values.loc[subjects]
 
 
-def whole_subjects(rows: Rows, response: Surv, subjects: pd.Series) -> Surv:
+def whole_subjects(rows: RowFilter, response: Surv, subjects: pd.Series) -> Surv:
     """Drop from ``rows`` every subject who has lost an episode, and give the outcomes left."""
-    if response.type != "right" or response.entry is None:
-        raise CureDataError(
-            "subject= is for episodes, written Surv(start, stop, event). For other rows that share "
-            f"a subject, use fit(cov_type='cluster', cov_kwds={{'groups': {subjects.name!r}}})."
-        )
+    traits = {"intervals": response.type != "right", "no start": response.entry is None}
+    Traits(COX, frozenset([COX])).plus(traits).require("episodes", repr(subjects.name))
     broken = rows.keep & subjects.isin(subjects[~rows.keep]).to_numpy()
     if not broken.any():
         return response
     lost = subjects[broken].unique()
     rows.note(
+        "dropped subjects",
         f"Subjects were dropped whole, {len(lost):,} in all, such as {subjects.name} "
         f"{listing(lost, 3)}, since some of their episodes lack "
         f"{listing(rows.gaps) or 'a weight'}. To keep them, fill in those values, as by carrying "
-        "the last one forward."
+        "the last one forward.",
     )
     response = outcomes_at(response, np.flatnonzero(~broken[rows.keep]))
     rows.keep &= ~broken
@@ -207,7 +206,7 @@ def _meet_too_often(start: Array, stop: Array, event: Array) -> bool:
     return bool(distinct >= 5 and distinct > (0.2 + 4 * tied) * len(late))
 
 
-def episodes_in_disguise(response: Surv, table: Table | None, positions: Array) -> list[str]:
+def episodes_in_disguise(response: Surv, table: UserTable | None, positions: Array) -> list[Doubt]:
     """A warning if rows that are fitted as separate subjects look like episodes."""
     start, stop, event = response.entry, response.time, response.status > 0
     if start is None or response.type != "right":
@@ -229,8 +228,9 @@ def episodes_in_disguise(response: Surv, table: Table | None, positions: Array) 
                     break
     if not (grouped or _meet_too_often(start, stop, event)):
         return []
-    return [
+    return doubted(
+        "episodes in disguise",
         "Many rows start just where another is censored, like the episodes of one subject. As "
         "separate subjects they give a wrong cure fraction. If they are episodes, add "
-        f"subject={named or 'id'!r}" + ("." if named else ", with your column of subjects.")
-    ]
+        f"subject={named or 'id'!r}" + ("." if named else ", with your column of subjects."),
+    )

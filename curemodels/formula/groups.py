@@ -8,14 +8,14 @@ import pandas as pd
 from curemodels._errors import CureDataError, listing
 from curemodels.estimation.core import Sample
 from curemodels.formula import checks, reading
-from curemodels.formula.dataset import Dataset
+from curemodels.formula.dataset import CleanData
 from curemodels.formula.frames.cleaning import is_numeric
 from curemodels.formula.response import enters_late
 
 MOST_GROUPS = 50
 
 
-def read_right_censored(caller: str, formula: str, data: Any, **arguments: Any) -> Dataset:
+def read_right_censored(caller: str, formula: str, data: Any, **arguments: Any) -> CleanData:
     """Read a formula whose response must be ``Surv(time, event)``."""
     dataset = reading.from_formula(formula, data, "single", **arguments)
     if dataset.response.type != "right" or enters_late(dataset.response):
@@ -27,7 +27,7 @@ def read_right_censored(caller: str, formula: str, data: Any, **arguments: Any) 
     return dataset
 
 
-def formula_groups(dataset: Dataset) -> dict[str, pd.Series]:
+def formula_groups(dataset: CleanData) -> dict[str, pd.Series]:
     """The value of each of the formula's factors, as a column."""
     found = {}
     if "z_offset" in dataset.recipe.others:

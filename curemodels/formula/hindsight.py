@@ -4,9 +4,9 @@ import ast
 
 import numpy as np
 
-from curemodels._errors import brief
+from curemodels._errors import Doubt, brief, doubted
 from curemodels.estimation.core import Array, thin
-from curemodels.formula.dataset import Dataset
+from curemodels.formula.dataset import CleanData
 from curemodels.formula.outcome import Outcome
 from curemodels.formula.terms.design import Factor
 from curemodels.formula.terms.expression import Expression
@@ -52,7 +52,7 @@ def _follows(values: Array, times: Array) -> bool:
     return False
 
 
-def _is_copy(dataset: Dataset, values: Array) -> bool:
+def _is_copy(dataset: CleanData, values: Array) -> bool:
     """Whether some numbers are the outcome's time or event, under another name or unit."""
     response, event = dataset.response, dataset.response.status > 0
     if min(event.sum(), (~event).sum()) >= _LEAST_APART:
@@ -64,7 +64,7 @@ def _is_copy(dataset: Dataset, values: Array) -> bool:
     return response.entry is None or not _follows(values, response.entry)
 
 
-def _has_equal_episodes(dataset: Dataset) -> bool:
+def _has_equal_episodes(dataset: CleanData) -> bool:
     """Whether all episodes are equally long, so that a stop says no more than its start."""
     if not (earlier := dataset.earlier):
         return False
@@ -74,7 +74,7 @@ def _has_equal_episodes(dataset: Dataset) -> bool:
     return len(lengths) >= _LEAST_APART and bool(np.allclose(lengths, lengths[0]))
 
 
-def _source(dataset: Dataset, factor: Factor, revealing: set[str]) -> str | None:
+def _source(dataset: CleanData, factor: Factor, revealing: set[str]) -> str | None:
     """The column or term through which a factor uses the outcome, if it does."""
     names = factor.expression.columns
     if named := [name for name in names if name in revealing]:
@@ -88,7 +88,7 @@ def _source(dataset: Dataset, factor: Factor, revealing: set[str]) -> str | None
     return next((name for name in copies if not any(map(dataset.changes, names))), None)
 
 
-def outcome_as_term(dataset: Dataset) -> list[str]:
+def outcome_as_term(dataset: CleanData) -> list[Doubt]:
     """A warning if a term of any part uses the outcome's own time or event."""
     outcome = dataset.recipe.outcome
     revealing = _outcome_columns(outcome)
@@ -103,9 +103,10 @@ def outcome_as_term(dataset: Dataset) -> list[str]:
                 "an episode's stop time or event",
                 "Use the start time, as in np.log1p(start)",
             )
-        return [
+        return doubted(
+            "outcome as term",
             f"The term {brief(term)} uses {what}, through {source!r}. That gives away what is to "
             f"be predicted, and so shows an effect that is not there. {remedy}. To see whether an "
-            "effect changes with time, use ph_test() of a CoxMixtureCure."
-        ]
+            "effect changes with time, use ph_test() of a CoxMixtureCure.",
+        )
     return []

@@ -10,7 +10,7 @@ from curemodels.formula.frames import labels
 from curemodels.formula.frames.cleaning import clean_column, is_missing_mark, is_numeric
 from curemodels.formula.frames.readings import Reading
 from curemodels.formula.response import Surv, lacks_outcome, outcomes_at, warn_of_flag
-from curemodels.formula.rows import Rows
+from curemodels.formula.rows import RowFilter
 from curemodels.formula.terms import dates, probes
 from curemodels.formula.terms.expression import Columns, Expression
 
@@ -34,7 +34,7 @@ class Outcome:
     def _event(self) -> list[Expression]:
         return [] if self._ends else self.expressions[-1:]
 
-    def gather(self, rows: Rows) -> dict[str, pd.Series]:
+    def gather(self, rows: RowFilter) -> dict[str, pd.Series]:
         """The columns in use. Rows that lack what they need are dropped from ``rows``."""
         columns = {}
         for name in dict.fromkeys(name for e in self.expressions for name in e.columns):
@@ -55,7 +55,7 @@ class Outcome:
             _check_event(event, columns, rows)
         return columns
 
-    def response(self, rows: Rows, columns: Columns, is_new: bool = False) -> Surv:
+    def response(self, rows: RowFilter, columns: Columns, is_new: bool = False) -> Surv:
         """The outcomes of the rows in use. Those without one are dropped from ``rows``."""
         used = rows.complete(columns)
         times = self.expressions[: len(self.expressions) - len(self._event)]
@@ -80,7 +80,7 @@ class Outcome:
         return without_gaps(response, rows)
 
 
-def without_gaps(response: Surv, rows: Rows) -> Surv:
+def without_gaps(response: Surv, rows: RowFilter) -> Surv:
     """The outcomes that are complete. The others are dropped from ``rows``."""
     if not (absent := lacks_outcome(response)).any():
         return response
@@ -100,7 +100,7 @@ def _without_marks(column: pd.Series) -> pd.Series:
     return column.cat.remove_categories(marks)
 
 
-def _check_event(event: Expression, columns: Columns, rows: Rows) -> None:
+def _check_event(event: Expression, columns: Columns, rows: RowFilter) -> None:
     """Warn where a blank may mean "no event", or a label may mean "not known"."""
     for name in [] if event.is_column else event.columns:
         column, lost = columns[name], rows.gaps.get(name, np.zeros(0)).sum()
@@ -115,10 +115,11 @@ def _check_event(event: Expression, columns: Columns, rows: Rows) -> None:
             ]
             if doubtful and len(labels.used(column)) > 2:
                 rows.note(
+                    "doubtful label",
                     f"Column {name!r} has the label {listing(doubtful)}, which "
                     f"{brief(event.code)} takes for a known outcome. If it is not "
                     "known, leave those rows out with "
-                    f'subset="{code} not in {doubtful}"; if it is, give it a plainer label.'
+                    f'subset="{code} not in {doubtful}"; if it is, give it a plainer label.',
                 )
         elif is_numeric(column) and not (column == 0).any() and column.nunique() <= 10:
             none = "0"
@@ -126,8 +127,9 @@ def _check_event(event: Expression, columns: Columns, rows: Rows) -> None:
             continue
         if lost:
             rows.note(
+                "gap in event",
                 f"{lost:,} rows were dropped because {name!r} is missing in them. If "
                 "a gap means that there was no event, that biases the fit: make the "
                 f"event {code}.notna(), or compare {code}.fillna({none}) with the "
-                "event's code. If it means not known, drop those rows first."
+                "event's code. If it means not known, drop those rows first.",
             )

@@ -1,4 +1,4 @@
-"""Build a `Dataset` from a formula and a table, or from arrays."""
+"""Build a `CleanData` from a formula and a table, or from arrays."""
 
 import re
 from collections.abc import Mapping
@@ -10,15 +10,15 @@ import pandas as pd
 
 from curemodels._errors import CureDataError, brief, check_choice
 from curemodels.formula import episodes
-from curemodels.formula.dataset import Dataset
+from curemodels.formula.dataset import CleanData
 from curemodels.formula.frames import labels
 from curemodels.formula.frames.alignment import align
 from curemodels.formula.frames.cleaning import is_numeric
-from curemodels.formula.frames.table import Table
+from curemodels.formula.frames.table import UserTable
 from curemodels.formula.outcome import Outcome, without_gaps
 from curemodels.formula.recipe import Population, Recipe
 from curemodels.formula.response import Surv, outcomes_at
-from curemodels.formula.rows import Rows
+from curemodels.formula.rows import RowFilter
 from curemodels.formula.subset import select
 from curemodels.formula.terms import algebra, syntax
 from curemodels.formula.terms.algebra import Side
@@ -42,10 +42,10 @@ def from_formula(
     shape: Any = None,
     subject: Any = None,
     entry: Any = None,
-) -> Dataset:
+) -> CleanData:
     """Evaluate a formula on a table."""
     check_choice("missing", missing, ("drop", "raise"))
-    formula, table = syntax.parse(text), Table(data, keeps=True)
+    formula, table = syntax.parse(text), UserTable(data, keeps=True)
     caller = syntax.caller_namespace(eval_env)
     outcome = Outcome(
         [Expression.parse(code, table, caller) for code in formula.response], formula.response_type
@@ -66,7 +66,7 @@ def from_formula(
     codes = dict.fromkeys(code for side in sides.values() for term in side.terms for code in term)
     terms = {code: Expression.parse(code, table, caller) for code in codes}
 
-    rows = Rows(table, None if subset is None else select(subset, table, caller))
+    rows = RowFilter(table, None if subset is None else select(subset, table, caller))
     outcome_columns = outcome.gather(rows)
     population = background if isinstance(background, Population) else None
     matched = {
@@ -94,14 +94,14 @@ def from_formula(
     return _by_subject(dataset, rows, subjects, entries)
 
 
-def _column_name(values: Any, table: Table) -> str | None:
+def _column_name(values: Any, table: UserTable) -> str | None:
     """The name under which new data may bring these values too."""
     name = values if isinstance(values, str) else getattr(values, "name", None)
     is_known = isinstance(name, str) and name in table
     return name if is_known and (name is values or values.equals(table[str(name)])) else None
 
 
-def _subjects(rows: Rows, response: Surv, subject: Any) -> tuple[Surv, pd.Series | None]:
+def _subjects(rows: RowFilter, response: Surv, subject: Any) -> tuple[Surv, pd.Series | None]:
     """The outcomes of the subjects who have all their episodes, and whose each row is."""
     if subject is None:
         return response, None
@@ -111,8 +111,8 @@ def _subjects(rows: Rows, response: Surv, subject: Any) -> tuple[Surv, pd.Series
 
 
 def _by_subject(
-    dataset: Dataset, rows: Rows, subjects: pd.Series | None, entries: pd.Series | None
-) -> Dataset:
+    dataset: CleanData, rows: RowFilter, subjects: pd.Series | None, entries: pd.Series | None
+) -> CleanData:
     if subjects is None:
         return dataset
     return dataset.by_subject(subjects, None if entries is None else entries[rows.keep])
@@ -120,7 +120,7 @@ def _by_subject(
 
 def new_outcomes(recipe: Recipe, data: Any) -> tuple[np.ndarray, Surv, np.ndarray]:
     """The positions of the new rows that have an outcome, those outcomes, and their weights."""
-    rows = Rows(Table(data))
+    rows = RowFilter(UserTable(data))
     weights = recipe.read_weights(rows)
     rows.keep &= weights != 0
     response = recipe.outcome.response(rows, recipe.outcome.gather(rows), is_new=True)
@@ -136,7 +136,7 @@ def from_arrays(
     background: Any,
     subject: Any,
     entry: Any = None,
-) -> Dataset:
+) -> CleanData:
     """Name the columns of two arrays, and treat them as the terms of a formula."""
     if isinstance(background, Population):
         raise CureDataError("A life table is matched to columns, so it needs from_formula.")
@@ -144,12 +144,12 @@ def from_arrays(
     frame: dict[str, Any] = {}
     latency = _name_columns(exog, "z", frame)
     incidence = _name_columns(exog_incidence, "x", frame)
-    table = Table(pd.DataFrame(frame, pd.RangeIndex(len(endog))), keeps=True).labelled(index)
+    table = UserTable(pd.DataFrame(frame, pd.RangeIndex(len(endog))), keeps=True).labelled(index)
     terms = {name: Expression.of_column(name) for name in frame if not _is_ones(frame[name])}
     both = [Side(tuple((n,) for n in names if n in terms)) for names in (latency, incidence)]
     sides = parts_of(both[0], None if exog_incidence is None else both[1], layout, _PLAIN)
 
-    rows = Rows(table)
+    rows = RowFilter(table)
     columns, amounts = _gather(rows, terms, weights, background)
     entries = episodes.read_entries(rows, entry, subject)
     response = without_gaps(outcomes_at(endog, np.flatnonzero(rows.keep)), rows)
@@ -197,7 +197,7 @@ def _name_columns(values: Any, letter: str, frame: dict[str, Any]) -> list[str]:
 
 
 def _gather(
-    rows: Rows, terms: Mapping[str, Expression], weights: Any, background: Any
+    rows: RowFilter, terms: Mapping[str, Expression], weights: Any, background: Any
 ) -> tuple[dict[str, pd.Series], list[np.ndarray | None]]:
     """The covariates, weights and background. Rows that lack one are dropped from ``rows``."""
     columns = rows.read(terms.values())
@@ -210,7 +210,7 @@ def _gather(
 
 
 def _finish(
-    rows: Rows,
+    rows: RowFilter,
     text: str | None,
     outcome: Outcome,
     response: Surv,
@@ -219,7 +219,7 @@ def _finish(
     columns: Columns,
     amounts: list[np.ndarray | None],
     layout: syntax.Layout,
-) -> Dataset:
+) -> CleanData:
     clean, table, positions = rows.complete(columns), rows.table, rows.positions
     used = (terms[code] for side in sides.values() for term in side.terms for code in term)
     bare = {e.columns[0] for e in used if e.is_column}
@@ -234,7 +234,7 @@ def _finish(
     weights, background = (None if values is None else values[rows.keep] for values in amounts)
     index = table.index if len(positions) == len(table) else table.index[positions]
     response.index = None if table.labels is None else index
-    return Dataset(
+    return CleanData(
         formula=text,
         recipe=Recipe(latency, incidence, rows.readings(clean), outcome, others=others),
         response=response,
@@ -250,7 +250,7 @@ def _finish(
 
 
 def _designs(
-    rows: Rows,
+    rows: RowFilter,
     sides: Mapping[str, Side],
     terms: Mapping[str, Expression],
     columns: Columns,
@@ -266,7 +266,9 @@ def _designs(
     ):
         factors[code], contrasts[code] = Factor.learn(code, terms[code], columns)
         if reference_place(contrasts[code]) is not None:
-            factors[code].check_reference(contrasts[code], Rows(rows.table).read([terms[code]]))
+            factors[code].check_reference(
+                contrasts[code], RowFilter(rows.table).read([terms[code]])
+            )
     for code in (t[0] for name, side in coded.items() if "offset" in name for t in side.terms):
         if factors[code].levels or factors[code].width > 1:
             raise CureDataError(

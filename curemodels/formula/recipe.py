@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, brief, listing
+from curemodels.estimation.core import Covariates
 from curemodels.formula.episodes import Arrangement, read_subjects
 from curemodels.formula.frames.alignment import align
 from curemodels.formula.frames.cleaning import as_series, take
 from curemodels.formula.frames.readings import Reading
-from curemodels.formula.frames.table import Table
+from curemodels.formula.frames.table import UserTable
 from curemodels.formula.outcome import Outcome
 from curemodels.formula.response import Surv, lacks_outcome
-from curemodels.formula.rows import Rows
+from curemodels.formula.rows import RowFilter
 from curemodels.formula.terms import probes
 from curemodels.formula.terms.design import Design, Factor
 from curemodels.formula.terms.expression import Columns, Expression
@@ -53,7 +54,7 @@ class Recipe:
     outcome: Outcome = field(default_factory=Outcome)
     array_columns: list[list[str]] | None = None  # of exog and exog_incidence, without a formula
     weights: str | None = None  # their column, if they were given by name
-    others: dict[str, Design] = field(default_factory=dict)  # by their names among the extras
+    others: dict[str, Design] = field(default_factory=dict)  # by their names in Covariates
     population: Any = None  # a matched life table
     subject: str | None = None  # their column, if the rows are episodes
 
@@ -72,19 +73,24 @@ class Recipe:
         """What those designs evaluate."""
         return [factor.expression for factor in self.factors(needs).values()]
 
-    def extras(self, columns: Columns, rows: int, needs: Needs = "all") -> dict[str, np.ndarray]:
-        """What the other designs make of some rows."""
-        found = {}
+    def covariates(self, columns: Columns, rows: int, needs: Needs = "all") -> Covariates:
+        """What the designs make of some rows, in the user's units. A part not needed is zero."""
+        found: dict[str, Any] = {"z": np.zeros((len(self.latency.columns), rows))}
         for name, design in self.designs(needs).items():
             if name == "population":
                 found[name] = self.population.keys(columns) if rows else np.empty((3, 0))
             elif name == "stratum":
                 (factor,) = design.factors.values()
                 found[name] = factor.values(columns) if rows else np.empty(0, dtype=np.intp)
-            elif name in self.others:
+            else:
                 matrix = design.matrix(columns, rows)
                 found[name] = matrix.sum(axis=0) if name.endswith("offset") else matrix
-        return found
+        return Covariates(**found)
+
+    @property
+    def has_offset(self) -> bool:
+        """Whether either part has one."""
+        return "x_offset" in self.others or "z_offset" in self.others
 
     @property
     def strata(self) -> Factor | None:
@@ -92,7 +98,7 @@ class Recipe:
         design = self.others.get("stratum")
         return next(iter(design.factors.values())) if design else None
 
-    def arrangement(self, table: Table) -> Arrangement | None:
+    def arrangement(self, table: UserTable) -> Arrangement | None:
         """How new rows make up subjects, if they have the columns of episodes."""
         times = self.outcome.expressions[:2]
         names = [name for expression in times for name in expression.columns]
@@ -161,11 +167,11 @@ class Recipe:
         for expression in expressions:
             probes.check_new_rows(expression, columns, seen)
 
-    def table(self, data: Any) -> Table:
+    def table(self, data: Any) -> UserTable:
         """New data, by name."""
-        return Table(self._named(data))
+        return UserTable(self._named(data))
 
-    def read_weights(self, rows: Rows) -> np.ndarray:
+    def read_weights(self, rows: RowFilter) -> np.ndarray:
         """The weights of new rows: 1, unless they have the fit's column of them."""
         found = rows.amounts(self.weights if self.weights in rows.table else None, "weights")
         return np.ones(len(rows.keep)) if found is None else found

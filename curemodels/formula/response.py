@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, listing, warn
+from curemodels._errors import CureDataError, Doubt, listing, warn
 from curemodels._types import Values
 from curemodels.formula.frames.alignment import align
 from curemodels.formula.frames.cleaning import (
@@ -196,15 +196,16 @@ def outcomes_at(response: Surv, rows: np.ndarray) -> Surv:
     return taken
 
 
-def warn_of_flag(name: str) -> list[str]:
+def warn_of_flag(name: str) -> list[Doubt]:
     """Warn of an event column whose name says that 1 is no event, and return the warning."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])|[^A-Za-z]", " ", name).casefold().split()
     if not any(map(_FLAG_WORDS.fullmatch, words)) or {"not", "non", "no", "un"} & set(words):
         return []
-    doubt = (
+    doubt = Doubt(
+        "censoring flag",
         f"The event column {name!r} is named like a flag for censoring, but Surv takes 1 as the "
         f"event. If 1 means censored, write {typed(name)} == 0 for the event; if not, "
-        f"{typed(name)} == 1."
+        f"{typed(name)} == 1.",
     )
     warn(doubt)
     return [doubt]

@@ -6,24 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, listing, warn
+from curemodels._errors import CureDataError, Doubt, doubted, listing, warn
 from curemodels.formula.frames import labels
 from curemodels.formula.frames.cleaning import Expected, as_series, clean_column, has_gaps, take
 from curemodels.formula.frames.readings import Reading
-from curemodels.formula.frames.table import Table
+from curemodels.formula.frames.table import UserTable
 from curemodels.formula.terms import gaps, probes
 from curemodels.formula.terms.expression import Columns, Expression
 
 
-class Rows:
+class RowFilter:
     """The rows of a table, or of a subset of it. ``keep`` marks those that are still in use."""
 
-    def __init__(self, table: Table, subset: np.ndarray | None = None) -> None:
+    def __init__(self, table: UserTable, subset: np.ndarray | None = None) -> None:
         self.table = table
         self.subset = None if subset is None else np.flatnonzero(subset)
         self.keep = np.ones(len(table) if self.subset is None else len(self.subset), dtype=bool)
         self.gaps: dict[str, np.ndarray] = {}  # by column, the rows that are lost to it
-        self.notes: list[str] = []
+        self.notes: list[Doubt] = []
         self._columns: dict[str, pd.Series] = {}
         self._with_gaps: list[tuple[Expression, Columns, gaps.Gaps]] = []
 
@@ -110,10 +110,10 @@ class Rows:
         kept = np.flatnonzero(self.keep)
         return kept if self.subset is None else self.subset[kept]
 
-    def note(self, text: str) -> None:
+    def note(self, code: str, text: str) -> None:
         """Warn now, and keep the warning for the summary."""
-        self.notes.append(text)
-        warn(text)
+        self.notes += doubted(code, text)
+        warn(self.notes[-1])
 
     def report_gaps(self, missing: str) -> None:
         """Refuse missing values if the user asked for that, and warn if they cost many rows."""
@@ -124,8 +124,9 @@ class Rows:
         lost = np.any(list(self.gaps.values()), axis=0).sum() if self.gaps else 0
         if len(self.keep) / 5 < lost < len(self.keep):
             self.note(
+                "dropped rows",
                 f"{(~self.keep).sum():,} of {len(self.keep):,} rows were dropped, more than a "
-                f"fifth, for missing values in {self._gaps()}. The rest may not be typical."
+                f"fifth, for missing values in {self._gaps()}. The rest may not be typical.",
             )
         self._report_functions()
 
@@ -145,10 +146,11 @@ class Rows:
                 known = " & ".join(f"{code}.notna()" for code in codes)
                 filling = "'none'" if labels.has_labels(columns[names[0]]) else "0"
                 self.note(
+                    "filled gaps",
                     f"{gaps.describe_filling(expression, names, rows)} They {fate}. To leave them "
                     f'out, use subset="{known}". To keep them, give the function '
                     f"{codes[0]}.fillna({filling}), with the value that you mean, or compute the "
-                    "term as a column of the data."
+                    "term as a column of the data.",
                 )
 
     def _gaps(self) -> str:

@@ -1,12 +1,12 @@
 """The covariates that a kernel model smooths over."""
 
-from curemodels.formula.dataset import Dataset
+from curemodels.formula.dataset import CleanData
 from curemodels.formula.terms.algebra import Side
 from curemodels.formula.terms.design import Design, Factor
 from curemodels.formula.terms.expression import Expression
 
 
-def smoothing_design(dataset: Dataset) -> Design:
+def smoothing_design(dataset: CleanData) -> Design:
     """The latency terms, and any incidence variable that they omit.
 
     A kernel needs each variable once: products, splines and second functions of a variable add

@@ -1,22 +1,39 @@
 """The standardised designs that estimators see, for the rows of a fit and for any others."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from curemodels._errors import CureDataError, brief
 from curemodels.estimation.core import Array, Covariates
-from curemodels.estimation.core.sample import Paths
-from curemodels.estimation.core.scaling import Scaling
+from curemodels.estimation.core.design import Scaling
+from curemodels.estimation.core.sample import CovariatePaths
 from curemodels.formula import checks
-from curemodels.formula.dataset import Dataset
+from curemodels.formula.dataset import CleanData
 from curemodels.formula.episodes import Earlier
 from curemodels.formula.recipe import Recipe
 from curemodels.formula.terms.design import Design
 
-TO_NET = " To keep all the terms, use fit_regularized(alpha='cv')."
+
+@dataclass(frozen=True)
+class Scalings:
+    """How each block's columns were standardised."""
+
+    incidence: Scaling
+    latency: Scaling
+    shape: Scaling | None = None
+    offset_centre: float = 0.0  # taken off the latency's offset, for a baseline to absorb
+
+    def apply(self, subjects: Covariates) -> Covariates:
+        """Standardise some subjects' designs, in place."""
+        self.incidence.apply(subjects.x)
+        self.latency.apply(subjects.z)
+        if self.shape and subjects.shape is not None:
+            self.shape.apply(subjects.shape)
+        if subjects.z_offset is not None:
+            subjects.z_offset[:] -= self.offset_centre
+        return subjects
 
 
 def standardise(
@@ -41,16 +58,19 @@ def earlier_designs(recipe: Recipe, earlier: Earlier) -> tuple[Array, Array]:
 def with_paths(subjects: Covariates, earlier: Earlier, z: Array, offset: Array) -> Covariates:
     """The subjects with those of their earlier episodes after which something changes."""
     owner, own = earlier.owner, np.vstack([z, offset])
-    last = np.vstack([subjects.z, subjects.extras.get("z_offset", np.zeros(subjects.size))])
+    last_offset = np.zeros(subjects.size) if subjects.z_offset is None else subjects.z_offset
+    last = np.vstack([subjects.z, last_offset])
     following = np.where(np.diff(owner, append=-1) == 0, np.roll(own, -1, axis=1), last[:, owner])
     if not (kept := (own != following).any(axis=0)).any():
         return subjects
     count = np.bincount(owner[kept], minlength=subjects.size)
-    paths = Paths(np.cumsum(count) - count, count, earlier.stop[kept], z[:, kept], offset[kept])
+    paths = CovariatePaths(
+        np.cumsum(count) - count, count, earlier.stop[kept], z[:, kept], offset[kept]
+    )
     return replace(subjects, paths=paths)
 
 
-def _episode_weights(dataset: Dataset, earlier: Earlier) -> Array:
+def _episode_weights(dataset: CleanData, earlier: Earlier) -> Array:
     """A subject's weight, shared by the length of its episodes, so that cuts change nothing."""
     owner, time = earlier.owner, dataset.response.time
     is_first = np.diff(owner, prepend=-1) != 0
@@ -63,58 +83,45 @@ def _episode_weights(dataset: Dataset, earlier: Earlier) -> Array:
     )
 
 
-def learn(
-    dataset: Dataset,
-    scale_latency: Callable[[Array, Design, Array], Scaling],
-    centres_offset: bool,
-    has_slopes: bool,
-) -> tuple[Covariates, dict[str, Any]]:
-    """The designs of the rows used, and the fields of a `Study` that say how they were scaled."""
-    recipe, columns, weights, earlier = (
-        dataset.recipe,
-        dataset.columns,
-        dataset.weights,
-        dataset.earlier,
-    )
-    x, z = (design.matrix(columns, len(dataset)) for design in (recipe.incidence, recipe.latency))
-    extras = recipe.extras(columns, len(dataset))
-    scaled: dict[str, Any] = {
-        "x_scaling": standardise(
-            x, recipe.incidence, weights, "incidence", recipe.incidence.has_intercept
-        )
-    }
-    if "shape" in extras:
-        scaled["shape_scaling"] = standardise(
-            extras["shape"], recipe.others["shape"], weights, "shape"
-        )
-    centre = 0.0
-    if centres_offset and "z_offset" in extras:
-        centre = scaled["offset_centre"] = float(np.average(extras["z_offset"], weights=weights))
-        extras["z_offset"] -= centre
-    if earlier:
-        early, offset = earlier_designs(recipe, earlier)
-        z, weights = np.hstack([z, early]), _episode_weights(dataset, earlier)
-    scaled["z_scaling"] = scale_latency(z, recipe.latency, weights)
-    faults = [checks.collinearity(x, recipe.incidence.columns, "incidence")]
-    faults += [checks.collinearity(z, recipe.latency.columns, "latency")] if has_slopes else []
-    if recipe.strata and not faults[-1]:  # a baseline takes up whatever is constant in its stratum
-        codes = np.append(
-            extras["stratum"], extras["stratum"][earlier.owner] if earlier else np.empty(0, int)
-        )
-        within = np.array(
-            [c - (np.bincount(codes, c) / np.bincount(codes))[codes] for c in z]
-        ).reshape(z.shape)
-        for name in np.compress(
-            np.abs(within).max(axis=1, initial=0) < 1e-9, recipe.latency.columns
-        )[:1]:
+def _check_within_strata(recipe: Recipe, z: Array, codes: Array) -> None:
+    """Refuse a latency term that is constant in each stratum, whose baseline takes it up."""
+    for name, column in zip(recipe.latency.columns, z, strict=True):
+        means = np.bincount(codes, column) / np.bincount(codes)
+        if recipe.strata and np.abs(column - means[codes]).max() < 1e-9:
             raise CureDataError(
                 f"The latency term {brief(name)} is constant within each of {recipe.strata.name}, "
                 "whose baselines take up its effect. Remove one of the two."
             )
-    if "shape" in extras:
-        faults.append(checks.collinearity(extras["shape"], recipe.others["shape"].columns, "shape"))
-    scaled["singular"] = next((fault + TO_NET for fault in faults if fault), "")
-    if not earlier:
-        return Covariates(x, z, extras), scaled
-    subjects = Covariates(x, z[:, : len(dataset)].copy(), extras)
-    return with_paths(subjects, earlier, z[:, len(dataset) :], offset - centre), scaled
+
+
+def learn(
+    dataset: CleanData,
+    scale_latency: Callable[[Array, Design, Array], Scaling],
+    centres_offset: bool,
+    has_slopes: bool,
+) -> tuple[Covariates, Scalings, str]:
+    """The designs of the rows used, how they were scaled, and why any of them is singular."""
+    recipe, weights, earlier, size = dataset.recipe, dataset.weights, dataset.earlier, len(dataset)
+    subjects, design = recipe.covariates(dataset.columns, size), recipe.incidence
+    incidence = standardise(subjects.x, design, weights, "incidence", design.has_intercept)
+    shape, centre, z, owner = None, 0.0, subjects.z, np.arange(size)
+    if subjects.shape is not None:
+        shape = standardise(subjects.shape, recipe.others["shape"], weights, "shape")
+    if centres_offset and subjects.z_offset is not None:
+        centre = float(np.average(subjects.z_offset, weights=weights))
+        subjects.z_offset[:] -= centre
+    if earlier:
+        early, offset = earlier_designs(recipe, earlier)
+        z, weights = np.hstack([z, early]), _episode_weights(dataset, earlier)
+        owner = np.append(owner, earlier.owner)
+    scalings = Scalings(incidence, scale_latency(z, recipe.latency, weights), shape, centre)
+    faults = [checks.collinearity(subjects.x, design.columns, "incidence")]
+    faults += [checks.collinearity(z, recipe.latency.columns, "latency")] if has_slopes else []
+    if subjects.stratum is not None and not faults[-1]:
+        _check_within_strata(recipe, z, subjects.stratum[owner])
+    if subjects.shape is not None:
+        faults.append(checks.collinearity(subjects.shape, recipe.others["shape"].columns, "shape"))
+    if earlier:
+        subjects = replace(subjects, z=z[:, :size].copy())
+        subjects = with_paths(subjects, earlier, z[:, size:], offset - centre)
+    return subjects, scalings, next(filter(None, faults), "")

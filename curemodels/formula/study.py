@@ -1,79 +1,98 @@
 """A model's data, in the two forms that the layers above and below it need."""
 
-import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, UnsupportedError, brief, listing, warn
+from curemodels._capabilities import refusal
+from curemodels._errors import CureDataError, Doubt, brief, listing, warn
 from curemodels.estimation.core import Array, Covariates, Sample
 from curemodels.estimation.core.numerics import is_after
-from curemodels.estimation.core.scaling import Scaling
 from curemodels.formula import standard
-from curemodels.formula.dataset import Dataset
+from curemodels.formula.dataset import CleanData
 from curemodels.formula.episodes import Earlier, is_by_subject, of_subjects
 from curemodels.formula.frames.cleaning import as_series, take
 from curemodels.formula.recipe import Needs, Recipe
-from curemodels.formula.rows import Rows
+from curemodels.formula.rows import RowFilter
 from curemodels.formula.terms import probes
 from curemodels.formula.threshold import read_times
 
 
 @dataclass(frozen=True)
-class Study:
-    """What is known about the data. Only ``dataset`` and ``sample`` describe single subjects."""
+class TimeScale:
+    """What is known of the outcome's time."""
 
-    formula: str | None
-    recipe: Recipe
-    x_scaling: Scaling
-    z_scaling: Scaling
-    time_name: str
+    name: str
     in_days: bool
-    time_unit: float  # a typical event time
-    last_time: float
-    is_plain: bool  # right-censored, and nothing more
-    rows: int
+    typical: float  # the mean event time, which serves estimators as a unit
+    last: float
+    may_be_negative: bool = False
+    threshold: float | None = None  # whoever is event-free then counts as cured
+    unseen_until: float = 0.0  # before this, late entry leaves a spline without rows
+
+
+@dataclass(frozen=True)
+class Counts:
+    """How much data a fit had, and of what kind."""
+
+    rows: int  # with episodes, the subjects
     dropped: int
     nobs: float
     events: float
-    checksum: Array  # equal for the same outcomes in any order
-    notes: list[str]  # already warned of
-    doubts: list[str]  # to be warned of by each fit
-    facts: dict[str, str]  # the lines that a model adds to the summary about its data
-    dataset: Dataset | None = None
-    sample: Sample | None = None
+    checksum: Array  # equal for the same outcomes in any order; see `checksum`
+    is_plain: bool  # right-censored, and nothing more
     sampled: bool = False  # whether the weights are sampling weights
-    threshold: float | None = None
-    negative_times: bool = False  # whether the model allows them
-    shape_scaling: Scaling | None = None
-    offset_centre: float = 0.0  # taken off the latency's offset, for a baseline to absorb
-    singular: str = ""  # why only a penalty can fit these designs
     episodes: int = 0  # how many rows there are, if they make up fewer subjects
-    unseen_until: float = 0.0  # before this, late entry leaves a spline without rows
+
+    @classmethod
+    def of(cls, dataset: CleanData, sample: Sample) -> "Counts":
+        """The counts of the rows used."""
+        rows, counts = len(dataset), sample.counts
+        sizes = rows, dataset.dropped, float(counts.sum()), float(counts @ (sample.status > 0))
+        episodes = 0 if dataset.earlier is None else rows + len(dataset.earlier)
+        return cls(*sizes, checksum(sample), sample.is_plain, dataset.sampled, episodes)
+
+
+@dataclass(frozen=True)
+class Study:
+    """What a fit knows of its data. Only ``dataset`` and ``sample`` describe single subjects."""
+
+    formula: str | None
+    recipe: Recipe
+    scalings: standard.Scalings
+    time: TimeScale
+    counts: Counts
+    notes: Sequence[Doubt]  # already warned of
+    doubts: Sequence[Doubt]  # to be warned of by each fit
+    facts: Mapping[str, str]  # the lines that a model adds to the summary about its data
+    singular: str = ""  # why only a penalty can fit these designs
+    dataset: CleanData | None = None
+    sample: Sample | None = None
 
     @property
-    def data(self) -> Dataset:
+    def data(self) -> CleanData:
         """The rows used, for work that cannot do without them."""
         if self.dataset is None:
-            raise UnsupportedError(
-                "This needs the rows of the fit, which remove_data() dropped. Pass data where "
-                "the method takes it, or fit again."
-            )
+            raise refusal("rows")
         return self.dataset
 
     @property
     def time_label(self) -> str:
         """What an axis of time is called."""
-        name, population = "Time" if self.episodes else self.time_name, self.recipe.population
-        unit = population.unit if population else "days" * self.in_days
+        name, population = (
+            "Time" if self.counts.episodes else self.time.name,
+            self.recipe.population,
+        )
+        unit = population.unit if population else "days" * self.time.in_days
         return name if unit in name.lower() else f"{name} ({unit})"
 
     def times(self, values: Any, name: str) -> pd.Series:
         """Times in the unit of the fit."""
-        return read_times(values, name, self.time_name, self.in_days)
+        return read_times(values, name, self.time.name, self.time.in_days)
 
     @property
     def sorted_rows(self) -> Sample:
@@ -93,34 +112,41 @@ class Study:
         needs: Needs = "all",
         earlier: Earlier | None = None,
     ) -> Covariates:
-        """Standardised designs. The latency part is zero unless it is needed."""
-        x = self.x_scaling.apply(self.recipe.incidence.matrix(columns, rows))
-        extras = self.recipe.extras(columns, rows, needs)
-        if needs == "cure":
-            return Covariates(x, np.zeros((len(self.z_scaling.scale), rows)), extras)
-        if self.shape_scaling:
-            self.shape_scaling.apply(extras["shape"])
-        z = self.z_scaling.apply(self.recipe.latency.matrix(columns, rows))
-        if "z_offset" in extras:
-            extras["z_offset"] -= self.offset_centre
-        if not earlier:
-            return Covariates(x, z, extras)
+        """Standardised designs, of which only the parts that are needed mean anything."""
+        subjects = self.scalings.apply(self.recipe.covariates(columns, rows, needs))
+        if not earlier or needs == "cure":
+            return subjects
         early, offset = standard.earlier_designs(self.recipe, earlier)
-        path = self.z_scaling.apply(early), offset - self.offset_centre
-        return standard.with_paths(Covariates(x, z, extras), earlier, *path)
+        path = self.scalings.latency.apply(early), offset - self.scalings.offset_centre
+        return standard.with_paths(subjects, earlier, *path)
 
-    @property
-    def is_followed_from_zero(self) -> bool:
-        """Whether the outcomes are ``Surv(time, event)``, whatever the background."""
-        outcome = self.recipe.outcome
-        return self.is_plain or (
-            outcome.type == "right" and not (self.episodes or self.checksum[-2])
-        )
+    @cached_property
+    def traits(self) -> dict[str, object]:
+        """Which kinds of data and terms there are, by their names in the table of capabilities."""
+        recipe, counts = self.recipe, self.counts
+        *_, has_entry, has_background = counts.checksum
+        if self.sample is not None:
+            changes, is_inexact = self.sample.paths is not None, (self.sample.status == 2).any()
+        else:
+            is_odd = not (counts.is_plain or has_entry or has_background)
+            changes = counts.episodes > 0 and not counts.is_plain
+            is_inexact = recipe.outcome.type != "right" or (is_odd and not changes)
+        return {
+            "entry": has_entry,
+            "episodes": changes,
+            "inexact times": is_inexact and not counts.is_plain,
+            "background": has_background and not recipe.population,
+            "life table": recipe.population,
+            "strata": recipe.strata,
+            "offset": recipe.has_offset,
+            "sampling": counts.sampled,
+            "incidence terms": recipe.incidence.columns != ["Intercept"],
+        }
 
     @property
     def has_background(self) -> bool:
         """Whether the events include those of a background hazard."""
-        return bool(self.checksum[-1])
+        return bool(self.counts.checksum[-1])
 
     @property
     def cure_needs(self) -> Needs:
@@ -133,7 +159,7 @@ class Study:
             factors = self.recipe.factors()
             if name in factors and factors[name].levels:
                 return list(factors[name].levels or [])
-            raise UnsupportedError(f"The rows were removed, so give the values=[...] of {name!r}.")
+            raise refusal("levels", repr(name))
         return self.data.levels(name)
 
     def scenarios(
@@ -143,7 +169,9 @@ class Study:
         self._learn_terms()
         if data is None:
             changed = (self.data.with_value(name, level) for level in levels)
-            return [self.covariates(c, self.rows, needs, e) for c, e in changed], self.data.weights
+            return [
+                self.covariates(c, self.counts.rows, needs, e) for c, e in changed
+            ], self.data.weights
         if name not in self.recipe.readings:
             raise CureDataError(
                 f"{name!r} is not among the covariates, {listing(self.recipe.readings)}."
@@ -155,9 +183,11 @@ class Study:
             times = (n for e in self.recipe.outcome.expressions[:2] for n in e.columns)
             others |= {n: as_series(table[n], n) for n in (str(self.recipe.subject), *times)}
         found = [self.read({**others, name: [level] * len(table)}, needs)[1:] for level in levels]
-        weights = self.recipe.read_weights(Rows(table))[episodes.last if episodes else slice(None)]
+        weights = self.recipe.read_weights(RowFilter(table))[
+            episodes.last if episodes else slice(None)
+        ]
         self.warn_if_unweighted()
-        used = functools.reduce(np.intersect1d, [r for r, _ in found], np.flatnonzero(weights >= 0))
+        used = reduce(np.intersect1d, [r for r, _ in found], np.flatnonzero(weights >= 0))
         if not weights[used].sum():
             raise CureDataError("No row of data has every covariate, so nothing can be averaged.")
         if len(used) < len(weights):
@@ -168,7 +198,7 @@ class Study:
 
     def warn_if_unweighted(self) -> None:
         """Warn that new rows cannot bring sampling weights that have no name."""
-        if self.sampled and self.recipe.weights is None:
+        if self.counts.sampled and self.recipe.weights is None:
             warn(
                 "The rows of data count equally, since the fit's sampling weights have no name. To "
                 "weight them, fit with the name of a column, as in weights='w'."
@@ -217,17 +247,17 @@ class Study:
 
     def at_zero(self) -> Covariates:
         """One subject whose covariates are all zero."""
-        scalings, extras = (self.x_scaling, self.z_scaling), {}
-        x, z = (s.apply(np.eye(len(s.scale), 1) * s.intercept) for s in scalings)
-        if self.shape_scaling:
-            extras["shape"] = self.shape_scaling.apply(np.zeros((len(self.shape_scaling.scale), 1)))
-        if self.offset_centre:
-            extras["z_offset"] = np.array([-self.offset_centre])
-        return Covariates(x, z, extras)
+        scalings = self.scalings
+        x, z = (
+            np.eye(len(s.scale), 1) * s.intercept for s in (scalings.incidence, scalings.latency)
+        )
+        shape = np.zeros((len(scalings.shape.scale), 1)) if scalings.shape else None
+        offset = np.zeros(1) if scalings.offset_centre else None
+        return scalings.apply(Covariates(x, z, shape=shape, z_offset=offset))
 
     def has_same_outcomes(self, other: "Study") -> bool:
         """Whether both were fitted to the same times, events and weights."""
-        return bool(np.allclose(self.checksum, other.checksum, rtol=1e-10, atol=0))
+        return bool(np.allclose(self.counts.checksum, other.counts.checksum, rtol=1e-10, atol=0))
 
     def read(self, data: Any, needs: Needs = "curves") -> tuple[pd.Index, Array, Covariates]:
         """The index of ``data``, or of the rows used; the complete rows; and their designs."""
@@ -254,7 +284,7 @@ class Study:
 def checksum(sample: Sample) -> Array:
     """A few weighted sums of the outcomes."""
     weighted = sample.weights * sample.time
-    extras = (sample.lower, sample.entry, sample.background)
+    optional = (sample.lower, sample.entry, sample.background)
     sums = [sample.weights.sum(), sample.weights @ sample.status]
     sums += [weighted.sum(), weighted @ sample.status, weighted @ sample.time]
-    return np.array(sums + [0.0 if extra is None else sample.weights @ extra for extra in extras])
+    return np.array(sums + [0.0 if v is None else sample.weights @ v for v in optional])

@@ -10,14 +10,14 @@ import pandas as pd
 from curemodels._errors import CureDataError, brief, listing
 from curemodels.formula.frames import labels
 from curemodels.formula.frames.cleaning import as_series, clean_column, take
-from curemodels.formula.frames.table import Table
+from curemodels.formula.frames.table import UserTable
 from curemodels.formula.terms import habits, syntax
 from curemodels.formula.terms.expression import Expression
 
 _NAME = re.compile(rf"{habits.STRING}|`([^`]*)`|(?<![\w.@])([^\W\d][\w.]*)")
 
 
-def select(subset: Any, table: Table, caller: Mapping[str, Any]) -> np.ndarray:
+def select(subset: Any, table: UserTable, caller: Mapping[str, Any]) -> np.ndarray:
     """The mask of the rows that ``subset`` picks. A condition means what it does in ``query``."""
     if not isinstance(subset, str):
         return table.select(subset)
@@ -41,7 +41,7 @@ def select(subset: Any, table: Table, caller: Mapping[str, Any]) -> np.ndarray:
     return table.select(as_series(value, "subset").array)
 
 
-def _column(table: Table, name: str, quoted: list[str]) -> pd.Series:
+def _column(table: UserTable, name: str, quoted: list[str]) -> pd.Series:
     """A column as it is, but for text, which is trimmed or read as the numbers that it holds."""
     column = as_series(table[name], name)
     if column.dtype.kind != "O" or (labels.has_labels(column) and column.cat.ordered):
@@ -58,7 +58,7 @@ def _column(table: Table, name: str, quoted: list[str]) -> pd.Series:
     return pd.Series(np.array([*values, None], dtype=object)[codes])
 
 
-def _as_term(text: str, table: Table, caller: Mapping[str, Any], error: Exception) -> Any:
+def _as_term(text: str, table: UserTable, caller: Mapping[str, Any], error: Exception) -> Any:
     """A condition that pandas cannot read may still be one that a formula can."""
     if "@" in re.sub(habits.STRING, "", text):
         raise CureDataError(f"Cannot evaluate subset={brief(text)!r}: {listing([str(error)])}.")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from curemodels._errors import CureDataError, brief
 from curemodels.estimation.core.numerics import is_after
-from curemodels.formula.dataset import Dataset
+from curemodels.formula.dataset import CleanData
 from curemodels.formula.frames.cleaning import clean_column
 from curemodels.formula.response import Surv, outcomes_at
 
@@ -56,7 +56,7 @@ def censored_after(response: Surv, threshold: float | None) -> Surv:
     return recoded
 
 
-def with_threshold(dataset: Dataset, threshold: float) -> tuple[Dataset, str]:
+def with_threshold(dataset: CleanData, threshold: float) -> tuple[CleanData, str]:
     """The rows under a threshold, and what the summary says of it."""
     late = is_after(dataset.response.time, threshold)
     events = int((dataset.response.status[late] > 0).sum())

@@ -7,21 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, UnsupportedError
+from curemodels._errors import CureDataError
 from curemodels.estimation.core import Array, Sample
 from curemodels.graphics import style
 
 _LINE = 11.0  # points
 _BESIDE = 14  # a longer label goes over its numbers, so that narrow axes keep their width
-
-
-def check_countable(sample: Sample) -> None:
-    """Refuse rows that are not known to be at risk or not."""
-    if (sample.status == 2).any():
-        raise UnsupportedError(
-            "Some events are only known to lie in an interval, so the numbers at risk are not "
-            "known. Leave out at_risk."
-        )
 
 
 def read_at_risk(wanted: Any, read_times: Callable[[Any], pd.Series]) -> tuple[bool, Array | None]:

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, UnsupportedError, check_choice, listing
+from curemodels._capabilities import refusal
+from curemodels._errors import CureDataError, check_choice, listing
 from curemodels.diagnostics.residuals import KINDS, posterior_uncured, residual_table, residuals
 from curemodels.estimation.core import thin
 from curemodels.formula import groups
@@ -40,8 +41,8 @@ def residual_figure(
         time, label = pd.Series(data.response.time[event]), fit.study.time_label
         name = f"{variable}: Schoenfeld"
         return against(table[variable].to_numpy(), time, data.weights[event], name, label, ax)
-    rows, most = fit.rows, max(1000, 100_000_000 // len(fit.rows))
-    if fit.work and rows.covariates.distinct()[0].size > most:
+    rows, most = fit.rows, fit.some_curves.budget.residuals
+    if most and rows.covariates.distinct()[0].size > most:
         # So few residuals hide the noise of curves that are smoothed from fewer rows.
         fit = fit.thinned(100_000)
         rows = fit.rows.take(thin(np.arange(len(fit.rows)), most))
@@ -49,7 +50,7 @@ def residual_figure(
     order = np.argsort(rows.order)
     if kind in ("martingale", "deviance"):
         if not (names := _covariates(fit)) and variable is None:
-            raise UnsupportedError("The model has no covariate to draw against; name a variable.")
+            raise refusal("residual plot")
         variable = variable or next((n for n in names if not data.is_factor(n)), names[0])
         column = data.column(variable, "variable")
         if column.dtype.kind == "M" or (
@@ -64,7 +65,7 @@ def residual_figure(
         return against(values[order], column, rows.weights[order], kind.capitalize(), variable, ax)
     if variable is not None:
         raise ValueError(f"kind={kind!r} is not drawn against a variable; 'martingale' is.")
-    fit.plain_rows("A Cox-Snell plot", of_all_causes=True)
+    fit.require("cox_snell plot", "A Cox-Snell plot")
     if kind == "latency":
         weights = rows.weights * posterior_uncured(fit, rows)
         return cox_snell(values, rows.event, weights, " of the uncured", ax)
@@ -91,8 +92,8 @@ def diagnostic_figure(fit: Fit) -> "Figure":
         panels.append(
             lambda ax: cure_figure(fit, next((v for v in variables if v != by), by), ax=ax)
         )
-    kinds = ["cox_snell", *["latency"] * (study.is_plain and fit.estimator.has_cure)]
-    if study.is_plain or (study.recipe.population and study.is_followed_from_zero):
+    kinds = ["cox_snell", *["latency"] * (study.counts.is_plain and fit.estimator.has_cure)]
+    if not fit.traits.refusal("cox_snell plot"):
         kinds += ["martingale"] * bool(_covariates(fit))
         panels += [lambda ax, kind=kind: residual_figure(fit, kind, ax=ax) for kind in kinds]
     if study.recipe.population:

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import UnsupportedError, check_choice
+from curemodels._capabilities import refusal
+from curemodels._errors import check_choice
 from curemodels.estimation.core import Array
 from curemodels.graphics import style
 from curemodels.graphics.labels import readable_rows
@@ -124,7 +125,7 @@ def forests_of(fit: Fit, alpha: float, exponentiate: bool) -> dict[str, Forest]:
     table = coefficient_table(fit, alpha, exponentiate).filter(["estimate", "ci_lower", "ci_upper"])
     level = f" ({100 * (1 - alpha):g}% CI)" * ("ci_lower" in table)
     found: dict[str, Forest] = {}
-    for part in fit.description.parts:
+    for part in fit.blocks.values():
         rows = table.loc[part.names].set_axis(part.columns)
         rows = rows.drop("Intercept", errors="ignore") if len(rows) > 1 or found else rows
         if len(rows) > 40 and not level:  # the elastic net leaves most at zero
@@ -145,7 +146,7 @@ def coefficient_figure(
     """Draw a forest plot, with a panel for each part and without intercepts."""
     forests = forests_of(fit, alpha, exponentiate)
     if not forests:
-        raise UnsupportedError("This model has no coefficients to draw. Use plot_cure().")
+        raise refusal("forest")
     check_choice("part", part, (*forests, None))
     chosen = list(forests.values()) if part is None else [forests[part]]
     if ax is None:

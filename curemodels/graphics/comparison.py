@@ -54,7 +54,7 @@ def comparison_figure(
             look = style.thin_pen(0) | {"color": colour, "zorder": 3}
             panel.plot(*observed.steps[place], **look, label=None if place else observed.name)
         if ax is None or not place:
-            last = rows.time[-1] if ax is None else first.study.last_time
+            last = rows.time[-1] if ax is None else first.study.time.last
             _mark_extrapolation(panel, last, at[-1])
         if is_shared:
             ax.plot([], [], linestyle="", label=style.text(group, 36), **_group_look(place))
@@ -113,12 +113,12 @@ def _panels(count: int, fits: int) -> list[Any]:
 
 def _times(fit: Fit, times: Any) -> tuple[Array, bool]:
     """The times given, or enough for a curve up to one horizon."""
-    end = 1.5 * fit.study.last_time if times is None else axis_end(fit, times)
+    end = 1.5 * fit.study.time.last if times is None else axis_end(fit, times)
     if end is None:
         return curve_times(fit, times, 0)
-    at, steps = times_until(fit, end, 120 if fit.work else 400)
+    at, steps = times_until(fit, end, fit.some_curves.budget.times)
     # Marks and dashes need points along the flat stretches too.
-    return np.union1d(at, np.linspace(0, end, 61 if fit.work else 201)), steps
+    return np.union1d(at, np.linspace(0, end, fit.some_curves.budget.times // 2 + 1)), steps
 
 
 def _mark_extrapolation(ax: Any, last: float, end: float) -> None:

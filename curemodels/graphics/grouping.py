@@ -9,7 +9,7 @@ import pandas as pd
 from curemodels._errors import CureDataError, listing
 from curemodels.estimation.core import Array, Sample
 from curemodels.formula import groups
-from curemodels.formula.dataset import Dataset
+from curemodels.formula.dataset import CleanData
 from curemodels.graphics import style
 from curemodels.inference.fit import Fit
 
@@ -47,7 +47,7 @@ def settings_of(fit: Fit, by: str | None) -> dict[str, Any]:
     return {v if isinstance(v, str) else f"{by} = {groups.shown(v)}": v for v in values}
 
 
-def _is_continuous(data: Dataset, by: str, column: pd.Series) -> bool:
+def _is_continuous(data: CleanData, by: str, column: pd.Series) -> bool:
     if column.dtype.kind not in "iufmM" or column.nunique() <= _MOST_VALUES:
         return False
     return not (by in data.columns and data.is_factor(by))

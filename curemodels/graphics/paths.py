@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from curemodels._errors import UnsupportedError
+from curemodels._capabilities import refusal
 from curemodels.diagnostics.result import Finding
 from curemodels.graphics import style
 
@@ -10,7 +10,7 @@ from curemodels.graphics import style
 def plot_finding(found: Finding, term: str | None, ax: Any) -> Any:
     """Draw the paths of one term."""
     if not found.paths:
-        raise UnsupportedError("This test's statistic is a single number, with no path to draw.")
+        raise refusal("test plot")
     term = next(iter(found.paths)) if term is None else term
     if term not in found.paths:
         raise ValueError(f"term must be one of {list(found.paths)}, not {term!r}.")

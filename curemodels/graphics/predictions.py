@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, UnsupportedError, check_choice
+from curemodels._capabilities import refusal
+from curemodels._errors import CureDataError, check_choice
 from curemodels.estimation.core import thin
 from curemodels.estimation.core.sample import Sample
 from curemodels.formula import groups
 from curemodels.graphics import curves, kaplan_meier, style
-from curemodels.graphics.at_risk import check_countable, read_at_risk
+from curemodels.graphics.at_risk import read_at_risk
 from curemodels.graphics.grouping import groups_by, settings_of
 from curemodels.inference.fit import Fit
 from curemodels.population.net import pohar_perme
@@ -43,7 +44,7 @@ _RELATIVE_YLABELS = {
 def curve_label(fit: Fit, which: str) -> str:
     """What an axis calls a curve."""
     check_choice("which", which, _YLABELS)
-    is_relative = "Background hazard" in fit.study.facts
+    is_relative = fit.study.has_background
     return {**_YLABELS, **(_RELATIVE_YLABELS if is_relative else {})}[which]
 
 
@@ -63,10 +64,7 @@ def observed_curves(
     if is_known and which == ("survival" if rows.background is None else "overall"):
         return curves.Observed("Kaplan-Meier", [kaplan_meier.steps(s)[:2] for s in samples])
     if wanted:
-        raise UnsupportedError(
-            "A Kaplan-Meier curve needs known event times, and compares with survival from all "
-            "causes, so it has no meaning here. Leave out km."
-        )
+        raise refusal("km")
     return None
 
 
@@ -85,7 +83,7 @@ def survival_figure(
 ) -> "Figure":
     """Draw fitted curves with their bands."""
     study, label = fit.study, curve_label(fit, which)
-    at, steps = curve_times(fit, times, 120 if fit.work else 400)
+    at, steps = curve_times(fit, times, fit.some_curves.budget.times)
     request = request_for(which, at, None, None, study)
     if data is None and simultaneous:
         raise ValueError("Mean curves have pointwise bands only; pass data for anything else.")
@@ -95,7 +93,7 @@ def survival_figure(
         raise ValueError("adjusted=True averages over the rows used, so it takes by, and no data.")
     at_risk, table_times = read_at_risk(at_risk, lambda given: study.times(given, "at_risk"))
     if at_risk:
-        check_countable(fit.rows)
+        fit.require("at_risk")
     if data is None:
         if adjusted:
             settings = settings_of(fit, by)
@@ -163,9 +161,7 @@ def cure_figure(
     study, data = fit.study, fit.study.data
     relevant = cure_variables(fit)
     if variable is None and not relevant:
-        raise UnsupportedError(
-            "Cure depends on no covariate in this model; summary() gives its value."
-        )
+        raise refusal("cure plot")
     variable = relevant[0] if variable is None else variable
     column = data.covariate(variable)
     if is_factor := data.is_factor(variable):

@@ -28,9 +28,7 @@ def path_figure(fit: Fit, ax: Any) -> Any:
         panels = list(
             figure.subplots(count, sharex=True, squeeze=False, height_ratios=[2.4, 1][:count])[:, 0]
         )
-    shown = np.flatnonzero(
-        [bool(p.prefix) and t != "Intercept" for p in fit.description.parts for t in p.terms]
-    )
+    shown = np.flatnonzero(np.concatenate([block.penalised for block in fit.blocks.values()]))
     shown = shown[path.params[:, shown].any(axis=0)]
     shown = shown[np.lexsort(-np.abs(path.params[[-1, path.chosen]][:, shown]))]
     alphas = np.maximum(path.alphas, path.alphas[path.alphas > 0].min(initial=1) / 2)

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from curemodels._errors import UnsupportedError, check_choice
+from curemodels._capabilities import refusal
+from curemodels._errors import check_choice
 from curemodels.estimation.core import quiet
 from curemodels.inference import intervals
 from curemodels.inference.fit import Fit
@@ -30,23 +31,15 @@ def p_values(fit: Fit) -> pd.Series:
     if is_profiled(fit):
         return pd.Series(profile_pvalues(fit), fit.names)
     distance = np.abs(z_values(fit).to_numpy())
-    tail = (
-        special.stdtr(_df_resid(fit), -distance) if fit.settings.use_t else special.ndtr(-distance)
-    )
+    tail = special.stdtr(fit.df_resid, -distance) if fit.settings.use_t else special.ndtr(-distance)
     return pd.Series(2 * tail, fit.names, float)
-
-
-def _df_resid(fit: Fit) -> float:
-    return fit.study.nobs - len(fit.names)
 
 
 def replicate_table(fit: Fit) -> pd.DataFrame:
     """The bootstrap estimates, one row for each replicate that succeeded."""
     if fit.replicates is None:
-        raise UnsupportedError(
-            "These results have no replicates. Use results = results.bootstrap()."
-        )
-    values = fit.replicates.params @ fit.description.to_user.T
+        raise refusal("replicates")
+    values = fit.replicates.params @ fit.blocks.to_user.T
     return pd.DataFrame(values, columns=fit.names)
 
 
@@ -64,7 +57,7 @@ def covariance_of(fit: Fit, r_matrix: Any, column: Any, scale: Any, cov_p: Any, 
 
 def confidence_limits(fit: Fit, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
     """Confidence intervals for the parameters."""
-    fit.check_not_regularized("An interval")
+    fit.require("limits", "An interval")
     if method is None:
         method = "profile" if is_profiled(fit) else "normal" if fit.replicates is None else "basic"
     check_choice("method", method, ("basic", "percentile", "bc", "normal", "profile"))
@@ -74,7 +67,7 @@ def confidence_limits(fit: Fit, alpha: float = 0.05, method: str | None = None) 
     if method == "normal" or len(replicate_table(fit)) < 2:
         critical = intervals.critical_value(alpha)
         if fit.settings.use_t:
-            critical = special.stdtrit(_df_resid(fit), 1 - alpha / 2)
+            critical = special.stdtrit(fit.df_resid, 1 - alpha / 2)
         limits = intervals.wald(params, standard_errors(fit).to_numpy(), critical, "linear")
     else:
         limits = intervals.from_replicates(params, replicate_table(fit).to_numpy(), alpha, method)
@@ -95,26 +88,11 @@ def coefficient_table(fit: Fit, alpha: float = 0.05, exponentiate: bool = False)
     )
 
 
-def check_likelihood(fit: Fit, what: str) -> None:
-    """Refuse what needs a true likelihood."""
-    fit.check_not_regularized(what)
-    if fit.settings.penalty:
-        raise UnsupportedError(
-            f"{what} needs the maximum of the likelihood, which penalty='firth' moves. Use the "
-            "fit's pvalues or wald_test_terms(), or compare results.score()."
-        )
-    if fit.study.sampled:
-        raise UnsupportedError(
-            f"{what} needs a true likelihood, which a fit with sampling weights does not have. "
-            "Use wald_test() or wald_test_terms(), or compare results.score()."
-        )
-
-
 def criteria(fit: Fit) -> tuple[float, float]:
     """Akaike's and Schwarz's criteria."""
-    check_likelihood(fit, "AIC or BIC")
-    size = len(fit.estimate.params)
-    return 2 * size - 2 * fit.llf, float(np.log(fit.study.nobs)) * size - 2 * fit.llf
+    fit.require("aic", "AIC or BIC")
+    size = fit.blocks.df
+    return 2 * size - 2 * fit.llf, float(np.log(fit.study.counts.nobs)) * size - 2 * fit.llf
 
 
 def chosen_alpha(fit: Fit) -> float | tuple[float, float]:
@@ -130,5 +108,5 @@ def path_table(fit: Fit) -> pd.DataFrame:
     """The estimates along the elastic net's path."""
     path = fit.whole_path
     return pd.DataFrame(
-        path.params @ fit.description.to_user.T, pd.Index(path.alphas, name="alpha"), fit.names
+        path.params @ fit.blocks.to_user.T, pd.Index(path.alphas, name="alpha"), fit.names
     )

@@ -67,7 +67,7 @@ def partials(curves: RegressionCurves, function: Callable[[RegressionCurves], Ar
 def _gradient(curves: RegressionCurves, form: LinearForm) -> Gradient:
     if isinstance(curves, PathCurves):
         return curves.gradient(form)
-    x, z = curves.covariates
+    x, z = curves.covariates.x, curves.covariates.z
     rows, (m, J) = curves.covariates.size, form.times.shape[1:]
     times = form.times.reshape(len(form.times), -1)
     none = np.zeros((rows, m, 0))

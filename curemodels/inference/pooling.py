@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from curemodels._errors import CureDataError, listing
+from curemodels._errors import CureDataError, Doubt, doubted, listing
 from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.parametric.distributions import UserDistribution
 from curemodels.estimation.parametric.estimator import Parametric
@@ -108,13 +108,13 @@ def joint_test(values: Array, covariances: Array, complete_df: float) -> tuple[f
 
 def mean_nobs(fits: Sequence[Fit]) -> float:
     """The number of subjects, which varies only if the weights do."""
-    counts = np.array([fit.study.nobs for fit in fits])
+    counts = np.array([fit.study.counts.nobs for fit in fits])
     return float(counts[0] + (counts - counts[0]).mean())
 
 
 def complete_df(fits: Sequence[Fit]) -> float:
     """The degrees of freedom if nothing were missing."""
-    return max(mean_nobs(fits) - len(fits[0].names), 1.0)
+    return max(mean_nobs(fits) - fits[0].blocks.df, 1.0)
 
 
 def _are_equal(first: Any, second: Any) -> bool:
@@ -134,13 +134,15 @@ def _estimator_choices(fit: Fit) -> dict[str, Any]:
     estimator, estimate = fit.estimator, fit.estimate
     choices: dict[str, Any] = {"class": fit.description.model, "penalty": fit.settings.penalty}
     # Every search for the maximum of a likelihood is one method.
-    choices["method"] = estimate.method or (fit.settings.method if estimate.llf is None else None)
+    choices["method"] = estimate.search.method or (
+        fit.settings.method if estimate.llf is None else None
+    )
     choices |= {name: getattr(estimator, field, None) for field, name in _OPTIONS.items()}
     if isinstance(estimator, Parametric):
         dist = estimator.dist
         choices |= {"dist": dist.name, "knots": np.array(dist.breaks)}
         if isinstance(dist, UserDistribution):  # known by its curve, since its name may be shared
-            times = fit.study.last_time * np.array([0.1, 0.5, 1.0])
+            times = fit.study.time.last * np.array([0.1, 0.5, 1.0])
             point = (np.full(3, value + 0.1) for value in dist.start(np.log(times[1]), 1.0))
             choices["dist"] = dist.name, np.asarray(dist.source.logsf(times, *point), dtype=float)
     elif not isinstance(estimator, StepEstimator):
@@ -163,10 +165,10 @@ def _study_choices(study: Study) -> dict[str, Any]:
     recipe, population = study.recipe, study.recipe.population
     designs = {n: d for n, d in recipe.designs().items() if n not in ("stratum", "population")}
     choices: dict[str, Any] = {
-        "threshold": study.threshold,
-        "weight_type": study.sampled,
+        "threshold": study.time.threshold,
+        "weight_type": study.counts.sampled,
         "strata": recipe.strata and recipe.strata.name,
-        "background": bool(study.checksum[-1]),
+        "background": bool(study.counts.checksum[-1]),
         "life table": None,
     }
     if population:
@@ -217,11 +219,13 @@ def _check_one_model(fit: Fit, first: Fit, place: int) -> None:
 
 
 def _is_weighted(study: Study) -> bool:
-    if study.sampled or study.recipe.weights or study.nobs != study.rows:
+    if study.counts.sampled or study.recipe.weights or study.counts.nobs != study.counts.rows:
         return True
     if study.sample is None:
-        return not float(study.events).is_integer()
-    return bool((study.sample.weights != 1).any() or (study.dropped and not _lost_to_gaps(study)))
+        return not float(study.counts.events).is_integer()
+    return bool(
+        (study.sample.weights != 1).any() or (study.counts.dropped and not _lost_to_gaps(study))
+    )
 
 
 def _outcomes(rows: Sample) -> Array:
@@ -233,24 +237,34 @@ def _outcomes(rows: Sample) -> Array:
 def _have_same_outcomes(fit: Fit, first: Fit) -> bool:
     """Whether the times and events agree. The weights and the background need not."""
     one, other = fit.study, first.study
-    if _are_equal(one.checksum[:-1], other.checksum[:-1]):  # the last sum is the background's
+    if _are_equal(
+        one.counts.checksum[:-1], other.counts.checksum[:-1]
+    ):  # the last sum is the background's
         return True
     if not (_is_weighted(one) and _is_weighted(other)):
         return False
     if one.sample is None or other.sample is None:
-        if one.sampled and one.events != other.events:  # these are then counts of rows
+        if (
+            one.counts.sampled and one.counts.events != other.counts.events
+        ):  # these are then counts of rows
             return False
         # A parametric fit's times are a grid that follows the weights.
         steps = [
             None if isinstance(f.estimator, Parametric) else f.estimate.grid for f in (fit, first)
         ]
-        return (one.rows, one.last_time) == (other.rows, other.last_time) and _are_equal(*steps)
+        return (one.counts.rows, one.time.last) == (
+            other.counts.rows,
+            other.time.last,
+        ) and _are_equal(*steps)
     outcomes = [_outcomes(one.sample), _outcomes(other.sample)]
     if _are_equal(*(each[:, np.lexsort(each)] for each in outcomes)):
         return True
     # Weights of zero, as from matching or trimming, drop other rows from each data set.
-    sizes = {(study.episodes or study.rows) + study.dropped for study in (one, other)}
-    if len(sizes) > 1 or not (one.dropped or other.dropped):
+    sizes = {
+        (study.counts.episodes or study.counts.rows) + study.counts.dropped
+        for study in (one, other)
+    }
+    if len(sizes) > 1 or not (one.counts.dropped or other.counts.dropped):
         return False
     places = (study.data.positions[study.sorted_rows.order] for study in (one, other))
     shared, mine, theirs = np.intersect1d(*places, return_indices=True)
@@ -276,7 +290,7 @@ def check_poolable(fits: Sequence[Fit]) -> None:
                 f"Fit {place} did not converge, and to leave it out would bias the rest. Simplify "
                 "the model, or fit them all with penalty='firth'."
             )
-        fit.check_not_regularized("Pooling")
+        fit.require("pool", "Pooling")
         if not fit.has_errors:
             raise CureDataError(f"Fit {place} has no errors to pool. Fit it without cov_type=None.")
         _check_one_model(fit, first, place)
@@ -301,27 +315,29 @@ def _have_one_estimate(fits: Sequence[Fit]) -> bool:
 
 def _lost_to_gaps(study: Study) -> int:
     """How many rows were dropped; none if the columns are whole, so that zero weights did it."""
-    if not study.dropped or study.dataset is None or (table := study.dataset.table) is None:
-        return study.dropped
+    if not study.counts.dropped or study.dataset is None or (table := study.dataset.table) is None:
+        return study.counts.dropped
     names = (*study.recipe.readings, *study.recipe.outcome.readings)
     has_gaps = any(as_series(table[name], name).hasnans for name in names if name in table)
-    return study.dropped * has_gaps
+    return study.counts.dropped * has_gaps
 
 
-def pooling_doubts(fits: Sequence[Fit]) -> list[str]:
+def pooling_doubts(fits: Sequence[Fit]) -> list[Doubt]:
     """Signs that the data sets are not proper imputations, or that the terms change meaning."""
     found = []
     if dropped := max(_lost_to_gaps(fit.study) for fit in fits):
-        found.append(
+        found += doubted(
+            "dropped rows",
             f"The fits still dropped {dropped:,} rows for missing values, so pooling does not "
             "bring those back or undo their bias. Impute every covariate of the formula, and "
-            "leave out any row without an outcome beforehand."
+            "leave out any row without an outcome beforehand.",
         )
     if _have_one_estimate(fits) or len({id(fit.estimate) for fit in fits}) < len(fits):
-        found.append(
+        found += doubted(
+            "identical fits",
             "Fits are identical, so the errors miss the doubt about the imputed values. Fit each "
             "completed data set once, from an imputer that draws its values with a new seed each "
-            "time. If the formula's columns had no gaps, use one fit as it is."
+            "time. If the formula's columns had no gaps, use one fit as it is.",
         )
     learnt = [
         {
@@ -333,9 +349,10 @@ def pooling_doubts(fits: Sequence[Fit]) -> list[str]:
     if moving := [
         name for name in learnt[0] if any(one[name] != learnt[0][name] for one in learnt)
     ]:
-        found.append(
+        found += doubted(
+            "moving knots",
             f"The knots, centre or scale of {listing(moving)} differ between the data sets, so its "
             "pooled coefficients mix different meanings. Predictions are not affected. Write those "
-            "numbers into the formula."
+            "numbers into the formula.",
         )
     return found

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from curemodels._errors import UnsupportedError, warn
+from curemodels._errors import warn
 from curemodels._progress import Progress
 from curemodels.estimation.core import Array, quiet
 from curemodels.estimation.core.information import Factorisation
 from curemodels.estimation.core.newton import DIVERGED, SINGULAR, Optimum, maximise
-from curemodels.inference.fit import Fit, no_likelihood
+from curemodels.inference.fit import Fit
 from curemodels.inference.intervals import critical_value
 
 _FEW_EVENTS = 150  # with no more, a second start looks for another maximum
@@ -106,7 +106,7 @@ class _Profile:
 def _each(fit: Fit, work: Callable[[_Profile, float], Any]) -> Array:
     profile, found = _Profile(fit), []
     with Progress("profiles", len(fit.names)) as bar:
-        for row in fit.description.to_user:
+        for row in fit.blocks.to_user:
             profile.along(row / np.linalg.norm(row))
             found.append(work(profile, float(np.linalg.norm(row))))
             bar.update()
@@ -117,13 +117,7 @@ def _each(fit: Fit, work: Callable[[_Profile, float], Any]) -> Array:
 def profile_limits(fit: Fit, alpha: float) -> Array:
     """The lower and upper limits, as two columns."""
     z, key = critical_value(alpha), f"profile {alpha}"
-    if fit.estimate.llf is None:
-        raise no_likelihood(fit.description.model)
-    if fit.study.sampled:
-        raise UnsupportedError(
-            "Profile limits need a true likelihood, which a fit with sampling weights does not "
-            "have. Use conf_int(), or results.bootstrap().conf_int()."
-        )
+    fit.require("profile")
     if fit.profile is not None and alpha == 0.05:
         return fit.profile[:, :2]
     if fit.groups is not None:

@@ -1,17 +1,17 @@
 """The elastic net's path, and the choice of a point on it."""
 
 import numbers
-import re
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from curemodels._errors import CureDataError, UnsupportedError, check_count
+from curemodels._capabilities import refusal
+from curemodels._errors import CureDataError, check_count
 from curemodels._progress import Progress
 from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings, quiet
 from curemodels.estimation.core.elastic_net import ElasticNet
-from curemodels.inference.fit import Part, Path
+from curemodels.inference.blocks import Blocks
+from curemodels.inference.fit import PenaltyPath
 
 _RATIO, _SPAN = 0.88, 1e-3  # between one alpha and the next, and between the first and the last
 _PATIENCE = 6  # steps past the best before a search ends
@@ -35,16 +35,10 @@ def read_alpha(alpha: Any) -> tuple[float | None, Array]:
     return float(max(pair)), np.array(pair) / max(pair) if max(pair) else np.ones(2)
 
 
-def _factors(parts: list[Part], shares: Array) -> Array:
-    """Intercepts, shapes and the heights of strata are free."""
-    return np.array(
-        [
-            shares[int(part.prefix != "incidence_")]
-            * bool(part.prefix and term != "Intercept" and not re.fullmatch(r"strata\([^:]*", term))
-            for part in parts
-            for term in part.terms
-        ]
-    )
+def _factors(blocks: Blocks, shares: Array) -> Array:
+    """What multiplies alpha for each coefficient."""
+    own = (shares[0 if name == "incidence" else 1] * b.penalised for name, b in blocks.items())
+    return np.concatenate(list(own))
 
 
 def _folds(sample: Sample, count: int, rng: Any) -> Array:
@@ -80,19 +74,19 @@ class _CrossValidation:
 def regularize(
     estimator: Estimator,
     sample: Sample,
-    parts: list[Part],
+    blocks: Blocks,
     alpha: Any,
     l1: float,
     cv: int,
     rng: Any,
-) -> tuple[Estimate, Path]:
+) -> tuple[Estimate, PenaltyPath]:
     """Walk down from the least alpha that keeps all at zero, to the one given or found best."""
     target, shares = read_alpha(alpha)
     if not (_is_number(l1) and 0 <= l1 <= 1):
         raise ValueError(f"L1_wt must lie between 0, the ridge, and 1, the lasso; not {l1!r}.")
     if target is None and alpha == "bic" and (sample.sampled or not l1):
-        raise UnsupportedError("BIC suits neither sampling weights nor L1_wt=0. Use alpha='cv'.")
-    if not (factors := _factors(parts, shares)).any() and target is None:
+        raise refusal("bic")
+    if not (factors := _factors(blocks, shares)).any() and target is None:
         raise CureDataError("The model has no terms to penalise. Use fit().")
     net = ElasticNet(estimator, sample, factors, float(l1))
     span, ratio = (_SPAN, _RATIO) if l1 >= 0.1 else (_SPAN / 100, _RATIO**2)
@@ -130,10 +124,10 @@ def regularize(
             if is_past or (l1 == 1 and count > 0.8 * (sample.status > 0).sum()):
                 break
     if target == 0:
-        estimates[-1] = replace(estimator.fit(sample, Settings("newton")), factorisation=None)
+        estimates[-1] = estimator.fit(sample, Settings("newton")).with_search(factorisation=None)
     chosen = int(np.argmin(scores)) if scores else len(estimates) - 1
     params = np.array([estimate.params for estimate in estimates])
     name = str(alpha) if scores else ""
-    return estimates[chosen], Path(
+    return estimates[chosen], PenaltyPath(
         alphas[: len(params)], params, np.array(scores), name, chosen, float(l1), shares
     )

@@ -1,18 +1,19 @@
 """Attach the kind of errors that the user asked for to a fit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, listing, warn
+from curemodels._errors import CureDataError, Doubt, doubted, listing, warn
 from curemodels.estimation.core import Array, quiet
 from curemodels.formula.study import Study
 from curemodels.inference.bootstrap import Replicates, bootstrap
 from curemodels.inference.fit import Fit
 
+Check = Callable[[Fit], list[Doubt]]
 ERROR_NAMES = {"nonrobust": "observed information", "robust": "sandwich", "cluster": "sandwich"}
 
 _KEYWORDS = {
@@ -38,72 +39,88 @@ def check_cov_kwds(
 
 
 def with_errors(
-    fit: Fit, cov_type: str | None, keywords: dict[str, Any], curve_errors: str | None = None
+    fit: Fit,
+    cov_type: str | None,
+    keywords: dict[str, Any],
+    own_doubts: Check,
+    curve_errors: str | None = None,
 ) -> Fit:
     """The fit with its errors, and any doubts about them."""
     groups, notes = fit.groups, []
     if keywords.get("groups") is not None:
         groups = _group_codes(fit.study, keywords["groups"])
     if groups is not None and (count := groups.max() + 1) < max(10, len(fit.estimate.params) + 1):
-        notes.append(f"There are only {count} clusters, so the errors may be much too small.")
+        notes += doubted(
+            "few clusters", f"There are only {count} clusters, so the errors may be much too small."
+        )
 
     if fit.settings.penalty == "firth" and cov_type not in (None, "nonrobust"):
         notes += _held_by_the_penalty(fit, str(cov_type), groups is not None)
 
-    stored, replicates = None, None
+    covariance, replicates = None, None
     if cov_type == "bootstrap":
         replicates = _replicates(fit, {**keywords, "groups": groups}, notes)
         if curve_errors and groups is None:
             cov_type = curve_errors
     elif cov_type == "nonrobust":
-        stored = quiet(fit.estimator.covariance)(fit.rows, fit.estimate)
-    fit = replace(fit, errors=cov_type, stored=stored, replicates=replicates)
+        covariance = quiet(fit.estimator.covariance)(fit.rows, fit.estimate)
+    fit = replace(fit, errors=cov_type, covariance=covariance, replicates=replicates)
     fit = replace(fit, groups=groups, error_notes=notes, cure=())
-    own = fit.description.specials.get("error_doubts")
-    return replace(fit, error_notes=notes + found) if own and (found := own(fit)) else fit
+    found = own_doubts(fit)
+    return replace(fit, error_notes=notes + found) if found else fit
 
 
-def bootstrapped(fit: Fit, keywords: dict[str, Any]) -> Fit:
+def bootstrapped(fit: Fit, keywords: dict[str, Any], own_doubts: Check) -> Fit:
     """The fit with replicates, after a warning of any doubts about them."""
-    fit.check_not_regularized("The bootstrap")
-    fit = with_errors(fit, "bootstrap", keywords)
+    fit.require("bootstrap", "The bootstrap")
+    fit = with_errors(fit, "bootstrap", keywords, own_doubts)
     for note in fit.error_notes:
         warn(note)
     return fit
 
 
-def _held_by_the_penalty(fit: Fit, cov_type: str, is_clustered: bool) -> list[str]:
+def _held_by_the_penalty(fit: Fit, cov_type: str, is_clustered: bool) -> list[Doubt]:
     """A warning if only Firth's penalty keeps an estimate finite.
 
     No reweighting of the rows undoes separation, so such an estimate hardly varies with the
     weights, and sandwiches and bootstraps take that for precision.
     """
-    if fit.estimate.problem or (loose := fit.unpenalised().loose) is None or not len(loose):
+    if (
+        fit.estimate.problem
+        or (direction := fit.unpenalised().search.direction) is None
+        or not len(direction)
+    ):
         return []
     remedy = "drop the term or merge the group with another."
-    if not fit.study.sampled:
+    if not fit.study.counts.sampled:
+        limits = "are by profile but ignore clusters" if is_clustered else "are by profile"
         remedy = (
-            "use fit(penalty='firth', cov_type='nonrobust'), whose limits are by profile"
-            f"{' but ignore clusters' * is_clustered}; or {remedy}"
+            f"use fit(penalty='firth', cov_type='nonrobust'), whose limits {limits}; or {remedy}"
         )
-    return [
-        f"The data are separated: only the penalty holds {', '.join(fit.adrift(loose)[:8])}. The "
+    names = ", ".join(fit.diverging_parameters(direction)[:8])
+    return doubted(
+        "held by the penalty",
+        f"The data are separated: only the penalty holds {names}. The "
         f"{cov_type} errors do not see that, so intervals can be far too narrow. "
-        f"Instead, {remedy}"
-    ]
+        f"Instead, {remedy}",
+    )
 
 
-def _replicates(fit: Fit, keywords: dict[str, Any], notes: list[str]) -> Replicates:
+def _replicates(fit: Fit, keywords: dict[str, Any], notes: list[Doubt]) -> Replicates:
     estimate = fit.estimate
     if estimate.problem:
-        notes.append("The fit did not converge, so it was not bootstrapped and has no errors.")
+        notes += doubted(
+            "not bootstrapped",
+            "The fit did not converge, so it was not bootstrapped and has no errors.",
+        )
         return Replicates(np.empty((0, len(estimate.params))), np.empty((0, 0)), 0, "no")
     found = bootstrap(fit.estimator, fit.rows, estimate, fit.settings, **keywords)
     if found.failed > 0.05 * keywords["nrep"]:
-        notes.append(
+        notes += doubted(
+            "failed replicates",
             f"{found.failed} of {keywords['nrep']} bootstrap replicates failed and were left out, "
             "so the intervals may be too narrow. Simplify the model"
-            + ("." if found.scheme == "bayesian" else ", or use bootstrap(weights='bayesian').")
+            + ("." if found.scheme == "bayesian" else ", or use bootstrap(weights='bayesian')."),
         )
     return found
 

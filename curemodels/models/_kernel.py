@@ -1,23 +1,23 @@
 """What the kernel models share."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import check_choice, listing
+from curemodels._errors import Doubt, check_choice, listing
 from curemodels.base.model import CureModel
-from curemodels.diagnostics.doubts import unequal_follow_up
+from curemodels.diagnostics.doubts.kernel import unequal_follow_up
 from curemodels.estimation.core import Array, Estimate, Sample
-from curemodels.estimation.core.scaling import Scaling
+from curemodels.estimation.core.design import Scaling
 from curemodels.estimation.kernel.beran import KERNELS
 from curemodels.formula import checks
-from curemodels.formula.dataset import Dataset
+from curemodels.formula.dataset import CleanData
 from curemodels.formula.smoothing import smoothing_design
 from curemodels.formula.terms.design import Design
 from curemodels.formula.terms.syntax import Layout
-from curemodels.inference.fit import Fit, Part
+from curemodels.inference.blocks import Blocks
 
 
 def read_bandwidth(bandwidth: Any, kernel: str, names: list[str]) -> tuple[float, ...] | None:
@@ -41,28 +41,24 @@ def read_bandwidth(bandwidth: Any, kernel: str, names: list[str]) -> tuple[float
 class KernelModel(CureModel):
     """A model whose curves are Beran's. Its latency design is what it smooths over."""
 
-    _likelihood = None
     _has_slopes = False
 
     @classmethod
     def _layout(cls, options: dict[str, Any]) -> Layout:
         return "single"
 
-    def _latency_design(self, dataset: Dataset) -> Design:
+    def _latency_design(self, dataset: CleanData) -> Design:
         return smoothing_design(dataset)
 
     def _scale_latency(self, z: Array, design: Design, weights: Array) -> Scaling:
         checks.check_constant(z, design.columns, "smoothed")
         return Scaling(np.zeros(len(z)), np.ones(len(z)))  # bandwidths are in the user's units
 
-    def _data_doubts(self, dataset: Dataset, sample: Sample) -> list[str]:
+    def _data_doubts(self, dataset: CleanData, sample: Sample) -> list[Doubt]:
         return unequal_follow_up(dataset, sample)
 
-    def _parts(self) -> list[Part]:
-        return []
-
-    def _to_user(self) -> Array:
-        return self._study.x_scaling.coefficients()
+    def _blocks(self) -> Blocks:
+        return Blocks()
 
     def _exact(self) -> tuple[bool, ...]:
         """Which columns are matched rather than smoothed: factors and two-valued ones."""
@@ -79,11 +75,8 @@ class KernelModel(CureModel):
     def _bandwidth(self, estimate: Estimate) -> Array:
         return estimate.bandwidth
 
-    def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
-        return {"bandwidth": self._bandwidths}
-
-    def _bandwidths(self, fit: Fit) -> pd.Series:
-        return pd.Series(self._bandwidth(fit.estimate), self._smoothed(), float)
+    def _bandwidths(self, estimate: Estimate) -> pd.Series:
+        return pd.Series(self._bandwidth(estimate), self._smoothed(), float)
 
     def _list_bandwidths(self, widths: Array) -> str:
         return ", ".join(f"{n} {h:.4g}" for n, h in zip(self._smoothed(), widths, strict=True))

@@ -1,17 +1,17 @@
 """What the Cox and odds mixtures share."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 
+from curemodels._errors import Doubt
 from curemodels._types import LinkLike
-from curemodels.diagnostics.doubts import near_separation
-from curemodels.diagnostics.latency import latency_test
+from curemodels.diagnostics.doubts.general import near_separation
 from curemodels.estimation.core import links
 from curemodels.estimation.core.estimator import Estimate
 from curemodels.estimation.stepwise.cox_mixture import CoxMixture
-from curemodels.inference.fit import Fit, Part
+from curemodels.inference.blocks import Blocks
+from curemodels.inference.fit import Fit
 from curemodels.models._meanings import incidence_meaning
 from curemodels.models._steps import StepModel
 
@@ -43,26 +43,23 @@ class StepMixture(StepModel):
         super().__init__(*data, **shared)
         self._estimator = CoxMixture(resolved, bool(zero_tail), self._choose_ties(ties), rate)
 
-    def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
-        return {**super()._specials(estimate), "latency_test": latency_test}
-
-    def _doubts(self, fit: Fit) -> list[str]:
+    def _doubts(self, fit: Fit) -> list[Doubt]:
         return near_separation(fit)
 
-    def _parts(self) -> list[Part]:
+    def _blocks(self) -> Blocks:
         rate = self._estimator.rate
         ratios = {0.0: "hazard ratios", 1.0: "odds ratios of the event"}.get(
             rate, "ratios of early hazards"
         )
         latency = f"Log {ratios} among the uncured. A positive coefficient means earlier events."
-        return [
-            self._design_part("incidence", *incidence_meaning(self._estimator.link)),
-            self._design_part("latency", latency, f"{ratios} among the uncured"),
-        ]
+        incidence = self._design_block("incidence", *incidence_meaning(self._estimator.link))
+        return Blocks.of(
+            [incidence, self._design_block("latency", latency, f"{ratios} among the uncured")]
+        )
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
         return [
             ("Link", self._estimator.link.name),
             ("Zero tail", "yes" if self._estimator.zero_tail else "no"),
-            *[("Ties", "breslow")] * (estimate.llf is None),
+            *([("Ties", "breslow")] if estimate.llf is None else []),
         ]

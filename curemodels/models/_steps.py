@@ -1,25 +1,17 @@
 """What the models with a step baseline and a likelihood share."""
 
-from collections.abc import Callable
-from typing import Any
-
-from curemodels._errors import check_choice
+from curemodels._errors import Doubt, check_choice
 from curemodels.base.model import CureModel
-from curemodels.diagnostics.doubts import free_baseline_doubts
-from curemodels.diagnostics.proportional import has_hazard_ratios, ph_test, schoenfeld
-from curemodels.estimation.core import Estimate
+from curemodels.diagnostics.doubts.general import free_baseline_doubts
 from curemodels.estimation.core.sample import Sample
 from curemodels.estimation.stepwise.ties import heavy_ties
-from curemodels.formula.dataset import Dataset
+from curemodels.formula.dataset import CleanData
 
 
 class StepModel(CureModel):
     """A model that chooses a likelihood for tied times."""
 
-    _responses = ("entry",)
-    _has_strata = True
-
-    def _data_doubts(self, dataset: Dataset, sample: Sample) -> list[str]:
+    def _data_doubts(self, dataset: CleanData, sample: Sample) -> list[Doubt]:
         return free_baseline_doubts(dataset, sample, self._options.get("threshold"))
 
     def _choose_ties(self, ties: str) -> bool:
@@ -27,15 +19,11 @@ class StepModel(CureModel):
         check_choice("ties", ties, ("auto", "breslow", "discrete"))
         study = self._study
         reason = heavy_ties(study.sample) if study.sample and ties != "discrete" else None
-        self._ties_chosen = ties == "auto" and bool(reason)
+        if ties == "discrete":  # asked for, and not chosen by "auto"
+            self._option_traits = frozenset(["discrete ties"])
         ties = ("discrete" if reason else "breslow") if ties == "auto" else ties
         self._options["ties"] = ties
         if reason and ties == "breslow":
             reason += ", which biases cure and the hazard ratios"
-        study.facts.setdefault("Ties", f"{ties} ({reason})" if reason else ties)
+        self._add_facts({"Ties": f"{ties} ({reason})" if reason else ties})
         return ties == "discrete"
-
-    def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
-        if estimate.llf is None or not has_hazard_ratios(self._study, self._estimator):
-            return {}
-        return {"ph_test": ph_test, "schoenfeld": schoenfeld}

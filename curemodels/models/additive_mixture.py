@@ -1,20 +1,20 @@
 """The additive hazards mixture cure model."""
 
-from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
+from curemodels._errors import Doubt, doubted
 from curemodels._types import UNSTATED, ColumnLike, Values
 from curemodels.base.model import CureModel
-from curemodels.diagnostics.doubts import near_separation
-from curemodels.diagnostics.latency import latency_test
+from curemodels.diagnostics.doubts.general import near_separation
 from curemodels.estimation.additive.estimator import AdditiveMixture
 from curemodels.estimation.additive.risk_sets import is_interpolated
-from curemodels.estimation.core import Array, Estimate, Sample
+from curemodels.estimation.core import Sample
 from curemodels.estimation.core.links import PROBABILITY_LINKS
 from curemodels.estimation.stepwise.ties import heavy_ties
-from curemodels.formula.dataset import Dataset
+from curemodels.formula.dataset import CleanData
 from curemodels.formula.response import Surv
-from curemodels.inference.fit import Fit, Part
+from curemodels.inference.blocks import Blocks
+from curemodels.inference.fit import Fit
 from curemodels.inference.uncertainty import ERROR_NAMES
 from curemodels.models._meanings import incidence_meaning
 
@@ -59,7 +59,6 @@ class AdditiveMixtureCure(CureModel):
     """
 
     _title = "Additive hazards mixture cure model"
-    _likelihood = None
     _error_names = {**ERROR_NAMES, "nonrobust": "martingale sandwich"}  # noqa: RUF012
 
     def __init__(
@@ -73,36 +72,30 @@ class AdditiveMixtureCure(CureModel):
         weight_type: str = UNSTATED,
     ) -> None:
         super().__init__(endog, exog, exog_incidence, weights, weight_type, threshold=threshold)
-        self._estimator = AdditiveMixture(self._study.time_unit)
-        if isinstance(endog, Surv | Dataset) and is_interpolated(self._study.sorted_rows):
-            self._study.facts["Approximation"] = "interpolated sums over the risk sets"
+        self._estimator = AdditiveMixture(self._study.time.typical)
+        if isinstance(endog, Surv | CleanData) and is_interpolated(self._study.sorted_rows):
+            self._add_facts({"Approximation": "interpolated sums over the risk sets"})
 
-    def _data_doubts(self, dataset: Dataset, sample: Sample) -> list[str]:
+    def _data_doubts(self, dataset: CleanData, sample: Sample) -> list[Doubt]:
         if not (reason := heavy_ties(sample)):
             return []
-        return [
+        return doubted(
+            "ties",
             f"The additive model takes time as continuous, but {reason}, which biases cure and the "
-            "hazard differences. Use CoxMixtureCure, whose ties='discrete' is right for such times."
-        ]
+            "hazard differences. Use CoxMixtureCure, whose ties='discrete' is right for such "
+            "times.",
+        )
 
-    def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
-        return {"latency_test": latency_test}
-
-    def _doubts(self, fit: Fit) -> list[str]:
+    def _doubts(self, fit: Fit) -> list[Doubt]:
         return near_separation(fit)
 
-    def _parts(self) -> list[Part]:
-        unit = " (days)" if self._study.in_days else ""
+    def _blocks(self) -> Blocks:
+        unit = " (days)" if self._study.time.in_days else ""
         latency = (
             f"Hazard differences per unit of time{unit}, among the uncured. A positive "
             "coefficient means earlier events."
         )
-        return [
-            self._design_part("incidence", *incidence_meaning(PROBABILITY_LINKS["logit"])),
-            self._design_part("latency", latency, None),
-        ]
-
-    def _to_user(self) -> Array:
-        matrix = super()._to_user()
-        matrix[len(self._study.x_scaling.scale) :] /= self._study.time_unit
-        return matrix
+        block = self._design_block("latency", latency, None)
+        per_unit = replace(block.scaling, scale=block.scaling.scale * self._study.time.typical)
+        incidence = self._design_block("incidence", *incidence_meaning(PROBABILITY_LINKS["logit"]))
+        return Blocks.of([incidence, replace(block, scaling=per_unit)])

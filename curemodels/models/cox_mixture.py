@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import UnsupportedError, check_choice, warn
+from curemodels._errors import Doubt, check_choice, doubted, warn
 from curemodels._types import UNSTATED, ColumnLike, LinkLike, Times, Values
-from curemodels.diagnostics.doubts import near_separation
+from curemodels.diagnostics.doubts.general import near_separation
 from curemodels.estimation.core import quiet
 from curemodels.estimation.core.estimator import Estimator, Settings
 from curemodels.estimation.core.numerics import step_values
@@ -91,19 +91,8 @@ class CoxMixtureCure(StepMixture):
         shared |= {"subject": subject, "entry": entry}
         self._set_up((endog, exog, exog_incidence, weights), link, zero_tail, ties, 0.0, **shared)
 
-    def _check_simple(self, what: str, remedy: str) -> None:
-        if not self._study.sorted_rows.is_simple:
-            raise UnsupportedError(
-                f"{what} has no form for delayed entry, episodes, strata or offsets. Use {remedy}."
-            )
-
     def _check_fit(self, method: str) -> None:
-        if method == "pseudo":
-            self._check_simple("method='pseudo'", "method='newton'")
-        if method == "pseudo" and self._estimator.discrete and not self._ties_chosen:
-            raise UnsupportedError(
-                "method='pseudo' has no form for ties='discrete'. Use method='newton'."
-            )
+        self._traits.plus(self._study.traits).require(method)
 
     def _estimator_for(self, settings: Settings) -> Estimator:
         is_pseudo = settings.method == "pseudo"
@@ -113,13 +102,14 @@ class CoxMixtureCure(StepMixture):
             else super()._estimator_for(settings)
         )
 
-    def _doubts(self, fit: Fit) -> list[str]:
+    def _doubts(self, fit: Fit) -> list[Doubt]:
         if fit.estimator.discrete == self._estimator.discrete:
             return near_separation(fit)
-        return [
+        return doubted(
+            "ties",
             "method='pseudo' treats ties as Breslow does, and so shrinks the hazard ratios. Use "
-            "method='newton'."
-        ]
+            "method='newton'.",
+        )
 
     def _default_cov_type(self, method: str) -> str:
         return "bootstrap" if method == "pseudo" else super()._default_cov_type(method)
@@ -152,16 +142,12 @@ class CoxMixtureCure(StepMixture):
             Columns ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``, by time.
         """
         check_choice("method", method, ("em", "pseudo"))
-        self._check_simple("This baseline", "results.baseline()")
-        if self._study.sampled:
-            raise UnsupportedError(
-                "These errors do not allow for sampling weights. Use results.baseline()."
-            )
+        self._traits.plus(self._study.traits).require("known baseline")
         sample, standard = self._study.sorted_rows, self._standardised(params)
         grid = sample.event_times
         at = grid if times is None else check_times(times, "times", self._study)
         levels, variance = self._estimator.baseline_at(sample, standard, method)
-        risk = np.exp(standard[len(sample.x) :] @ self._study.at_zero().z)
+        risk = np.exp(self._study.at_zero().latency.predictor(standard))
         value, se = (step_values(grid, v * risk, at) for v in (levels, np.sqrt(variance)))
         if np.isnan(value).any():
             warn(

@@ -7,7 +7,7 @@ from curemodels.estimation.core import Array, Estimate, links
 from curemodels.estimation.kernel.estimators import KernelMixture
 from curemodels.formula.response import Surv
 from curemodels.formula.terms.syntax import Layout
-from curemodels.inference.fit import Part
+from curemodels.inference.blocks import Blocks
 from curemodels.models._kernel import KernelModel, read_bandwidth
 from curemodels.models._meanings import incidence_meaning
 
@@ -85,8 +85,10 @@ class KernelMixtureCure(KernelModel):
     def _layout(cls, options: dict[str, Any]) -> Layout:
         return "both"
 
-    def _parts(self) -> list[Part]:
-        return [self._design_part("incidence", *incidence_meaning(self._estimator.link))]
+    def _blocks(self) -> Blocks:
+        return Blocks.of(
+            [self._design_block("incidence", *incidence_meaning(self._estimator.link))]
+        )
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
         facts = [("Link", self._estimator.link.name), *super()._facts(estimate)]

@@ -46,7 +46,6 @@ class NonparametricCure(KernelModel):
 
     _title = "Nonparametric cure model (Beran)"
     _methods: ClassVar[dict[str, int]] = {"beran": 0}
-    _responses = ("mixed",)
     _error_names = dict.fromkeys(("nonrobust", "robust", "cluster"), "weighted Greenwood")
 
     def __init__(

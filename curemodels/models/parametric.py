@@ -1,27 +1,28 @@
 """Parametric cure models."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from curemodels._errors import CureDataError, check_choice
+from curemodels._capabilities import Traits
+from curemodels._errors import CureDataError, Doubt, check_choice, doubted
 from curemodels._types import UNSTATED, ColumnLike, Family, LinkLike, Values
 from curemodels.base.model import CureModel
-from curemodels.diagnostics import doubts, parametric
-from curemodels.diagnostics.latency import latency_test
+from curemodels.diagnostics.doubts import general, parametric
 from curemodels.estimation.core import Array, Estimate, Sample, links, quiet
+from curemodels.estimation.core.design import Scaling
 from curemodels.estimation.parametric import distributions
 from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.estimation.parametric.knots import Spline, placed
 from curemodels.estimation.parametric.optimisers import SCIPY_METHODS
 from curemodels.estimation.parametric.splines import family_of
-from curemodels.formula.dataset import Dataset
+from curemodels.formula.dataset import CleanData
 from curemodels.formula.response import Surv
 from curemodels.formula.study import Study
 from curemodels.formula.terms.syntax import Layout
-from curemodels.inference.fit import Fit, Part
+from curemodels.inference.blocks import Block, Blocks
+from curemodels.inference.fit import Fit
 from curemodels.models._meanings import incidence_meaning
 from curemodels.population.matching import Match
 from curemodels.prediction.requests import unseen_start
@@ -97,8 +98,6 @@ class ParametricCure(CureModel):
     """
 
     _title = "Parametric cure model"
-    _responses = ("entry", "interval", "mixed")
-    _likelihood = "parametric"
     _methods: ClassVar[dict[str, int]] = {"newton": 200, **dict.fromkeys(SCIPY_METHODS, 5000)}
     _without_plateau = (
         "the cure fraction rests on the tail of the family, which the data do not show and the "
@@ -126,25 +125,25 @@ class ParametricCure(CureModel):
         check_choice("kind", kind, ("mixture", "promotion", "standard"))
         self._has_cure, resolved = kind != "standard", _link(link, kind)
         if isinstance(dist, Spline):
-            self._prepare_for(dist, shape)
+            is_bounded = dist.scale == "bounded"
+            traits = {"spline": True, "bounded spline": is_bounded}
+            traits |= {
+                "curved spline": is_bounded or dist.df > 1,
+                "not proportional": dist.scale != "hazard",
+            }
+            if dist.scale == "time":  # the information understates the errors if knots are too few
+                self._cov_types = ("robust", "nonrobust", "cluster", "bootstrap")
         else:
             family, self._latency_intercept = distributions.resolve(dist), True
+            traits = {"not proportional": not family.is_proportional}
+        self._option_traits = Traits().plus(traits).plus([kind]).names
+        for feature, value in {"shape": shape, kind: kind, "episodes": subject}.items():
+            if value is not None:
+                self._traits.require(feature)
         if shape is not None and isinstance(endog, Surv):
             raise CureDataError("shape= takes terms, so it needs ParametricCure.from_formula.")
         if shape is not None and not family.shapes:
             raise CureDataError(f"The {family.name} distribution has no shape. Use dist='weibull'.")
-        if subject is not None and not (
-            dist.scale == "hazard" if isinstance(dist, Spline) else family.is_proportional
-        ):
-            raise CureDataError(
-                "Episodes (subject=) need terms that multiply the hazard. Use dist='weibull', "
-                "'exponential' or 'gompertz', or Spline(scale='hazard')."
-            )
-        if subject is not None:  # a bounded spline is no remedy here
-            self._usual_cause = self._usual_cause.replace(
-                "dist=Spline(scale='bounded'), whose events end at the last knot",
-                "dist='weibull', or CoxMixtureCure",
-            )
         self._centres_offset = isinstance(dist, Spline) and dist.scale in ("time", "bounded")
         self._options = {"dist": dist, "kind": kind, "link": link, "shape": shape}
         super().__init__(
@@ -163,31 +162,18 @@ class ParametricCure(CureModel):
                     dist, self._study.sorted_rows, self.endog_names
                 )
             family = family_of(dist)
-        self._estimator = Parametric(family, kind, resolved, self._study.time_unit)
+        self._estimator = Parametric(family, kind, resolved, self._study.time.typical)
         if isinstance(background, Match):
-            self._study.facts.update(background.facts)
-            self._study.facts["Follow-up"] = (
-                f"up to {self._study.last_time / background.year:.3g} years"
-            )
+            years = self._study.time.last / background.year
+            self._add_facts({**background.facts, "Follow-up": f"up to {years:.3g} years"})
         elif background is not None:
             name = background if isinstance(background, str) else "given"
-            self._study.facts["Background hazard"] = f"{name}; predictions are net of it"
+            self._add_facts({"Background hazard": f"{name}; predictions are net of it"})
 
-    def _prepare_for(self, spline: Spline, shape: str | None) -> None:
-        if shape is not None:
-            raise CureDataError(
-                "A spline has no shape parameter for shape= to act on. Use a named dist, such as "
-                "'gengamma', or fit each group by itself."
-            )
-        if spline.scale == "bounded" and not self._has_cure:
-            raise CureDataError(
-                "A bounded spline ends at its last knot, so it needs a cured group. Use "
-                "kind='promotion', or Spline(scale='hazard') for a standard model."
-            )
-        if spline.scale == "time":  # the information understates the errors if knots are too few
-            self._cov_types = ("robust", "nonrobust", "cluster", "bootstrap")
-        if spline.scale != "bounded" and spline.df > 1 and self._has_cure:
-            self._usual_cause = parametric.BOUNDED
+    def _divergence_hint(self) -> Doubt:
+        if self._has_cure and self._estimator.is_pliable:
+            return parametric.imitated_plateau(has_episodes=bool(self._study.counts.episodes))
+        return super()._divergence_hint()
 
     @classmethod
     def _layout(cls, options: dict[str, Any]) -> Layout:
@@ -203,7 +189,7 @@ class ParametricCure(CureModel):
                 + parametric.early_remedy(response, 0, parametric.recording_unit(response))
             )
 
-    def _data_doubts(self, dataset: Dataset, sample: Sample) -> list[str]:
+    def _data_doubts(self, dataset: CleanData, sample: Sample) -> list[Doubt]:
         population = dataset.recipe.population
         found = parametric.unsuitable_times(dataset.response, sample)
         return found + (population.doubts(sample) if population else [])
@@ -215,80 +201,66 @@ class ParametricCure(CureModel):
         # A few early entrants do not pin a curve, so wait for the tenth, or a tenth of them.
         return float(np.sort(sample.entry)[min(9, len(sample) // 10)])
 
-    def _parts(self) -> list[Part]:
-        model, dist, shapes = (
-            self._estimator,
-            self._estimator.dist,
-            list(self._estimator.dist.shapes),
-        )
+    def _blocks(self) -> Blocks:
+        model, dist, study = self._estimator, self._estimator.dist, self._study
+        blocks = []
+        if model.has_cure:
+            blocks.append(self._design_block("incidence", *incidence_meaning(model.link)))
         whose = {"mixture": "Among the uncured", "promotion": "Of the promotion time"}
         meaning = (
             f"{whose.get(model.kind, 'Of everyone')}: {dist.meaning[0].lower()}{dist.meaning[1:]}"
         )
-        parts = [self._design_part("incidence", *incidence_meaning(model.link))] * model.has_cure
-        parts.append(self._design_part("latency", meaning, dist.ratio))
+        latency = self._design_block("latency", meaning, dist.ratio)
+        words = "Shape", f"Of the {dist.name} distribution, as estimated."
         if dist.breaks:
-            return [
-                *parts,
-                Part("", shapes, shapes, "Spline", "Its values at the knots, in order."),
-            ]
-        parts.append(
-            Part("", shapes, shapes, "Shape", f"Of the {dist.name} distribution, as estimated.")
-        )
-        if design := self._study.recipe.others.get("shape"):
-            name, labels = shapes[0], (design.columns, design.column_terms)
+            words = "Spline", "Its values at the knots, in order."
+            if self._options["dist"].scale in ("hazard", "odds", "normal"):  # it is the intercept
+                latency = replace(latency, centred_in=("shape", slice(None)))
+        units = Scaling(0 * model.units, 1 / model.units)
+        blocks += [latency, Block("shape", "", dist.shapes, units, *words)]
+        if terms := study.scalings.shape:
+            name, scaling = dist.shapes[0], replace(terms, scale=terms.scale / model.units[0])
             ratio = f"ratios of {name[4:]}" if name.startswith("log_") else None
-            parts.append(
-                Part(f"{name}_", *labels, "Terms on the shape", f"Added to {name}.", ratio)
-            )
-        return parts
-
-    def _to_user(self) -> Array:
-        study, units, spline = self._study, self._estimator.units, self._options["dist"]
-        matrix = np.asarray(block_diag(super()._to_user(), np.diag(units)))
-        shapes = len(matrix) - len(units)
-        if isinstance(spline, Spline) and spline.scale in ("hazard", "odds", "normal"):
-            scaling = study.z_scaling  # the spline takes the place of the intercept
-            matrix[shapes:, shapes - len(scaling.scale) : shapes] = -scaling.center / scaling.scale
-        if (terms := study.shape_scaling) is not None:
-            matrix = np.asarray(block_diag(matrix, np.diag(units[0] / terms.scale)))
-            matrix[shapes, shapes + len(units) :] = -units[0] * terms.center / terms.scale
-        return matrix
+            about = study.recipe.others["shape"], scaling, "Terms on the shape", f"Added to {name}."
+            blocks.append(Block("shape terms", f"{name}_", *about, ratio, ("shape", slice(1))))
+        return Blocks.of(blocks)
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
         model = self._estimator
         facts = [("Distribution", model.dist.name)]
         if model.dist.breaks:
             facts.append(("Knots", ", ".join(f"{knot:.4g}" for knot in model.dist.breaks)))
-        return [*facts, ("Kind", model.kind), *[("Link", model.link.name)] * model.has_cure]
-
-    def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
-        mixture = {"latency_test": latency_test} if self._estimator.is_mixture else {}
-        return {**mixture, "cure_test": parametric.cure_test}
+        return [
+            *facts,
+            ("Kind", model.kind),
+            *([("Link", model.link.name)] if model.has_cure else []),
+        ]
 
     def _label(self) -> str:
         link = f", {self._estimator.link.name}" if self._options["link"] else ""
         shape = f", shape ~ {self._options['shape']}" if self._options["shape"] else ""
         return f"{self._estimator.dist.name} {self._estimator.kind}{link}{shape}"
 
-    def _doubts(self, fit: Fit) -> list[str]:
+    def _doubts(self, fit: Fit) -> list[Doubt]:
         model, estimate = self._estimator, fit.estimate
         found = parametric.gompertz_plateau(model, fit) + parametric.falling_spline(model, estimate)
         if model.has_cure and (weak := parametric.no_evidence_of_cure(model, fit)):
-            pointer = self._usual_cause == parametric.BOUNDED and estimate.loose is None
-            found += weak + [parametric.BOUNDED] * pointer
+            found += weak
+            if model.is_pliable and estimate.search.direction is None:  # or the failure gives it
+                found.append(self._divergence_hint())
         if (
-            estimate.rival is not None
+            estimate.search.rival is not None
             and not fit.settings.penalty
-            and (gap := (estimate.llf or 0.0) - estimate.rival) < 2
+            and (gap := (estimate.llf or 0.0) - estimate.search.rival) < 2
         ):
-            found.append(
+            found += doubted(
+                "second maximum",
                 f"The likelihood has a second maximum, only {gap:.2g} lower, which the errors do "
                 "not count: the data hardly tell an effect on cure from one on timing. Keep each "
-                "term on one side of the bar, or transform a skewed one."
+                "term on one side of the bar, or transform a skewed one.",
             )
         found += unseen_start(fit.study, 0.0) if model.has_cure else []
-        return found + (doubts.near_separation(fit) if model.is_mixture else [])
+        return found + (general.near_separation(fit) if model.is_mixture else [])
 
     @quiet
     def _by_row(self, params: Any) -> tuple[Array, Array]:
@@ -296,7 +268,7 @@ class ParametricCure(CureModel):
         values, scores = self._estimator.likelihood(sample).by_row(
             self._standardised(params), len(sample)
         )
-        scores = scores @ np.linalg.inv(self._to_user()) * sample.weights[:, None]
+        scores = scores @ np.linalg.inv(self._blocks().to_user) * sample.weights[:, None]
         return sample.unsort(values * sample.weights), sample.unsort(scores)
 
     def loglikeobs(self, params: Values) -> Array:

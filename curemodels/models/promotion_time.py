@@ -9,7 +9,7 @@ from curemodels.estimation.core.estimator import Settings
 from curemodels.estimation.stepwise.promotion import PromotionTime
 from curemodels.formula.response import Surv
 from curemodels.formula.terms.syntax import Layout
-from curemodels.inference.fit import Part
+from curemodels.inference.blocks import Blocks
 from curemodels.models._meanings import incidence_meaning
 from curemodels.models._steps import StepModel
 
@@ -74,21 +74,19 @@ class PromotionTimeCure(StepModel):
         ties: str = "auto",
         weight_type: str = UNSTATED,
     ) -> None:
-        self._options = {
-            "link": link,
-        }
+        self._options = {"link": link}
         resolved = links.resolve(link, links.RATE_LINKS)
         super().__init__(endog, exog, exog_incidence, weights, weight_type, threshold=threshold)
         if (sample := self._study.sample) is not None:
             cured = (
                 f"{sample.event_times[-1]:g} ({len(sample) - sample.tail} rows known to be cured)"
             )
-            self._study.facts.setdefault("Cure threshold", cured)
+            self._add_facts({"Cure threshold": cured})
         self._estimator = PromotionTime(resolved, self._choose_ties(ties))
 
     def _names_of_errors(self, settings: Settings) -> Mapping[str, str]:
         recipe = self._study.recipe
-        if self._study.is_plain and not (
+        if self._study.counts.is_plain and not (
             recipe.latency.terms or recipe.others or self._estimator.discrete or settings.penalty
         ):
             return {**self._error_names, "nonrobust": "information bound"}
@@ -98,14 +96,17 @@ class PromotionTimeCure(StepModel):
     def _layout(cls, options: dict[str, Any]) -> Layout:
         return "incidence"
 
-    def _parts(self) -> list[Part]:
+    def _blocks(self) -> Blocks:
         latency = (
             "Log hazard ratios of the promotion time. A positive coefficient means earlier events."
         )
-        return [
-            self._design_part("incidence", *incidence_meaning(self._estimator.link)),
-            self._design_part("latency", latency, "hazard ratios of the promotion time"),
-        ]
+        incidence = self._design_block("incidence", *incidence_meaning(self._estimator.link))
+        return Blocks.of(
+            [
+                incidence,
+                self._design_block("latency", latency, "hazard ratios of the promotion time"),
+            ]
+        )
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
         return [("Link", self._estimator.link.name)]

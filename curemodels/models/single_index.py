@@ -1,24 +1,23 @@
 """The single-index cure model."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from curemodels._errors import CureDataError, check_choice, check_count
+from curemodels._errors import CureDataError, Doubt, check_choice, check_count, doubted
 from curemodels._types import UNSTATED, Bandwidth, ColumnLike, Values
-from curemodels.diagnostics.doubts import flat_index
-from curemodels.diagnostics.index import index_test
+from curemodels.diagnostics.doubts.kernel import flat_index
 from curemodels.estimation.core import Array, Estimate
-from curemodels.estimation.core.scaling import Scaling
+from curemodels.estimation.core.design import Scaling
 from curemodels.estimation.kernel.features import FOCUSES
 from curemodels.estimation.kernel.gaussian import MOST_PAIRED_ROWS
 from curemodels.estimation.kernel.single_index import SingleIndex
-from curemodels.formula.dataset import Dataset
+from curemodels.formula.dataset import CleanData
 from curemodels.formula.response import Surv
 from curemodels.formula.standard import standardise
 from curemodels.formula.terms.design import Design
-from curemodels.inference.fit import Fit, Part
+from curemodels.inference.blocks import Block, Blocks
+from curemodels.inference.fit import Fit
 from curemodels.inference.uncertainty import ERROR_NAMES
 from curemodels.models._kernel import KernelModel, read_bandwidth
 
@@ -70,7 +69,6 @@ class SingleIndexCure(KernelModel):
     _cov_types = ("bootstrap", "robust", "cluster")
     _error_names = {**ERROR_NAMES, "bootstrap": "perturbed criterion"}  # noqa: RUF012
     _curve_errors = "nonrobust"  # the index converges faster than the curves: Corollary 5.2
-    _responses = ("mixed",)
     _negative_times = _has_slopes = True
     _estimator: SingleIndex
 
@@ -112,7 +110,7 @@ class SingleIndexCure(KernelModel):
             kernel, widths, (), tuple(continuous[:n_indices]), index_bandwidth, focus
         )
 
-    def _latency_design(self, dataset: Dataset) -> Design:
+    def _latency_design(self, dataset: CleanData) -> Design:
         return dataset.recipe.latency.without_intercept()
 
     def _scale_latency(self, z: Array, design: Design, weights: Array) -> Scaling:
@@ -124,40 +122,36 @@ class SingleIndexCure(KernelModel):
     def _smoothed(self) -> list[str]:
         return ["index", *(f"index{j + 1}" for j in range(1, self._options["n_indices"]))]
 
-    def _parts(self) -> list[Part]:
-        design, parts = self._study.recipe.latency, []
+    def _blocks(self) -> Blocks:
+        design, blocks = self._study.recipe.latency, []
+        as_given = self._study.scalings.latency  # centred, and in the user's units
         for name, anchor in zip(self._smoothed(), self._estimator.anchors, strict=True):
             meaning = (
                 f"One unit of a term acts as this many units of {design.columns[anchor]}. A sign "
                 "does not tell whether cure rises or falls; plot_cure() does."
             )
-            parts.append(
-                Part(f"{name}_", design.columns, design.column_terms, name.capitalize(), meaning)
-            )
-        return parts
-
-    def _to_user(self) -> Array:
-        return np.eye(len(self.exog_names))
+            blocks.append(Block(name, f"{name}_", design, as_given, name.capitalize(), meaning))
+        return Blocks.of(blocks)
 
     def _bandwidth(self, estimate: Estimate) -> Array:
         return estimate.bandwidth * self._estimator.spread(estimate.params, self._study.sorted_rows)
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
         focus = [("Focus", self._options["focus"])] if "focus" in self._options else []
-        is_low_rank = estimate.method == "moments" and self._study.rows > MOST_PAIRED_ROWS
-        rough = [("Approximation", "a low-rank kernel between the covariates")] * is_low_rank
+        is_low_rank = (
+            estimate.search.method == "moments" and self._study.counts.rows > MOST_PAIRED_ROWS
+        )
+        rough = (
+            [("Approximation", "a low-rank kernel between the covariates")] if is_low_rank else []
+        )
         return super()._facts(estimate) + focus + rough
 
     def _check_fit(self, method: str) -> None:
-        rows = self._study.rows
+        rows = self._study.counts.rows
         self._check_cost(rows, 50_000, "rows", "Use CoxMixtureCure, or NonparametricCure")
         if len(self._estimator.anchors) > 1:
             remedy = "One index takes 50,000; or use CoxMixtureCure"
             self._check_cost(rows, MOST_PAIRED_ROWS, "rows", remedy)
-
-    def _specials(self, estimate: Estimate) -> dict[str, Callable[..., Any]]:
-        shared = super()._specials(estimate)
-        return {**shared, "index_test": index_test, "error_doubts": self._error_doubts}
 
     def _has_weak_anchor(self, fit: Fit) -> bool:
         drawn = None if fit.replicates is None else fit.replicates.params
@@ -166,9 +160,9 @@ class SingleIndexCure(KernelModel):
     def _to_focus(self, fit: Fit) -> str:
         censored = np.average(fit.rows.status == 0, weights=fit.rows.weights)
         is_drowned = bool(censored > 2 / 3 and self._estimator.focus == "outcome")
-        return f" With {censored:.0%} censored, focus='events' may also help." * is_drowned
+        return f" With {censored:.0%} censored, focus='events' may also help." if is_drowned else ""
 
-    def _error_doubts(self, fit: Fit) -> list[str]:
+    def _error_doubts(self, fit: Fit) -> list[Doubt]:
         is_rough = fit.replicates is not None and len(fit.replicates.params) < 50
         if not fit.has_errors or is_rough or self._has_weak_anchor(fit):
             return []
@@ -180,13 +174,14 @@ class SingleIndexCure(KernelModel):
             if width < 0.7
             else "Drop the weakest terms"
         )
-        return [
+        return doubted(
+            "weak signal",
             f"The signal is weak: an index five standard errors away in {', '.join(names[:8])} "
             f"fits about as well, so the errors may be far too small. {remedy}, or use "
-            f"CoxMixtureCure.{self._to_focus(fit)}"
-        ]
+            f"CoxMixtureCure.{self._to_focus(fit)}",
+        )
 
-    def _doubts(self, fit: Fit) -> list[str]:
+    def _doubts(self, fit: Fit) -> list[Doubt]:
         if not self._has_weak_anchor(fit):
             return []
         names = ", ".join(self._study.recipe.latency.columns[i] for i in self._estimator.anchors)
@@ -194,4 +189,4 @@ class SingleIndexCure(KernelModel):
             f"The first term, {names}, carries little or no signal, so scaling the index by it is "
             "unstable and the coefficients cannot be trusted. Put a strong continuous term first."
         )
-        return [doubt + self._to_focus(fit)]
+        return doubted("weak anchor", doubt + self._to_focus(fit))

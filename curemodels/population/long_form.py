@@ -10,7 +10,7 @@ from curemodels._errors import CureDataError, listing, warn
 from curemodels.estimation.core import Array
 from curemodels.formula.frames import labels
 from curemodels.formula.frames.cleaning import as_series, clean_column
-from curemodels.formula.frames.table import Table
+from curemodels.formula.frames.table import UserTable
 from curemodels.population.rates import Rates
 
 _BAND = re.compile(r"(\d+)(?:\.0*)?(?:(?:-|–|—|/|to)(\d+)|(\+))?|<(\d+)")
@@ -18,16 +18,16 @@ _WORDS = {r"years?": "", r"(and|or|&)(over|older|above|more)$": "+", r"^(under|l
 _VERY_OLD = 95  # so few live longer that their hazard hardly matters
 
 
-def _without_empty_rows(table: Table, names: list[str]) -> Table:
+def _without_empty_rows(table: UserTable, names: list[str]) -> UserTable:
     """The columns in use, less the rows that have none of them, as spreadsheets leave behind."""
     gaps = [clean_column(table[name], name, "text").isna() for name in names]
     if not (empty := np.all(gaps, axis=0)).any():
         return table
     frame = pd.DataFrame({name: as_series(table[name], name) for name in names})
-    return Table(frame.set_axis(table.index)[~empty])
+    return UserTable(frame.set_axis(table.index)[~empty])
 
 
-def _refuse_gaps(table: Table, name: str, gaps: Array) -> None:
+def _refuse_gaps(table: UserTable, name: str, gaps: Array) -> None:
     if gaps.any():
         raise CureDataError(
             f"The life table's column {name!r} is missing in {gaps.sum()} rows, first in row "
@@ -36,14 +36,14 @@ def _refuse_gaps(table: Table, name: str, gaps: Array) -> None:
         )
 
 
-def _complete(table: Table, name: str) -> pd.Series:
+def _complete(table: UserTable, name: str) -> pd.Series:
     column = clean_column(table[name], name, "text")
     _refuse_gaps(table, name, column.isna().to_numpy())
     return column
 
 
 def _bands(
-    table: Table, name: str, what: str, lowest: int, highest: int
+    table: UserTable, name: str, what: str, lowest: int, highest: int
 ) -> tuple[Array, Array, bool]:
     """For each row, the first whole year of its band and its width; and whether one is open."""
     codes, found = pd.factorize(_complete(table, name))
@@ -71,7 +71,9 @@ def _bands(
     return first_of[codes], (last_of - first_of + 1)[codes], is_open
 
 
-def _overlap(table: Table, name: str, first: Array, width: Array, is_age: bool) -> CureDataError:
+def _overlap(
+    table: UserTable, name: str, first: Array, width: Array, is_age: bool
+) -> CureDataError:
     """The error for bands that share years, with code that gives each year to one of them."""
     written = as_series(table[name], name).tolist()
     bands = dict(zip(written, zip(first, first + width, strict=True), strict=True))
@@ -156,7 +158,7 @@ def read_rates(
     data: Any, age: str, year: str | None, column: str, is_chance: bool, by: list[str]
 ) -> Rates:
     """Lay the rows out by cell, age and year. Each of those must have exactly one."""
-    whole, names = Table(data), [age, *([] if year is None else [year]), column, *by]
+    whole, names = UserTable(data), [age, *([] if year is None else [year]), column, *by]
     table = _without_empty_rows(whole, names)
     if not len(table):
         raise CureDataError("The life table has no rows.")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, listing
+from curemodels._errors import CureDataError, Doubt, doubted, listing
 from curemodels.estimation.core import Array, Sample, thin
 from curemodels.formula.frames import labels
 from curemodels.formula.frames.cleaning import clean_column
@@ -149,32 +149,35 @@ class Match(Population):
             hazard[vague] = (np.diff(self.cumulative(keys[:, vague], ends)) / np.diff(ends))[:, 0]
         return hazard
 
-    def doubts(self, sample: Sample) -> list[str]:
+    def doubts(self, sample: Sample) -> list[Doubt]:
         """Signs that the table does not suit the study, or that the unit is wrong."""
         rows, found = sample.take(thin(np.arange(len(sample)), 20_000)), []
-        keys, entry = rows.extras["population"], 0 * rows.time if rows.entry is None else rows.entry
+        keys, entry = rows.population, 0 * rows.time if rows.entry is None else rows.entry
         weights = rows.weights * rows.counts.sum() / rows.weights.sum()
         expected = (
             weights @ np.diff(self.cumulative(keys, np.column_stack([entry, rows.time])))[:, 0]
         )
         seen, whole = weights @ (rows.status > 0), len(sample) / len(rows)
         if expected > 1.5 * seen and expected - seen > 4 * np.sqrt(expected):
-            found.append(
+            found += doubted(
+                "life table",
                 f"The life table expects {expected * whole:,.0f} deaths, but there are only about "
                 f"{seen * whole:,.0f}. Check that the time is in unit={self.unit!r}, that "
                 f"{self.age!r} is the age in years at time zero, and that deaths of all causes "
-                "count as events."
+                "count as events.",
             )
         if (longest := rows.time[-1] / self.year) < 0.15:
-            found.append(
+            found += doubted(
+                "life table",
                 f"With unit={self.unit!r}, the longest follow-up is {365.25 * longest:.3g} days, "
-                "in which hardly anyone is expected to die. Check the unit."
+                "in which hardly anyone is expected to die. Check the unit.",
             )
         outside = self.rates.years_outside(keys, entry / self.year, rows.time / self.year)
         if (share := self.year * (weights @ outside) / (weights @ (rows.time - entry))) > 0.2:
-            found.append(
+            found += doubted(
+                "life table",
                 f"{share:.0%} of the follow-up lies beyond the life table ({self.rates}), where "
                 "its nearest edge serves. Extend the table, or check unit and "
-                f"{listing(self.columns[: 1 + bool(self.date)])}."
+                f"{listing(self.columns[: 1 + bool(self.date)])}.",
             )
         return found

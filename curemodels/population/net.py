@@ -21,7 +21,7 @@ def pohar_perme(sample: Sample, population: Match, wanted: Array) -> KaplanMeier
     entries = np.empty(0) if sample.entry is None else sample.entry
     times = np.unique(np.concatenate([[0.0], sample.time, entries, wanted]))
     times = times[times <= min(wanted.max(), sample.time[-1])]
-    lines = Lifelines(population.rates, sample.extras["population"])
+    lines = Lifelines(population.rates, sample.population)
     years = times / population.year
     evenly = np.searchsorted(times, np.linspace(0, times[-1], 120)).clip(0, len(times) - 1)
     anchors = np.union1d(thin(np.arange(len(times)), 120 if len(sample) > 5000 else 1000), evenly)

@@ -31,7 +31,7 @@ class Expected(Quantity):
 
     def of(self, covariates: Covariates, rows: Any) -> "Expected":
         own = super().of(covariates, rows)
-        return replace(self, given=own.given, keys=covariates.extras["population"][:, rows])
+        return replace(self, given=own.given, keys=covariates.population[:, rows])
 
     def _expected(self, times: Array) -> Array:
         start = np.maximum(self._start, 0.0)

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from curemodels._errors import UnsupportedError
 from curemodels.estimation.core.curves import Curves, LinearForm
 from curemodels.estimation.core.numerics import Array, thin
 from curemodels.inference.intervals import wald
@@ -21,8 +20,6 @@ class RestrictedMean(Quantity):
 
     def _nodes(self, curves: Curves, grid: Array, ends: Array) -> tuple[Array, Array, Array]:
         """Panel edges up to the last of ``ends``, with each subject's Gauss nodes and weights."""
-        if curves.grid[0] < 0:
-            raise UnsupportedError("The times include negative ones, so no mean from zero exists.")
         start = self._origin.min()
         edges = np.unique(
             np.clip(np.concatenate([[start], grid, ends]), start, max(ends.max(), start))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse, special
 
 from curemodels.estimation.core import Array, Covariates, quiet
-from curemodels.estimation.core.curves import Curves, RegressionCurves
+from curemodels.estimation.core.curves import Curves
 from curemodels.inference import intervals
 from curemodels.inference.draws import drawn_values
 from curemodels.inference.fit import Fit
@@ -32,8 +32,7 @@ class Averages:
         cls, quantity: Quantity, scenarios: list[Covariates], weights: Array, is_ratio: bool = False
     ) -> "Averages":
         """Over the same weighted subjects in each scenario."""
-        unused = "" if quantity.needs == "all" else "population"
-        merged = (covariates.without(unused).distinct() for covariates in scenarios)
+        merged = (quantity.read_from(covariates).distinct() for covariates in scenarios)
         shares = [(points, np.bincount(which, weights) / weights.sum()) for points, which in merged]
         return cls(quantity.for_many(len(shares[0][1])), shares, is_ratio)
 
@@ -127,29 +126,22 @@ class Averages:
 
 def _fewer(fit: Fit, points: Covariates, share: Array) -> tuple[Covariates, Array]:
     """Subjects whose predictors agree within 0.1, merged at their mean covariates."""
-    if points.paths or points.extras.keys() & {"population", "shape"}:
-        points, share = points.representatives(
-            share, 5000 if "population" in points.extras else 20_000
-        )
+    if points.paths or points.population is not None or points.shape is not None:
+        points, share = points.representatives(share, 20_000 if points.population is None else 5000)
         return points, share / share.sum()
-    predictors = np.hstack(RegressionCurves.split(fit.estimate.params, points)[1:3]).T
-    cells = Covariates(
-        np.round(predictors / 0.1),
-        points.z[:0],
-        {"stratum": points.extras.get("stratum", 0 * share)},
+    predictors = np.array(
+        [b.predictor(fit.estimate.params) for b in (points.incidence, points.latency)]
     )
-    merged, which = cells.distinct()
+    merged, which = Covariates(np.round(predictors / 0.1), points.z[:0], points.stratum).distinct()
     weights = np.bincount(which, share)
     means = sparse.csr_array((share / weights[which], (which, np.arange(len(which)))))
-    extras = {
-        n: merged.extras[n] if n == "stratum" else means @ v for n, v in points.extras.items()
-    }
-    return Covariates((means @ points.x.T).T, (means @ points.z.T).T, extras), weights
+    arrays = {name: (means @ values.T).T for name, values in points.arrays().items()}
+    return replace(Covariates(**arrays), stratum=merged.stratum), weights
 
 
 def _total(fit: Fit, quantity: Quantity, points: Covariates, share: Array) -> Any:
     total: Any = 0
-    if quantity.is_rough and not fit.work:  # an error needs fewer subjects than an estimate does
+    if quantity.is_rough and fit.some_curves.has_predictors:  # an error needs fewer subjects
         points, share = _fewer(fit, points, share)
     for rows, curves in curve_blocks(fit, points, 4 * width_of(fit, points, quantity)):
         own = quantity.of(points, rows)

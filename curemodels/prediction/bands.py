@@ -30,7 +30,7 @@ def axis_end(fit: Fit, times: Any) -> float | None:
 
 def curve_times(fit: Fit, times: Any, most: int) -> tuple[Array, bool]:
     """Where to evaluate a curve, and whether it is a step function."""
-    end = fit.study.last_time if times is None else axis_end(fit, times)
+    end = fit.study.time.last if times is None else axis_end(fit, times)
     if end is None:
         return np.sort(check_times(times, "times", fit.study)), fit.some_curves.nodes == 1
     return times_until(fit, end, most)
@@ -38,8 +38,8 @@ def curve_times(fit: Fit, times: Any, most: int) -> tuple[Array, bool]:
 
 def times_until(fit: Fit, end: float, most: int) -> tuple[Array, bool]:
     """Enough times for a curve up to ``end``, with about ``most`` of its steps; as above."""
-    last = min(fit.study.last_time, end)
-    later = np.linspace(last, end, 41 if fit.work else 201)
+    last = min(fit.study.time.last, end)
+    later = np.linspace(last, end, fit.some_curves.budget.times // 2 + 1)
     if not len(fit.estimate.nuisance):
         return np.union1d(np.linspace(0, last, 201), later), fit.some_curves.nodes == 1
     grid = fit.estimate.grid
@@ -56,7 +56,7 @@ def _start(fit: Fit) -> float:
     """Zero, or just before the first event where times may be negative."""
     if not len(fit.estimate.nuisance) or (first := fit.estimate.grid[0]) >= 0:
         return 0.0
-    return float(first - 0.01 * (fit.study.last_time - first))
+    return float(first - 0.01 * (fit.study.time.last - first))
 
 
 def subject_bands(
@@ -71,14 +71,11 @@ def mean_band(
     fit: Fit, covariates: Covariates, weights: Array, quantity: Quantity, alpha: float
 ) -> Array:
     """The average curve of some subjects, of whom a large number is thinned."""
-    points, share = _stand_ins(fit, covariates, weights, quantity, 5000)
+    budget = fit.some_curves.budget
+    points, share = _stand_ins(fit, covariates, weights, quantity, budget.subjects)
     # The band's width needs fewer subjects than its place does.
-    if fit.errors == "bootstrap":
-        few, few_share = _stand_ins(fit, covariates, weights, quantity, 200)
-    elif fit.work:
-        few, few_share = points.representatives(share, fit.affordable(4000) // 20)
-    else:
-        few, few_share = _stand_ins(fit, covariates, weights, quantity, 1000)
+    most = 200 if fit.errors == "bootstrap" else budget.error_subjects
+    few, few_share = _stand_ins(fit, covariates, weights, quantity, most)
 
     def values(q: Quantity) -> Array:
         return Averages.of(q, [points], share).values(fit)
@@ -94,7 +91,7 @@ def mean_band(
 
 def mean_curve(fit: Fit, covariates: Covariates, weights: Array, quantity: Quantity) -> Array:
     """The same average, without a band."""
-    points, share = _stand_ins(fit, covariates, weights, quantity, 5000)
+    points, share = _stand_ins(fit, covariates, weights, quantity, fit.some_curves.budget.subjects)
     return Averages.of(quantity, [points], share).values(fit)
 
 
@@ -102,9 +99,9 @@ def _stand_ins(
     fit: Fit, covariates: Covariates, weights: Array, quantity: Quantity, most: int
 ) -> tuple[Covariates, Array]:
     """So many subjects, and their weights, to stand for all."""
-    covariates = covariates.without("" if quantity.needs == "all" else "population")
-    if fit.work:
-        return covariates.representatives(weights, 200)
+    covariates = quantity.read_from(covariates)
+    if not fit.some_curves.has_predictors:  # to order the subjects would cost a curve for each
+        return covariates.representatives(weights, most)
     # Slices in the order of the curves' height leave little to chance.
     height = predict(fit, covariates, replace(quantity, at=thin(quantity.at, 5)))
     return covariates.representatives(weights, most, height.sum(axis=1))
@@ -121,9 +118,9 @@ def _along(
     columns = np.arange(len(quantity.at))
     if not fit.has_errors:
         return values(quantity)[None]
-    if fit.stored is not None or fit.errors == "bootstrap":
+    if fit.covariance is not None or fit.errors == "bootstrap":
         return table(quantity)
-    passes = max(subjects / 5, 1) if fit.work else 1
+    passes = max(subjects * fit.some_curves.budget.error_passes, 1)
     known = thin(columns, max(12, int(2e7 / (len(fit.rows) * passes))))
     if len(known) == len(columns):
         return table(quantity)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from curemodels._errors import CureDataError, UnsupportedError
+from curemodels._errors import CureDataError
 from curemodels._progress import watch
 from curemodels.estimation.core import Array, Covariates, quiet
 from curemodels.estimation.core.curves import Curves
@@ -14,15 +14,14 @@ from curemodels.inference import intervals
 from curemodels.inference.fit import Fit
 from curemodels.prediction.quantities import Quantity
 
-_MOST_PAIRS = 20_000_000_000  # a few minutes of smoothing
 _WIDE = 10_000  # a narrower width does not grow with the rows
-_MOST_STEPS = 2_000_000_000  # and of areas under curves with many steps
+_MOST_STEPS = 2_000_000_000  # a few minutes of areas under curves with many steps
 
 
 def width_of(fit: Fit, covariates: Covariates, quantity: Quantity) -> int:
     """About how many numbers one subject needs."""
     grid = fit.estimate.grid
-    is_shared = covariates.paths is None and "given" not in covariates.extras
+    is_shared = covariates.paths is None and covariates.given is None
     return quantity.width(
         grid[:150] if is_shared and fit.estimator.has_short_rule(fit.estimate) else grid
     )
@@ -31,13 +30,6 @@ def width_of(fit: Fit, covariates: Covariates, quantity: Quantity) -> int:
 def curve_blocks(fit: Fit, covariates: Covariates, width: int) -> Iterator[tuple[Any, Curves]]:
     """The subjects in blocks, with their curves."""
     paths, estimator = covariates.paths, fit.estimator
-    work = fit.work if width or not len(covariates.x) else 0  # a regression gives cure by itself
-    if covariates.size * work > _MOST_PAIRS:
-        raise CureDataError(
-            f"Smoothing {len(fit.rows):,} rows at each of {covariates.size:,} points "
-            f"is too large a task: their product may be {_MOST_PAIRS:,}. Predict at fewer "
-            "points, round the continuous covariates, or use CoxMixtureCure."
-        )
     if width > _WIDE and covariates.size * width > 3 * _MOST_STEPS:
         raise CureDataError(
             f"This needs the curves of {covariates.size:,} subjects at about {width // 3:,} times "
@@ -56,10 +48,7 @@ def curve_blocks(fit: Fit, covariates: Covariates, width: int) -> Iterator[tuple
 def predict(fit: Fit, covariates: Covariates, quantity: Quantity) -> Array:
     """The predictions, of shape (subjects, columns)."""
     width = width_of(fit, covariates, quantity)
-    is_cheap = not width and len(covariates.x)
-    covariates, which = (
-        (covariates, slice(None)) if is_cheap else fit.estimator.distinct(covariates)
-    )
+    covariates, which = fit.estimator.distinct(covariates, width)
     values = np.empty((covariates.size, len(quantity.at)))
     for rows, curves in curve_blocks(fit, covariates, width):
         values[rows] = quantity.of(covariates, rows).value(curves)
@@ -75,13 +64,11 @@ def predict_with_limits(
     if fit.estimate.problem:  # a flat likelihood can make any interval look narrow
         value = predict(fit, covariates, quantity)
         return np.array([value, *[np.full_like(value, np.nan)] * 3])
+    if simultaneous:
+        fit.require("band")
     distinct, which = covariates.distinct()
     if fit.errors == "bootstrap":
         table = _table_from_replicates(fit, distinct, quantity, alpha, simultaneous)
-    elif simultaneous:
-        raise UnsupportedError(
-            "Simultaneous bands come from replicates; use results = results.bootstrap()."
-        )
     else:
         table = _table_in_closed_form(fit, distinct, quantity, alpha)
     for rows, curves in curve_blocks(

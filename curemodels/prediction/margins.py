@@ -71,10 +71,9 @@ def _average_cure(fit: Fit, with_errors: bool) -> list[Array]:
     covariates, weights = rows.covariates, rows.weights
     if most := cure_sample_size(fit):
         covariates, weights = covariates.representatives(weights, most)
-    elif len(covariates.x) or not fit.work:  # cure depends on the incidence part alone
+    elif fit.some_curves.budget.cure_subjects is None:  # cure depends on the incidence part alone
         z = np.broadcast_to(covariates.z[:, :1], covariates.z.shape)
-        own = {name: v for name, v in covariates.extras.items() if name.startswith("x")}
-        covariates = Covariates(covariates.x, z, own)
+        covariates = Covariates(covariates.x, z, x_offset=covariates.x_offset)
     if not with_errors:
         cure = predict(fit, covariates, quantity)[:, 0]
         known = ~np.isnan(cure)
@@ -84,10 +83,9 @@ def _average_cure(fit: Fit, with_errors: bool) -> list[Array]:
 
 def cure_sample_size(fit: Fit) -> int | None:
     """How many rows stand for all, where smoothing at each would make the summary wait."""
-    study = fit.study
-    if study.recipe.incidence.terms or not fit.work or study.rows <= 5000:
+    most = fit.some_curves.budget.cure_subjects
+    if most is None or fit.study.counts.rows <= 5000:
         return None
-    most = fit.affordable(2000)
     return most if fit.rows.covariates.distinct()[0].size > most else None
 
 

@@ -28,8 +28,12 @@ class Quantity:
 
     def of(self, covariates: Covariates, rows: Any) -> "Quantity":
         """The quantity for some of the subjects, who may each have a given time."""
-        given = covariates.extras.get("given")
+        given = covariates.given
         return self if given is None else replace(self, given=given[rows, None])
+
+    def read_from(self, covariates: Covariates) -> Covariates:
+        """The subjects without what this quantity ignores, so that more of them are alike."""
+        return covariates if self.needs == "all" else replace(covariates, population=None)
 
     def for_many(self, count: int) -> "Quantity":
         """The same quantity, for a mean over so many distinct subjects."""

@@ -11,9 +11,11 @@ from statsmodels.iolib.summary import Summary
 
 from curemodels._errors import (
     CureDataError,
+    Doubt,
     UnsupportedError,
     check_choice,
     check_count,
+    doubted,
     listing,
     warn,
 )
@@ -206,7 +208,7 @@ def check_times(values: Any, name: str, study: Study) -> Array:
     if column.empty or column.hasnans:
         raise CureDataError(f"{name} must be one or more numbers, none of them missing.")
     times = column.to_numpy(dtype=float)
-    if not study.negative_times and (times < 0).any():
+    if not study.time.may_be_negative and (times < 0).any():
         raise CureDataError(
             f"{name} must not be negative, but has {listing(times[times < 0].tolist())}."
         )
@@ -239,17 +241,18 @@ def _name(which: str, study: Study) -> str:
     return _RELATIVE_NAMES.get(which, f"{name}, relative").format(population.unit)
 
 
-def unseen_start(study: Study, given: float) -> list[str]:
+def unseen_start(study: Study, given: float) -> list[Doubt]:
     """A warning if a prediction from this time on needs a spline where nobody was seen."""
     # A small part of the time to a typical event holds too little hazard to matter.
-    if study.unseen_until - given <= 0.05 * study.time_unit:
+    if study.time.unseen_until - given <= 0.05 * study.time.typical:
         return []
-    start = f"{study.unseen_until:.3g}"
-    return [
+    start = f"{study.time.unseen_until:.3g}"
+    return doubted(
+        "unseen start",
         f"Hardly anyone was seen before time {start}, so nothing holds the spline there, and a "
         f"chance that counts from earlier can be far off. Use predict() with given={start}; for "
-        f"averages and figures, subtract {start} from the entry and exit times."
-    ]
+        f"averages and figures, subtract {start} from the entry and exit times.",
+    )
 
 
 def request_for(

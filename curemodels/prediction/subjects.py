@@ -1,5 +1,6 @@
 """Predictions for rows of data, and the baseline, as labelled tables."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -36,7 +37,7 @@ def read_subjects(fit: Fit, data: Any, request: Request, given: Any = None) -> S
             check_times(times[known], "given", study)
             for doubt in requests.unseen_start(study, times[known].min()):
                 warn(doubt)
-        rows, covariates = rows[known], covariates.having(given=times).take(known)
+        rows, covariates = rows[known], replace(covariates, given=times).take(known)
     if not cure_alone:  # without cure, the hazard before the given time cancels
         study.warn_of_assumed_pasts(data, 0.0 if fit.estimator.has_cure else start)
     return index, rows, covariates
@@ -121,12 +122,12 @@ def baseline_table(fit: Fit, times: Any, alpha: float, simultaneous: bool) -> pd
                 )
             )
             continue
-        is_costly = fit.has_errors and fit.stored is None and fit.errors != "bootstrap"
+        is_costly = fit.has_errors and fit.covariance is None and fit.errors != "bootstrap"
         if (
             is_costly
             and times is None
             and not simultaneous
-            and len(at) * fit.study.rows > _MOST_WORK
+            and len(at) * fit.study.counts.rows > _MOST_WORK
         ):
             table = _with_interpolated_errors(fit, one, at, alpha)
         else:
@@ -154,6 +155,7 @@ def _with_interpolated_errors(fit: Fit, subject: Covariates, times: Array, alpha
 
 def baseline_subject(fit: Fit) -> Covariates:
     """The baseline's subject in each stratum, with a warning if it is too far out."""
+    fit.require("baseline")
     zero = fit.study.at_zero()
     latest = predict(fit, zero, Baseline(_usual_times(fit, 0)[:-1][-1:]))
     if latest.size and not 1e-200 < abs(latest.item()) < 1e200:
@@ -161,7 +163,7 @@ def baseline_subject(fit: Fit) -> Covariates:
     if not (strata := fit.study.recipe.strata):
         return zero
     codes = np.arange(len(strata.levels or []))
-    return zero.take(0 * codes).having(stratum=codes)
+    return replace(zero.take(0 * codes), stratum=codes)
 
 
 def _usual_times(fit: Fit, stratum: int) -> Array:
@@ -172,4 +174,4 @@ def _usual_times(fit: Fit, stratum: int) -> Array:
             if estimate.strata is None
             else estimate.times[estimate.strata == stratum]
         )
-    return np.linspace(0, fit.study.last_time, 101)[1:]
+    return np.linspace(0, fit.study.time.last, 101)[1:]

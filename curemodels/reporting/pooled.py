@@ -9,7 +9,7 @@ from curemodels.estimation.core import quiet
 from curemodels.inference.coefficients import standard_errors
 from curemodels.inference.fit import Fit
 from curemodels.inference.pooling import complete_df, pooling_doubts, rubin
-from curemodels.reporting.summary import coefficient_blocks, model_facts
+from curemodels.reporting.summary import coefficient_sections, model_facts
 from curemodels.reporting.tables import CureSummary
 
 
@@ -40,16 +40,16 @@ def pooled_summary(
     doubts = dict.fromkeys(
         note for f in fits for note in (*f.study.notes, *f.notes, *f.error_notes)
     )
-    notes = [f"Warning: {note}" for note in (*doubts, *pooling_doubts(fits))]
+    notes = [f"Warning: {note.text}" for note in (*doubts, *pooling_doubts(fits))]
     notes.append(
         "Pooled by Rubin's rules. df is Barnard and Rubin's; fmi is the fraction of missing "
         "information."
     )
-    if not np.allclose([fit.study.events for fit in fits], first.study.events):
+    if not np.allclose([fit.study.counts.events for fit in fits], first.study.counts.events):
         notes.append("The weights differ between the data sets; the counts are those of the first.")
     if first.settings.penalty:
         facts.append(("Penalty", "Firth"))
         notes.append("The limits and P are Wald's, from the pooled errors, and not by profile.")
-    blocks = coefficient_blocks(first, table, alpha, exponentiate)
+    sections = coefficient_sections(first, table, alpha, exponentiate)
     title = f"{first.description.title}, pooled" if title is None else title
-    return CureSummary(title, facts, blocks, notes)
+    return CureSummary(title, facts, sections, notes)

@@ -8,7 +8,7 @@ from curemodels.inference.coefficients import coefficient_table, criteria
 from curemodels.inference.fit import Fit
 from curemodels.inference.profiles import is_profiled
 from curemodels.prediction.margins import average_cure, cure_sample_size
-from curemodels.reporting.tables import Block, CureSummary, number, pvalue_text
+from curemodels.reporting.tables import CureSummary, Section, number, pvalue_text
 
 
 def _count(value: float) -> str:
@@ -66,14 +66,14 @@ def model_facts(fit: Fit) -> list[tuple[str, str]]:
         *fit.description.facts,
         *_special_terms(study),
         *(fact for fact in study.facts.items() if fact[0] not in dict(fit.description.facts)),
-        ("Rows used", str(study.episodes or study.rows)),
-        *[("Subjects", str(study.rows))] * bool(study.episodes),
-        ("Rows dropped", str(study.dropped)),
+        ("Rows used", str(study.counts.episodes or study.counts.rows)),
+        *[("Subjects", str(study.counts.rows))] * bool(study.counts.episodes),
+        ("Rows dropped", str(study.counts.dropped)),
     ]
-    if study.nobs != study.rows:
-        facts.append(("Sum of weights", _count(study.nobs)))
-    facts.append(("Events", _count(study.events)))
-    if study.in_days:
+    if study.counts.nobs != study.counts.rows:
+        facts.append(("Sum of weights", _count(study.counts.nobs)))
+    facts.append(("Events", _count(study.counts.events)))
+    if study.time.in_days:
         facts.append(("Time unit", "days"))
     return facts
 
@@ -89,13 +89,15 @@ def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
     facts.append(("Average cure fraction", text))
     if fit.settings.penalty:
         facts.append(("Penalty", _penalty(fit)))
-    if estimate.llf is not None and not study.sampled:
+    if estimate.llf is not None and not study.counts.sampled:
         omits = " (omits the background's part)" if study.has_background else ""
         facts.append(("Log-likelihood", f"{fit.llf:.3f}{omits}"))
-        if not fit.settings.penalty:
+        if not fit.traits.refusal("aic"):
             rivals = " (for this background only)" if study.has_background else ""
-            facts.append(("AIC, BIC", "{:.2f}, {:.2f}{}".format(*criteria(fit), rivals)))
-    effort = f" ({fit.settings.method}, {estimate.iterations} iterations)" if fit.names else ""
+            facts.append(("AIC, BIC", "{:.2f}, {:.2f}".format(*criteria(fit)) + rivals))
+    effort = (
+        f" ({fit.settings.method}, {estimate.search.iterations} iterations)" if fit.names else ""
+    )
     facts.append(("Converged", ("NO" if estimate.problem else "yes") + effort))
     return [*facts, ("Standard errors", _errors(fit))]
 
@@ -105,14 +107,14 @@ def _header(first: str, alpha: float, test: str) -> list[str]:
     return ["", first, "std err", test, test and f"P>|{test}|", *limits, "df", "fmi"]
 
 
-def coefficient_blocks(
+def coefficient_sections(
     fit: Fit, table: pd.DataFrame, alpha: float, exponentiate: bool
-) -> list[Block]:
+) -> list[Section]:
     """A table of text for each part."""
     test = "t" if "t" in table or fit.settings.use_t else "z"
     header = _header("exp(coef)" if exponentiate else "coef", alpha, test)
-    blocks = []
-    for part in fit.description.parts:
+    sections = []
+    for part in fit.blocks.values():
         caption = part.meaning
         if exponentiate:
             caption += f" Exponentiated: {part.ratio or 'not a ratio in this part'}."
@@ -121,15 +123,15 @@ def coefficient_blocks(
             caption += f" The {zeros.sum():,} coefficients of zero are not shown."
             labels = {name: labels[name] for name in zeros.index[~zeros]}
         if rows := [_row(label, table.loc[name]) for name, label in labels.items()]:
-            blocks.append(Block(part.title, caption, header[: len(rows[0])], rows))
-    return blocks
+            sections.append(Section(part.title, caption, header[: len(rows[0])], rows))
+    return sections
 
 
 def summarise(fit: Fit, alpha: float, exponentiate: bool, title: str | None = None) -> CureSummary:
     """The summary of any model's results."""
     table = coefficient_table(fit, alpha, exponentiate)
-    blocks = coefficient_blocks(fit, table, alpha, exponentiate)
-    shapes = [name for part in fit.description.parts if not part.prefix for name in part.names]
+    sections = coefficient_sections(fit, table, alpha, exponentiate)
+    shapes = [name for part in fit.blocks.values() if not part.prefix for name in part.names]
     logged = [name for name in shapes if name.startswith("log_")]
     derived = coefficient_table(fit, alpha, True).loc[logged].rename(index=lambda name: name[4:])
     if len(derived):
@@ -139,12 +141,12 @@ def summarise(fit: Fit, alpha: float, exponentiate: bool, title: str | None = No
         ]
         rows = [[*row[:3], "", "", *row[3:]] if len(row) > 2 else row for row in rows]
         header = _header("estimate", alpha, "")
-        blocks.append(Block("Shape on its natural scale", "", header[: len(rows[0])], rows))
-    notes = [f"Warning: {note}" for note in (*fit.study.notes, *fit.notes, *fit.error_notes)]
-    if fit.cov_type == "bootstrap" and not fit.estimate.problem and blocks:
+        sections.append(Section("Shape on its natural scale", "", header[: len(rows[0])], rows))
+    notes = [f"Warning: {note.text}" for note in (*fit.study.notes, *fit.notes, *fit.error_notes)]
+    if fit.cov_type == "bootstrap" and not fit.estimate.problem and sections:
         notes.append(
             "The coefficients' limits are basic bootstrap intervals; z and P use the normal law."
         )
     if is_profiled(fit):
         notes.append("The limits and P are by profile of the penalised likelihood; z is Wald's.")
-    return CureSummary(title or fit.description.title, _facts(fit, alpha), blocks, notes)
+    return CureSummary(title or fit.description.title, _facts(fit, alpha), sections, notes)

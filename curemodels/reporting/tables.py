@@ -27,7 +27,7 @@ _LATEX = {
 _NUMBER = re.compile(r"-?(inf|[\d.]+(e[+-]?\d+)?)")
 
 
-class Block(NamedTuple):
+class Section(NamedTuple):
     """A table of text. The first cell of a row is its label."""
 
     title: str
@@ -95,12 +95,12 @@ class CureSummary(Summary):
     """The facts of a fit, one table for each part, and notes."""
 
     def __init__(
-        self, title: str, facts: list[tuple[str, str]], blocks: list[Block], notes: list[str]
+        self, title: str, facts: list[tuple[str, str]], sections: list[Section], notes: list[str]
     ) -> None:
         super().__init__()
-        self._title, self._facts, self._blocks = title, facts, blocks
+        self._title, self._facts, self._sections = title, facts, sections
         self.tables = [TextTable([list(fact) for fact in facts], None, title)]
-        self.tables += [TextTable(b.rows, b.header, b.title) for b in blocks]
+        self.tables += [TextTable(b.rows, b.header, b.title) for b in sections]
         self.extra_txt = "\n".join(notes) or None
 
     @property
@@ -109,7 +109,7 @@ class CureSummary(Summary):
 
     def as_text(self) -> str:
         """The summary as plain text."""
-        cells = [row for block in self._blocks for row in (block.header, *block.rows)]
+        cells = [row for section in self._sections for row in (section.header, *section.rows)]
         widths = [
             max(len(row[i]) for row in cells if i < len(row))
             for i in range(max(map(len, cells), default=0))
@@ -128,9 +128,9 @@ class CureSummary(Summary):
         label = max(len(name) for name, _ in self._facts) + 3
         lines = [self._title.center(width).rstrip(), "=" * width]
         lines += [f"{name}:".ljust(label) + value for name, value in self._facts]
-        for block in self._blocks:
-            lines += ["=" * width, block.title, *wrapped(block.caption), "-" * width]
-            lines += map(line, [block.header, *block.rows])
+        for section in self._sections:
+            lines += ["=" * width, section.title, *wrapped(section.caption), "-" * width]
+            lines += map(line, [section.header, *section.rows])
         lines.append("=" * width)
         return "\n".join(lines + [part for note in self._closing for part in wrapped(note)])
 
@@ -154,13 +154,13 @@ class CureSummary(Summary):
 
         facts = [cell("th", k, "left") + cell("td", v, "left") for k, v in self._facts]
         parts = [table(self._title, "", facts)]
-        for block in self._blocks:
+        for section in self._sections:
             rows = [
                 cell("th", row[0], "left")
                 + "".join(cell("td" if i else "th", c, "right") for c in row[1:])
-                for i, row in enumerate([block.header, *block.rows])
+                for i, row in enumerate([section.header, *section.rows])
             ]
-            parts.append(table(block.title, block.caption, rows))
+            parts.append(table(section.title, section.caption, rows))
         parts += [
             f'<p style="margin:0.5em 0.7em">{html.escape(note)}</p>' for note in self._closing
         ]
@@ -171,10 +171,9 @@ class CureSummary(Summary):
     def as_latex(self) -> str:
         """The summary as LaTeX; it needs the booktabs package."""
 
-        def table(title: str, caption: str, columns: str, sections: list[list[list[str]]]) -> str:
+        def table(title: str, caption: str, columns: str, parts: list[list[list[str]]]) -> str:
             body = "\n\\midrule\n".join(
-                "\n".join(" & ".join(map(_latex, row)) + r" \\" for row in rows)
-                for rows in sections
+                "\n".join(" & ".join(map(_latex, row)) + r" \\" for row in rows) for rows in parts
             )
             return (
                 f"\\begin{{center}}\n\\textbf{{{_latex(title)}}}\\par\n{_latex(caption)}\\par\\smallskip\n"
@@ -185,15 +184,15 @@ class CureSummary(Summary):
         parts = [table(self._title, "", "ll", [[list(fact) for fact in self._facts]])]
         parts += [
             table(b.title, b.caption, "l" + "r" * (len(b.header) - 1), [[b.header], b.rows])
-            for b in self._blocks
+            for b in self._sections
         ]
         return "\n\n".join([*parts, *map(_latex, self._closing)])
 
     def as_csv(self) -> str:
         """The summary as comma-separated text."""
         rows = [[self._title], *map(list, self._facts)]
-        for block in self._blocks:
-            rows += [[], [block.title, block.caption], block.header, *block.rows]
+        for section in self._sections:
+            rows += [[], [section.title, section.caption], section.header, *section.rows]
         return _as_csv(rows + [[note] for note in self._closing])
 
     def __repr__(self) -> str:
@@ -215,10 +214,10 @@ def prediction_summary(
     ]
     facts = [("Predicted", str(table.columns.name or name))]
     if pvalues is None:
-        return CureSummary("Predictions", facts, [Block("By row", "", header, rows)], [])
+        return CureSummary("Predictions", facts, [Section("By row", "", header, rows)], [])
     count = len(rows) - len(pvalues)
     tested = [[*row, pvalue_text(p)] for row, p in zip(rows[count:], pvalues, strict=True)]
-    blocks = [Block("Averages", "If everyone had each level.", header, rows[:count])]
+    sections = [Section("Averages", "If everyone had each level.", header, rows[:count])]
     if tested:
-        blocks.append(Block("Contrasts", "", [*header, "P>|z|"], tested))
-    return CureSummary("Average predictions", facts, blocks, [])
+        sections.append(Section("Contrasts", "", [*header, "P>|z|"], tested))
+    return CureSummary("Average predictions", facts, sections, [])

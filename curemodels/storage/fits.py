@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from curemodels._errors import UnsupportedError
 from curemodels.estimation.core import Covariates, quiet
-from curemodels.formula.dataset import Dataset
+from curemodels.formula.dataset import CleanData
 from curemodels.formula.study import Study
 from curemodels.inference.delta import CoefficientsOnly
 from curemodels.inference.fit import Fit
@@ -17,7 +16,7 @@ from curemodels.inference.profiles import kept_profile
 from curemodels.prediction.margins import kept_cure
 from curemodels.storage import archive, schema
 from curemodels.storage.kinds import Context
-from curemodels.storage.migrations import from_format_1
+from curemodels.storage.migrations import doubt_codes, from_format_1
 
 
 class Saved(NamedTuple):
@@ -31,17 +30,13 @@ class Saved(NamedTuple):
 
 def without_rows(fit: Fit) -> Fit:
     """The fit, less every array that describes single subjects."""
-    if fit.work:
-        raise UnsupportedError(
-            f"{fit.description.model} needs the rows of the fit, from which it computes every "
-            "curve, so they cannot be removed."
-        )
-    stored, groups = fit.stored, None if fit.groups is None else np.unique(fit.groups)
-    if stored is None and fit.errors not in (None, "bootstrap"):
-        stored = CoefficientsOnly(fit.covariance())
+    fit.require("remove_data")
+    covariance, groups = fit.covariance, None if fit.groups is None else np.unique(fit.groups)
+    if covariance is None and fit.errors not in (None, "bootstrap"):
+        covariance = CoefficientsOnly(fit.standardised_covariance())
     study, cure = fit.study.without_rows(), kept_cure(fit)
     fit = replace(fit, profile=kept_profile(fit))
-    return replace(fit, study=study, sample=None, stored=stored, groups=groups, cure=cure)
+    return replace(fit, study=study, sample=None, covariance=covariance, groups=groups, cure=cure)
 
 
 def write_fit(fit: Fit, model: str, options: dict[str, Any], path: str | os.PathLike[str]) -> None:
@@ -49,8 +44,17 @@ def write_fit(fit: Fit, model: str, options: dict[str, Any], path: str | os.Path
     rows = None
     if (data := fit.study.dataset) is not None:
         designs = fit.rows.covariates.take(np.argsort(fit.rows.order))
-        rows = {**vars(data), "labelled": data.response.index is not None, **vars(designs)}
-    content = {"model": model, "options": options, "study": fit.study, "rows": rows}
+        others = designs.arrays()
+        rows = {
+            "x": others.pop("x"),
+            "z": others.pop("z"),
+            "others": others,
+            "paths": designs.paths,
+        }
+        rows |= {**vars(data), "labelled": data.response.index is not None}
+    doubts = (*fit.study.notes, *fit.study.doubts, *fit.notes, *fit.error_notes)
+    codes = {text: code for code, text in doubts if code}
+    content = {"codes": codes, "model": model, "options": options, "study": fit.study, "rows": rows}
     archive.write(schema.FILE.dump({**content, "fit": replace(fit, cure=kept_cure(fit))}), path)
 
 
@@ -58,15 +62,23 @@ def read_fit(
     path: str | os.PathLike[str], functions: Mapping[str, Any], models: Mapping[str, Any]
 ) -> Saved:
     """Read and check a file of any format."""
-    (version, content), context = archive.read(path), Context(path, functions)
+    version, content = archive.read(path)
     with archive.understood(path):
-        found = schema.FILE.load(from_format_1(content) if version == 1 else content, context)
+        content = from_format_1(content) if version == 1 else content
+        context = Context(path, functions, doubt_codes(content))
+        found = schema.FILE.load(content, context)
         study, rows, name = found["study"], found["rows"], found["model"]
         if rows is not None:
-            covariates = Covariates(*map(rows.pop, ("x", "z", "extras", "paths")))
+            covariates = Covariates(
+                **{n: rows.pop(n) for n in ("x", "z", "paths")}, **rows.pop("others")
+            )
             rows["response"].index = rows["index"] if rows.pop("labelled") else None
-            shared = {"dropped": study.dropped, "notes": study.notes, "sampled": study.sampled}
-            dataset = Dataset(study.formula, study.recipe, **rows, **shared)
+            shared = {
+                "dropped": study.counts.dropped,
+                "notes": study.notes,
+                "sampled": study.counts.sampled,
+            }
+            dataset = CleanData(study.formula, study.recipe, **rows, **shared)
             study = replace(study, dataset=dataset, sample=dataset.sorted(covariates))
         return Saved(models.get(name) or context.own(name), found["options"], study, found["fit"])
 
@@ -74,23 +86,25 @@ def read_fit(
 def checked(fit: Fit) -> Fit:
     """The fit, if the sizes that only its model knows are right."""
     estimate, study, replicates = fit.estimate, fit.study, fit.replicates
-    steps = 0 if fit.work else len(estimate.nuisance)
+    smooths = "smoother" in fit.traits  # its nuisance is then one weight for each row
+    steps = 0 if smooths else len(estimate.nuisance)
     agree = {
         "parameters": len(estimate.params) == len(fit.names),
-        "baseline": steps in (0, len(estimate.times)) and fit.work in (0, study.rows),
+        "baseline": len(estimate.nuisance)
+        in (0, study.counts.rows if smooths else len(estimate.times)),
         "event times": not len(estimate.nuisance)
         or fit.sample is None
         or len(fit.sample.starts) == len(estimate.grid),
         "covariates": study.dataset is None
         or study.data.columns.keys() == study.recipe.readings.keys(),
         "strata": estimate.strata is None or len(estimate.strata) == steps,
-        "covariance": len(getattr(fit.stored, "early", ())) <= steps,
+        "covariance": len(getattr(fit.covariance, "early", ())) <= steps,
         "replicates": not replicates or replicates.nuisance.shape[1] in (0, len(estimate.nuisance)),
         "cure": len(fit.cure) <= 2 and all(v.shape[-2:] == (1, 1) for v in fit.cure),
         "clusters": fit.groups is None
         or (
-            0 <= fit.groups.min() <= fit.groups.max() < study.rows
-            and (fit.sample is None or len(fit.groups) == study.rows)
+            0 <= fit.groups.min() <= fit.groups.max() < study.counts.rows
+            and (fit.sample is None or len(fit.groups) == study.counts.rows)
         ),
     }
     if wrong := [name for name, holds in agree.items() if not holds]:

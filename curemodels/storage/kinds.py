@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from operator import attrgetter
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ class Context:
 
     path: str | os.PathLike[str]
     functions: Mapping[str, Any]
+    codes: Mapping[str, str]  # of the doubts, by their texts
     sizes: dict[str, int] = field(default_factory=dict)
 
     def agree(self, name: str, size: int) -> None:
@@ -152,7 +153,7 @@ def record(build: Callable[..., Any], /, **keys: Kind | Key) -> Kind:
     entries = {name: key if isinstance(key, Key) else Key(key) for name, key in keys.items()}
 
     def dump(value: Any) -> dict[str, Any]:
-        get = value.get if isinstance(value, dict) else partial(getattr, value)
+        get = value.get if isinstance(value, dict) else lambda name: attrgetter(name)(value)
         found = {name: key.kind.dump(get(key.attribute or name)) for name, key in entries.items()}
         unused = (
             n
@@ -176,6 +177,18 @@ def record(build: Callable[..., Any], /, **keys: Kind | Key) -> Kind:
         )
 
     return Kind(dump, load, entries=entries)
+
+
+def nested(build: Callable[..., Any], **parts: Callable[..., Any]) -> Callable[..., Any]:
+    """A `record`'s builder that first makes its ``parts``, of attributes such as "time.name"."""
+
+    def whole(**values: Any) -> Any:
+        for part, make in parts.items():
+            own = [name for name in values if name.startswith(f"{part}.")]
+            values[part] = make(**{name.partition(".")[2]: values.pop(name) for name in own})
+        return build(**values)
+
+    return whole
 
 
 def one_of(**kinds: tuple[type, Kind]) -> Kind:

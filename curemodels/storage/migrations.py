@@ -83,3 +83,9 @@ def _learn_reading(reading: dict[str, Any], column: dict[str, Any]) -> None:
         reading |= {"kind": "labels", "levels": column["labels"], "ordered": column["ordered"]}
     elif reading["kind"] != "numbers":
         reading["kind"] = KINDS.get(np.asarray(column["values"]).dtype.kind, "unknown")
+
+
+def doubt_codes(content: dict[str, Any]) -> dict[str, str]:
+    """A file's codes. Releases up to 0.2 wrote none, and a refit needs only that of separation."""
+    separated = (text for text in content["study"]["doubts"] if text.startswith("Separation: "))
+    return dict.fromkeys(separated, "separation") | content.get("codes", {})

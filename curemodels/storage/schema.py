@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from curemodels.estimation.core import Estimate, Settings
+from curemodels._errors import Doubt
+from curemodels.estimation.core import Estimate, Search, Settings
 from curemodels.estimation.core.covariance import MarkovCovariance
-from curemodels.estimation.core.sample import Paths
-from curemodels.estimation.core.scaling import Scaling
+from curemodels.estimation.core.design import Scaling
+from curemodels.estimation.core.sample import CovariatePaths
 from curemodels.estimation.parametric.knots import Spline
 from curemodels.formula.episodes import Earlier
 from curemodels.formula.frames.numerals import Marks
@@ -20,12 +21,13 @@ from curemodels.formula.frames.readings import Reading
 from curemodels.formula.outcome import Outcome
 from curemodels.formula.recipe import Recipe
 from curemodels.formula.response import Surv
-from curemodels.formula.study import Study
+from curemodels.formula.standard import Scalings
+from curemodels.formula.study import Counts, Study, TimeScale
 from curemodels.formula.terms.design import Design, Factor, Term
 from curemodels.formula.terms.expression import Expression
 from curemodels.inference.bootstrap import Replicates
 from curemodels.inference.delta import CoefficientsOnly
-from curemodels.inference.fit import Path
+from curemodels.inference.fit import PenaltyPath
 from curemodels.population.matching import PER_YEAR, Match
 from curemodels.population.rates import Rates
 from curemodels.storage.frames import COLUMN, INDEX
@@ -36,6 +38,7 @@ from curemodels.storage.kinds import (
     TEXT,
     TEXTS,
     WHOLE,
+    Context,
     Key,
     Kind,
     array,
@@ -44,6 +47,7 @@ from curemodels.storage.kinds import (
     converted,
     many,
     named,
+    nested,
     one_of,
     optional,
     plain,
@@ -104,6 +108,11 @@ def _scaling(axis: str) -> Kind:
     return record(Scaling, center=array("f", axis), scale=array("f", axis), intercept=FLAG)
 
 
+def _doubts(texts: Any, context: Context) -> list[Doubt]:
+    return [Doubt(context.codes.get(text, ""), text) for text in TEXTS.load(texts, context)]
+
+
+DOUBTS = Kind(lambda doubts: [doubt.text for doubt in doubts], _doubts, stored_as=TEXTS)
 _BY_ROW, _NAMES = array("f", "rows"), converted(TEXTS, sorted, set)
 
 EXPRESSION = record(
@@ -169,32 +178,32 @@ RECIPE = record(
     subject=Key(optional(TEXT), default=None),
 )
 STUDY = record(
-    Study,
+    nested(Study, scalings=Scalings, time=TimeScale, counts=Counts),
     formula=optional(TEXT),
     recipe=RECIPE,
-    x_scaling=_scaling("incidence columns"),
-    z_scaling=_scaling("latency columns"),
-    time_name=TEXT,
-    in_days=FLAG,
-    time_unit=NUMBER,
-    last_time=NUMBER,
-    is_plain=FLAG,
-    rows=sized(WHOLE, "rows", int),
-    dropped=WHOLE,
-    nobs=converted(NUMBER, float, float),
-    events=NUMBER,
-    checksum=sized(array("f", "sums"), "sums", lambda _: 8),
-    notes=TEXTS,
-    doubts=TEXTS,
+    x_scaling=Key(_scaling("incidence columns"), "scalings.incidence"),
+    z_scaling=Key(_scaling("latency columns"), "scalings.latency"),
+    time_name=Key(TEXT, "time.name"),
+    in_days=Key(FLAG, "time.in_days"),
+    time_unit=Key(NUMBER, "time.typical"),
+    last_time=Key(NUMBER, "time.last"),
+    is_plain=Key(FLAG, "counts.is_plain"),
+    rows=Key(sized(WHOLE, "rows", int), "counts.rows"),
+    dropped=Key(WHOLE, "counts.dropped"),
+    nobs=Key(converted(NUMBER, float, float), "counts.nobs"),
+    events=Key(NUMBER, "counts.events"),
+    checksum=Key(sized(array("f", "sums"), "sums", lambda _: 8), "counts.checksum"),
+    notes=DOUBTS,
+    doubts=DOUBTS,
     facts=named(TEXT),
-    sampled=Key(FLAG, default=False),
-    threshold=Key(optional(NUMBER), default=None),
-    negative_times=Key(FLAG, default=False),
-    offset_centre=Key(NUMBER, default=0.0),
+    sampled=Key(FLAG, "counts.sampled", False),
+    threshold=Key(optional(NUMBER), "time.threshold", None),
+    negative_times=Key(FLAG, "time.may_be_negative", False),
+    offset_centre=Key(NUMBER, "scalings.offset_centre", 0.0),
     singular=Key(TEXT, default=""),
-    episodes=Key(WHOLE, default=0),
-    unseen_until=Key(NUMBER, default=0.0),
-    shape_scaling=Key(optional(_scaling("shape columns")), default=None),
+    episodes=Key(WHOLE, "counts.episodes", 0),
+    unseen_until=Key(NUMBER, "time.unseen_until", 0.0),
+    shape_scaling=Key(optional(_scaling("shape columns")), "scalings.shape", None),
 )
 EARLIER = record(
     Earlier,
@@ -204,7 +213,7 @@ EARLIER = record(
     positions=array("iu", "earlier rows"),
 )
 PATHS = record(
-    Paths,
+    CovariatePaths,
     first=array("i", "rows"),
     count=array("i", "rows"),
     stop=array("f", "changes"),
@@ -235,12 +244,21 @@ ROWS = record(
     earlier=Key(optional(EARLIER), default=None),
     paths=Key(optional(PATHS), default=None),
     extras=Key(
-        named(sized(plain(np.ndarray), "rows", lambda values: values.shape[-1])), default={}
+        named(sized(plain(np.ndarray), "rows", lambda values: values.shape[-1])), "others", {}
     ),
 )
 _COVARIANCE = array("f", "parameters", "parameters")
+_MARKOV = record(
+    MarkovCovariance,
+    params=_COVARIANCE,
+    slope=array("f", "free steps", "parameters"),
+    early=array("f", "free steps"),
+    late=array("f", "free steps"),
+    starts=Key(optional(array("i", "_")), default=None),
+)
+_COEFFICIENTS = record(CoefficientsOnly, params=_COVARIANCE)
 PATH = record(
-    Path,
+    PenaltyPath,
     alphas=array("f", "alphas"),
     params=array("f", "alphas", "parameters"),
     scores=array("f", "_"),
@@ -252,16 +270,16 @@ PATH = record(
 FIT = record(
     dict,
     estimate=record(
-        Estimate,
+        nested(Estimate, search=Search),
         params=array("f", "parameters"),
         times=array("f", "_"),
         nuisance=array("f", "baseline values"),
         bandwidth=array("f", "_"),
         llf=optional(NUMBER),
-        iterations=WHOLE,
-        problem=TEXT,
-        loose=optional(array("f", "_")),
-        method=TEXT,
+        iterations=Key(WHOLE, "search.iterations"),
+        problem=Key(TEXT, "search.problem"),
+        loose=Key(optional(array("f", "_")), "search.direction"),
+        method=Key(TEXT, "search.method"),
         strata=Key(optional(array("i", "baseline values")), default=None),
     ),
     settings=record(
@@ -273,21 +291,13 @@ FIT = record(
         use_t=Key(FLAG, default=False),
     ),
     errors=choice("nonrobust", "robust", "cluster", "bootstrap", None),
-    stored=optional(
-        one_of(
-            markov=(
-                MarkovCovariance,
-                record(
-                    MarkovCovariance,
-                    params=_COVARIANCE,
-                    slope=array("f", "free steps", "parameters"),
-                    early=array("f", "free steps"),
-                    late=array("f", "free steps"),
-                    starts=Key(optional(array("i", "_")), default=None),
-                ),
-            ),
-            coefficients=(CoefficientsOnly, record(CoefficientsOnly, params=_COVARIANCE)),
-        )
+    stored=Key(
+        optional(
+            one_of(
+                markov=(MarkovCovariance, _MARKOV), coefficients=(CoefficientsOnly, _COEFFICIENTS)
+            )
+        ),
+        "covariance",
     ),
     groups=optional(array("iu", "_")),
     replicates=optional(
@@ -299,8 +309,8 @@ FIT = record(
             scheme=TEXT,
         )
     ),
-    notes=TEXTS,
-    error_notes=TEXTS,
+    notes=DOUBTS,
+    error_notes=DOUBTS,
     cure=many(plain(np.ndarray)),
     profile=Key(optional(array("f", "parameters", "_")), default=None),
     path=Key(optional(PATH), default=None),
@@ -313,4 +323,5 @@ FILE = record(
     study=STUDY,
     rows=optional(ROWS),
     fit=FIT,
+    codes=Key(named(TEXT), default={}),
 )

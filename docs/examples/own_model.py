@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize
 
 import curemodels as cm
-from curemodels.estimation.core import Estimate, Estimator, curves, links
+from curemodels.estimation.core import Estimate, Estimator, Search, curves, links
 
 
 class RayleighCurves(curves.RegressionCurves):
@@ -30,9 +30,9 @@ class Rayleigh(Estimator):
 
         first = np.r_[0 * sample.x[:, 0], -np.log(time[sample.event].mean()), 0 * sample.z[1:, 0]]
         best = optimize.minimize(loss, first if start is None else start.params)
-        return Estimate(best.x, grid, problem="" if best.success else best.message)
+        return Estimate(best.x, grid, search=Search(best.nit, "" if best.success else best.message))
 
 
 class RayleighCure(cm.CureModel):
-    _estimator, _likelihood, _cov_types = Rayleigh(), None, ("bootstrap",)
+    _estimator, _cov_types = Rayleigh(), ("bootstrap",)
     _latency_intercept = True

@@ -26,7 +26,7 @@ from tests.models.dense import (
 )
 
 # Late loans were never jobless before entry, so the past that a fit assumes is the true one.
-pytestmark = pytest.mark.filterwarnings("ignore:.*no episode from time 0")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(no episode from|paths start after) time 0")
 
 
 @pytest.fixture(scope="module")
@@ -257,7 +257,9 @@ def test_influence_is_that_of_a_whole_subject(res):
     assert list(table.index) == list(data["loan"].unique())
     loan = data["loan"][(data["jobless"] == 1) & (data["default"] == 1)].iloc[0]
     up, down = (
-        build(data.assign(w=1 + h * (data["loan"] == loan)), weights="w").fit().params
+        build(data.assign(w=1 + h * (data["loan"] == loan)), weights="w", weight_type="frequency")
+        .fit()
+        .params
         for h in (0.01, -0.01)
     )
     assert_allclose(table.loc[loan].iloc[:4] * res.bse.to_numpy(), (up - down) / 0.02, atol=1e-4)

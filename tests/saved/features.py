@@ -103,6 +103,7 @@ def days(zone):
 
 
 FITS = {
+    "doubt": lambda: build(COX, weights="share").fit(),
     "student": lambda: build(COX).fit(use_t=True),
     "entry-spline": lambda: build(
         PARAMETRIC, outcome="entry + 0.01, time + 0.01, status", dist=cm.Spline(2), kind="standard"

@@ -10,7 +10,15 @@ from curemodels.estimation.additive import errors
 from curemodels.estimation.additive.equations import Equations, Misfit
 from curemodels.estimation.additive.peaks import highest_so_far, is_scanned
 from curemodels.estimation.additive.risk_sets import is_interpolated
-from curemodels.estimation.core import Array, Covariates, Estimate, Estimator, Sample, Settings
+from curemodels.estimation.core import (
+    Array,
+    Covariates,
+    Estimate,
+    Estimator,
+    Sample,
+    Search,
+    Settings,
+)
 from curemodels.estimation.core.covariance import Linearisation
 from curemodels.estimation.core.curves import RegressionCurves
 from curemodels.estimation.core.links import PROBABILITY_LINKS
@@ -102,14 +110,10 @@ class AdditiveMixture(Estimator):
         last = misfit.last
         if last is None or (last.params != best.point).any():
             last = misfit.solve(best.point)
-        return Estimate(
-            best.point,
-            sample.event_times,
-            -np.log(last.better) if last.is_solved else levels,
-            iterations=best.iterations,
-            problem=best.problem and f"the estimating equations were not solved ({best.problem})",
-            loose=best.loose,
-        )
+        levels = -np.log(last.better) if last.is_solved else levels
+        problem = best.problem and f"the estimating equations were not solved ({best.problem})"
+        search = Search(best.iterations, problem, best.direction)
+        return Estimate(best.point, sample.event_times, levels, search=search)
 
     def curves(
         self, estimate: Estimate, covariates: Covariates, sample: Sample | None

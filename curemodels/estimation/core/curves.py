@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from curemodels._errors import UnsupportedError
+from curemodels._capabilities import refusal
 from curemodels.estimation.core.links import Link
 from curemodels.estimation.core.numerics import Array, step_values, steps_before, times_or_zero
 from curemodels.estimation.core.sample import Covariates
@@ -33,6 +33,17 @@ class Sizes(NamedTuple):
     followed: Array  # up to the study's last event
 
 
+class Budget(NamedTuple):
+    """How much of these curves a figure or a summary can afford. None is no limit."""
+
+    times: int = 400  # at which a curve is drawn
+    subjects: int = 5000  # whose curves are averaged
+    error_subjects: int = 1000  # over whom the width of that average's band is found
+    error_passes: float = 0.0  # over the fit's rows, for each subject's share in an error
+    cure_subjects: int | None = None  # whose cure is averaged, where it costs as much as a curve
+    residuals: int | None = None
+
+
 class Curves:
     """The curves of a block of subjects. Times have shape (1 or subjects, m)."""
 
@@ -40,6 +51,12 @@ class Curves:
     nodes = 1  # Gauss points needed between grid points; 1 means a step function
     scale = "loglog"  # on which intervals for probabilities are built
     reach = np.inf  # the most normal half-widths by which a curve's lower limit may lie below it
+    has_predictors = False  # whether two linear predictors say all that matters of a subject
+
+    @property
+    def budget(self) -> Budget:
+        """How many of these curves are quick to compute."""
+        return Budget()
 
     @property
     def cure(self) -> Array:
@@ -75,10 +92,7 @@ class Curves:
 
     def hazard(self, times: Array) -> Array:
         """The hazard of everyone."""
-        raise UnsupportedError(
-            "This model estimates a step curve, which has no hazard. Use which='cumhaz', or "
-            "fit ParametricCure."
-        )
+        raise refusal("hazard")
 
     def density(self, times: Array) -> Array:
         """The rate at which everyone's survival falls."""
@@ -86,10 +100,7 @@ class Curves:
 
     def baseline(self, times: Array) -> Array:
         """What the model calls its baseline, for subjects whose covariates are zero."""
-        raise UnsupportedError(
-            "A kernel model has no baseline, since each covariate value has its own curve. "
-            "Use predict(data, which='latency', times=...)."
-        )
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -106,15 +117,15 @@ class RegressionCurves(Curves):
 
     baseline_name = "Cumulative hazard of the uncured"
     baseline_scale = "log"
+    has_predictors = True
     scale = "logit"
 
     @staticmethod
     def split(params: Array, covariates: Covariates) -> tuple[Covariates, Array, Array, Array]:
         """The arguments that follow from the coefficients."""
-        p, q = len(covariates.x), len(covariates.z)
-        incidence = covariates.predictor("x", params[:p])
-        location = covariates.predictor("z", params[p : p + q])
-        return covariates, incidence[:, None], location[:, None], params[p + q :]
+        incidence = covariates.incidence.predictor(params)[:, None]
+        location = covariates.latency.predictor(params)[:, None]
+        return covariates, incidence, location, params[covariates.family]
 
     @cached_property
     def cure(self) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from curemodels.estimation.core import newton
-from curemodels.estimation.core.estimator import Estimate, Estimator, Settings
+from curemodels.estimation.core.estimator import Estimate, Estimator, Search, Settings
 from curemodels.estimation.core.information import Factorisation
 from curemodels.estimation.core.numerics import Array
 from curemodels.estimation.core.sample import Sample
@@ -20,9 +20,7 @@ COLLAPSED = (
 
 def _with_columns(sample: Sample, x: Array, z: Array, early: Array | None) -> Sample:
     paths = sample.paths and replace(sample.paths, z=early)  # type: ignore[arg-type]
-    rows = replace(sample, x=x, z=z, paths=paths)
-    vars(rows).update(event=sample.event, starts=sample.starts, step=sample.step)
-    return rows
+    return sample.having(x=x, z=z, paths=paths)
 
 
 def _damped_solve(matrix: Array, vector: Array) -> Array:
@@ -76,11 +74,10 @@ class ElasticNet:
 
     def estimate(self) -> Estimate:
         """The estimate so far."""
-        found = replace(
-            self.null, params=self.params + 0.0, nuisance=self.likelihood.levels(self.point)
+        levels, search = self.likelihood.levels(self.point), Search(self.iterations, self.problem)
+        return replace(
+            self.null, params=self.params + 0.0, nuisance=levels, llf=self.value, search=search
         )
-        found = replace(found, llf=self.value, iterations=self.iterations, problem=self.problem)
-        return replace(found, loose=None, rival=None, factorisation=None)
 
     @property
     def has_collapsed(self) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from curemodels._errors import UnsupportedError
+from curemodels._capabilities import refusal
 from curemodels.estimation.core.covariance import Linearisation, MarkovCovariance
 from curemodels.estimation.core.curves import Curves
 from curemodels.estimation.core.information import Expansion, Factorisation
@@ -28,8 +28,26 @@ class Settings:
 
 
 @dataclass(frozen=True)
+class Search:
+    """How the search for an estimate ended."""
+
+    iterations: int = 0
+    problem: str = ""  # why it did not converge
+    direction: Array | None = None  # in which the coefficients of a failed fit diverge
+    method: str = ""  # the criterion, where an estimator's errors depend on it
+    rival: float | None = None  # the log-likelihood at another local maximum
+    factorisation: Factorisation | None = None  # kept only until the errors are computed
+
+    @classmethod
+    def of(cls, optimum: Optimum) -> "Search":
+        """That of Newton's method."""
+        ending = optimum.iterations, optimum.problem, optimum.direction
+        return cls(*ending, factorisation=optimum.factorisation)
+
+
+@dataclass(frozen=True)
 class Estimate:
-    """A fit, with coefficients on the scale of the standardised designs.
+    """A fit's numbers, with coefficients on the scale of the standardised designs.
 
     ``nuisance`` is the baseline at ``times``, NaN where a resample has no event. For a kernel
     model it is the case weights, which with the sample define its curves.
@@ -38,29 +56,25 @@ class Estimate:
     params: Array
     times: Array = field(default_factory=lambda: np.empty(0))
     nuisance: Array = field(default_factory=lambda: np.empty(0))
+    strata: Array | None = None  # if given, ``times`` has one run for each of these
     bandwidth: Array = field(default_factory=lambda: np.empty(0))
     llf: float | None = None
-    iterations: int = 0
-    problem: str = ""  # why the fit did not converge
-    loose: Array | None = None  # the direction in which a failed fit is not held
-    method: str = ""  # the criterion, where an estimator's errors depend on it
-    rival: float | None = None  # the log-likelihood at another local maximum
-    strata: Array | None = None  # if given, ``times`` has one run for each of these
-    factorisation: Factorisation | None = None  # kept only until the errors are computed
+    search: Search = Search()
 
     @classmethod
     def at(cls, optimum: Optimum, params: Array, times: Array, nuisance: Array) -> "Estimate":
-        """The estimate that a search ended on."""
-        return cls(
-            params,
-            times,
-            nuisance,
-            llf=optimum.expansion.value - optimum.expansion.penalty,
-            iterations=optimum.iterations,
-            problem=optimum.problem,
-            loose=optimum.loose,
-            factorisation=optimum.factorisation,
-        )
+        """The estimate that Newton's method ended on."""
+        llf = optimum.expansion.value - optimum.expansion.penalty
+        return cls(params, times, nuisance, llf=llf, search=Search.of(optimum))
+
+    @property
+    def problem(self) -> str:
+        """Why the search did not converge; empty if it did."""
+        return self.search.problem
+
+    def with_search(self, **changes: Any) -> "Estimate":
+        """The same numbers, with something else said of the search."""
+        return replace(self, search=replace(self.search, **changes))
 
     @property
     def keys(self) -> Array:
@@ -112,7 +126,7 @@ class Estimator:
             return self.fit(sample.reweighted(weights), settings, start)
         part = replace(sample, weights=weights).take(used)
         if (part.status.all() and self.has_cure) or not part.status.any():
-            return replace(start, problem="the resample has no events or no censoring")
+            return start.with_search(problem="the resample has no events or no censoring")
         estimate = self.fit(part, settings, start)
         if not len(start.nuisance):
             return estimate
@@ -135,13 +149,9 @@ class Estimator:
         """Groups of subjects whose curves, at ``width`` times, fit in a working array."""
         return chunks(covariates.size, BLOCK_CELLS / (width + 8))
 
-    def distinct(self, covariates: Covariates) -> tuple[Covariates, Any]:
+    def distinct(self, covariates: Covariates, width: int = 1) -> tuple[Covariates, Any]:
         """The subjects whose curves are worth computing, and an index that repeats them."""
         return covariates, slice(None)
-
-    def work(self, estimate: Estimate) -> int:
-        """How many rows of the fit are read for one subject's curves."""
-        return 0
 
     def has_short_rule(self, estimate: Estimate) -> bool:
         """Whether areas under the curves come from `Curves.short_rule`."""
@@ -161,16 +171,16 @@ class Estimator:
 
     def covariance(self, sample: Sample, estimate: Estimate) -> MarkovCovariance | None:
         """The model-based uncertainty, if it needs no rows: the inverse observed information."""
-        if estimate.factorisation is None:
+        if estimate.search.factorisation is None:
             size = len(estimate.params)
             return MarkovCovariance(
                 np.full((size, size), np.nan), np.empty((0, size)), *np.empty((2, 0))
             )
-        return estimate.factorisation.covariance()
+        return estimate.search.factorisation.covariance()
 
     def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
         """The estimate's influence functions."""
-        raise UnsupportedError("This estimator has no influence functions; use the bootstrap.")
+        raise refusal("sandwich")
 
     @property
     def scale(self) -> Any:

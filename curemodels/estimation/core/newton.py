@@ -71,7 +71,7 @@ class Optimum:
     factorisation: Factorisation | None
     iterations: int
     problem: str = ""
-    loose: Array | None = None  # the direction in which the coefficients are not held
+    direction: Array | None = None  # the direction in which the coefficients are not held
 
 
 def maximise(

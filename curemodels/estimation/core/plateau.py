@@ -57,7 +57,7 @@ def late_rate(sample: Sample, population: Mortality | None = None) -> LateRate:
         if population is None:  # all that is known is the hazard at exit
             excess -= (weights * sample.background) @ np.diff(edges)
         else:
-            excess -= weights @ np.diff(population.cumulative(sample.extras["population"], edges))
+            excess -= weights @ np.diff(population.cumulative(sample.population, edges))
     if not (exposure > 0).all() or excess[0] <= 0:
         return LateRate(np.nan, np.nan, np.nan, cut)
     variance = np.array([sample.squares @ died for _, died in periods])

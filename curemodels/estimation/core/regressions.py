@@ -14,7 +14,7 @@ def incidence_start(sample: Sample, link: Link, mean: float) -> Array:
     """Coefficients that give everyone about this mean, if the first column is an intercept."""
     start = np.zeros(len(sample.x))
     if (sample.x[0] == 1).all():
-        start[0] = link.start(mean) - np.mean(sample.extras.get("x_offset", 0.0))
+        start[0] = link.start(mean) - np.mean(sample.incidence.predictor(start))
     return start
 
 

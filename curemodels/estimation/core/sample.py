@@ -1,12 +1,14 @@
 """A study as arrays, sorted by time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from operator import attrgetter
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from curemodels.estimation.core.design import DesignMatrix
 from curemodels.estimation.core.numerics import (
     TIE_TOLERANCE,
     Array,
@@ -17,7 +19,7 @@ from curemodels.estimation.core.numerics import (
 
 
 @dataclass(frozen=True)
-class Paths:
+class CovariatePaths:
     """The episodes before each subject's last, which lie in order from ``first`` on."""
 
     first: Array
@@ -26,7 +28,7 @@ class Paths:
     z: Array
     offset: Array
 
-    def take(self, rows: Any) -> "Paths":
+    def take(self, rows: Any) -> "CovariatePaths":
         """Some of the subjects, who share the one table of episodes."""
         return replace(self, first=self.first[rows], count=self.count[rows])
 
@@ -47,42 +49,68 @@ class Changes(NamedTuple):
 
 @dataclass(frozen=True)
 class Covariates:
-    """Transposed designs of the incidence (``x``) and latency (``z``) parts.
+    """All that a prediction needs to know of some subjects, who lie along each last axis."""
 
-    ``extras`` holds by name whatever else a subject's prediction needs, subjects last.
-    """
+    x: Array  # (p, n), the incidence design
+    z: Array  # (q, n), the latency design; with episodes, that of each subject's last
+    stratum: Array | None = None  # (n,), the code of each subject's baseline
+    x_offset: Any = None  # (n,)
+    z_offset: Any = None  # (n,)
+    shape: Array | None = None  # (r, n), the design of the terms on a distribution's shape
+    population: Any = None  # (3, n), each subject's place in a life table
+    given: Array | None = None  # (n,), the time that each is known to reach without the event
+    paths: CovariatePaths | None = None
 
-    x: Array
-    z: Array
-    extras: dict[str, Array] = field(default_factory=dict)
-    paths: Paths | None = None
-
-    def __iter__(self) -> Iterator[Array]:
-        return iter((self.x, self.z))
+    @classmethod
+    def none(cls, size: int, **known: Any) -> "Covariates":
+        """So many subjects, without terms."""
+        return cls(np.empty((0, size)), np.empty((0, size)), **known)
 
     @property
     def size(self) -> int:
         """The number of subjects."""
         return int(self.x.shape[1])
 
+    @property
+    def incidence(self) -> DesignMatrix:
+        """The incidence block, whose coefficients come first."""
+        return DesignMatrix(self.x, slice(0, len(self.x)), self.x_offset)
+
+    @property
+    def latency(self) -> DesignMatrix:
+        """The latency block, which follows it."""
+        start = self.incidence.place.stop
+        return DesignMatrix(self.z, slice(start, start + len(self.z)), self.z_offset)
+
+    @property
+    def family(self) -> slice:
+        """Where the rest lies: a distribution's shapes and any terms on them, or a baseline."""
+        return slice(self.latency.place.stop, None)
+
+    @property
+    def strata(self) -> Array:
+        """`stratum`, or zeros where all share one baseline."""
+        return np.zeros(self.size, dtype=np.intp) if self.stratum is None else self.stratum
+
+    @cached_property
+    def reach(self) -> Array:
+        """The largest absolute value in each column of the two designs."""
+        return np.array([max(column.max(), -column.min()) for column in (*self.x, *self.z)])
+
+    def arrays(self) -> dict[str, Array]:
+        """By name, the arrays that these subjects have."""
+        known = ((name, getattr(self, name)) for name in self.__dataclass_fields__)
+        return {name: values for name, values in known if isinstance(values, np.ndarray)}
+
     def predictor(self, part: str, coefficients: Array) -> Array:
         """The linear predictor of ``"x"`` or of ``"z"``, with any offset."""
-        value = coefficients @ getattr(self, part)
-        return value + self.extras[name] if (name := f"{part}_offset") in self.extras else value
-
-    def having(self, **extras: Array) -> "Covariates":
-        """The same subjects, with more that is known of them."""
-        return replace(self, extras={**self.extras, **extras})
-
-    def without(self, name: str) -> "Covariates":
-        """The same subjects, less something that is known of them."""
-        return replace(self, extras={n: v for n, v in self.extras.items() if n != name})
+        value, offset = coefficients @ getattr(self, part), getattr(self, f"{part}_offset")
+        return value if offset is None else value + offset
 
     def take(self, rows: Any) -> "Covariates":
         """Some of the subjects."""
-        extras = {name: values[..., rows] for name, values in self.extras.items()}
-        paths = self.paths and self.paths.take(rows)
-        return Covariates(self.x[:, rows], self.z[:, rows], extras, paths)
+        taken = {name: values[..., rows] for name, values in self.arrays().items()}
+        return Covariates(**taken, paths=self.paths and self.paths.take(rows))
 
     def _during(self, owner: Array, episode: Array) -> "Covariates":
         """Some subjects, each with the covariates of one episode, counted from zero."""
@@ -90,8 +118,8 @@ class Covariates:
         own, is_early = replace(self, paths=None).take(owner), episode < self.paths.count[owner]
         places = (self.paths.first[owner] + episode)[is_early]
         own.z[:, is_early] = self.paths.z[:, places]
-        if "z_offset" in own.extras:
-            own.extras["z_offset"][is_early] = self.paths.offset[places]
+        if own.z_offset is not None:
+            own.z_offset[is_early] = self.paths.offset[places]
         return own
 
     def until(self, times: Array) -> "Covariates":
@@ -118,7 +146,7 @@ class Covariates:
 
     def distinct(self) -> tuple["Covariates", Array]:
         """The distinct subjects, and which of them each subject is."""
-        columns = [c for part in (*self, *self.extras.values()) for c in np.atleast_2d(part)]
+        columns = [c for part in self.arrays().values() for c in np.atleast_2d(part)]
         columns += [np.where(self.paths.count, self.paths.first, -1)] if self.paths else []
         order = np.argsort(combination_key(columns, self.size))
         new = np.arange(self.size) == 0
@@ -139,10 +167,15 @@ class Covariates:
         points, which = self.distinct()
         if points.size <= most:
             return points, np.bincount(which, weights)
-        others = [row for values in self.extras.values() for row in np.atleast_2d(values)[::-1]]
-        order = np.lexsort([*others, *self.x, *self.z]) if height is None else np.argsort(height)
+        x, z, *rest = self.arrays().values()
+        others = [row for values in rest for row in np.atleast_2d(values)[::-1]]
+        order = np.lexsort([*others, *x, *z]) if height is None else np.argsort(height)
         middles = (np.arange(most) + 0.5) / most * weights.sum()
         return self.take(order[np.searchsorted(np.cumsum(weights[order]), middles)]), np.ones(most)
+
+
+def _of_covariates(name: str) -> Any:
+    return property(attrgetter(f"covariates.{name}"), doc="That of the `Covariates`.")
 
 
 @dataclass(frozen=True)
@@ -156,22 +189,28 @@ class Sample:
     time: Array
     status: Array
     weights: Array
-    x: Array
-    z: Array
+    covariates: Covariates
     order: Array
     lower: Array | None = None
     entry: Array | None = None
     background: Array | None = None
     sampled: bool = False
-    extras: dict[str, Array] = field(default_factory=dict)
-    paths: Paths | None = None
+
+    x: ClassVar[Array] = _of_covariates("x")
+    z: ClassVar[Array] = _of_covariates("z")
+    incidence: ClassVar[DesignMatrix] = _of_covariates("incidence")
+    latency: ClassVar[DesignMatrix] = _of_covariates("latency")
+    stratum: ClassVar[Any] = _of_covariates("stratum")
+    population: ClassVar[Any] = _of_covariates("population")
+    paths: ClassVar[CovariatePaths | None] = _of_covariates("paths")
+    reach: ClassVar[Array] = _of_covariates("reach")
 
     @classmethod
     def sort(
         cls, time: Array, status: Array, weights: Array, covariates: Covariates, **others: Any
     ) -> "Sample":
         """Sort by time, and make ties of times that differ by rounding. Reorders x and z."""
-        (x, z), order = covariates, np.argsort(time)
+        order = np.argsort(time)
         time = time[order]
         new = np.append(True, np.diff(time) > TIE_TOLERANCE * np.abs(time[1:]))
         if not new.all():
@@ -180,12 +219,12 @@ class Sample:
             rows = order[tied]
             order[tied] = rows[np.argsort((2 * tie[tied] + (status[rows] != 1)) * len(time) + rows)]
             time = time[new][tie]
-        for column in (*x, *z):
+        x, z = covariates.x, covariates.z
+        for column in (*x, *z):  # in place, since a copy of a large design would double the memory
             column[:] = column.take(order)
-        extra = {name: v[order] if np.ndim(v) else v for name, v in others.items()}
-        extra["extras"] = {name: v[..., order] for name, v in covariates.extras.items()}
-        extra["paths"] = covariates.paths and covariates.paths.take(order)
-        return cls(time, status[order].astype(np.int8), weights[order], x, z, order, **extra)
+        covariates = replace(replace(covariates, x=x[:0], z=z[:0]).take(order), x=x, z=z)
+        others = {name: v[order] if np.ndim(v) else v for name, v in others.items()}
+        return cls(time, status[order].astype(np.int8), weights[order], covariates, order, **others)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -193,15 +232,28 @@ class Sample:
     def take(self, rows: Any) -> "Sample":
         """Some of the rows, which must stay in order."""
         parts = {part.name: getattr(self, part.name) for part in fields(self)}
-        taken: dict[str, Any] = {n: a[..., rows] for n, a in parts.items() if np.ndim(a)}
-        taken["paths"] = self.paths and self.paths.take(rows)
-        return replace(self, **taken, extras={n: v[..., rows] for n, v in self.extras.items()})
+        taken: dict[str, Any] = {n: a[rows] for n, a in parts.items() if isinstance(a, np.ndarray)}
+        return replace(self, **taken, covariates=self.covariates.take(rows))
+
+    def _with_same_times(self, **changes: Any) -> "Sample":
+        """A new sample, born with what these rows already know of their event times."""
+        sample = replace(self, **changes)
+        vars(sample).update(event=self.event, starts=self.starts, step=self.step)
+        return sample
 
     def reweighted(self, weights: Array) -> "Sample":
-        """The same rows under other positive weights, sharing what weights do not affect."""
-        sample = replace(self, weights=weights)
-        vars(sample).update(event=self.event, starts=self.starts, step=self.step, reach=self.reach)
-        return sample
+        """The same rows under other positive weights."""
+        return self._with_same_times(weights=weights)
+
+    def having(self, **changes: Any) -> "Sample":
+        """The same outcomes with other `Covariates`."""
+        return self._with_same_times(covariates=replace(self.covariates, **changes))
+
+    def by_stratum(self) -> list["Sample"]:
+        """Each stratum's outcomes, without covariates."""
+        codes, bare = self.covariates.strata, replace(self, covariates=Covariates.none(len(self)))
+        order = np.argsort(codes, kind="stable")
+        return [bare.take(rows) for rows in np.split(order, np.cumsum(np.bincount(codes))[:-1])]
 
     def unsort(self, values: Array) -> Array:
         """Put one value per row back in the user's order."""
@@ -218,7 +270,8 @@ class Sample:
     @property
     def is_simple(self) -> bool:
         """Whether, besides, there is one baseline and no offset."""
-        return self.is_plain and not self.extras.keys() & {"stratum", "x_offset", "z_offset"}
+        others = self.stratum, self.covariates.x_offset, self.covariates.z_offset
+        return self.is_plain and all(other is None for other in others)
 
     @property
     def counts(self) -> Array:
@@ -229,11 +282,6 @@ class Sample:
     def squares(self) -> Array:
         """For each row, the sum of its subjects' squared weights."""
         return self.weights**2 if self.sampled else self.weights
-
-    @property
-    def covariates(self) -> Covariates:
-        """The designs."""
-        return Covariates(self.x, self.z, self.extras, self.paths)
 
     @cached_property
     def scratch(self) -> dict[str, Any]:
@@ -274,11 +322,6 @@ class Sample:
     def tail(self) -> int:
         """The first row that is censored after the last event."""
         return int(np.searchsorted(self.time, self.event_times[-1], side="right"))
-
-    @cached_property
-    def reach(self) -> Array:
-        """The largest absolute value in each design column."""
-        return np.array([max(column.max(), -column.min()) for column in (*self.x, *self.z)])
 
     def by_step(self, values: Array) -> Array:
         """Sums over the rows from each event time up to the next."""

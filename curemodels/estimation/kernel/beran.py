@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from curemodels.estimation.core import Array, Sample, chunks
-from curemodels.estimation.core.curves import Curves, LinearForm, Sizes
+from curemodels.estimation.core.curves import Budget, Curves, LinearForm, Sizes
 from curemodels.estimation.core.numerics import BLOCK_CELLS, combination_key, steps_before, tail_sum
+
+_QUICK_PAIRS = 400_000_000  # of a subject and a row, which are smoothed in a second or two
 
 
 class Kernel(NamedTuple):
@@ -195,6 +197,13 @@ class KernelCurves(Curves):
 
     smoother: Callable[[], Beran]
     grid: Array
+    rows: int  # of the fit, all of which each curve may read
+
+    @property
+    def budget(self) -> Budget:
+        subjects = max(200, _QUICK_PAIRS // self.rows)
+        residuals = max(1000, _QUICK_PAIRS // 4 // self.rows)
+        return Budget(120, 200, min(subjects, 4000) // 20, 0.2, min(subjects, 2000), residuals)
 
     @cached_property
     def beran(self) -> Beran:

@@ -8,8 +8,17 @@ import numpy as np
 
 from curemodels._errors import CureDataError
 from curemodels._progress import watch
-from curemodels.estimation.core import Array, Covariates, Estimate, Estimator, Sample, Settings
+from curemodels.estimation.core import (
+    Array,
+    Covariates,
+    Estimate,
+    Estimator,
+    Sample,
+    Search,
+    Settings,
+)
 from curemodels.estimation.core.covariance import Linearisation
+from curemodels.estimation.core.curves import Budget
 from curemodels.estimation.core.information import Factorisation
 from curemodels.estimation.core.links import Link
 from curemodels.estimation.core.newton import maximise
@@ -21,6 +30,7 @@ from curemodels.estimation.kernel.binned import MOST_EXACT_PAIRS, Binned
 from curemodels.estimation.kernel.errors import KernelErrors
 
 _MOST_PAIRS = 2_500_000_000  # for a regression on plateaus that no grid gives
+_MOST_SMOOTHED_PAIRS = 20_000_000_000  # for a prediction: a few minutes of smoothing
 
 
 @dataclass(frozen=True)
@@ -33,11 +43,8 @@ class Nonparametric(Estimator):
 
     undefined = ("the covariates lie outside the data, with no neighbours to smooth over",)
 
-    def distinct(self, covariates: Covariates) -> tuple[Covariates, Any]:
+    def distinct(self, covariates: Covariates, width: int = 1) -> tuple[Covariates, Any]:
         return covariates.distinct()
-
-    def work(self, estimate: Estimate) -> int:
-        return len(estimate.nuisance)
 
     def covariance(self, sample: Sample, estimate: Estimate) -> None:
         return None
@@ -72,9 +79,17 @@ class Nonparametric(Estimator):
         return self.fit(sample.reweighted(weights), settings, start)
 
     def blocks(self, estimate: Estimate, covariates: Covariates, width: int) -> Iterator[Any]:
-        return Points.of(covariates.z, np.array(self.exact, dtype=bool)).blocks(
-            len(estimate.nuisance), width
-        )
+        if covariates.size * (rows := len(estimate.nuisance)) > _MOST_SMOOTHED_PAIRS:
+            raise CureDataError(
+                f"Smoothing {rows:,} rows at each of {covariates.size:,} points is too large a "
+                f"task: their product may be {_MOST_SMOOTHED_PAIRS:,}. Predict at fewer points, "
+                "round the continuous covariates, or use CoxMixtureCure."
+            )
+        return self._places(estimate, covariates.z).blocks(rows, width)
+
+    def _places(self, estimate: Estimate, z: Array) -> Points:
+        """`points` on any scale, which is enough to tell who is near whom."""
+        return Points.of(z, np.array(self.exact, dtype=bool))
 
     def beran(self, estimate: Estimate, z: Array, sample: Sample | None) -> Beran:
         """The smoother at some subjects."""
@@ -90,7 +105,11 @@ class Nonparametric(Estimator):
     def curves(
         self, estimate: Estimate, covariates: Covariates, sample: Sample | None
     ) -> KernelCurves:
-        return KernelCurves(lambda: self.beran(estimate, covariates.z, sample), estimate.times)
+        return KernelCurves(
+            lambda: self.beran(estimate, covariates.z, sample),
+            estimate.times,
+            len(estimate.nuisance),
+        )
 
 
 @dataclass
@@ -116,6 +135,10 @@ class KernelMixtureCurves(KernelCurves):
 
     def survival(self, times: Array) -> Array:
         return super(KernelCurves, self).survival(times)
+
+    @property
+    def budget(self) -> Budget:
+        return super().budget._replace(cure_subjects=None)
 
     def sizes(self) -> None:
         return None  # cure comes from the regression
@@ -171,6 +194,9 @@ class KernelMixture(Nonparametric):
             else chunks(covariates.size, 100_000)
         )
 
+    def distinct(self, covariates: Covariates, width: int = 1) -> tuple[Covariates, Any]:
+        return covariates.distinct() if width else (covariates, slice(None))  # cure alone is cheap
+
     def _exactly(
         self, sample: Sample, estimate: Estimate
     ) -> tuple[Any, Any, Array, Iterator[tuple[Array, Beran]]]:
@@ -215,15 +241,17 @@ class KernelMixture(Nonparametric):
         estimate = self._smoothed(sample, np.empty(0), start)
         params = incidence_start(sample, self.link, 0.5) if start is None else start.params
         best = maximise(self._regression(sample, estimate), params, settings.maxiter, settings.tol)
-        estimate = replace(estimate, params=best.point, iterations=best.iterations)
-        return replace(estimate, problem=best.problem, loose=best.loose)
+        search = Search(best.iterations, best.problem, best.direction)
+        return replace(estimate, params=best.point, search=search)
 
     def curves(
         self, estimate: Estimate, covariates: Covariates, sample: Sample | None
     ) -> KernelMixtureCurves:
-        smoother = super().curves(estimate, covariates, sample).smoother
+        beran = super().curves(estimate, covariates, sample)
         predictor = (estimate.params @ covariates.x)[:, None]
-        return KernelMixtureCurves(smoother, estimate.times, self.link, covariates.x, predictor)
+        return KernelMixtureCurves(
+            beran.smoother, beran.grid, beran.rows, self.link, covariates.x, predictor
+        )
 
     def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
         regression = self._regression(sample, estimate)

@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from curemodels._progress import watch
-from curemodels.estimation.core import Array, Covariates, Estimate, Sample, Settings
+from curemodels.estimation.core import Array, Estimate, Sample, Search, Settings
 from curemodels.estimation.core.covariance import Linearisation
 from curemodels.estimation.core.information import Expansion
 from curemodels.estimation.core.newton import Objective, maximise
@@ -51,11 +51,8 @@ class SingleIndex(Nonparametric):
         index = self.directions(estimate.params).T @ z
         return Points(index / self.spread(estimate.params, sample)[:, None], np.zeros(z.shape[1]))
 
-    def blocks(self, estimate: Estimate, covariates: Covariates, width: int) -> Iterator[Any]:
-        points = Points(
-            self.directions(estimate.params).T @ covariates.z, np.zeros(covariates.size)
-        )
-        return points.blocks(len(estimate.nuisance), width)
+    def _places(self, estimate: Estimate, z: Array) -> Points:
+        return Points(self.directions(estimate.params).T @ z, np.zeros(z.shape[1]))
 
     def criteria(self, sample: Sample) -> IndexCriteria:
         """The sample's criteria, made once and kept with it for all replicates."""
@@ -86,9 +83,7 @@ class SingleIndex(Nonparametric):
             estimate = replace(
                 estimate, bandwidth=estimate.bandwidth / self.spread(found.params, sample)
             )
-        return replace(
-            estimate, iterations=found.iterations, problem=found.problem, method=settings.method
-        )
+        return replace(estimate, search=replace(found.search, method=settings.method))
 
     def refit(
         self, sample: Sample, weights: Array, settings: Settings, start: Estimate
@@ -106,7 +101,9 @@ class SingleIndex(Nonparametric):
             # The log of this criterion changes by about 1 over a standard error, whatever the size.
             settings = replace(settings, tol=max(settings.tol, 1e-4 * len(sample)))
         found = self._descend(criteria, basis, weights, settings, sample.scratch.get(key))
-        return replace(start, params=found.params, nuisance=weights, problem=found.problem)
+        return replace(start, params=found.params, nuisance=weights).with_search(
+            problem=found.problem
+        )
 
     def for_refits(self, settings: Settings) -> Settings:
         return replace(super().for_refits(settings), tol=max(settings.tol, 1e-4))
@@ -135,8 +132,8 @@ class SingleIndex(Nonparametric):
         params = self._params(criteria, basis)
         if params is None:
             unscaled = (criteria.whitening.T @ basis).T.ravel()
-            return Estimate(unscaled, problem="the first term has no part in the index")
-        return Estimate(params, iterations=iterations, problem=problem)
+            return Estimate(unscaled, search=Search(0, "the first term has no part in the index"))
+        return Estimate(params, search=Search(iterations, problem))
 
     def _params(self, criteria: IndexCriteria, basis: Array) -> Array | None:
         """The coefficients of the same indices, with the identity at the anchors."""
@@ -150,7 +147,7 @@ class SingleIndex(Nonparametric):
     def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
         criteria, size = self.criteria(sample), len(estimate.params)
         tilt = _Tilt(
-            criteria, estimate.method, self.basis(criteria, estimate.params), sample.weights
+            criteria, estimate.search.method, self.basis(criteria, estimate.params), sample.weights
         )
 
         def slope(function: Callable[[Array], Any]) -> Array:
@@ -160,12 +157,12 @@ class SingleIndex(Nonparametric):
 
         def gradient(basis: Array) -> Array:
             return (
-                tilt.across.T @ criteria.evaluate(estimate.method, basis, sample.weights)[1]
+                tilt.across.T @ criteria.evaluate(estimate.search.method, basis, sample.weights)[1]
             ).ravel()
 
         influence = np.full((len(sample), size), np.nan if estimate.problem else 0.0)
         if not estimate.problem and len(tilt.reach):
-            scores = slope(lambda basis: criteria.on_weights(estimate.method, basis))
+            scores = slope(lambda basis: criteria.on_weights(estimate.search.method, basis))
             on_params = slope(lambda basis: self._params(criteria, basis))
             influence = -scores.T @ np.linalg.solve(slope(gradient), on_params)
         return Linearisation(size, influence, np.asarray, np.asarray)

@@ -108,7 +108,7 @@ class Parametric(Estimator):
         # Panels for integration and for bracketing quantiles: fine where the events are.
         steps = np.concatenate([np.arange(-30, 60, 0.5), spread * np.arange(-8, 8, 0.25)])
         grid = np.union1d(np.exp(mean + steps.clip(-300, 300)), self.dist.breaks)
-        return replace(Estimate.at(best, best.point, grid, np.empty(0)), rival=rival)
+        return Estimate.at(best, best.point, grid, np.empty(0)).with_search(rival=rival)
 
     def for_refits(self, settings: Settings) -> Settings:
         return replace(super().for_refits(settings), method="newton")  # the same maximum
@@ -196,10 +196,10 @@ class Parametric(Estimator):
             own = self.dist.first_point(mean + shift, spread * widening, len(sample.z))
             own[len(sample.z) :] /= self.units
             level_of = slice(len(sample.z), None) if self.dist.breaks else 0
-            own[level_of] -= np.average(
-                sample.extras.get("z_offset", 0 * sample.time), weights=sample.weights
-            )
-            yield np.concatenate([incidence, own, np.zeros(len(sample.extras.get("shape", ())))])
+            if (offset := sample.covariates.z_offset) is not None:
+                own[level_of] -= np.average(offset, weights=sample.weights)
+            on_shape = [] if (terms := sample.covariates.shape) is None else 0 * terms[:, 0]
+            yield np.concatenate([incidence, own, on_shape])
 
     def curves(
         self, estimate: Estimate, covariates: Covariates, sample: Sample | None
@@ -241,7 +241,7 @@ class Parametric(Estimator):
         )
         model, rows = (
             replace(self, kind="standard", link=Certain(), firth=False),
-            replace(sample, x=sample.x[:0], z=z),
+            sample.having(x=sample.x[:0], z=z),
         )
         fits = [model.fit(rows, Settings("newton"), start) for start in (None, Estimate(own))]
         return max(

@@ -105,9 +105,9 @@ class Distribution:
         """Each shape, from the parameters that follow the latency coefficients."""
         count, ones = len(units), np.ones((1, rows.size))
         found = [Variable(params[[j]] * u, np.array([j]), ones * u) for j, u in enumerate(units)]
-        if "shape" in rows.extras:
+        if rows.shape is not None:
             places = np.append(0, np.arange(count, len(params)))
-            design = np.vstack([ones, rows.extras["shape"]]) * units[0]
+            design = np.vstack([ones, rows.shape]) * units[0]
             found[0] = Variable(params[places] @ design, places, design)
         return found
 

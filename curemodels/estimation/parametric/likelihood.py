@@ -101,7 +101,7 @@ class Likelihood(ModelLikelihood):
     ) -> None:
         self.dist, self.kind, self.link, self.units = dist, kind, link, units
         self.unit = float(sample.weights.mean())
-        on_shape = np.abs(sample.extras.get("shape", sample.z[:0])).max(axis=1, initial=0)
+        on_shape = [] if (terms := sample.covariates.shape) is None else np.abs(terms).max(axis=1)
         self.reach = np.concatenate([sample.reach, np.ones(len(units)), on_shape])
         zeros = np.zeros(len(sample))
         entry = zeros if sample.entry is None else sample.entry

@@ -37,12 +37,10 @@ class Pieces(NamedTuple):
         changes = rows.changes()
         others = changes.covariates
         more = changes.owner, timeline.locate(changes.time, others)[0], changes.sign
-        offset = {
-            n: np.append(v, others.extras[n]) for n, v in rows.extras.items() if n == "z_offset"
-        }
+        offset = None if rows.z_offset is None else np.append(rows.z_offset, others.z_offset)
         z = np.hstack([rows.z, others.z])
         row, slot, sign = map(np.append, own, more)
-        return cls(row, slot, sign, Covariates(z[:0], z, offset))
+        return cls(row, slot, sign, Covariates(z[:0], z, z_offset=offset))
 
 
 class Chain:

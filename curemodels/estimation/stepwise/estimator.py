@@ -38,7 +38,7 @@ class StepCurves(RegressionCurves):
         """How many levels lie up to each subject's latest, or 0 if it has had none."""
         if self.keys.dtype.kind != "c":
             return steps_before(self.keys, times)
-        stratum = self.covariates.extras.get("stratum", np.zeros(1))[:, None]
+        stratum = self.covariates.strata[:, None]
         found = np.searchsorted(
             self.keys, stratified(stratum, times * (1 + TIE_TOLERANCE)), "right"
         )
@@ -54,7 +54,7 @@ class StepCurves(RegressionCurves):
         return np.asarray(np.append(0, np.cumsum(finite) * finite)[self._last_step(times)])
 
     def short_rule(self, start: float, ends: Array) -> tuple[Array, Array] | None:
-        strata = np.unique(self.covariates.extras.get("stratum", 0))
+        strata = np.unique(self.covariates.strata)
         if len(self.grid) <= areas.MOST_EXACT_STEPS or len(strata) != 1:
             return None
         if self.keys.dtype.kind != "c":
@@ -95,7 +95,7 @@ class StepEstimator(Estimator):
         return len(estimate.grid) > areas.MOST_EXACT_STEPS
 
     def blocks(self, estimate: Estimate, covariates: Covariates, width: int) -> Iterator[Any]:
-        stratum = covariates.extras.get("stratum")
+        stratum = covariates.stratum
         if stratum is None or not self.has_short_rule(estimate):
             return super().blocks(estimate, covariates, width)
         order = np.argsort(stratum, kind="stable")  # a short rule is for one stratum

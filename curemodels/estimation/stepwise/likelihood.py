@@ -83,7 +83,7 @@ class StepLikelihood(ModelLikelihood):
         levels, log_jumps = line.cumulative(line.slotted(point[size:])), np.log(jumps)
         for rows in chunks(len(visits.slot), CHUNK_ROWS):
             part, slot, w = visits.rows.take(rows), visits.slot[rows], visits.weights[rows]
-            (x, z), lat = part, part.predictor("z", point[p:size])
+            x, z, lat = part.x, part.z, part.predictor("z", point[p:size])
             risk = np.exp(lat)
             hazard, exposed = levels[slot] * risk, w * risk
             t = self.terms(rows, part.predictor("x", point[:p]), hazard, lat + log_jumps[slot])

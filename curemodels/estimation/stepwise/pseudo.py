@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize, special
 
 from curemodels._progress import Progress
-from curemodels.estimation.core import Array, Estimate, Sample, Settings
+from curemodels.estimation.core import Array, Estimate, Sample, Search, Settings
 from curemodels.estimation.core.links import Link
 from curemodels.estimation.core.numerics import recursion
 
@@ -160,6 +160,4 @@ def fit(sample: Sample, link: Link, start: Array, settings: Settings) -> Estimat
             break
         total, spread, _ = solved.risk_sums()
         rootless |= set(np.flatnonzero(~solved.has_root | (solved.jumps * spread > 0.7 * total)))
-    return Estimate(
-        start, sample.event_times, solved.levels, iterations=iterations, problem=problem
-    )
+    return Estimate(start, sample.event_times, solved.levels, search=Search(iterations, problem))

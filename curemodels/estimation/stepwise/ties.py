@@ -34,7 +34,7 @@ def _chances_by_stratum(sample: Sample) -> tuple[Array, Array, Array]:
     The chance T is a U-statistic of the stratum's n events. If a_i is the share of the others that
     are tied with event i, its variance is about 4 var(a) / n + 2 T / {n (n - 1)}.
     """
-    stratum, weights = sample.extras["stratum"][sample.event], sample.weights[sample.event]
+    stratum, weights = sample.stratum[sample.event], sample.weights[sample.event]
     itself = np.ones_like(weights) if _counts_subjects(sample) else weights
     _, step = np.unique(stratified(stratum, sample.time[sample.event]), return_inverse=True)
     events = np.bincount(stratum, weights)
@@ -68,7 +68,7 @@ def _strata_stop_at_their_last_event(sample: Sample) -> bool:
 
     It is a sign test, of each stratum and of all together.
     """
-    stratum = sample.extras["stratum"]
+    stratum = sample.stratum
     last = np.full(stratum.max() + 1, -np.inf)
     np.maximum.at(last, stratum[sample.event], sample.time[sample.event])
     reaches = ~sample.event & (sample.time >= last[stratum]) & np.isfinite(last[stratum])
@@ -83,7 +83,7 @@ def _strata_stop_at_their_last_event(sample: Sample) -> bool:
 
 def heavy_ties(sample: Sample) -> str | None:
     """Why Breslow's likelihood would mislead, if it would. Ties count within strata."""
-    has_strata = "stratum" in sample.extras and np.ptp(sample.extras["stratum"]) > 0
+    has_strata = sample.stratum is not None and np.ptp(sample.stratum) > 0
     if has_strata:
         if reason := _tied_within_strata(sample):
             return reason

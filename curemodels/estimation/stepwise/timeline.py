@@ -1,7 +1,6 @@
 """Where each row meets a step baseline, of which each stratum has its own."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ class Timeline:
         self.sample, self.closes = sample, closes
         self.times, self.strata, self.keys = sample.event_times, None, sample.event_times
         counts = np.array([len(self.times)])
-        if (stratum := sample.extras.get("stratum")) is not None:
+        if (stratum := sample.stratum) is not None:
             self.keys = np.unique(stratified(stratum, sample.time)[sample.event])
             self.times, self.strata = self.keys.imag.copy(), self.keys.real.astype(np.intp)
             counts = np.bincount(self.strata, minlength=stratum.max() + 1)
@@ -36,7 +35,8 @@ class Timeline:
 
     def locate(self, times: Array, rows: Covariates) -> tuple[Array, Array, Array]:
         """Each time's slot, and whether it is at or after an infinite step, or after the last."""
-        stratum, near = rows.extras.get("stratum", 0), times * (1 + TIE_TOLERANCE)
+        stratum = 0 if rows.stratum is None else rows.stratum
+        near = times * (1 + TIE_TOLERANCE)
         if self.strata is not None:
             first = self._ends - self._counts
             step = np.searchsorted(self.keys, stratified(stratum, near), "right") - first[stratum]
@@ -77,10 +77,7 @@ class Timeline:
         """A function of each stratum's outcomes, at its event times."""
         if self.strata is None:
             return function(self.sample)
-        stratum, sample = self.sample.extras["stratum"], self.sample
-        bare = replace(sample, x=sample.x[:0], z=sample.z[:0], extras={}, paths=None)
-        order = np.argsort(stratum, kind="stable")
-        parts = map(bare.take, np.split(order, np.cumsum(np.bincount(stratum))[:-1]))
+        parts = self.sample.by_stratum()
         return np.concatenate([function(part) for part in parts if part.event.any()])
 
 

@@ -41,7 +41,7 @@ def _as_frame(data: Any) -> Any:
     return data
 
 
-class Table:
+class UserTable:
     """Read-only access by name to a frame, a dict of arrays or a list of records.
 
     ``labels`` is the index if the user gave one, and None if rows have positions alone. A table
@@ -98,7 +98,7 @@ class Table:
         alike = self._by_key.get(_key(name), [])
         return [c for c in alike if c == name] or alike
 
-    def labelled(self, index: pd.Index | None) -> "Table":
+    def labelled(self, index: pd.Index | None) -> "UserTable":
         """This table with other labels, or with none."""
         self.labels, self.index = index, self.index if index is None else index.copy()
         return self

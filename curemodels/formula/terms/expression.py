@@ -16,7 +16,7 @@ import pandas as pd
 
 from curemodels._errors import CureDataError, brief
 from curemodels.formula.frames import labels
-from curemodels.formula.frames.table import Table
+from curemodels.formula.frames.table import UserTable
 from curemodels.formula.terms import habits, summaries
 from curemodels.formula.terms.functions import BASES, BUILT_IN, PATSY_NAMES, check_width
 from curemodels.formula.terms.steps import Reader, Step, dotted, steps_of, syntax_tree
@@ -39,7 +39,7 @@ class Expression:
     by_row: bool | None = None  # whether a row's value ignores the other rows, once that is known
 
     @classmethod
-    def parse(cls, code: str, table: Table, caller: Mapping[str, Any]) -> "Expression":
+    def parse(cls, code: str, table: UserTable, caller: Mapping[str, Any]) -> "Expression":
         """Read ``code``, and check that each name in it is a column or the caller's."""
         if code.isascii() and code.isidentifier() and not keyword.iskeyword(code) and code in table:
             return cls(code, [code])
@@ -244,7 +244,7 @@ class Run:
 
 
 def _callers_names(
-    code: str, reader: Reader, table: Table, caller: Mapping[str, Any]
+    code: str, reader: Reader, table: UserTable, caller: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The caller's functions and constants that an expression uses."""
     namespace = {}

@@ -1,20 +1,18 @@
-"""What only a parametric fit can be tested for, or doubted for."""
+"""Reasons to distrust a parametric fit."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
-from curemodels._errors import UnsupportedError, warn
-from curemodels.diagnostics.doubts import unseen_latency
-from curemodels.diagnostics.result import Finding
+from curemodels._errors import Doubt, doubted
+from curemodels.diagnostics.doubts.general import unseen_latency
 from curemodels.estimation.core.estimator import Estimate
-from curemodels.estimation.core.numerics import Array, quiet
+from curemodels.estimation.core.numerics import Array
 from curemodels.estimation.core.sample import Sample
 from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.estimation.parametric.splines import SplineFamily
 from curemodels.estimation.stepwise.ties import HEAVY, chance_of_tie
 from curemodels.formula.frames.labels import typed
 from curemodels.formula.response import Surv
-from curemodels.inference.coefficients import check_likelihood
 from curemodels.inference.fit import Fit
 from curemodels.inference.profiles import is_profiled
 
@@ -25,45 +23,17 @@ _MOST_TIES = 0.1  # as with ten periods, which are too few for a density in a st
 _GROUPING_BIAS = 3.0  # in standard errors: a 95% interval then all but always misses
 
 
-@quiet
-def cure_test(fit: Fit) -> Finding:
-    """The likelihood-ratio test that nobody is cured."""
-    sample, estimator = fit.rows, fit.estimator
-    if fit.settings.penalty:
-        check_likelihood(fit, "cure_test")
-    assert isinstance(estimator, Parametric)
-    if not estimator.is_mixture or len(sample.x) != 1 or (sample.x != 1).any():
-        raise UnsupportedError(
-            "cure_test needs a mixture whose incidence is a constant, since only then is its null "
-            "law known. Fit kind='mixture' with a formula that ends in | 1."
-        )
-    if estimator.dist.is_bounded or len(estimator.dist.breaks) > 2:
-        raise UnsupportedError(
-            "cure_test needs a named distribution: a spline can imitate any plateau, and a bounded "
-            "one presumes it. Use dist='weibull' or the like."
-        )
-    if sample.sampled:
-        raise UnsupportedError(
-            "cure_test is a likelihood-ratio test, which does not hold under sampling weights. See "
-            "the interval of the cure fraction in summary()."
-        )
-    null = estimator.without_cure(sample, fit.estimate)
-    gain = 2 * ((fit.estimate.llf or 0.0) - (null.llf or 0.0))
-    if null.problem or (fit.estimate.problem and not abs(gain) < 1e-4):
-        warn("One of the two fits is not at its maximum, so the test cannot be trusted.")
-    statistic = gain if gain > 1e-6 else 0.0
-    pvalue = 0.5 * stats.chi2.sf(statistic, 1) if statistic else 1.0
-    method = "likelihood ratio, against an equal mixture of 0 and chi-squared(1)"
-    return Finding(float(statistic), float(pvalue), "nobody is cured", method)
-
-
 def _to_profiles(fit: Fit) -> str:
     if is_profiled(fit):
         return "The coefficients' limits, which are by profile, allow for it."
-    return "" if fit.study.sampled else "For limits that show it, use conf_int(method='profile')."
+    return (
+        ""
+        if fit.study.counts.sampled
+        else "For limits that show it, use conf_int(method='profile')."
+    )
 
 
-def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[str]:
+def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[Doubt]:
     """A warning if the likelihood is flat from the estimate to a model without cure."""
     if unseen_latency(fit):  # that is the cause, and has its own warning
         return []
@@ -73,14 +43,16 @@ def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[str]:
     inflation = sample.squares[events].sum() / sample.weights[events].sum()
     se *= np.sqrt(inflation)
     if cure < 1e-4 or (cure < 1.96 * se and (cure < 0.5 or not estimate.problem)):
-        return [
+        return doubted(
+            "no cure",
             f"The cure fraction, {cure:.2g}, is on the boundary at zero or cannot be told from "
             "it: these data may have nobody cured, and the usual errors do not hold there. "
-            + _to_profiles(fit)
-        ]
+            + _to_profiles(fit),
+        )
     if estimate.problem:  # a fit that runs off is given its cause with the failure
-        stopped = f"The search stopped at a cure fraction of {cure:.2g}."
-        return [stopped] * (estimator.is_pliable and estimate.loose is None)
+        if not estimator.is_pliable or estimate.search.direction is not None:
+            return []
+        return doubted("no cure", f"The search stopped at a cure fraction of {cure:.2g}.")
     # A spline's likelihood can level off far from its peak, so a small error proves less.
     margin = 20 if estimator.is_pliable else 6
     if estimator.dist.is_bounded or min(cure, 1 - cure) > margin * se:
@@ -92,28 +64,30 @@ def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[str]:
         if not estimator.is_pliable:
             return []
         return _as_high_without_cure(estimator, fit, inflation) or _late_events(estimator, fit)
-    return [
+    return doubted(
+        "no cure",
         f"The {estimator.dist.name} model without cure fits as well (likelihood-ratio statistic "
         f"{max(gain, 0):.2g}), so the cure fraction, {cure:.3g}, could be anything down to zero, "
         "which its interval does not show. It takes more events or longer follow-up to tell. "
-        + _to_profiles(fit)
-    ]
+        + _to_profiles(fit),
+    )
 
 
-def _as_high_without_cure(estimator: Parametric, fit: Fit, inflation: float) -> list[str]:
+def _as_high_without_cure(estimator: Parametric, fit: Fit, inflation: float) -> list[Doubt]:
     """A warning if a search from hardly any cure runs off, and fits as well as the maximum."""
     start = Estimate(estimator.with_less_cure(fit.rows, fit.estimate.params))
     limit = estimator.fit(fit.rows, fit.settings, start)
     gain = (limit.llf or 0.0) - (fit.estimate.llf or 0.0)
-    if limit.loose is None or not gain > -2 * inflation:
+    if limit.search.direction is None or not gain > -2 * inflation:
         return []
-    return [
+    return doubted(
+        "no cure",
         f"Away from this maximum, where some or all have no chance of cure, the log-likelihood is "
-        f"{abs(gain):.2g} {'higher' if gain > 0 else 'lower'}, which the errors do not count."
-    ]
+        f"{abs(gain):.2g} {'higher' if gain > 0 else 'lower'}, which the errors do not count.",
+    )
 
 
-def _late_events(estimator: Parametric, fit: Fit) -> list[str]:
+def _late_events(estimator: Parametric, fit: Fit) -> list[Doubt]:
     """A warning if a spline leaves over a tenth of the events until after the last time."""
     sample = fit.rows
     curves = estimator.curves(fit.estimate, sample.covariates, None)
@@ -123,33 +97,38 @@ def _late_events(estimator: Parametric, fit: Fit) -> list[str]:
     )
     if not (late := (left - cure) / (1 - cure)) > 0.1:
         return []
-    return [
+    return doubted(
+        "late events",
         f"This spline puts {late:.0%} of the events after the end of follow-up, when survival is "
-        f"{left:.2g}, so the cure fraction, {cure:.2g}, rests on a tail that the data do not show."
-    ]
+        f"{left:.2g}, so the cure fraction, {cure:.2g}, rests on a tail that the data do not show.",
+    )
 
 
-BOUNDED = (
-    "A spline can imitate a plateau, so the cure fraction is not identified. Use "
-    "dist=Spline(scale='bounded'), whose events end at the last knot."
-)
+def imitated_plateau(has_episodes: bool) -> Doubt:
+    """Why a mixture with a pliable spline fails, and what to use. Episodes take no bounded one."""
+    remedy = "dist=Spline(scale='bounded'), whose events end at the last knot"
+    if has_episodes:
+        remedy = "dist='weibull', or CoxMixtureCure"
+    cause = "A spline can imitate a plateau, so the cure fraction is not identified."
+    return Doubt("imitated plateau", f"{cause} Use {remedy}.")
 
 
-def falling_spline(estimator: Parametric, estimate: Estimate) -> list[str]:
+def falling_spline(estimator: Parametric, estimate: Estimate) -> list[Doubt]:
     """A warning if a spline does not rise throughout."""
     dist = estimator.dist
     if estimate.problem or not isinstance(dist, SplineFamily):
         return []
     if not (span := dist.falls(estimator.shapes(estimate))):
         return []
-    return [
+    return doubted(
+        "falling spline",
         f"The spline falls between the times {span[0]:.3g} and {span[1]:.3g}, where survival would "
         "rise and the hazard be negative. Predictions hold the curve level there. Use fewer knots, "
-        "with a smaller df, or move them to where the events are."
-    ]
+        "with a smaller df, or move them to where the events are.",
+    )
 
 
-def gompertz_plateau(estimator: Parametric, fit: Fit) -> list[str]:
+def gompertz_plateau(estimator: Parametric, fit: Fit) -> list[Doubt]:
     """A warning if a negative Gompertz shape leaves some free of the event for ever."""
     if estimator.dist.name != "gompertz":
         return []
@@ -157,17 +136,19 @@ def gompertz_plateau(estimator: Parametric, fit: Fit) -> list[str]:
     if (shape := curves.own_shapes[0].min()) >= 0:
         return []
     if estimator.has_cure:
-        return [
+        return doubted(
+            "gompertz plateau",
             f"The Gompertz shape is negative ({shape:.3g}), past the boundary at zero: the "
             "distribution then has a plateau of its own, and the cure fraction understates who "
-            "never has the event. Use another family."
-        ]
+            "never has the event. Use another family.",
+        )
     left = np.exp(np.exp(curves.location) / np.minimum(curves.own_shapes[0], -1e-300))[:, 0]
-    return [
+    return doubted(
+        "gompertz plateau",
         f"The Gompertz shape is negative ({shape:.3g}), so this curve levels off by itself: "
         f"{np.average(left, weights=fit.rows.weights):.1%} never have the event, although cure is "
-        "reported as 0, and the mean is infinite. For no plateau, use another family."
-    ]
+        "reported as 0, and the mean is infinite. For no plateau, use another family.",
+    )
 
 
 def recording_unit(response: Surv, above: float = 0) -> float:
@@ -203,12 +184,12 @@ def early_remedy(response: Surv, below: float, unit: float) -> str:
     )
 
 
-def unsuitable_times(response: Surv, sample: Sample) -> list[str]:
+def unsuitable_times(response: Surv, sample: Sample) -> list[Doubt]:
     """Warnings of times that a continuous distribution would bend itself to fit."""
     return _tiny_times(response, sample) + _grouped_times(response, sample)
 
 
-def _tiny_times(response: Surv, sample: Sample) -> list[str]:
+def _tiny_times(response: Surv, sample: Sample) -> list[Doubt]:
     times = sample.time[sample.event]
     if len(times) < _FEWEST_EVENTS:
         return []
@@ -221,11 +202,12 @@ def _tiny_times(response: Surv, sample: Sample) -> list[str]:
     unit = recording_unit(response, 2 * times[count - 1])
     if times[count - 1] >= 0.49 * unit:  # half the unit is the remedy, so it must not warn again
         return []
-    return [
+    return doubted(
+        "tiny times",
         f"In {count} rows {response.names[-2]!r} is {times[count - 1]:.3g} or less, while all "
         f"other events come at {times[count]:.3g} or later, so these few set the shape. "
-        + early_remedy(response, 2 * times[count - 1], unit)
-    ]
+        + early_remedy(response, 2 * times[count - 1], unit),
+    )
 
 
 def _period(times: Array) -> float | None:
@@ -237,7 +219,7 @@ def _period(times: Array) -> float | None:
     return float(np.median(gaps[steps < 1.5])) if is_grid else None
 
 
-def _grouped_times(response: Surv, sample: Sample) -> list[str]:
+def _grouped_times(response: Surv, sample: Sample) -> list[Doubt]:
     """A warning if events are counted by period, whether as tied rows or as weights.
 
     Taking a period's end for the time shifts the mean of log t by about the mean of step / 2t.
@@ -270,4 +252,4 @@ def _grouped_times(response: Surv, sample: Sample) -> list[str]:
             f". If each time ends its period, that is Surv(({time} - {step:.6g} * ({event} == 1))"
             f".clip(0), {time}.where({event} == 1), type='interval')"
         )
-    return [f"{text}."]
+    return doubted("grouped times", f"{text}.")

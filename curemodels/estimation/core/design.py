@@ -1,10 +1,40 @@
-"""Centre and scale design columns, so that no estimator sees a covariate's units."""
+"""A block's design as estimators see it, and the scaling that hides a covariate's units."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from curemodels.estimation.core.numerics import Array
+
+
+class DesignMatrix(NamedTuple):
+    """One block's standardised columns for n subjects, and the place of its p coefficients.
+
+    Likelihoods use a design through these products alone, so it need not be stored as columns.
+    """
+
+    columns: Array  # (p, n)
+    place: slice  # in the vector of all parameters
+    offset: Array | None = None  # (n,)
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients, p."""
+        return self.place.stop - self.place.start
+
+    def predictor(self, params: Array) -> Array:
+        """X b + offset, of shape (n,), where b is this block's part of all ``params``."""
+        value = params[self.place] @ self.columns
+        return value if self.offset is None else value + self.offset
+
+    def sums(self, values: Array) -> Array:
+        """X' v, of shape (p,)."""
+        return self.columns @ values
+
+    def products(self, other: "DesignMatrix", weights: Array) -> Array:
+        """X' diag(w) Y, of shape (p, p of ``other``)."""
+        return (self.columns * weights) @ other.columns.T
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from curemodels._errors import Doubt, doubted
 from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.core.numerics import combination_key, subject_count, tail_sum
 from curemodels.estimation.core.plateau import missing_plateau, origin_of, short_follow_up
@@ -95,7 +96,7 @@ def _periods(rows: Sample) -> tuple[Array, Array | None]:
     """
     origin = origin_of(rows) if rows.entry is None else rows.entry.min()
     last_event, end = rows.event_times[-1], rows.time[-1]
-    if (strata := rows.extras.get("stratum")) is not None:
+    if (strata := rows.stratum) is not None:
         last_event, end = np.full((2, strata.max() + 1), origin)
         np.maximum.at(last_event, strata[rows.event], rows.time[rows.event])
         np.maximum.at(end, strata, rows.time)
@@ -171,11 +172,11 @@ def _fitted_difference(fit: Fit, grouping: Grouping, late: int, other: int) -> f
     rows, columns = fit.rows, grouping.columns
     terms = fit.study.recipe.incidence.column_terms
     interacts = any(grouping.term in term.split(":") for term in terms if ":" in term)
-    if not len(rows.x) or not fit.errors or interacts:
+    if not rows.incidence.size or not fit.errors or interacts:
         return math.nan
     shares = rows.weights * (grouping.codes == np.array([[other], [late]]))
     contrast = rows.x[columns] @ (shares[0] / shares[0].sum() - shares[1] / shares[1].sum())
-    variance = contrast @ fit.covariance()[np.ix_(columns, columns)] @ contrast
+    variance = contrast @ fit.standardised_covariance()[np.ix_(columns, columns)] @ contrast
     return float(contrast @ fit.estimate.params[columns] / np.sqrt(variance))
 
 
@@ -210,7 +211,7 @@ def _misleading_pairs(
         # If a group leaves before the others, a regression takes its tail from their baseline,
         # and a kernel model has its own warning.
         short = short_follow_up(fit.rows, groupings[j].codes)
-        if short and short[0] == late and (fit.work or not is_finding):
+        if short and short[0] == late and ("smoother" in fit.traits or not is_finding):
             continue
         yield groupings[j], (late, other), tails.hidden[list(pair)]
 
@@ -255,14 +256,16 @@ def _message(fit: Fit, grouping: Grouping, pair: tuple[int, int], hidden: Array)
 
 
 @quiet
-def delay_as_cure(fit: Fit) -> list[str]:
+def delay_as_cure(fit: Fit) -> list[Doubt]:
     """A warning if follow-up is too short in one of the groups whose cure is compared."""
     rows, study = fit.rows, fit.study
     if fit.estimate.problem or fit.path is not None or not fit.estimator.has_cure:
         return []
     if rows.background is not None or rows.status.max() == 2:  # no life table shows these events
         return []
-    if study.threshold is not None and study.last_time >= study.threshold:  # it defines cure
+    if (
+        study.time.threshold is not None and study.time.last >= study.time.threshold
+    ):  # it defines cure
         return []
     design, terms = rows.x, study.recipe.incidence.column_terms
     if not len(design):  # a smoother's covariates act on cure and on timing alike
@@ -272,4 +275,4 @@ def delay_as_cure(fit: Fit) -> list[str]:
     found = next(_misleading_pairs(fit, groupings, _tails(rows, groupings)), None)
     if found is None or missing_plateau(rows):  # a study with no plateau has its own warning
         return []
-    return [_message(fit, *found)]
+    return doubted("delay", _message(fit, *found))

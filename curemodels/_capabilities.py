@@ -1,0 +1,422 @@
+"""What goes with what: the one table of refusals, each with its remedy.
+
+A model or a fit has *traits*: its class, that class's entry in `CLASSES`, and the options and kinds
+of data in use. A *feature* is an option, or something that is asked of the results. It is allowed
+unless a line of `RULES` refuses it. The test of pairs and the manual's table read this file.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from curemodels._errors import CureDataError, KeywordError, UnsupportedError
+
+COX, ODDS, PROMOTION = "CoxMixtureCure", "OddsMixtureCure", "PromotionTimeCure"
+ADDITIVE, PARAMETRIC = "AdditiveMixtureCure", "ParametricCure"
+KERNEL, INDEX, NONPARAMETRIC = "KernelMixtureCure", "SingleIndexCure", "NonparametricCure"
+
+CLASSES = {
+    COX: ("likelihood", "step baseline"),
+    ODDS: ("likelihood", "step baseline"),
+    PROMOTION: ("likelihood", "step baseline"),
+    ADDITIVE: (),
+    PARAMETRIC: ("likelihood",),
+    KERNEL: ("smoother",),
+    INDEX: ("smoother",),
+    NONPARAMETRIC: ("smoother", "no coefficients"),
+}
+# The feature that a keyword stands for, where not every class has that keyword.
+KEYWORDS = {"subject": "episodes", "entry": "episodes", "ties": "discrete ties", "kind": "standard"}
+KEYWORDS |= {name: name for name in ("threshold", "background", "shape")}
+
+
+class Rule(NamedTuple):
+    """Refuse the ``features`` if a trait of ``when`` holds, or always; but not ``unless`` one does.
+
+    Each of the three is a list with commas. In the message, {asked} is what the user typed.
+    """
+
+    features: str
+    message: str
+    when: str = ""
+    unless: str = ""
+    error: type[Exception] = UnsupportedError
+
+    def holds_for(self, traits: frozenset[str]) -> bool:
+        """Whether this line refuses its features to a model or fit with these traits."""
+        applies = not self.when or not traits.isdisjoint(self.when.split(", "))
+        return applies and traits.isdisjoint(self.unless.split(", "))
+
+
+def _data(features: str, message: str, when: str = "", unless: str = "") -> Rule:
+    return Rule(features, message, when, unless, CureDataError)
+
+
+_NOT_FROM_ZERO = "entry, episodes, inexact times, background"
+_FROM_ZERO = (
+    "{asked} follows each subject from time zero to a known event time, so it has no meaning under "
+    "interval or left censoring, delayed entry, episodes or a background hazard."
+)
+_NEEDS_LIKELIHOOD = (
+    "{asked} needs a likelihood, which %s lacks. Use CoxMixtureCure, with its default method."
+)
+_NO_LIKELIHOOD = (
+    "This {model} is not fitted by maximum likelihood, so it has no likelihood, score, Hessian or "
+    "AIC. Use Wald tests, or compare results.score()."
+)
+_ONLY_MIXTURES = (
+    "latency_test checks a regression model for the uncured, which only the Cox, additive and "
+    "parametric mixtures have. Use fit_test()."
+)
+_NEEDS_HAZARD_RATIOS = (
+    "This needs terms that act on a free baseline hazard. Fit PromotionTimeCure with any term, or "
+    "CoxMixtureCure by maximum likelihood with terms before a bar, as in ~ age | age."
+)
+_TESTS = "fit_test, latency_test, ph_test, cure_test, index_test"
+_BY_LIKELIHOOD = "aic, compare, lr_test"
+
+# Options and kinds of data
+RULES = [
+    _data(
+        "episodes",
+        "{model} cannot fit episodes ({asked}). Use CoxMixtureCure.",
+        unless=f"{COX}, {ODDS}, {PARAMETRIC}",
+    ),
+    _data(
+        "entry",
+        "{model} cannot fit delayed entry or episodes. Use CoxMixtureCure or ParametricCure.",
+        unless="likelihood",
+    ),
+    _data(
+        "intervals", "{model} cannot fit interval censoring. Use ParametricCure.", "", PARAMETRIC
+    ),
+    _data(
+        "three statuses",
+        "{model} cannot fit three-status data. Use NonparametricCure, SingleIndexCure or "
+        "ParametricCure.",
+        unless=f"{NONPARAMETRIC}, {INDEX}, {PARAMETRIC}",
+    ),
+    _data(
+        "strata",
+        "{model} has no free baseline for strata() to split. Write C({asked}) for a factor, or use "
+        "CoxMixtureCure.",
+        unless="step baseline",
+    ),
+    _data(
+        "offset",
+        "offset() needs a likelihood, which {model} lacks. Use CoxMixtureCure.",
+        "",
+        "likelihood",
+    ),
+    _data(
+        "threshold",
+        "{model} takes no threshold=, since its curve goes on for ever. Use CoxMixtureCure; or for "
+        "the share who are event-free at that time, predict(data, 'survival', times=...).",
+        when=PARAMETRIC,
+    ),
+    _data(
+        "discrete ties",
+        "{model} takes no ties=. For times that are grouped, use CoxMixtureCure; or ParametricCure "
+        "with Surv(left, right, type='interval').",
+        unless="step baseline",
+    ),
+    _data(
+        "background, life table, shape, standard, promotion, spline, own distribution",
+        "{model} takes no {asked}. Use ParametricCure.",
+        unless=PARAMETRIC,
+    ),
+    _data(
+        "shape",
+        "A spline has no shape parameter for shape= to act on. Use a named dist, such as "
+        "'gengamma', or fit each group by itself.",
+        when="spline",
+    ),
+    _data(
+        "episodes",
+        "Episodes (subject=) need terms that multiply the hazard. Use dist='weibull', "
+        "'exponential' or 'gompertz', or Spline(scale='hazard').",
+        when="not proportional",
+    ),
+    _data(
+        "episodes",
+        "subject= is for episodes, written Surv(start, stop, event). For other rows that share a "
+        "subject, use fit(cov_type='cluster', cov_kwds={{'groups': {asked}}}).",
+        when="intervals, three statuses, no start",
+    ),
+    _data(
+        "standard",
+        "A bounded spline ends at its last knot, so it needs a cured group. Use kind='promotion', "
+        "or Spline(scale='hazard') for a standard model.",
+        when="bounded spline",
+    ),
+    Rule("firth, elastic net", _NEEDS_LIKELIHOOD % "{model}", unless="likelihood"),
+    Rule("firth", _NEEDS_LIKELIHOOD % "method='pseudo'", when="pseudo"),
+    Rule(
+        "pseudo",
+        "method='pseudo' has no form for delayed entry, episodes, strata or offsets. Use "
+        "method='newton'.",
+        when="entry, episodes, strata, offset",
+    ),
+    Rule(
+        "pseudo",
+        "method='pseudo' has no form for ties='discrete'. Use method='newton'.",
+        "discrete ties",
+    ),
+]
+
+# Errors, likelihoods and tests
+RULES += [
+    Rule("likelihood, aic, lr_test, profile", _NO_LIKELIHOOD, unless="likelihood"),
+    _data(
+        "compare",
+        "{asked} has no likelihood to compare. Use results.score() instead.",
+        "",
+        "likelihood",
+    ),
+    Rule("latency_test", _ONLY_MIXTURES, when=f"{PROMOTION}, smoother, standard, promotion"),
+    Rule("ph_test, schoenfeld", _NEEDS_HAZARD_RATIOS, unless="step baseline"),
+    Rule("ph_test, schoenfeld", _NEEDS_HAZARD_RATIOS, when="pseudo, no hazard ratios"),
+    Rule("index_test", "{model} has no index to test; SingleIndexCure has.", unless=INDEX),
+    Rule(
+        "cure_test",
+        "cure_test needs a parametric mixture: a free-form curve can imitate any plateau. Fit "
+        "ParametricCure with a formula that ends in | 1, or see check_follow_up().",
+        unless=PARAMETRIC,
+    ),
+    Rule(
+        f"errors, limits, bootstrap, pool, profile, {_BY_LIKELIHOOD}, {_TESTS}",
+        "{asked} is not available after fit_regularized, whose estimates are chosen and shrunk, "
+        "and have no standard errors or tests. Use predict() and score(); for intervals, use fit() "
+        "with terms chosen on other data.",
+        when="elastic net",
+    ),
+    Rule(
+        "errors",
+        "This fit has estimates alone. Fit again without cov_type=None, or use results = "
+        "results.bootstrap().",
+        when="no errors",
+    ),
+    Rule(
+        f"{_BY_LIKELIHOOD}, cure_test",
+        "{asked} needs the maximum of the likelihood, which penalty='firth' moves. Use the fit's "
+        "pvalues or wald_test_terms(), or compare results.score().",
+        when="firth",
+    ),
+    Rule(
+        _BY_LIKELIHOOD,
+        "{asked} needs a true likelihood, which a fit with sampling weights does not have. Use "
+        "wald_test() or wald_test_terms(), or compare results.score().",
+        when="sampling",
+    ),
+    Rule(
+        "profile",
+        "Profile limits need a true likelihood, which a fit with sampling weights does not have. "
+        "Use conf_int(), or results.bootstrap().conf_int().",
+        when="sampling",
+    ),
+    Rule(
+        "cure_test",
+        "cure_test needs a mixture whose incidence is a constant, since only then is its null law "
+        "known. Fit kind='mixture' with a formula that ends in | 1.",
+        when="standard, promotion, incidence terms",
+    ),
+    Rule(
+        "cure_test",
+        "cure_test needs a named distribution: a spline can imitate any plateau, and a bounded one "
+        "presumes it. Use dist='weibull' or the like.",
+        when="curved spline",
+    ),
+    Rule(
+        "cure_test",
+        "cure_test is a likelihood-ratio test, which does not hold under sampling weights. See the "
+        "interval of the cure fraction in summary().",
+        when="sampling",
+    ),
+    Rule("fit_test, latency_test, simulation", _FROM_ZERO, when=f"{_NOT_FROM_ZERO}, life table"),
+    Rule("score, cox_snell plot", _FROM_ZERO, when=_NOT_FROM_ZERO),
+    Rule(
+        "fit_test",
+        "fit_test simulates each subject, but not how they were sampled, so it takes no sampling "
+        "weights. A mixture has latency_test(), and any fit has plot_residuals().",
+        when="sampling",
+    ),
+    Rule(
+        "fit_test",
+        "This model is Kaplan-Meier's or Beran's curve, so it assumes nothing to test.",
+        when="no coefficients, nothing assumed",
+    ),
+    Rule(
+        "wald_test",
+        "There are no coefficients to test. Use get_margeff(variable).",
+        "no coefficients",
+    ),
+    Rule(
+        "influence",
+        "Influence is measured in standard errors of the coefficients, and this fit has none. See "
+        "residuals().",
+        when="no coefficients, singular",
+    ),
+    Rule(
+        "residuals, latency residuals",
+        "Residuals compare an event at a known time with the model's whole hazard, so they have no "
+        "meaning under interval or left censoring. With a background hazard they need a life "
+        "table, and a kind other than 'latency'.",
+        when="inexact times, background",
+    ),
+    Rule(
+        "latency residuals",
+        "Residuals of the uncured compare an event at a known time with their whole hazard, which "
+        "a life table adds to. Use a kind other than 'latency'.",
+        when="life table",
+    ),
+    Rule(
+        "posterior",
+        "With a background hazard an event does not show who was uncured.",
+        "background",
+    ),
+]
+
+# Predictions, figures and other members
+RULES += [
+    Rule(
+        "expected, overall, life_expectancy, years_lost",
+        "{asked} needs a life table. Fit ParametricCure with background=table.match(...), from a "
+        "LifeTable.",
+        unless="life table",
+    ),
+    Rule(
+        "hazard",
+        "This model estimates a step curve, which has no hazard. Use which='cumhaz', or fit "
+        "ParametricCure.",
+        unless=PARAMETRIC,
+    ),
+    Rule(
+        "rmst, mean",
+        "The times include negative ones, so no mean from zero exists.",
+        "negative times",
+    ),
+    Rule(
+        "average of times", "An average of {asked} describes nobody. Use which='rmst', with times."
+    ),
+    Rule(
+        "baseline",
+        "A kernel model has no baseline, since each covariate value has its own curve. Use "
+        "predict(data, which='latency', times=...).",
+        when="smoother",
+    ),
+    Rule(
+        "known baseline",
+        "This baseline has no form for delayed entry, episodes, strata or offsets. Use "
+        "results.baseline().",
+        when="entry, episodes, strata, offset",
+    ),
+    Rule(
+        "known baseline",
+        "These errors do not allow for sampling weights. Use results.baseline().",
+        "sampling",
+    ),
+    Rule("band", "{asked} have pointwise intervals only.", when="averaged, pooled"),
+    Rule(
+        "band",
+        "Simultaneous bands come from replicates; use results = results.bootstrap().",
+        unless="bootstrap",
+    ),
+    Rule("replicates", "These results have no replicates. Use results = results.bootstrap()."),
+    Rule("path", "Only the results of model.fit_regularized(alpha) have a path."),
+    Rule("bandwidth", "{model} smooths nothing, so it has no bandwidth.", unless="smoother"),
+    Rule(
+        "remove_data",
+        "{model} needs the rows of the fit, from which it computes every curve, so they cannot be "
+        "removed.",
+        when="smoother",
+    ),
+    Rule(
+        "rows",
+        "This needs the rows of the fit, which remove_data() dropped. Pass data where the method "
+        "takes it, or fit again.",
+    ),
+    Rule("levels", "The rows were removed, so give the values=[...] of {asked}."),
+    Rule(
+        "at_risk",
+        "Some events are only known to lie in an interval, so the numbers at risk are not known. "
+        "Leave out at_risk.",
+        when="inexact times",
+    ),
+    Rule(
+        "km",
+        "A Kaplan-Meier curve needs known event times, and compares with survival from all causes, "
+        "so it has no meaning here. Leave out km.",
+    ),
+    Rule("cure plot", "Cure depends on no covariate in this model; summary() gives its value."),
+    Rule("forest", "This model has no coefficients to draw. Use plot_cure()."),
+    Rule("residual plot", "The model has no covariate to draw against; name a variable."),
+    Rule("test plot", "This test's statistic is a single number, with no path to draw."),
+    Rule(
+        "loglikeobs",
+        "{asked} has no likelihood that is a sum of separate rows' terms. For a sandwich, use "
+        "fit(cov_type='robust').",
+    ),
+    Rule("sandwich", "This estimator has no influence functions; use the bootstrap."),
+    Rule("bic", "BIC suits neither sampling weights nor L1_wt=0. Use alpha='cv'."),
+    Rule("hessian_factor", "A cure model's Hessian is not one weight per row. Use hessian()."),
+    Rule("expandparams", "Cure models have no fixed parameters to add or remove."),
+    Rule("model.predict", "Predictions need the whole fit. Use model.fit().predict(data)."),
+    Rule("initialize", "Results cannot be reinitialised. Fit the model again."),
+    Rule(
+        "t_test_pairwise",
+        "A factor may act on both parts of a cure model, so its levels have no one contrast. Use "
+        "get_margeff(variable), or t_test() on the coefficients of one part.",
+    ),
+]
+
+
+@dataclass(frozen=True)
+class Traits:
+    """The traits of a model or of a fit."""
+
+    model: str = ""
+    names: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, model: type) -> "Traits":
+        """Those of a class, which a subclass inherits."""
+        ours = [parent.__name__ for parent in model.__mro__ if parent.__name__ in CLASSES]
+        return cls(model.__name__, frozenset(t for name in ours for t in (name, *CLASSES[name])))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.names
+
+    def plus(self, names: Iterable[str] | dict[str, object]) -> "Traits":
+        """These traits and some more; of a dict, the keys whose values are true."""
+        more = (n for n in names if names[n]) if isinstance(names, dict) else names
+        return Traits(self.model, self.names.union(more))
+
+    def refusal(self, feature: str, asked: str = "") -> Exception | None:
+        """The error with which a feature is refused, if it is."""
+        for rule in _BY_FEATURE.get(feature, ()):
+            if rule.holds_for(self.names):
+                return rule.error(rule.message.format(model=self.model, asked=asked or feature))
+        return None
+
+    def require(self, feature: str, asked: str = "") -> None:
+        """Raise that error."""
+        if error := self.refusal(feature, asked):
+            raise error
+
+    def check_keyword(self, keyword: str) -> None:
+        """Give the remedy for a keyword that this class lacks, if another class has it."""
+        if error := self.refusal(KEYWORDS.get(keyword, ""), f"{keyword}="):
+            raise KeywordError(str(error))
+
+
+def refusal(feature: str, asked: str = "") -> Exception:
+    """The error for a feature that the caller knows to be missing."""
+    error = Traits().refusal(feature, asked)
+    assert error is not None
+    return error
+
+
+_BY_FEATURE: dict[str, list[Rule]] = {}
+for _rule in RULES:
+    for _feature in _rule.features.split(", "):
+        _BY_FEATURE.setdefault(_feature, []).append(_rule)

@@ -1,0 +1,144 @@
+"""Reasons to distrust a regression model: its terms, and what its baseline does not see."""
+
+import numpy as np
+
+from curemodels._errors import CureDataError, Doubt, doubted, listing
+from curemodels.estimation.core import Sample
+from curemodels.estimation.core.kaplan_meier import at_risk
+from curemodels.estimation.core.numerics import (
+    TIE_TOLERANCE,
+    step_values,
+    subject_count,
+)
+from curemodels.estimation.core.plateau import missing_plateau
+from curemodels.formula.dataset import CleanData
+from curemodels.formula.frames.labels import typed
+from curemodels.inference.fit import Fit
+from curemodels.prediction.evaluate import predict
+from curemodels.prediction.quantities import Cure
+
+_CERTAIN = 1e-6  # a chance this near to 0 or 1
+_FEWEST = 5.0  # the binomial information of twenty subjects with even chances
+
+
+def unseen_latency(fit: Fit) -> list[Doubt]:
+    """A warning if some combination of the latency terms is the same for all who have the event.
+
+    The others may all be cured, so nothing shows when their events would come. That covers a
+    level or a cell without events, however it is coded.
+    """
+    rows, estimate = fit.rows, fit.estimate
+    if (
+        estimate.problem
+        or estimate.llf is None
+        or not fit.estimator.has_cure
+        or not rows.latency.size
+    ):
+        return []
+    failed = rows.status > 0
+    z, strata = rows.z[:, failed], rows.covariates.strata[failed]
+    if rows.paths is not None:  # the earlier episodes of those who failed show the timing too
+        changes = rows.covariates.take(failed).changes()
+        z, strata = np.hstack([z, changes.covariates.z]), np.append(strata, strata[changes.owner])
+    _, first, place = np.unique(strata, return_index=True, return_inverse=True)
+    z = z - z[:, first[place]]  # each baseline takes up a constant
+    values, vectors = np.linalg.eigh(z @ z.T)
+    is_unseen = np.square(vectors[:, values <= 1e-13 * z.size]).sum(axis=1) > 1e-8
+    part = fit.blocks["latency"]
+    unseen = [j for j in np.flatnonzero(is_unseen) if part.terms[j] != "Intercept"]
+    if not unseen:
+        return []
+    names, terms = [part.names[j] for j in unseen], dict.fromkeys(part.terms[j] for j in unseen)
+    source = "the penalty" if fit.settings.penalty else "the model's form"
+    return doubted(
+        "unseen latency",
+        f"The data say nothing about {', '.join(names[:8])}: a group has no events, so nothing "
+        f"shows when they would come, or whether it is cured or only late. The estimate comes from "
+        f"{source}. Take {', '.join(list(terms)[:8])} out of the latency, before the bar, or merge "
+        "that group with another.",
+    )
+
+
+def near_separation(fit: Fit) -> list[Doubt]:
+    """A warning if many subjects' fates are taken as certain, and few are left to set the slope.
+
+    The likelihood is then far from quadratic, so Wald intervals mislead. A steep effect in a
+    large study leaves many subjects in between, and passes.
+    """
+    if fit.estimate.problem:
+        return []
+    rows = fit.rows
+    cure = predict(fit, rows.covariates, Cure(np.zeros(1)))[:, 0]
+    variance = cure * (1 - cure)
+    certain = np.average(variance < _CERTAIN, weights=rows.weights)
+    information = np.average(variance, weights=rows.weights) * subject_count(rows.weights)
+    if certain < 0.1 or information >= _FEWEST or np.ptp(cure) < 0.5:
+        return []
+    return doubted(
+        "separation",
+        f"Near separation: the fitted chance of cure is all but 0 or 1 for {certain:.0%} of the "
+        "subjects, and few lie in between. The incidence coefficients, cure and their intervals "
+        "cannot be trusted; use fewer or coarser incidence terms.",
+    )
+
+
+def _thin_start(sample: Sample, size: int = 10) -> float | None:
+    """The time by which enough have entered, if much of the hazard may lie before it."""
+    if sample.entry is None:
+        return None
+    counts = sample.counts / min(sample.counts.min(), 1)
+    entries = np.unique(sample.entry)
+    present = at_risk(sample, counts, entries * (1 + 2 * TIE_TOLERANCE) + 1e-300)
+    start = float(entries[(present >= min(size, present.max())).argmax()])
+    times = sample.event_times
+    hazard = np.cumsum(sample.deaths / at_risk(sample, sample.weights, times))
+    seen, later = step_values(times, hazard, np.array(start)), np.flatnonzero(times > start)
+    if not start or not len(later):
+        return None
+    # What came unseen is judged by the rate among the first quarter of the later events.
+    end = later[len(later) // 4]
+    rate = (hazard[end] - seen) / (times[end] - start)
+    # Hazard before anyone enters is pure bias in log cure, so it is held to about one error.
+    is_biased = entries[0] * rate > max(0.02, counts[sample.event].sum() ** -0.5)
+    return start if is_biased or max(seen, start * rate) > 0.15 else None
+
+
+def free_baseline_doubts(
+    dataset: CleanData, sample: Sample, threshold: float | None
+) -> list[Doubt]:
+    """Warnings of a baseline that is not seen at its start, or at its end in some stratum."""
+    strata, groups = dataset.recipe.strata, {"": sample}
+    if strata:
+        groups = dict(zip(strata.levels or [], sample.by_stratum(), strict=True))
+    found = []
+    if strata and (empty := [level for level, rows in groups.items() if not rows.event.any()]):
+        raise CureDataError(
+            f"In {strata.name}, the stratum {listing(empty)} has no events, and so no baseline. "
+            "Merge it with another, or leave it out with subset=."
+        )
+    if thin := {level: end for level, rows in groups.items() if (end := _thin_start(rows))}:
+        start, where = (
+            f"{max(thin.values()):.4g}",
+            f" in the stratum {listing(thin)}" if strata else "",
+        )
+        entry, time, event = map(typed, dataset.response.names)
+        if dataset.response.in_days:
+            entry, time = (f"{name} / pd.Timedelta(days=1)" for name in (entry, time))
+        found += doubted(
+            "thin start",
+            f"Too few are at risk before time {start}{where} to show the early hazard, so the cure "
+            "fraction is poorly determined, or holds only for those who get that far. Predict with "
+            f"given={start}; or count from then, with Surv(({entry} - {start}).clip(0), {time} - "
+            f"{start}, {event}) and subset={f'{time} > {start}'!r}.",
+        )
+    open_ended = (
+        level for level, rows in groups.items() if threshold is None or rows.time[-1] < threshold
+    )
+    if strata and (short := [level for level in open_ended if missing_plateau(groups[level])]):
+        found += doubted(
+            "short stratum",
+            f"In {strata.name}, follow-up in the stratum {listing(short)} is too short to show a "
+            "plateau, yet whoever outlasts its last event counts as cured. Merge it with another, "
+            f"or use C({strata.name[7:]} as a term in place of the strata.",
+        )
+    return found

@@ -1,0 +1,56 @@
+"""Gather the doubts about a fit, add their remedies, and warn of them."""
+
+import numpy as np
+
+from curemodels._errors import CureConvergenceWarning, Doubt, doubted, warn
+from curemodels.diagnostics.doubts.delay import delay_as_cure
+from curemodels.estimation.core.newton import DIVERGED, SINGULAR
+from curemodels.inference.fit import Fit
+
+SEPARATION = Doubt(
+    "separation",
+    "The usual cause is separation (a group with no events, or none cured) or too few events for "
+    "the terms; simplify the model.",
+)
+_TO_FIRTH = " For finite estimates, use fit(penalty='firth')."
+
+
+def report(fit: Fit, doubts: list[Doubt], hint: Doubt) -> list[Doubt]:
+    """Warn of all that is wrong with a fit, and return what concerns the estimate itself.
+
+    ``hint`` is the model's usual cause of estimates that diverge.
+    """
+    doubts = [*fit.study.doubts, *doubts]
+    if fit.estimate.problem:
+        doubts.insert(0, _failure(fit, hint))
+        text = " ".join(doubt.text for doubt in (*doubts, *fit.error_notes))
+        warn(Doubt(doubts[0].code, text), CureConvergenceWarning)
+        return doubts
+    if fit.settings.penalty:  # any penalty is the remedy for separation
+        doubts = [doubt for doubt in doubts if doubt.code != "separation"]
+    elif "likelihood" in fit.traits:
+        doubts = [Doubt(c, text + _TO_FIRTH if c == "separation" else text) for c, text in doubts]
+    doubts += delay_as_cure(fit)
+    if fit.errors and not np.isfinite(fit.standardised_covariance()).all():
+        doubts += doubted(
+            "singular", "The information is singular, so there are no standard errors."
+        )
+    for doubt in (*doubts, *fit.error_notes):
+        warn(doubt)
+    return doubts
+
+
+def _failure(fit: Fit, hint: Doubt) -> Doubt:
+    search = fit.estimate.search
+    text = f"The fit did not converge: {search.problem}. It has no errors or intervals."
+    if search.direction is not None and len(search.direction):
+        names = fit.diverging_parameters(search.direction)
+        text += f" It concerns {', '.join(names[:8])}. {hint.text}"
+        on_shape = fit.blocks.get("shape terms")
+        if "firth" in fit.traits and on_shape and set(on_shape.names) & set(names):
+            text += " Firth's penalty does not hold a shape, so take the term out of shape=."
+        if hint.code == "separation" and "likelihood" in fit.traits and not fit.settings.penalty:
+            text += _TO_FIRTH
+            if search.problem in (DIVERGED, SINGULAR) and not fit.traits.refusal("profile"):
+                text += " For limits as it is, use conf_int(method='profile')."
+    return Doubt("not converged", text)
