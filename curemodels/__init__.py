@@ -7,6 +7,7 @@ from curemodels.base.hypothesis import HypothesisTest
 from curemodels.base.model import CureModel
 from curemodels.base.plotting import plot_compare
 from curemodels.base.pooled import pool
+from curemodels.base.predicted import Prediction
 from curemodels.base.results import CureResults, compare, load
 from curemodels.diagnostics.covariates import covariate_test
 from curemodels.diagnostics.follow_up import check_follow_up
@@ -23,7 +24,6 @@ from curemodels.models.parametric import ParametricCure
 from curemodels.models.promotion_time import PromotionTimeCure
 from curemodels.models.single_index import SingleIndexCure
 from curemodels.population.life_table import LifeTable
-from curemodels.prediction.requests import Prediction
 
 __all__ = [
     "AdditiveMixtureCure",

@@ -1,6 +1,9 @@
 import ast
+import dataclasses
 import graphlib
+import importlib
 import inspect
+import re
 import runpy
 from pathlib import Path
 
@@ -106,3 +109,25 @@ def test_a_model_written_outside_the_package(colon, tmp_path):
     assert len(res.plot_survival(by="rx").axes[0].collections) == 3
     res.save(tmp_path / "fit")
     assert str(cm.load(tmp_path / "fit", {"RayleighCure": kind}).summary()) == str(res.summary())
+
+
+def test_refusals_are_in_the_table_of_capabilities():
+    """Only what the numbers alone can show is refused where it is found."""
+    raising = [m for m, tree in TREES.items() if "raise UnsupportedError(" in ast.unparse(tree)]
+    assert len(raising) <= 11, raising
+
+
+def test_records_are_small():
+    for module, tree in TREES.items():
+        for record in (node for node in ast.walk(tree) if isinstance(node, ast.ClassDef)):
+            if any("dataclass" in ast.unparse(node) for node in record.decorator_list):
+                fields = dataclasses.fields(getattr(importlib.import_module(module), record.name))
+                assert len(fields) <= 16, record.name
+
+
+def test_coefficients_are_found_by_their_block():
+    counted = re.compile(r"len\([\w.]+\.[xz]\)|\.[xz]\.shape\[0\]")
+    places = [
+        (m, found) for m, tree in TREES.items() for found in counted.findall(ast.unparse(tree))
+    ]
+    assert len(places) <= 8, places

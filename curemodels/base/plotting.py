@@ -1,6 +1,6 @@
 """The part of the results that draws: it gathers the numbers, and `graphics` puts them on axes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from curemodels._types import Data, Times
@@ -11,6 +11,7 @@ from curemodels.graphics.influence import influence_figure
 from curemodels.graphics.predictions import baseline_figure, cure_figure, survival_figure
 from curemodels.graphics.regularized import path_figure
 from curemodels.inference.fit import Fit
+from curemodels.prediction.predictor import Predictor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,9 +19,10 @@ if TYPE_CHECKING:
 
 
 class Figures:
-    """Figures for any model. They are returned, never shown."""
+    """Figures for any fit, or combination of fits. They are returned, never shown."""
 
-    _fit: Fit
+    _predictor: Predictor
+    summary_frame: Callable[..., Any]
 
     def plot_survival(
         self,
@@ -69,7 +71,7 @@ class Figures:
         matplotlib.figure.Figure
         """
         return survival_figure(
-            self._fit, data, by, times, which, km, alpha, simultaneous, ax, at_risk, adjusted
+            self._predictor, data, by, times, which, km, alpha, simultaneous, ax, at_risk, adjusted
         )
 
     def plot_cure(
@@ -97,7 +99,7 @@ class Figures:
         -------
         matplotlib.figure.Figure
         """
-        return cure_figure(self._fit, variable, at, alpha, ax)
+        return cure_figure(self._predictor, variable, at, alpha, ax)
 
     def plot_coefficients(
         self,
@@ -125,7 +127,8 @@ class Figures:
         -------
         matplotlib.figure.Figure
         """
-        return coefficient_figure(self._fit, alpha, exponentiate, part, ax)
+        table = self.summary_frame(alpha, exponentiate)
+        return coefficient_figure(self._predictor.fit, table, alpha, exponentiate, part, ax)
 
     def plot_baseline(
         self,
@@ -149,7 +152,13 @@ class Figures:
         -------
         matplotlib.figure.Figure
         """
-        return baseline_figure(self._fit, times, alpha, simultaneous, ax)
+        return baseline_figure(self._predictor, times, alpha, simultaneous, ax)
+
+
+class CheckFigures:
+    """Figures that check one fit."""
+
+    _fit: Fit
 
     def plot_residuals(
         self, kind: str | None = None, variable: str | None = None, ax: "Axes | None" = None
@@ -250,4 +259,4 @@ def plot_compare(
             "plot_compare takes fitted results, as in plot_compare(first, second) or "
             "plot_compare(*fits)."
         )
-    return comparison_figure([each._fit for each in results], by, times, which, labels, ax)
+    return comparison_figure([each._predictor for each in results], by, times, which, labels, ax)

@@ -1,37 +1,39 @@
 """Results pooled over multiply imputed data sets."""
 
-import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from curemodels._errors import CureDataError, warn
-from curemodels._types import ColumnLike, Constraints, Data, Times
+from curemodels._types import Constraints
+from curemodels.base.combination import Combination
 from curemodels.base.interface import ModelInterface
 from curemodels.base.results import CureResults
 from curemodels.diagnostics import hypotheses
 from curemodels.inference import pooling
-from curemodels.prediction.pooled import given_times, pooled_prediction
-from curemodels.prediction.requests import Prediction
+from curemodels.prediction.pooled import PooledPredictor
 from curemodels.reporting.pooled import pooled_summary, pooled_table
 
 
-class PooledResults:
-    """One model's fits to imputed data sets, combined by `pool`."""
+class PooledResults(Combination):
+    """One model's fits to imputed data sets, combined by `pool`.
 
+    Predictions are pooled on a scale that keeps their limits possible. A figure's observed curves
+    and typical covariates are those of the first data set.
+    """
+
+    _saved_as = "pool"
     use_t = True
 
-    def __init__(self, results: list[CureResults]) -> None:
+    def __init__(self, results: list[CureResults], warns: bool = False) -> None:
         self._each, self._fits = results, [each._fit for each in results]
         pooling.check_poolable(self._fits)
-        for doubt in pooling.pooling_doubts(self._fits):
+        for doubt in pooling.pooling_doubts(self._fits) if warns else []:
             warn(doubt)
-        self._df = pooling.complete_df(self._fits)
+        self._predictor = PooledPredictor(tuple(self._fits))
 
     @property
     def model(self) -> ModelInterface:
@@ -163,55 +165,6 @@ class PooledResults:
             self._fits, skip_single, extra_constraints, combine_terms, scalar
         )
 
-    def _force(self, discount: float) -> float:
-        """A yearly discount, as a rate per unit of time."""
-        population = self._fits[0].study.recipe.population
-        return float(np.log1p(discount) / population.year) if population else 0.0
-
-    def get_prediction(
-        self,
-        data: Data | None = None,
-        which: str = "cure",
-        times: Times | None = None,
-        given: Times | ColumnLike | None = None,
-        q: ArrayLike | None = None,
-        *,
-        discount: float = 0.0,
-    ) -> Prediction:
-        """Pool `CureResults.get_prediction`, on a scale that keeps the limits possible."""
-
-        @functools.cache
-        def ask(name: str) -> list[Prediction]:
-            return [
-                r.get_prediction(data, name, times, given, q, discount=discount) for r in self._each
-            ]
-
-        ask(which)  # checks the arguments
-        reached = given_times([fit.study for fit in self._fits], given, data)
-        return pooled_prediction(ask, which, self._df, None, reached, self._force(discount))
-
-    def get_margeff(
-        self,
-        variable: str,
-        which: str = "cure",
-        times: Times | None = None,
-        values: ArrayLike | None = None,
-        *,
-        contrast: str = "difference",
-        data: Data | None = None,
-        discount: float = 0.0,
-    ) -> Prediction:
-        """Pool `CureResults.get_margeff`, with each contrast on the scale of its interval."""
-        options: dict[str, Any] = {"contrast": contrast, "data": data, "discount": discount}
-
-        def ask(name: str) -> list[Prediction]:
-            return [r.get_margeff(variable, name, times, values, **options) for r in self._each]
-
-        return pooled_prediction(ask, which, self._df, contrast)
-
-    def _repr_html_(self) -> str:
-        return str(self.summary().as_html())
-
     def __repr__(self) -> str:
         return (
             f"<{len(self._each)} pooled fits of {self._fits[0].description.model}; see summary()>"
@@ -251,4 +204,4 @@ def pool(fits: Iterable[CureResults]) -> PooledResults:
         raise TypeError("pool takes a list of fitted results, as in pool([first, second]).")
     if len(results) < 2:
         raise CureDataError("pool needs at least two fits, one for each imputed data set.")
-    return PooledResults(results)
+    return PooledResults(results, warns=True)

@@ -3,11 +3,14 @@
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from curemodels._capabilities import refusal
 from curemodels._types import ColumnLike, Data, Times
-from curemodels.inference.fit import Fit
+from curemodels.base.predicted import Prediction, labelled
+from curemodels.prediction.baseline import baseline_table
 from curemodels.prediction.margins import margins_of
-from curemodels.prediction.requests import Prediction
-from curemodels.prediction.subjects import baseline_table, predictions, with_intervals
+from curemodels.prediction.predictor import Predictor
+from curemodels.prediction.requests import QUANTITIES, request_for
+from curemodels.prediction.subjects import for_subjects
 
 
 def _either(data: Data | None, exog: Data | None) -> Data | None:
@@ -17,9 +20,9 @@ def _either(data: Data | None, exog: Data | None) -> Data | None:
 
 
 class Predictions:
-    """Predictions for any model, from its curves."""
+    """Predictions for any fit, or combination of fits."""
 
-    _fit: Fit
+    _predictor: Predictor
 
     def predict(
         self,
@@ -81,7 +84,12 @@ class Predictions:
         Series or DataFrame
             Indexed like ``data``; with ``times`` or ``q``, one column for each.
         """
-        return predictions(self._fit, _either(data, exog), which, times, given, q, discount)
+        request = request_for(self._predictor.fit, which, times, given, q, discount)
+        data = _either(data, exog)
+        answer = self._predictor.answer(lambda fit: for_subjects(fit, request, data, given))
+        if request.columns is None:
+            return pd.Series(answer.values()[:, 0], answer.index, name=request.name)
+        return pd.DataFrame(answer.values(), answer.index, request.columns)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -119,7 +127,9 @@ class Predictions:
             Its ``summary_frame()`` has a row for each row of ``data``, or each (row, time).
         """
         data = _either(data, exog)
-        return with_intervals(self._fit, data, which, times, given, q, simultaneous, discount)
+        request = request_for(self._predictor.fit, which, times, given, q, discount)
+        answer = self._predictor.answer(lambda fit: for_subjects(fit, request, data, given))
+        return labelled(answer, simultaneous)
 
     def baseline(
         self, times: Times | None = None, alpha: float = 0.05, simultaneous: bool = False
@@ -145,7 +155,7 @@ class Predictions:
             Columns ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``, by time; only the first
             after ``cov_type=None``. With strata, by stratum and time.
         """
-        return baseline_table(self._fit, times, alpha, simultaneous)
+        return baseline_table(self._predictor, times, alpha, simultaneous)
 
     def get_margeff(
         self,
@@ -190,4 +200,8 @@ class Predictions:
             ``"B / A"`` for each contrast; with ``times``, for each (row, time). Its ``pvalues``
             test the contrasts.
         """
-        return margins_of(self._fit, variable, which, times, values, contrast, data, discount)
+        if which in QUANTITIES and QUANTITIES[which].is_time:
+            raise refusal("average of times", f"which={which!r}")
+        request = request_for(self._predictor.fit, which, times, discount=discount)
+        asked = request, variable, values, contrast, data
+        return labelled(self._predictor.answer(lambda fit: margins_of(fit, *asked)))

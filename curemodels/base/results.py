@@ -13,20 +13,24 @@ from curemodels._types import ColumnLike, Seed
 from curemodels.base.checking import Checks
 from curemodels.base.coefficients import Coefficients
 from curemodels.base.interface import ModelInterface
-from curemodels.base.plotting import Figures
+from curemodels.base.plotting import CheckFigures, Figures
 from curemodels.base.prediction import Predictions
 from curemodels.diagnostics.comparison import ranking
 from curemodels.estimation.core import Array
 from curemodels.inference.fit import Fit
 from curemodels.inference.uncertainty import bootstrapped
+from curemodels.prediction.predictor import Predictor
 from curemodels.reporting.summary import summarise
-from curemodels.storage.archive import understood
-from curemodels.storage.fits import checked, read_fit, without_rows, write_fit
+from curemodels.storage import archive
+from curemodels.storage.fits import checked, dump_fit, load_fit, without_rows
+from curemodels.storage.kinds import Context
+from curemodels.storage.schema import COMBINATION
 
 MODELS: dict[str, Any] = {}  # the classes that a file may name
+COMBINATIONS: dict[str, Callable[..., Any]] = {}  # and what combines their results
 
 
-class CureResults(Coefficients, Predictions, Checks, Figures, LikelihoodModelResults):
+class CureResults(Coefficients, Predictions, Checks, Figures, CheckFigures, LikelihoodModelResults):
     """A fitted cure model, as returned by every model's ``fit``.
 
     In a notebook, the bare object shows its summary.
@@ -34,6 +38,10 @@ class CureResults(Coefficients, Predictions, Checks, Figures, LikelihoodModelRes
 
     def __init__(self, model: ModelInterface, fit: Fit) -> None:
         self.model, self._fit = model, fit
+
+    @property
+    def _predictor(self) -> Predictor:  # type: ignore[override]
+        return Predictor((self._fit,))
 
     def summary(
         self, alpha: float = 0.05, exponentiate: bool = False, *, title: str | None = None
@@ -129,18 +137,31 @@ class CureResults(Coefficients, Predictions, Checks, Figures, LikelihoodModelRes
             Leave the subjects' rows out of the file, as `remove_data` does. These results
             keep theirs.
         """
+        archive.write(self._content(remove_data), path)
+
+    def _content(self, remove_data: bool) -> dict[str, Any]:
         fit = without_rows(self._fit) if remove_data else self._fit
-        write_fit(fit, *self.model._identity(), path)
+        return dump_fit(fit, *self.model._identity())
 
     @classmethod
     def load(
         cls, path: str | os.PathLike[str], functions: dict[str, Any] | None = None
     ) -> "CureResults":
         """The same as `curemodels.load`."""
-        saved = read_fit(path, functions or {}, MODELS)
-        with understood(path):
-            model = saved.model(saved.study, None, None, None, **saved.options)
-            return cls(model, checked(model._record(**saved.fit)))
+        version, content = archive.read(path)
+        with archive.understood(path):
+            return _restored(content, version, path, functions or {})  # type: ignore[no-any-return]
+
+
+def _restored(content: Any, version: int, path: Any, functions: dict[str, Any]) -> Any:
+    """The results that a file's content describes."""
+    if "combination" in content:
+        found = COMBINATION.load(content, Context(path, functions, {}))
+        members = [_restored(each, version, path, functions) for each in found["members"]]
+        return COMBINATIONS[found["combination"]](members, **found["options"])
+    saved = load_fit(content, version, path, functions, MODELS)
+    model = saved.model(saved.study, None, None, None, **saved.options)
+    return CureResults(model, checked(model._record(**saved.fit)))
 
 
 def load(path: str | os.PathLike[str], functions: dict[str, Any] | None = None) -> CureResults:
@@ -160,6 +181,7 @@ def load(path: str | os.PathLike[str], functions: dict[str, Any] | None = None) 
     Returns
     -------
     CureResults
+        Or the combination of fits that was saved, such as pooled results.
 
     Raises
     ------

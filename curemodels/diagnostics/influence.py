@@ -63,7 +63,7 @@ def influence(fit: Fit) -> Influence:
             continue
         refit = estimator.fit(rest, estimator.for_refits(fit.settings), estimate)
         change[row] = estimate.params - refit.params
-        failed += [index[sample.order[row]]] * bool(refit.problem)
+        failed += [index[sample.order[row]]] if refit.problem else []
     if failed:
         warn(f"Without any one of the rows {failed} the fit does not converge: it rests on each.")
     se = np.sqrt(np.diag(to_user @ covariance @ to_user.T))

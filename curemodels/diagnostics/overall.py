@@ -149,7 +149,7 @@ def fit_test(fit: Fit, nrep: int, rng: Any, n_jobs: int | None) -> result.Findin
         float(result.resampling_pvalue(overall[0], overall[1:])),
         "the model is right",
         f"largest standardised supremum, {len(simulated)} refits"
-        + f" ({failed} more did not converge)" * bool(failed),
+        + (f" ({failed} more did not converge)" if failed else ""),
         table,
         {name: paths(name) for name in table.index},
     )

@@ -87,7 +87,7 @@ class Study:
             "Time" if self.counts.episodes else self.time.name,
             self.recipe.population,
         )
-        unit = population.unit if population else "days" * self.time.in_days
+        unit = population.unit if population else "days" if self.time.in_days else ""
         return name if unit in name.lower() else f"{name} ({unit})"
 
     def times(self, values: Any, name: str) -> pd.Series:

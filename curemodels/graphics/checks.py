@@ -14,7 +14,9 @@ from curemodels.graphics import coefficients, style
 from curemodels.graphics.coefficients import forests_of
 from curemodels.graphics.predictions import cure_figure, cure_variables, survival_figure
 from curemodels.graphics.residuals import against, cox_snell
+from curemodels.inference.coefficients import coefficient_table
 from curemodels.inference.fit import Fit
+from curemodels.prediction.predictor import Predictor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -74,7 +76,7 @@ def residual_figure(
 
 def diagnostic_figure(fit: Fit) -> "Figure":
     """Draw one page of the main plots, leaving out those that have no meaning for the fit."""
-    study, data = fit.study, fit.study.data
+    study, data, predictor = fit.study, fit.study.data, Predictor((fit,))
     complete = {
         name: data.columns[name] for name in _covariates(fit) if not data.columns[name].hasnans
     }
@@ -86,20 +88,23 @@ def diagnostic_figure(fit: Fit) -> "Figure":
         ),
         None,
     )
-    panels: list[Any] = [lambda ax: survival_figure(fit, by=by, ax=ax)]
+    panels: list[Any] = [lambda ax: survival_figure(predictor, by=by, ax=ax)]
     terms = study.recipe.expressions(study.cure_needs)
     if (variables := cure_variables(fit)) and not any(e.by_row is False for e in terms):
         panels.append(
-            lambda ax: cure_figure(fit, next((v for v in variables if v != by), by), ax=ax)
+            lambda ax: cure_figure(predictor, next((v for v in variables if v != by), by), ax=ax)
         )
-    kinds = ["cox_snell", *["latency"] * (study.counts.is_plain and fit.estimator.has_cure)]
+    kinds = ["cox_snell"]
+    if study.counts.is_plain and fit.estimator.has_cure:
+        kinds.append("latency")
     if not fit.traits.refusal("cox_snell plot"):
-        kinds += ["martingale"] * bool(_covariates(fit))
+        kinds += ["martingale"] if _covariates(fit) else []
         panels += [lambda ax, kind=kind: residual_figure(fit, kind, ax=ax) for kind in kinds]
     if study.recipe.population:
-        panels.insert(1, lambda ax: survival_figure(fit, by=by, which="overall", ax=ax))
+        panels.insert(1, lambda ax: survival_figure(predictor, by=by, which="overall", ax=ax))
     forests = [
-        forest._replace(scale="", level="") for forest in forests_of(fit, 0.05, False).values()
+        forest._replace(scale="", level="")
+        for forest in forests_of(fit, coefficient_table(fit), 0.05, False).values()
     ]
     count = len(panels) + bool(forests)
     heights = [3.8] * (-(-count // 2))

@@ -10,7 +10,6 @@ from curemodels._errors import check_choice
 from curemodels.estimation.core import Array
 from curemodels.graphics import style
 from curemodels.graphics.labels import readable_rows
-from curemodels.inference.coefficients import coefficient_table
 from curemodels.inference.fit import Fit
 
 if TYPE_CHECKING:
@@ -120,10 +119,12 @@ def _ratio_ticks(ax: Any) -> None:
     ax.minorticks_off()
 
 
-def forests_of(fit: Fit, alpha: float, exponentiate: bool) -> dict[str, Forest]:
-    """By part, the rows to draw."""
-    table = coefficient_table(fit, alpha, exponentiate).filter(["estimate", "ci_lower", "ci_upper"])
-    level = f" ({100 * (1 - alpha):g}% CI)" * ("ci_lower" in table)
+def forests_of(
+    fit: Fit, table: pd.DataFrame, alpha: float, exponentiate: bool
+) -> dict[str, Forest]:
+    """By block, the rows to draw of the ``table`` of coefficients."""
+    table = table.filter(["estimate", "ci_lower", "ci_upper"])
+    level = f" ({100 * (1 - alpha):g}% CI)" if "ci_lower" in table else ""
     found: dict[str, Forest] = {}
     for part in fit.blocks.values():
         rows = table.loc[part.names].set_axis(part.columns)
@@ -141,10 +142,10 @@ def forests_of(fit: Fit, alpha: float, exponentiate: bool) -> dict[str, Forest]:
 
 
 def coefficient_figure(
-    fit: Fit, alpha: float, exponentiate: bool, part: str | None, ax: Any
+    fit: Fit, table: pd.DataFrame, alpha: float, exponentiate: bool, part: str | None, ax: Any
 ) -> "Figure":
     """Draw a forest plot, with a panel for each part and without intercepts."""
-    forests = forests_of(fit, alpha, exponentiate)
+    forests = forests_of(fit, table, alpha, exponentiate)
     if not forests:
         raise refusal("forest")
     check_choice("part", part, (*forests, None))

@@ -1,6 +1,7 @@
 """Several fits over the curve that needs no model."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ from curemodels._errors import CureDataError
 from curemodels.estimation.core import Array
 from curemodels.graphics import style
 from curemodels.graphics.grouping import groups_by
-from curemodels.graphics.predictions import curve_label, limits_of, observed_curves
+from curemodels.graphics.predictions import curve_label, group_curves, limits_of, observed_curves
 from curemodels.inference.fit import Fit
-from curemodels.prediction.bands import axis_end, curve_times, mean_curve, times_until
+from curemodels.prediction.bands import axis_end, curve_times, times_until
+from curemodels.prediction.predictor import Predictor
 from curemodels.prediction.requests import request_for
 
 _MARKS = "os^Dv<>PX*ph"
@@ -19,9 +21,10 @@ _MOST_PANELS = len(_MARKS)
 
 
 def comparison_figure(
-    fits: Sequence[Fit], by: str | None, times: Any, which: str, labels: Any, ax: Any
+    predictors: Sequence[Predictor], by: str | None, times: Any, which: str, labels: Any, ax: Any
 ) -> Any:
     """A panel for each group, with a line for each fit."""
+    fits = [predictor.fit for predictor in predictors]
     first, names = fits[0], _names(fits, labels)
     for place, fit in enumerate(fits):
         if not fit.study.has_same_outcomes(first.study):
@@ -37,13 +40,13 @@ def comparison_figure(
     observed = observed_curves(first, which, [rows for _, rows in found], None)
     panels = _panels(len(found), len(fits)) if ax is None else [ax] * len(found)
     is_shared = ax is not None and len(found) > 1
-    for number, (fit, name) in enumerate(zip(fits, names, strict=True)):
-        at, steps = _times(fit, times)
-        quantity = request_for(which, at, None, None, fit.study).quantity
-        own = dict(groups_by(fit, by))
-        for place, ((group, _), panel) in enumerate(zip(found, panels, strict=True)):
-            line = mean_curve(fit, own[group].covariates, own[group].weights, quantity)
-            style.curve(panel, at, line, number, steps, None if place or is_shared else name)
+    for number, (predictor, name) in enumerate(zip(predictors, names, strict=True)):
+        at, steps = _times(predictor.fit, times)
+        request = request_for(predictor.fit, which, at)
+        question = partial(group_curves, request=request, by=by, names=[*dict(found)])
+        lines = predictor.answer(question).values()
+        for place, (line, panel) in enumerate(zip(lines, panels, strict=True)):
+            style.curve(panel, at, line[None], number, steps, None if place or is_shared else name)
             if is_shared:  # dashes tell the fits apart, and colours and marks the groups
                 panel.lines[-1].set(**_group_look(place), markevery=(0.07 * number, 0.25))
         if is_shared:
@@ -62,7 +65,7 @@ def comparison_figure(
         panel.locator_params(axis="x", nbins=5, steps=[1, 2, 5])
         title = style.text(group, 30) if by and ax is None else None
         is_left = ax is not None or panel.get_subplotspec().is_first_col()
-        style.finish(panel, first.study.time_label, ylabel * is_left, title)
+        style.finish(panel, first.study.time_label, ylabel if is_left else "", title)
     panels[0].set_ylim(*limits_of(which))
     if ax is None and by:
         entries: dict[str, Any] = {}
@@ -96,7 +99,7 @@ def _plain_name(fit: Fit) -> str:
     """The model in words, where its label would name its class."""
     about = fit.description
     name = about.title.replace(" cure model", "") if about.model in about.label else about.label
-    return name[0].upper() + name[1:] + " (no cure)" * (not fit.estimator.has_cure)
+    return name[0].upper() + name[1:] + ("" if fit.estimator.has_cure else " (no cure)")
 
 
 def _panels(count: int, fits: int) -> list[Any]:

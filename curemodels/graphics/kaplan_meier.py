@@ -91,7 +91,9 @@ def plot_km(
         )
         ax.hlines(survival[-1], 0, everyone.time[-1], color=colour, linestyle=":", linewidth=0.7)
     ax.set(xlim=(0, 1.02 * everyone.time[-1] or 1), ylim=(0, 1.02))
-    figure = style.finish(ax, response.names[-2] + " (days)" * response.in_days, "Survival")
+    figure = style.finish(
+        ax, response.names[-2] + (" (days)" if response.in_days else ""), "Survival"
+    )
     if has_table:
         add_table(ax, groups, is_new, table_times)
     style.legend(ax, ", ".join(columns) if len(columns) == 1 else None)

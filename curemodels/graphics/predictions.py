@@ -15,37 +15,39 @@ from curemodels.graphics.at_risk import read_at_risk
 from curemodels.graphics.grouping import groups_by, settings_of
 from curemodels.inference.fit import Fit
 from curemodels.population.net import pohar_perme
-from curemodels.prediction.bands import axis_end, curve_times, mean_band, subject_bands
-from curemodels.prediction.quantities import Baseline, Cure
-from curemodels.prediction.requests import request_for
-from curemodels.prediction.subjects import baseline_subject, read_subjects, report_undefined
+from curemodels.prediction.bands import MeanCurves, axis_end, curve_times
+from curemodels.prediction.baseline import baseline_answer
+from curemodels.prediction.predictor import Predictor
+from curemodels.prediction.requests import QUANTITIES, Request, request_for
+from curemodels.prediction.subjects import for_subjects
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_YLABELS = {
-    "survival": "Survival",
-    "latency": "Survival of the uncured",
-    "cumhaz": "Cumulative hazard",
-    "hazard": "Hazard",
-    "expected": "Expected survival",
-    "overall": "Survival from all causes",
-}
-
-_RELATIVE_YLABELS = {
-    "survival": "Relative survival",
-    "latency": "Relative survival of the uncured",
-    "cumhaz": "Cumulative excess hazard",
-    "hazard": "Excess hazard",
-}
-
-
 def curve_label(fit: Fit, which: str) -> str:
     """What an axis calls a curve."""
-    check_choice("which", which, _YLABELS)
-    is_relative = fit.study.has_background
-    return {**_YLABELS, **(_RELATIVE_YLABELS if is_relative else {})}[which]
+    check_choice("which", which, [name for name, kind in QUANTITIES.items() if kind.axis])
+    kind = QUANTITIES[which]
+    return (kind.relative_axis if fit.study.has_background else "") or kind.axis
+
+
+def group_curves(fit: Fit, request: Request, by: str | None, names: list[str]) -> MeanCurves:
+    """The mean curves of the groups of ``by``, in the order of ``names``."""
+    found = dict(groups_by(fit, by))
+    if found.keys() != set(names):
+        raise CureDataError(
+            f"The fits' rows make different groups by {by!r}. Use a column that they share, with "
+            "its groups already cut."
+        )
+    subjects = [(found[name].covariates, found[name].weights) for name in names]
+    return MeanCurves(fit, request, pd.Index(names), subjects)
+
+
+def _adjusted_curves(fit: Fit, request: Request, by: str, settings: dict[str, Any]) -> MeanCurves:
+    values, needs = list(settings.values()), request.quantity.needs
+    scenarios, weights = fit.study.scenarios(by, values, None, needs)
+    return MeanCurves(fit, request, pd.Index(list(settings)), [(s, weights) for s in scenarios])
 
 
 def observed_curves(
@@ -69,7 +71,7 @@ def observed_curves(
 
 
 def survival_figure(
-    fit: Fit,
+    predictor: Predictor,
     data: Any = None,
     by: str | None = None,
     times: Any = None,
@@ -82,9 +84,10 @@ def survival_figure(
     adjusted: bool = False,
 ) -> "Figure":
     """Draw fitted curves with their bands."""
+    fit = predictor.fit
     study, label = fit.study, curve_label(fit, which)
     at, steps = curve_times(fit, times, fit.some_curves.budget.times)
-    request = request_for(which, at, None, None, study)
+    request = request_for(fit, which, at)
     if data is None and simultaneous:
         raise ValueError("Mean curves have pointwise bands only; pass data for anything else.")
     if data is not None and by is not None:
@@ -94,34 +97,33 @@ def survival_figure(
     at_risk, table_times = read_at_risk(at_risk, lambda given: study.times(given, "at_risk"))
     if at_risk:
         fit.require("at_risk")
-    if data is None:
-        if adjusted:
-            settings = settings_of(fit, by)
-            scenarios, weights = study.scenarios(
-                str(by), list(settings.values()), None, request.quantity.needs
-            )
-            names, populations = list(settings), [(each, weights) for each in scenarios]
-            # An arm's Kaplan-Meier curve describes its own subjects, not everyone.
-            km, label = bool(km), f"Adjusted {label[0].lower()}{label[1:]}"
-            found = groups_by(fit, by) if km or at_risk else []
-        else:
-            found = groups_by(fit, by)
-            names = [name if by else "Model" for name, _ in found]
-            populations = [(rows.covariates, rows.weights) for _, rows in found]
-        observed = observed_curves(fit, which, [rows for _, rows in found], km)
-        tables = [mean_band(fit, *each, request.quantity, alpha) for each in populations]
-        table = np.concatenate(tables, axis=1)
-    else:
+    if data is not None:
         found = groups_by(fit, None) if at_risk else []
         observed = observed_curves(fit, which, [fit.rows], True) if km else None
-        index, rows, covariates = read_subjects(fit, data, request)
+        index, rows, _ = study.read(data, request.quantity.needs)
         if not 0 < len(rows) <= 28:
             raise CureDataError(
                 f"data has {len(rows)} complete rows; give 1 to 28, or by= in place of data."
             )
-        table = subject_bands(fit, covariates, request.quantity, alpha, simultaneous)
-        report_undefined(fit, table[0], request)
-        names = _row_labels(fit, data, index[rows])
+        answer = predictor.answer(lambda each: for_subjects(each, request, data))
+        names, table = (
+            _row_labels(fit, data, index[rows]),
+            answer.band(alpha, simultaneous)[:, rows],
+        )
+    else:
+        if adjusted:
+            settings = settings_of(fit, by)
+            # An arm's Kaplan-Meier curve describes its own subjects, not everyone.
+            km, label = bool(km), f"Adjusted {label[0].lower()}{label[1:]}"
+            found = groups_by(fit, by) if km or at_risk else []
+            answer = predictor.answer(
+                lambda each: _adjusted_curves(each, request, str(by), settings)
+            )
+        else:
+            found = groups_by(fit, by)
+            answer = predictor.answer(lambda each: group_curves(each, request, by, [*dict(found)]))
+        observed = observed_curves(fit, which, [rows for _, rows in found], km)
+        names, table = list(answer.index) if by else ["Model"], answer.band(alpha)
     lines = [curves.Line(name, table[:, i]) for i, name in enumerate(names)]
     labels, counted = (study.time_label, label), found if at_risk else None
     limits, end = limits_of(which), axis_end(fit, times)
@@ -133,7 +135,7 @@ def survival_figure(
 
 def limits_of(which: str) -> tuple[float, float | None]:
     """The range of a curve's axis."""
-    return 0, None if which in ("cumhaz", "hazard") else 1.02
+    return 0, 1.02 if QUANTITIES[which].is_chance else None
 
 
 def _row_labels(fit: Fit, data: Any, index: pd.Index) -> list[str]:
@@ -151,15 +153,14 @@ def _row_labels(fit: Fit, data: Any, index: pd.Index) -> list[str]:
 
 
 def cure_figure(
-    fit: Fit,
+    predictor: Predictor,
     variable: str | None = None,
     at: dict[str, Any] | None = None,
     alpha: float = 0.05,
     ax: Any = None,
 ) -> "Figure":
     """Draw the chance of cure against one covariate, with a band."""
-    study, data = fit.study, fit.study.data
-    relevant = cure_variables(fit)
+    data, relevant = predictor.fit.study.data, cure_variables(predictor.fit)
     if variable is None and not relevant:
         raise refusal("cure plot")
     variable = relevant[0] if variable is None else variable
@@ -176,8 +177,8 @@ def cure_figure(
         data.covariate(name)
     others = {**{name: data.typical(name) for name in data.columns}, **(at or {})}
     frame = {**{name: [value] * len(x) for name, value in others.items()}, variable: x}
-    subjects = study.read(frame, study.cure_needs)[2]
-    table = subject_bands(fit, subjects, Cure(np.zeros(1)), alpha)[..., 0]
+    request = request_for(predictor.fit, "cure")
+    table = predictor.answer(lambda fit: for_subjects(fit, request, frame)).band(alpha)[..., 0]
     labels = (variable, "Chance of cure")
     if is_factor:
         ax = curves.plot_levels(x, table, labels, ax)
@@ -198,12 +199,16 @@ def cure_variables(fit: Fit) -> list[str]:
     return list(dict.fromkeys(name for expression in terms for name in expression.columns))
 
 
-def baseline_figure(fit: Fit, times: Any, alpha: float, simultaneous: bool, ax: Any) -> "Figure":
+def baseline_figure(
+    predictor: Predictor, times: Any, alpha: float, simultaneous: bool, ax: Any
+) -> "Figure":
     """Draw `baseline` with its band."""
+    fit = predictor.fit
     (at, steps), strata = curve_times(fit, times, 500), fit.study.recipe.strata
-    table = subject_bands(fit, baseline_subject(fit), Baseline(at), alpha, simultaneous)
-    labels = fit.study.time_label, f"{fit.some_curves.baseline_name}\nat covariates zero"
     names = [groups.shown(level) for level in strata.levels or []] if strata else [None]
+    answer = predictor.answer(lambda each: baseline_answer(each, at, np.arange(len(names))))
+    table = answer.band(alpha, simultaneous)
+    labels = fit.study.time_label, f"{fit.some_curves.baseline_name}\nat covariates zero"
     lines = [
         curves.Line(name if len(names) <= 28 else None, table[:, i]) for i, name in enumerate(names)
     ]

@@ -45,6 +45,8 @@ def path_figure(fit: Fit, ax: Any) -> Any:
     for panel, label in zip(panels, labels, strict=True):
         panel.axvline(alphas[path.chosen], color=style.GREY, linestyle=":", linewidth=1)
         panel.set_xscale("log")
-        style.finish(panel, "alpha (the dotted line is this fit's)" * (panel is panels[-1]), label)
+        style.finish(
+            panel, "alpha (the dotted line is this fit's)" if panel is panels[-1] else "", label
+        )
     _label_alphas(panels[-1], alphas.max() / alphas.min())
     return panels[0].figure.figure

@@ -23,9 +23,10 @@ _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 class Expected(Quantity):
     """The survival of the general population, for people of the same age, date and kind."""
 
-    population: Any = None
-    discount: float = 0.0
-    keys: Array | None = None
+    keys: Array | None = None  # the subjects' places in the life table
+
+    which, axis = "expected", "Expected survival"
+    relative_title = "expected survival of the general population"
 
     needs: ClassVar[Needs] = "all"
 
@@ -50,8 +51,13 @@ class Expected(Quantity):
 class Overall(Expected):
     """Survival from all causes."""
 
+    which, relative_title, axis = "overall", "survival from all causes", "Survival from all causes"
+
     def value(self, curves: Curves) -> Array:
         return super().value(curves) * Survival(self.at, self.given).value(curves)
+
+    def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
+        return 0.0, self._expected(self.at[None])
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
         relative, factor = Survival(self.at, self.given), self._expected(self.at[None])
@@ -61,6 +67,9 @@ class Overall(Expected):
 
 class LifeExpectancy(Expected, RestrictedMean):
     """The discounted area under survival from all causes, which is one up to the given time."""
+
+    which, relative_title = "life_expectancy", "life expectancy in {}, from all causes"
+    axis, columns, takes_discount = "", "any times", True
 
     def _rule(self, edges: Array) -> tuple[Array, Array]:
         """Gauss nodes between these edges, with weights that hold all but relative survival."""
@@ -90,10 +99,14 @@ class LifeExpectancy(Expected, RestrictedMean):
         areas = [[(part * (nodes < end)).sum(axis=1) for end in self.at] for part in parts]
         return np.swapaxes(areas, 1, 2)
 
-    def value(self, curves: Curves) -> Array:
+    @property
+    def _lived(self) -> Array:
+        """The discounted time up to the given one."""
         lived = np.minimum(self.at, self._origin)
-        lived = -np.expm1(-self._force * lived) / self._force if self.discount else lived
-        return np.asarray(lived + self._lifetimes(curves)[0])
+        return -np.expm1(-self._force * lived) / self._force if self.discount else lived
+
+    def value(self, curves: Curves) -> Array:
+        return np.asarray(self._lived + self._lifetimes(curves)[0])
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
         nodes, weights = self._rule(np.empty((1, 0)))
@@ -104,8 +117,8 @@ class LifeExpectancy(Expected, RestrictedMean):
         # The errors that birthdays cause in common panels cancel in a mean.
         return replace(self, is_rough=count > 1000)
 
-    def bounds(self) -> tuple[Array | float, Array | float]:
-        return 0.0, self.at
+    def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
+        return self._lived, self._lived + self._lifetimes(curves)[1]
 
     def interval(
         self, curves: Curves, value: Array, se: Array, z: float
@@ -120,18 +133,15 @@ class LifeExpectancy(Expected, RestrictedMean):
 class YearsLost(LifeExpectancy):
     """The shortfall of that area from the general population's."""
 
+    which, relative_title = "years_lost", "{} of life lost"
+
     def value(self, curves: Curves) -> Array:
         lived, expected = self._lifetimes(curves)
         return np.maximum(expected - lived, 0.0)
 
+    def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
+        return 0.0, self._lifetimes(curves)[1]
+
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
         for form in super().forms(curves, value):
             yield LinearForm(-form.on_cure, form.times, -form.on_curve)
-
-
-ALL_CAUSES: dict[str, type[Expected]] = {
-    "expected": Expected,
-    "overall": Overall,
-    "life_expectancy": LifeExpectancy,
-    "years_lost": YearsLost,
-}

@@ -14,6 +14,8 @@ from curemodels.prediction.quantities import Quantity
 class RestrictedMean(Quantity):
     """The area under survival from zero, which is one up to the given time."""
 
+    which, columns, is_chance = "rmst", "finite times", False
+
     @property
     def _origin(self) -> Array:
         return np.maximum(self._start, 0.0)
@@ -53,7 +55,7 @@ class RestrictedMean(Quantity):
 
     def value(self, curves: Curves) -> Array:
         gained = self._areas(curves, curves.survival, self.at)
-        return np.minimum(self.bounds()[0] + gained / self._entered(curves)[1], self.at)
+        return np.minimum(self.bounds(curves)[0] + gained / self._entered(curves)[1], self.at)
 
     def _form(self, on_cure: Array, nodes: Array, on_start: Array, on_nodes: Array) -> LinearForm:
         times = np.hstack([np.broadcast_to(self._start, (len(nodes), 1)), nodes])
@@ -74,7 +76,7 @@ class RestrictedMean(Quantity):
         for j in range(len(self.at)):
             yield self._area_form(curves, *self._nodes(curves, grid, self.at[j : j + 1])[1:])
 
-    def bounds(self) -> tuple[Array | float, Array | float]:
+    def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
         return np.minimum(self.at, self._origin), self.at
 
     def scale(self, curves: Curves) -> str:
@@ -83,7 +85,7 @@ class RestrictedMean(Quantity):
     def interval(
         self, curves: Curves, value: Array, se: Array, z: float
     ) -> tuple[Array, Array, Array]:
-        low, high = self.bounds()
+        low, high = self.bounds(curves)
         span = np.where(high > low, high - low, 1.0)
         lower, upper = wald((value - low) / span, se / span, z, curves.scale, curves.reach)
         return se, np.minimum(low + span * lower, value), np.maximum(low + span * upper, value)
@@ -94,6 +96,8 @@ class RestrictedMean(Quantity):
 
 class Mean(RestrictedMean):
     """The mean time to the event among the uncured."""
+
+    which, title, columns = "mean", "mean of the uncured", ""
 
     undefined = "the curve of the uncured does not reach zero, or nobody uncured is left"
 
@@ -116,7 +120,7 @@ class Mean(RestrictedMean):
         on_start = (self._origin - value) / latency * (self.given is not None)
         yield self._form(np.zeros_like(value), nodes, on_start, weights / latency)
 
-    def bounds(self) -> tuple[Array | float, Array | float]:
+    def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
         return self._origin, np.inf
 
     def interval(

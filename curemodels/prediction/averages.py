@@ -12,7 +12,7 @@ from curemodels.estimation.core.curves import Curves
 from curemodels.inference import intervals
 from curemodels.inference.draws import drawn_values
 from curemodels.inference.fit import Fit
-from curemodels.prediction.evaluate import curve_blocks, predict, width_of
+from curemodels.prediction.evaluate import bounds_of, curve_blocks, predict, width_of
 from curemodels.prediction.quantities import Quantity
 
 
@@ -95,7 +95,19 @@ class Averages:
         variance = [fit.closed_form.total_variance(total) for total in totals]
         return value, np.sqrt(np.maximum(variance, 0.0))
 
-    def _contrast_scale(self, curves: Curves) -> str:
+    def bounds(self, fit: Fit) -> Array:
+        """The least and greatest possible values, along a first axis."""
+        each = (
+            share[:, None] * bounds_of(fit, points, self.quantity)
+            for points, share in self.populations
+        )
+        low, high = np.swapaxes([np.nansum(terms, axis=1) for terms in each], 0, 1)
+        most = np.full_like(high[1:], np.inf) if self.is_ratio else high[1:]
+        least = np.broadcast_to(0.0 if self.is_ratio else -high[0], most.shape)
+        return np.array([np.vstack([low, least]), np.vstack([high, most])])
+
+    def contrast_scale(self, curves: Curves) -> str:
+        """The scale on which contrasts are tested."""
         if self.is_ratio:
             return "log"
         return "linear" if self.quantity.scale(curves) == "log" else "difference"
@@ -108,14 +120,14 @@ class Averages:
             return np.array([value, intervals.spread(errors), *limits])
         count, z = (len(value) + 1) // 2, intervals.critical_value(alpha)
         levels = self.quantity.interval(curves, value[:count], errors[:count], z)[1:]
-        contrasts = intervals.wald(value[count:], errors[count:], z, self._contrast_scale(curves))
+        contrasts = intervals.wald(value[count:], errors[count:], z, self.contrast_scale(curves))
         both = np.concatenate([levels, contrasts], axis=1)
         return np.array([value, errors, *np.where(np.isnan(errors), np.nan, both)])
 
     @quiet
     def pvalues(self, curves: Curves, value: Array, errors: Array) -> Array:
         """For each contrast, a normal test of no effect, on the scale of its interval."""
-        scale, count = intervals.SCALES[self._contrast_scale(curves)], len(self.populations)
+        scale, count = intervals.SCALES[self.contrast_scale(curves)], len(self.populations)
         if errors.ndim > value.ndim:
             se = intervals.spread(scale.forward(errors[:, count:]))
         else:

@@ -1,7 +1,7 @@
 """Curves and their bands at a cost that suits a figure, of shape (1 or 4, curves, times)."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from curemodels.estimation.core import Array, Covariates, thin
 from curemodels.inference.fit import Fit
 from curemodels.prediction.averages import Averages
 from curemodels.prediction.evaluate import predict, predict_with_limits
+from curemodels.prediction.predictor import Answer
 from curemodels.prediction.quantities import Quantity
 from curemodels.prediction.requests import check_times
 
@@ -67,7 +68,7 @@ def subject_bands(
     return _along(fit, quantity, covariates.size, partial(predict, fit, covariates), table)
 
 
-def mean_band(
+def _mean_band(
     fit: Fit, covariates: Covariates, weights: Array, quantity: Quantity, alpha: float
 ) -> Array:
     """The average curve of some subjects, of whom a large number is thinned."""
@@ -89,10 +90,27 @@ def mean_band(
     return _along(fit, quantity, few.size, values, table)
 
 
-def mean_curve(fit: Fit, covariates: Covariates, weights: Array, quantity: Quantity) -> Array:
-    """The same average, without a band."""
-    points, share = _stand_ins(fit, covariates, weights, quantity, fit.some_curves.budget.subjects)
-    return Averages.of(quantity, [points], share).values(fit)
+@dataclass
+class MeanCurves(Answer):
+    """The average curve of each of some groups of subjects, for a figure."""
+
+    groups: list[tuple[Covariates, Array]]  # the subjects and their weights
+
+    def _averages(self) -> Iterator[Averages]:
+        quantity, most = self.request.quantity, self.fit.some_curves.budget.subjects
+        for group in self.groups:
+            points, share = _stand_ins(self.fit, *group, quantity, most)
+            yield Averages.of(quantity, [points], share)
+
+    def values(self) -> Array:
+        return np.vstack([each.values(self.fit) for each in self._averages()])
+
+    def bounds(self) -> Array:
+        return np.hstack([each.bounds(self.fit) for each in self._averages()])
+
+    def band(self, alpha: float, simultaneous: bool = False) -> Array:
+        quantity = self.request.quantity
+        return np.hstack([_mean_band(self.fit, *group, quantity, alpha) for group in self.groups])
 
 
 def _stand_ins(

@@ -56,6 +56,15 @@ def predict(fit: Fit, covariates: Covariates, quantity: Quantity) -> Array:
 
 
 @quiet
+def bounds_of(fit: Fit, covariates: Covariates, quantity: Quantity) -> Array:
+    """The least and greatest possible predictions, of shape (2, subjects, columns)."""
+    found = np.empty((2, covariates.size, len(quantity.at)))
+    for rows, curves in curve_blocks(fit, covariates, width_of(fit, covariates, quantity)):
+        found[0, rows], found[1, rows] = quantity.of(covariates, rows).bounds(curves)
+    return found
+
+
+@quiet
 def predict_with_limits(
     fit: Fit, covariates: Covariates, quantity: Quantity, alpha: float, simultaneous: bool = False
 ) -> Array:
@@ -117,7 +126,7 @@ def _table_from_replicates(
                 value.reshape(shape), drawn.reshape(len(drawn), *shape), alpha, scale
             )
             lower, upper = (
-                np.clip(limit.reshape(value.shape), *quantity.of(covariates, rows).bounds())
+                np.clip(limit.reshape(value.shape), *bounds_of(fit, part, quantity))
                 for limit in limits
             )
         else:

@@ -1,67 +1,80 @@
 """Predictions averaged over the sample."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, UnsupportedError, check_choice, warn
+from curemodels._errors import CureDataError, check_choice, warn
 from curemodels.estimation.core import Array, Covariates, quiet
 from curemodels.inference.fit import Fit
 from curemodels.prediction.averages import Averages
 from curemodels.prediction.evaluate import predict
+from curemodels.prediction.predictor import Answer
 from curemodels.prediction.quantities import Cure
-from curemodels.prediction.requests import QUANTITIES, Prediction, Request, request_for
+from curemodels.prediction.requests import Request
+
+
+@dataclass
+class AverageAnswer(Answer):
+    """The average under each level of a variable, and then each later one's contrast."""
+
+    averages: Averages
+
+    @cached_property
+    def found(self) -> tuple[Array, Array]:
+        """The values, and their errors or replicates."""
+        return self.averages.with_errors(self.fit)
+
+    def values(self) -> Array:
+        return self.found[0]
+
+    def table(self, alpha: float, simultaneous: bool = False) -> Array:
+        if simultaneous:
+            self.fit.traits.plus(["averaged"]).require("band", "Averages")
+        return self.averages.table(self.fit.some_curves, *self.found, alpha)
+
+    def draws(self, count: int, rng: Any) -> Array:
+        return self.averages.draws(self.fit, count, rng)
+
+    def bounds(self) -> Array:
+        return self.averages.bounds(self.fit)
+
+    def contrasts(self) -> tuple[Array, str]:
+        is_contrast = np.arange(len(self.index)) >= len(self.averages.populations)
+        return is_contrast, self.averages.contrast_scale(self.fit.some_curves)
+
+    def pvalues(self) -> Array:
+        return self.averages.pvalues(self.fit.some_curves, *self.found)
 
 
 def margins_of(
-    fit: Fit,
-    variable: str,
-    which: str,
-    times: Any,
-    values: Any,
-    contrast: str,
-    data: Any,
-    discount: float,
-) -> Prediction:
+    fit: Fit, request: Request, variable: str, values: Any, contrast: str, data: Any
+) -> AverageAnswer:
     """The average prediction if everyone had each level of ``variable``, and the contrasts."""
     check_choice("contrast", contrast, ("difference", "ratio"))
-    if which in QUANTITIES and QUANTITIES[which].is_time:
-        raise UnsupportedError(
-            f"An average of which={which!r} describes nobody. Use which='rmst', with times."
-        )
-    request, study = request_for(which, times, None, None, fit.study, discount), fit.study
-    levels = (
-        study.levels(variable) if values is None else list(np.atleast_1d(np.array(values, object)))
-    )
-    scenarios, weights = study.scenarios(variable, levels, data, request.quantity.needs)
-    if which != "cure":
+    study, quantity, is_ratio = fit.study, request.quantity, contrast == "ratio"
+    levels = study.levels(variable) if values is None else list(np.array(values, object, ndmin=1))
+    scenarios, weights = study.scenarios(variable, levels, data, quantity.needs)
+    if not isinstance(quantity, Cure):
         study.warn_of_assumed_pasts(data, 0.0, but=variable)
     if data is not None and study.recipe.weights in study.recipe.table(data):
-        request = replace(request, weights=study.recipe.weights)
-    averages = Averages.of(request.quantity, scenarios, weights, contrast == "ratio")
-    found, curves = averages.with_errors(fit), fit.some_curves
-    if np.isnan(found[0][: len(levels)]).any():
-        totals = sum(predict(fit, s, request.quantity).sum(axis=1) for s in scenarios)
-        causes = "; or ".join([*fit.estimator.undefined, request.quantity.undefined])
-        if not (known := ~np.isnan(totals)).any():
-            raise CureDataError(
-                f"No row has a prediction at those values of {variable!r}: {causes}."
-            )
-        warn(f"{(~known).sum()} rows are left out of the averages: at some {variable!r}, {causes}.")
-        scenarios, weights = [s.take(known) for s in scenarios], weights[known]
-        averages = Averages.of(request.quantity, scenarios, weights, averages.is_ratio)
-        found = averages.with_errors(fit)
-    sign = "/" if averages.is_ratio else "-"
-    labels = [*levels, *(f"{level} {sign} {levels[0]}" for level in levels[1:])]
+        request = replace(request, title=f"{request.name}, weighted by {study.recipe.weights}")
+    labels = [*levels, *(f"{v} {'/' if is_ratio else '-'} {levels[0]}" for v in levels[1:])]
     index = pd.Index(labels, name=variable, dtype=object)
-    tested = request.index(index[len(levels) :])
-    pvalues = pd.Series(averages.pvalues(curves, *found).ravel(), tested, name="pvalue")
-    table = partial(_margins, request, index, partial(averages.table, curves, *found))
-    return Prediction(table, partial(averages.draws, fit), pvalues=pvalues, name=request.name)
+    answer = AverageAnswer(fit, request, index, Averages.of(quantity, scenarios, weights, is_ratio))
+    if not np.isnan(answer.values()[: len(levels)]).any():
+        return answer
+    totals = sum(predict(fit, each, quantity).sum(axis=1) for each in scenarios)
+    causes = "; or ".join([*fit.estimator.undefined, quantity.undefined])
+    if not (known := ~np.isnan(totals)).any():
+        raise CureDataError(f"No row has a prediction at those values of {variable!r}: {causes}.")
+    warn(f"{(~known).sum()} rows are left out of the averages: at some {variable!r}, {causes}.")
+    scenarios = [each.take(known) for each in scenarios]
+    return replace(answer, averages=Averages.of(quantity, scenarios, weights[known], is_ratio))
 
 
 @quiet
@@ -87,14 +100,6 @@ def cure_sample_size(fit: Fit) -> int | None:
     if most is None or fit.study.counts.rows <= 5000:
         return None
     return most if fit.rows.covariates.distinct()[0].size > most else None
-
-
-def _margins(
-    request: Request, index: pd.Index, table: Any, alpha: float, simultaneous: bool
-) -> pd.DataFrame:
-    if simultaneous:
-        raise UnsupportedError("Averages have pointwise intervals only.")
-    return request.frame(index, table(alpha))
 
 
 def kept_cure(fit: Fit) -> Sequence[Array]:

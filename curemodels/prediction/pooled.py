@@ -1,150 +1,100 @@
-"""Predictions pooled over imputed data sets, on a scale that keeps their limits in range."""
+"""Answers pooled over imputed data sets, on a scale that keeps their limits in range.
 
-from collections.abc import Callable, Sequence
-from functools import partial
+A value between two bounds pools as the logit of its place between them, and one with a lower bound
+alone as the logarithm of its distance from it. A contrast pools on the scale of its test.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from curemodels._errors import CureDataError, UnsupportedError
-from curemodels._types import Seed
+from curemodels._errors import CureDataError
 from curemodels.estimation.core import Array, quiet
-from curemodels.formula.study import Study
 from curemodels.inference.intervals import SCALES
-from curemodels.inference.pooling import rubin
-from curemodels.prediction.requests import Prediction, check_times, is_by_row
-
-_CHANCES = ("cure", "survival", "latency", "expected", "overall")
-_TIMES = ("quantile", "quantile_all", "time_to_cure", "mean")
-
-Ask = Callable[[str], Sequence[Prediction]]  # each fit's answer to the request, for any ``which``
+from curemodels.inference.pooling import complete_df, rubin
+from curemodels.prediction.predictor import Answer, Predictor, Question
 
 
-@quiet
-def _pooled(values: Array, errors: Array, scale: str, df: float, alpha: float) -> Array:
+def _on_scale(values: Array, errors: Array, scale: str, df: float, alpha: float) -> Array:
     """The value, error, limits and p-value. At an end of the range, the plain scale serves."""
-    mapping = SCALES[scale]
-    mapped, plain = (
-        rubin(mapping.forward(values), errors * mapping.slope(values), df),
-        rubin(values, errors, df),
-    )
-    value = mapping.backward(mapped.value)
-    usual = [
-        value,
-        mapped.se / mapping.slope(value),
-        *mapping.backward(mapped.limits(alpha)),
-        mapped.pvalues(),
-    ]
+    mapping, plain = SCALES[scale], rubin(values, errors, df)
+    mapped = rubin(mapping.forward(values), errors * mapping.slope(values), df)
+    value, limits = mapping.backward(mapped.value), mapping.backward(mapped.limits(alpha))
+    usual = [value, mapped.se / mapping.slope(value), *limits, mapped.pvalues()]
     at_end = [plain.value, plain.se, *plain.limits(alpha), np.nan * value]
     return np.where(np.isfinite(mapped.value), usual, at_end)
 
 
-@quiet
-def _table(
-    parts: Sequence[Prediction],
-    scales: Array,
-    bounds: Array,
-    df: float,
-    alpha: float,
-    simultaneous: bool = False,
-) -> pd.DataFrame:
-    if simultaneous:
-        raise UnsupportedError("Pooled predictions have pointwise intervals only.")
-    values, errors = np.array([(part.predicted, part.se) for part in parts]).swapaxes(0, 1)
-    found, first = np.empty((5, len(scales))), parts[0].summary_frame()
-    low, high = bounds
-    origin = np.where((scales == "logit") | (scales == "log"), low, 0.0)
-    span = np.where((scales == "logit") & (high > low), high - low, 1.0)
-    values, errors = (values - origin) / span, errors / span
-    for scale in set(scales):
-        rows = scales == scale
-        found[:, rows] = _pooled(values[:, rows], errors[:, rows], scale, df, alpha)
-    found[:4] *= span
-    found[[0, 2, 3]] = np.clip(origin + found[[0, 2, 3]], low, high)
-    if (endless := np.isposinf(found[0])).any():  # no mean exists, so take the widest limits
-        lower = np.min([part.conf_int(alpha)["ci_lower"] for part in parts], axis=0)
-        found[[1, 3]] = np.where(endless, np.inf, found[[1, 3]])
-        found[2, endless] = lower[endless]
-    return pd.DataFrame(found[:4].T, first.index, first.columns).assign(pvalue=found[4])
+@dataclass
+class PooledAnswer(Answer):
+    """The answers of all fits to one question, by Rubin's rules."""
+
+    parts: list[Answer]
+    df: float  # if nothing were missing
+
+    @cached_property
+    def _range(self) -> Array:
+        lows, highs = np.swapaxes([part.bounds() for part in self.parts], 0, 1)
+        return np.array([lows.min(axis=0), highs.max(axis=0)])
+
+    @quiet
+    def _pooled(self, tables: list[Array], alpha: float) -> Array:
+        """From each fit's table: the value, error, limits and p-value."""
+        (values, errors, lowers, _), (low, high) = np.swapaxes(tables, 0, 1), self._range
+        scales = np.select([np.isfinite(high), np.isfinite(low)], ["logit", "log"], "linear")
+        scales = scales.astype(object)
+        if contrasts := self.contrasts():
+            scales[contrasts[0]] = contrasts[1]
+        origin = np.where((scales == "logit") | (scales == "log"), low, 0.0)
+        span = np.where((scales == "logit") & (high > low), high - low, 1.0)
+        values, errors, found = (values - origin) / span, errors / span, np.empty((5, *low.shape))
+        for scale in set(scales.ravel()):
+            cells = scales == scale
+            found[:, cells] = _on_scale(values[:, cells], errors[:, cells], scale, self.df, alpha)
+        found[:4] *= span
+        found[[0, 2, 3]] = np.clip(origin + found[[0, 2, 3]], low, high)
+        endless = np.isposinf(found[0])  # no mean exists, so take the widest limits
+        found[1, endless] = found[3, endless] = np.inf
+        found[2, endless] = lowers.min(axis=0)[endless]
+        return found
+
+    def values(self) -> Array:
+        return self._pooled([np.array([part.values()] * 4) for part in self.parts], 0.05)[0]
+
+    def table(self, alpha: float, simultaneous: bool = False) -> Array:
+        self._check_pointwise(simultaneous)
+        return self._pooled([part.table(alpha) for part in self.parts], alpha)[:4]
+
+    def band(self, alpha: float, simultaneous: bool = False) -> Array:
+        self._check_pointwise(simultaneous)
+        return self._pooled([part.band(alpha) for part in self.parts], alpha)[:4]
+
+    def _check_pointwise(self, simultaneous: bool) -> None:
+        if simultaneous:
+            self.fit.traits.plus(["pooled"]).require("band", "Pooled predictions")
+
+    def draws(self, count: int, rng: Any) -> Array:
+        generator = np.random.default_rng(rng)
+        each = [part.draws(-(-count // len(self.parts)), generator) for part in self.parts]
+        return generator.permutation(np.vstack(each))[:count]
+
+    def contrasts(self) -> tuple[Array, str] | None:
+        return self.parts[0].contrasts()
+
+    def pvalues(self) -> Array:
+        rows, _ = self.contrasts() or ([], "")
+        return self._pooled([part.table(0.05) for part in self.parts], 0.05)[4][rows]
 
 
-def _without_tests(*arguments: Any) -> pd.DataFrame:
-    return _table(*arguments).drop(columns="pvalue")
+class PooledPredictor(Predictor):
+    """Answers from fits to imputed data sets."""
 
-
-def _draws(parts: Sequence[Prediction], count: int, rng: Seed) -> Array:
-    generator = np.random.default_rng(rng)
-    each = [part.draws(-(-count // len(parts)), generator) for part in parts]
-    return generator.permutation(np.vstack(each))[:count]
-
-
-def given_times(studies: Sequence[Study], given: Any, data: Any) -> Array | None:
-    """The time that each row is known to reach in every data set, or one time for all."""
-    if given is None:
-        return None
-    if not is_by_row(given):
-        return check_times(given, "given", studies[0])
-    return np.asarray(np.min([study.given_by_row(given, data) for study in studies], axis=0))
-
-
-def _bounds(
-    ask: Ask, which: str, parts: Sequence[Prediction], given: Array | None, force: float
-) -> Array:
-    """The least and the greatest value that each prediction can have.
-
-    ``force`` is the rate of discount, per unit of time.
-    """
-    index, values = parts[0].predicted.index, np.array([part.predicted for part in parts])
-    start = np.zeros(len(index)) if given is None else given.repeat(len(index) // len(given))
-    low, high = np.zeros(len(index)), np.full(len(index), 1.0 if which in _CHANCES else np.inf)
-    if which in _TIMES:
-        low = start
-    elif which == "overall":
-        high = np.max([part.predicted for part in ask("expected")], axis=0)
-    elif which in ("rmst", "life_expectancy", "years_lost"):
-        if index.nlevels > 1 and index.names[-1] == "time":
-            high = index.get_level_values(-1).to_numpy(dtype=float)
-        low = np.minimum(high, start)
-        if which != "rmst":  # years lived and years lost add up to the general population's
-            lived = -np.expm1(-force * low) / force if force else low
-            other = ask("years_lost" if which == "life_expectancy" else "life_expectancy")
-            whole = (values + np.array([part.predicted for part in other])).max(axis=0)
-            low, high = (lived, whole) if which == "life_expectancy" else (0 * low, whole - lived)
-    return np.array([low, high])
-
-
-def pooled_prediction(
-    ask: Ask,
-    which: str,
-    df: float,
-    contrast: str | None = None,
-    given: Array | None = None,
-    force: float = 0.0,
-) -> Prediction:
-    """Pool the same request of each fit. With a ``contrast``, they are from ``get_margeff``.
-
-    A value between two bounds pools as the logit of its place between them, and one with a lower
-    bound alone as the logarithm of its distance from it.
-    """
-    parts = ask(which)
-    index, is_chance = parts[0].predicted.index, which in _CHANCES
-    if not all(part.predicted.index.equals(index) for part in parts):
-        raise CureDataError("The fits' rows or levels differ. Give data, or values=[...].")
-    bounds = _bounds(ask, which, parts, given, force)
-    scales = np.where(np.isfinite(bounds[1]), "logit", "log").astype(object)
-    if given is None and not contrast and any((part.predicted < 0).any() for part in parts):
-        scales[:], bounds[0] = "linear", -np.inf
-    pvalues = None
-    if contrast:
-        tested = parts[0].pvalues.index
-        rows = slice(len(index) - len(tested), None)
-        scales[rows] = "log" if contrast == "ratio" else "difference" if is_chance else "linear"
-        width = len(index) - 2 * len(tested)  # the rows of one level
-        levels = bounds[1, : rows.start].reshape(-1, width)
-        least, most = -np.tile(levels[0], len(levels) - 1), levels[1:].ravel()
-        bounds[:, rows] = [[0.0], [np.inf]] if contrast == "ratio" else [least, most]
-        pvalues = _table(parts, scales, bounds, df, 0.05)["pvalue"].iloc[rows].set_axis(tested)
-    return Prediction(
-        partial(_without_tests, parts, scales, bounds, df), partial(_draws, parts), pvalues=pvalues
-    )
+    def answer(self, question: Question) -> Answer:
+        first, *others = parts = [question(fit) for fit in self.fits]
+        for other in others:
+            same_times = np.array_equal(other.request.quantity.at, first.request.quantity.at)
+            if not (same_times and other.index.equals(first.index)):
+                raise CureDataError("The fits' rows or levels differ. Give data, or values=[...].")
+        return PooledAnswer(self.fit, first.request, first.index, parts, complete_df(self.fits))

@@ -14,6 +14,9 @@ from curemodels.prediction.quantities import Quantity, pair
 class Quantile(Quantity):
     """The first time by which a share ``at`` of the uncured have had the event."""
 
+    which, title, q_title = "quantile", "median of the uncured", "quantile of the uncured"
+    columns, is_chance = "q", False
+
     undefined = "the curve of the uncured never falls that far, or nobody uncured is left"
     is_time = True
     share_scale = "loglog"  # of one minus the share
@@ -74,9 +77,14 @@ class Quantile(Quantity):
     def scale(self, curves: Curves) -> str:
         return "log" if curves.grid[0] > 0 else "linear"
 
+    def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
+        return np.maximum(self._start, 0.0 if curves.grid[0] >= 0 else -np.inf), np.inf
+
 
 class QuantileOfAll(Quantile):
     """The first time by which a share ``at`` of everyone has had the event."""
+
+    which, title, q_title = "quantile_all", "median", "quantile"
 
     undefined = Quantity.undefined
     may_never_come = True
@@ -98,6 +106,8 @@ class QuantileOfAll(Quantile):
 
 class TimeToCure(Quantile):
     """The first time at which a subject who is still event-free is cured with chance ``at``."""
+
+    which, title, q_title, default_q = "time_to_cure", "", "chance of being cured", 0.95
 
     undefined = "the chance of being cured never gets that high"
     share_scale = "logit"

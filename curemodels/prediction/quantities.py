@@ -15,16 +15,30 @@ from curemodels.inference.intervals import wald
 
 @dataclass(frozen=True)
 class Quantity:
-    """One prediction per subject and entry of ``at``, given no event by time ``given``."""
+    """One prediction per subject and entry of ``at``, given no event by time ``given``.
 
-    at: Array
+    Each value of ``which`` is a subclass, which holds all that is known of it.
+    """
+
+    at: Array  # (m,), times or shares
     given: float | Array | None = None  # one time, or a column of them
+    population: Any = None  # the fit's life table
+    discount: float = 0.0  # a yearly rate
     is_rough: bool = False  # whether it need only be right in the mean over many subjects
 
-    undefined = "the chance of being event-free at the given time is zero"
+    which = ""  # its name in predict()
+    title = ""  # what a table calls it, if not ``which``
+    relative_title = ""  # and beside a life table, where {} is the unit of time
+    axis = ""  # what a figure's axis calls it, if it is a curve
+    relative_axis = ""  # and beside a background hazard, if that differs
+    is_chance = True
+    columns = "times"  # what it is asked at: "times", "finite times", "any times", "q" or ""
+    default_q, q_title = 0.5, ""
+    takes_discount = False
     needs: ClassVar[Needs] = "curves"
     is_time = False  # whether the value is a time, which is infinite if never reached
     may_never_come = False  # whether that is an answer, and not a failure
+    undefined = "the chance of being event-free at the given time is zero"
 
     def of(self, covariates: Covariates, rows: Any) -> "Quantity":
         """The quantity for some of the subjects, who may each have a given time."""
@@ -71,9 +85,9 @@ class Quantity:
         """The table's limits, opened where the variance vanishes at an end of the range."""
         return table[2], table[3]
 
-    def bounds(self) -> tuple[Array | float, Array | float]:
-        """Limits on the value that its scale does not already enforce."""
-        return -np.inf, np.inf
+    def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
+        """The least and the greatest value that is possible."""
+        return 0.0, 1.0 if self.is_chance else np.inf
 
     def width(self, grid: Array) -> int:
         """About how many numbers one subject needs; 0 if it reads no latency."""
@@ -117,6 +131,9 @@ def pair(first: Array, second: Array) -> Array:
 class Cure(Quantity):
     """The chance of never having the event."""
 
+    which = relative_title = "cure"
+    columns = ""
+
     def width(self, grid: Array) -> int:
         return 0 if self.given is None else 4
 
@@ -149,6 +166,9 @@ class Cure(Quantity):
 class Survival(Quantity):
     """The chance of being event-free, cured or not."""
 
+    which, relative_title = "survival", "relative survival"
+    axis, relative_axis = "Survival", "Relative survival"
+
     def value(self, curves: Curves) -> Array:
         return curves.survival(self._later(self.at[None])) / self._entered(curves)[1]
 
@@ -163,6 +183,10 @@ class Survival(Quantity):
 
 class CumulativeHazard(Survival):
     """Minus the logarithm of survival."""
+
+    which, relative_title = "cumhaz", "cumulative excess hazard"
+    axis, relative_axis = "Cumulative hazard", "Cumulative excess hazard"
+    is_chance = False
 
     def value(self, curves: Curves) -> Array:
         return 0.0 - np.log(super().value(curves))
@@ -200,6 +224,9 @@ class CumulativeHazard(Survival):
 class Latency(Quantity):
     """The survival of the uncured."""
 
+    which, relative_title = "latency", "relative survival of the uncured"
+    axis, relative_axis = "Survival of the uncured", "Relative survival of the uncured"
+
     undefined = "nobody uncured is left there, or the fitted chance of being uncured is zero"
 
     def value(self, curves: Curves) -> Array:
@@ -215,6 +242,10 @@ class Latency(Quantity):
 
 class Hazard(Quantity):
     """The hazard of everyone; zero before the given time."""
+
+    which, relative_title = "hazard", "excess hazard"
+    axis, relative_axis = "Hazard", "Excess hazard"
+    is_chance, columns = False, "finite times"
 
     undefined = "the distribution cannot be evaluated there"
     curve = "hazard"
@@ -257,6 +288,10 @@ class Baseline(Quantity):
 
     def scale(self, curves: Curves) -> str:
         return str(getattr(curves, "baseline_scale", "log"))
+
+    def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
+        scale = self.scale(curves)
+        return -np.inf if scale == "linear" else 0.0, 1.0 if scale == "logit" else np.inf
 
     def interval(
         self, curves: Curves, value: Array, se: Array, z: float

@@ -47,7 +47,7 @@ def pooled_summary(
     )
     if not np.allclose([fit.study.counts.events for fit in fits], first.study.counts.events):
         notes.append("The weights differ between the data sets; the counts are those of the first.")
-    if first.settings.penalty:
+    if "firth" in first.traits:
         facts.append(("Penalty", "Firth"))
         notes.append("The limits and P are Wald's, from the pooled errors, and not by profile.")
     sections = coefficient_sections(first, table, alpha, exponentiate)

@@ -67,7 +67,7 @@ def model_facts(fit: Fit) -> list[tuple[str, str]]:
         *_special_terms(study),
         *(fact for fact in study.facts.items() if fact[0] not in dict(fit.description.facts)),
         ("Rows used", str(study.counts.episodes or study.counts.rows)),
-        *[("Subjects", str(study.counts.rows))] * bool(study.counts.episodes),
+        *([("Subjects", str(study.counts.rows))] if study.counts.episodes else []),
         ("Rows dropped", str(study.counts.dropped)),
     ]
     if study.counts.nobs != study.counts.rows:

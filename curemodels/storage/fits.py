@@ -1,6 +1,5 @@
 """A fit to a file, and back."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ from curemodels.inference.delta import CoefficientsOnly
 from curemodels.inference.fit import Fit
 from curemodels.inference.profiles import kept_profile
 from curemodels.prediction.margins import kept_cure
-from curemodels.storage import archive, schema
+from curemodels.storage import schema
 from curemodels.storage.kinds import Context
 from curemodels.storage.migrations import doubt_codes, from_format_1
 
@@ -39,48 +38,35 @@ def without_rows(fit: Fit) -> Fit:
     return replace(fit, study=study, sample=None, covariance=covariance, groups=groups, cure=cure)
 
 
-def write_fit(fit: Fit, model: str, options: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    """Save any model's fit."""
+def dump_fit(fit: Fit, model: str, options: dict[str, Any]) -> dict[str, Any]:
+    """Any model's fit, as plain data."""
     rows = None
     if (data := fit.study.dataset) is not None:
         designs = fit.rows.covariates.take(np.argsort(fit.rows.order))
-        others = designs.arrays()
-        rows = {
-            "x": others.pop("x"),
-            "z": others.pop("z"),
-            "others": others,
-            "paths": designs.paths,
-        }
-        rows |= {**vars(data), "labelled": data.response.index is not None}
+        others = {name: v for name, v in designs.arrays().items() if name not in ("x", "z")}
+        labelled = data.response.index is not None
+        rows = {**vars(data), **vars(designs), "others": others, "labelled": labelled}
     doubts = (*fit.study.notes, *fit.study.doubts, *fit.notes, *fit.error_notes)
     codes = {text: code for code, text in doubts if code}
     content = {"codes": codes, "model": model, "options": options, "study": fit.study, "rows": rows}
-    archive.write(schema.FILE.dump({**content, "fit": replace(fit, cure=kept_cure(fit))}), path)
+    return dict(schema.FILE.dump({**content, "fit": replace(fit, cure=kept_cure(fit))}))
 
 
-def read_fit(
-    path: str | os.PathLike[str], functions: Mapping[str, Any], models: Mapping[str, Any]
+def load_fit(
+    content: Any, version: int, path: Any, functions: Mapping[str, Any], models: Mapping[str, Any]
 ) -> Saved:
-    """Read and check a file of any format."""
-    version, content = archive.read(path)
-    with archive.understood(path):
-        content = from_format_1(content) if version == 1 else content
-        context = Context(path, functions, doubt_codes(content))
-        found = schema.FILE.load(content, context)
-        study, rows, name = found["study"], found["rows"], found["model"]
-        if rows is not None:
-            covariates = Covariates(
-                **{n: rows.pop(n) for n in ("x", "z", "paths")}, **rows.pop("others")
-            )
-            rows["response"].index = rows["index"] if rows.pop("labelled") else None
-            shared = {
-                "dropped": study.counts.dropped,
-                "notes": study.notes,
-                "sampled": study.counts.sampled,
-            }
-            dataset = CleanData(study.formula, study.recipe, **rows, **shared)
-            study = replace(study, dataset=dataset, sample=dataset.sorted(covariates))
-        return Saved(models.get(name) or context.own(name), found["options"], study, found["fit"])
+    """Check and read the plain data of any format."""
+    content = from_format_1(content) if version == 1 else content
+    context = Context(path, functions, doubt_codes(content))
+    found = schema.FILE.load(content, context)
+    study, rows, name = found["study"], found["rows"], found["model"]
+    if rows is not None:
+        designs = {name: rows.pop(name) for name in ("x", "z", "paths")} | rows.pop("others")
+        rows["response"].index = rows["index"] if rows.pop("labelled") else None
+        rows |= {"dropped": study.counts.dropped, "sampled": study.counts.sampled}
+        dataset = CleanData(study.formula, study.recipe, notes=study.notes, **rows)
+        study = replace(study, dataset=dataset, sample=dataset.sorted(Covariates(**designs)))
+    return Saved(models.get(name) or context.own(name), found["options"], study, found["fit"])
 
 
 def checked(fit: Fit) -> Fit:

@@ -325,3 +325,5 @@ FILE = record(
     fit=FIT,
     codes=Key(named(TEXT), default={}),
 )
+# Several fits in one file. Each member is a FILE, whose sizes are checked apart from the others'.
+COMBINATION = record(dict, combination=TEXT, options=named(ANY), members=many(plain(dict)))

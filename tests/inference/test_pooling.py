@@ -433,3 +433,28 @@ def test_pooled_results_go_into_tables():
     text = str(summary_col([pooled, fits()[0]], info_dict={"N": lambda res: f"{res.nobs:g}"}))
     assert f"({pooled.bse['latency_age']:.4f})" in text and "150" in text
     assert "Table 2" in str(pooled.summary(title="Table 2"))
+
+
+def test_pooled_results_predict_draw_and_save_as_a_fit_does(tmp_path):
+    data = common.trial(200, 0, on_cure=0.8)
+    noise = np.random.default_rng(0).normal(size=(3, 200)) * (np.arange(200) % 3 == 0)
+    formula, new = "Surv(time, status) ~ age | arm + age", {"arm": [0, 1], "age": [0, 0]}
+    fits = [
+        cm.CoxMixtureCure.from_formula(formula, data.assign(age=data["age"] + e)).fit()
+        for e in noise
+    ]
+    cm.pool(fits).save(tmp_path / "pool")
+    pooled = cm.load(tmp_path / "pool")
+    assert str(pooled.summary()) == str(cm.pool(fits).summary())
+    odds = np.mean([special.logit(fit.predict(new, "survival", [1, 2])) for fit in fits], axis=0)
+    assert_allclose(pooled.predict(new, "survival", [1, 2]), special.expit(odds))
+    assert_allclose(pooled.get_prediction(new).predicted, pooled.predict(new))
+    logs = np.mean([np.log(fit.baseline([1, 2])["estimate"]) for fit in fits], axis=0)
+    assert_allclose(pooled.baseline([1, 2])["estimate"], np.exp(logs))
+    line = pooled.plot_survival(by="arm", times=[1, 2], adjusted=True).axes[0].lines[0]
+    margin = pooled.get_margeff("arm", "survival", [1, 2])
+    assert_allclose(line.get_ydata(), margin.predicted.loc[0])
+    assert "survival" in str(margin.summary())
+    for draw in (pooled.plot_cure, pooled.plot_coefficients, pooled.plot_baseline):
+        assert draw().axes[0].has_data()
+    assert cm.plot_compare(pooled, fits[0], by="arm").axes[1].has_data()

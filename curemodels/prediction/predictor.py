@@ -1,0 +1,75 @@
+"""The one predictor: a question is put to each fit, and their answers become one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from curemodels.estimation.core import Array
+from curemodels.inference.fit import Fit
+from curemodels.prediction.requests import Request
+
+
+@dataclass
+class Answer:
+    """What a fit says of some rows, which are subjects or averages. Each method computes anew.
+
+    Arrays end in the shape (rows, columns), where the columns are the request's times or shares.
+    """
+
+    fit: Fit
+    request: Request
+    index: pd.Index  # of the rows
+
+    def values(self) -> Array:
+        """The predictions."""
+        raise NotImplementedError
+
+    def table(self, alpha: float, simultaneous: bool = False) -> Array:
+        """The predictions, errors, lower and upper limits, along a first axis."""
+        raise NotImplementedError
+
+    def frame(self, alpha: float, simultaneous: bool = False) -> pd.DataFrame:
+        """`table`, with its labels."""
+        return self.request.frame(self.index, self.table(alpha, simultaneous))
+
+    def band(self, alpha: float, simultaneous: bool = False) -> Array:
+        """`table` as exactly as a figure needs it; or the predictions alone, if there is none."""
+        raise NotImplementedError
+
+    def draws(self, count: int, rng: Any) -> Array:
+        """The predictions of drawn fits, flattened to one row for each."""
+        raise NotImplementedError
+
+    def bounds(self) -> Array:
+        """The least and the greatest value that each prediction can have."""
+        raise NotImplementedError
+
+    def contrasts(self) -> tuple[Array, str] | None:
+        """Which rows are contrasts, and the scale on which they are tested; None for subjects."""
+        return None
+
+    def pvalues(self) -> Array:
+        """Each contrast's test of no effect."""
+        return np.empty(0)
+
+
+Question = Callable[[Fit], Answer]
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Answers questions from one fit. A subclass combines the answers of several."""
+
+    fits: tuple[Fit, ...]
+
+    @property
+    def fit(self) -> Fit:
+        """The first fit, which labels tables and figures."""
+        return self.fits[0]
+
+    def answer(self, question: Question) -> Answer:
+        """What the fits say."""
+        return question(self.fit)
