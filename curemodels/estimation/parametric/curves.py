@@ -17,7 +17,7 @@ class MixtureCurves(RegressionCurves):
     dist: Distribution
     units: Array
 
-    nodes = 6
+    nodes = 6  # Gauss points in each panel of the grid
 
     def _family(self, method: str, times: Array) -> Array:
         times = np.clip(times, 1e-300, 1e300)
@@ -26,7 +26,7 @@ class MixtureCurves(RegressionCurves):
     @cached_property
     def own_shapes(self) -> list[Array]:
         """Each shape, as a column or as one value for all."""
-        shapes = self.dist.shapes_of(self.shapes, self.covariates, self.units)
+        shapes = self.dist.shapes_of(self.shapes, slice(None), self.covariates, self.units)
         return [shape.value[:, None] for shape in shapes]
 
     def cumulative_hazard(self, times: Array) -> Array:
@@ -34,13 +34,11 @@ class MixtureCurves(RegressionCurves):
 
     def hazard(self, times: Array) -> Array:
         hazard = self.hazard_from(self._family("logpdf", times), self.cumulative_hazard(times))
-        if (times == 0).any():  # the limit there is zero, a constant or infinite
-            trend = self._family("logpdf", np.zeros((1, 1))) - self._family(
-                "logpdf", np.full((1, 1), 1e-200)
-            )
-            hazard = np.where(
-                (times == 0) & (np.abs(trend) > 1e-6), np.where(trend > 0, np.inf, 0.0), hazard
-            )
+        if (times == 0).any():
+            # The limit there is zero, a constant or infinite, as the density's trend shows.
+            nearest, near = (self._family("logpdf", np.full((1, 1), t)) for t in (0.0, 1e-200))
+            limit = np.where(nearest > near, np.inf, 0.0)
+            hazard = np.where((times == 0) & (np.abs(nearest - near) > 1e-6), limit, hazard)
         return hazard
 
     def rate_at(self, times: Array) -> Array:

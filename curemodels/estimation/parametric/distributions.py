@@ -86,11 +86,8 @@ class Gamma(Distribution):
     name, shapes, special_cases = "gamma", ("log_shape",), ("exponential",)
 
     def logsf(self, time: Array, location: Any, *shapes: Any) -> Any:
-        return differenced(
-            lambda w, s: stable.log_gamma_tail(np.exp(s), w, True),
-            np.log(time) - location,
-            shapes[0],
-        )
+        w = np.log(time) - location
+        return differenced(lambda w, s: stable.log_gamma_tail(np.exp(s), w, True), w, shapes[0])
 
     def logpdf(self, time: Array, location: Any, *shapes: Any) -> Any:
         w, shape = np.log(time) - location, np.exp(shapes[0])
@@ -108,16 +105,14 @@ class GeneralisedGamma(Distribution):
     special_cases = ("exponential", "weibull", "lognormal", "gamma")
 
     def logsf(self, time: Array, location: Any, *shapes: Any) -> Any:
-        return differenced(
-            stable.log_gengamma_survival, (np.log(time) - location) * np.exp(-shapes[0]), shapes[1]
-        )
+        w = (np.log(time) - location) * np.exp(-shapes[0])
+        return differenced(stable.log_gengamma_survival, w, shapes[1])
 
     def logpdf(self, time: Array, location: Any, *shapes: Any) -> Any:
         w = (np.log(time) - location) * np.exp(-shapes[0])
         constant = shapes[0] + apply(stable.stirling_error, shapes[1]) + _LOG_ROOT_2PI
-        return -w * w * apply(partial(stable.exp_remainder, 2), shapes[1] * w) - (
-            constant + np.log(time)
-        )
+        remainder = apply(partial(stable.exp_remainder, 2), shapes[1] * w)
+        return -w * w * remainder - (constant + np.log(time))
 
     def start(self, mean: float, spread: float) -> list[float]:
         return [mean + 0.25 * spread, np.log(0.94 * spread), 0.5]
@@ -132,9 +127,8 @@ class Gompertz(Distribution):
     ratio = "hazard ratios"
 
     def logsf(self, time: Array, location: Any, *shapes: Any) -> Any:
-        return -np.exp(location) * (
-            time * apply(partial(stable.exp_remainder, 1), shapes[0] * time)
-        )
+        growth = apply(partial(stable.exp_remainder, 1), shapes[0] * time)  # (exp(x) - 1) / x
+        return -np.exp(location) * (time * growth)
 
     def logpdf(self, time: Array, location: Any, *shapes: Any) -> Any:
         return location + shapes[0] * time + self.logsf(time, location, *shapes)
@@ -157,15 +151,11 @@ class UserDistribution(Distribution):
         self.name = str(getattr(source, "name", type(source).__name__))
         self.shapes = tuple(getattr(source, "shapes", ()))
 
-    def _call(self, method: str, time: Array, location: Any, *shapes: Any) -> Any:
-        function = partial(getattr(self.source, method), time)
-        return differenced(function, location, *shapes)
-
     def logsf(self, time: Array, location: Any, *shapes: Any) -> Any:
-        return self._call("logsf", time, location, *shapes)
+        return differenced(partial(self.source.logsf, time), location, *shapes)
 
     def logpdf(self, time: Array, location: Any, *shapes: Any) -> Any:
-        return self._call("logpdf", time, location, *shapes)
+        return differenced(partial(self.source.logpdf, time), location, *shapes)
 
     def start(self, mean: float, spread: float) -> list[float]:
         return list(getattr(self.source, "start", super().start)(mean, spread))

@@ -1,4 +1,8 @@
-"""Parametric mixture and promotion time models, under any censoring and delayed entry."""
+"""Parametric mixture and promotion time models, under any censoring and delayed entry.
+
+Newton's method maximises the `Likelihood`, from a start at the Kaplan-Meier plateau. Small samples
+and splines can have several maxima, so they are searched again from other starts.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -22,6 +26,10 @@ from curemodels.estimation.parametric.splines import SplineFamily
 
 # Numbers of events up to which a likelihood is searched for other maxima, and searched widely.
 _FEW, _VERY_FEW = 1000, 200
+_SAME_HEIGHT = 1e-3  # log-likelihoods this close belong to one maximum
+_CLEAR_GAIN = 2.0  # in log-likelihood: about what a likelihood ratio test needs at the 5% level
+_TRIAL_STEPS = 30  # a further start gets more only if it leads by then
+_VAGUE_VARIANCE = 0.01  # of the incidence's intercept, above which less cure may fit as well
 
 
 def _crude_slopes(design: Array, sample: Sample) -> Array:
@@ -31,9 +39,13 @@ def _crude_slopes(design: Array, sample: Sample) -> Array:
     return maximise(crude, np.zeros(len(design)), 3, 0.0).point[1:]
 
 
+def _merit(llf: float | None, problem: str) -> float:
+    """The log-likelihood, less a little so that a proper maximum wins a tie with a failure."""
+    return float(np.nan_to_num(llf or 0.0, nan=-1e300)) - (1e-6 if problem else 0.0)
+
+
 def _height(found: Optimum) -> float:
-    """The log-likelihood, by which a proper maximum wins a tie."""
-    return float(np.nan_to_num(found.expansion.value, nan=-1e300)) - 1e-6 * bool(found.problem)
+    return _merit(found.expansion.value, found.problem)
 
 
 @dataclass(frozen=True)
@@ -57,7 +69,7 @@ class Parametric(Estimator):
 
     @property
     def is_pliable(self) -> bool:
-        """Whether the curve is a spline that can bend into a plateau of its own."""
+        """Whether the curve is a spline with inner knots, which can level off as cure does."""
         return self.dist.is_flexible and len(self.dist.breaks) > 2
 
     @property
@@ -119,15 +131,16 @@ class Parametric(Estimator):
         """The best of a first search and those from ``points``, and the next highest maximum."""
         likelihood, peaks = self.likelihood(sample), [first]
         for point in points:
-            found = maximise(likelihood, point, min(settings.maxiter, 30), settings.tol)
+            found = maximise(likelihood, point, min(settings.maxiter, _TRIAL_STEPS), settings.tol)
             # A spline's likelihood may pass every maximum on its way to no cure.
-            leads = self.is_pliable and _height(found) > max(map(_height, peaks)) + 1e-3
+            leads = self.is_pliable and _height(found) > max(map(_height, peaks)) + _SAME_HEIGHT
             if leads and found.problem == EXHAUSTED and not self._falls(found):
                 found = maximise(likelihood, found.point, settings.maxiter, settings.tol)
             if leads and found.problem and not (best := max(peaks, key=_height)).problem:
                 # If only some lose their cure, and for little gain, a warning will do.
-                leads = _height(found) > _height(best) + 2 or self._cures_nobody(sample, found)
-            is_new = all(abs(_height(found) - _height(peak)) > 1e-3 for peak in peaks)
+                is_clear = _height(found) > _height(best) + _CLEAR_GAIN
+                leads = is_clear or self._cures_nobody(sample, found)
+            is_new = all(abs(_height(found) - _height(peak)) > _SAME_HEIGHT for peak in peaks)
             if is_new and (leads or not found.problem) and not self._falls(found):
                 peaks.append(found)
         best, *lower = sorted(peaks, key=_height, reverse=True)
@@ -144,62 +157,65 @@ class Parametric(Estimator):
     def with_less_cure(self, sample: Sample, point: Array) -> Array:
         """A spline's parameters for much the same survival curve, but with hardly any cure."""
         assert isinstance(self.dist, SplineFamily)
-        start, shapes = point.copy(), len(sample.x) + len(sample.z)
+        start, shapes = point.copy(), sample.covariates.family
         if (sample.x[0] == 1).all():
             level = float(self.link.mean(point[:1])[0])
             higher = 1 - (1 - level) / 30 if self.is_mixture else 30 * level
             start[0] = self.link.start(higher)
-            start[shapes:] = self.dist.thinned(point[shapes:], level / higher)
+            start[shapes] = self.dist.thinned(point[shapes], level / higher)
         return start
 
     def _spline_starts(
         self, sample: Sample, best: Optimum, mean: float, spread: float
     ) -> Iterator[Array]:
         """The same curve with hardly any cure; and with few events, other latency effects."""
-        p, q, events = len(sample.x), len(sample.z), sample.status > 0
-        if p and not best.problem and best.factorisation is not None:
-            is_vague = best.factorisation.inverse[0, 0] * sample.weights.mean() > 0.01
-            if is_vague or events.sum() <= _FEW:
+        events = (sample.status > 0).sum()
+        if sample.incidence.size and not best.problem and best.factorisation is not None:
+            is_vague = best.factorisation.inverse[0, 0] * sample.weights.mean() > _VAGUE_VARIANCE
+            if is_vague or events <= _FEW:
                 yield self.with_less_cure(sample, best.point)
-        if not q or events.sum() > _VERY_FEW:
+        if not sample.latency.size or events > _VERY_FEW:
             return
         slopes = _crude_slopes(np.vstack([np.ones(len(sample)), sample.z]), sample)
         for start in self._starts(sample, mean, spread):
             for strength in (-1.5, -0.75, 0.75, 1.5):
-                yield np.concatenate([start[:p], strength * slopes, start[p + q :]])
+                start[sample.latency.place] = strength * slopes
+                yield start.copy()
 
     def _other_starts(self, sample: Sample, point: Array) -> Iterator[Array]:
         """Starts that give the covariates' whole effect to the incidence.
 
         With few events, "less cure" and "earlier events" can be separate maxima.
         """
-        p, q, events = len(sample.x), len(sample.z), sample.status > 0
-        first = int(q > 0 and (sample.z[0] == 1).all())
-        if p < 2 or q <= first or events.sum() > _FEW:
+        incidence, latency = sample.incidence, sample.latency
+        first = int(latency.size > 0 and (sample.z[0] == 1).all())  # after any intercept
+        if incidence.size < 2 or latency.size <= first or (sample.status > 0).sum() > _FEW:
             return
         slopes = _crude_slopes(sample.x, sample)
         for strength in (1, 3):
             start = point.copy()
-            start[1:p], start[p + first : p + q] = strength * slopes, 0.0
+            start[incidence.place][1:], start[latency.place][first:] = strength * slopes, 0.0
             yield start
 
     def _starts(self, sample: Sample, mean: float, spread: float) -> Iterator[Array]:
-        """First the plateau and the observed events; then, should that fail, later events."""
+        """First the plateau and the observed events; then, should that fail, later events.
+
+        ``mean`` and ``spread`` are the mean and standard deviation of the events' log times.
+        """
         failed = float(np.clip(1 - kaplan_meier(sample).plateau, 1e-5, 0.9))
-        for uncured, shift, widening in (
-            (failed, 0, 1),
-            ((1 + failed) / 2, spread, 1.5),
-            (0.7 * failed, 0, 3),
-        ):
+        tries = [(failed, 0.0, 1.0), ((1 + failed) / 2, spread, 1.5), (0.7 * failed, 0.0, 3.0)]
+        latency, terms = sample.latency, sample.covariates.shape
+        for uncured, shift, widening in tries:
             level = -np.log1p(-uncured) if self.kind == "promotion" else uncured
-            incidence = incidence_start(sample, self.link, level) if len(sample.x) else np.empty(0)
-            own = self.dist.first_point(mean + shift, spread * widening, len(sample.z))
-            own[len(sample.z) :] /= self.units
-            level_of = slice(len(sample.z), None) if self.dist.breaks else 0
-            if (offset := sample.covariates.z_offset) is not None:
-                own[level_of] -= np.average(offset, weights=sample.weights)
-            on_shape = [] if (terms := sample.covariates.shape) is None else 0 * terms[:, 0]
-            yield np.concatenate([incidence, own, on_shape])
+            has_terms = sample.incidence.size > 0
+            incidence = incidence_start(sample, self.link, level) if has_terms else np.empty(0)
+            own = self.dist.first_point(mean + shift, spread * widening, latency.size)
+            start = np.concatenate([incidence, own])
+            start[sample.covariates.family] /= self.units
+            if latency.offset is not None:  # the intercept takes it up, or else a spline's values
+                intercept = sample.covariates.family if self.dist.breaks else latency.place.start
+                start[intercept] -= np.average(latency.offset, weights=sample.weights)
+            yield start if terms is None else np.append(start, np.zeros(len(terms)))
 
     def curves(
         self, estimate: Estimate, covariates: Covariates, sample: Sample | None
@@ -211,40 +227,30 @@ class Parametric(Estimator):
     def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
         likelihood = self.likelihood(sample)
         solve = Factorisation(likelihood.expand(estimate.params)).solve
-        return Linearisation(
-            len(estimate.params), likelihood.by_row(estimate.params, len(sample))[1], solve, solve
-        )
+        _, scores = likelihood.by_row(estimate.params, len(sample))
+        return Linearisation(len(estimate.params), scores, solve, solve)
 
     def profile(self, sample: Sample, params: Array) -> Expansion:
         return self.likelihood(sample).expand(params)
 
     def mean_cure(self, sample: Sample, estimate: Estimate) -> tuple[float, float]:
         """The mean chance of cure, and its model-based error."""
-        curves, share = (
-            self.curves(estimate, sample.covariates, None),
-            sample.weights / sample.weights.sum(),
-        )
+        curves = self.curves(estimate, sample.covariates, None)
+        share = sample.weights / sample.weights.sum()
         slope = (curves.nudged("incidence", 1e-6).cure - curves.cure)[:, 0] / 1e-6
-        gradient, size = sample.x @ (share * slope), len(sample.x)
-        covariance = self.covariance(sample, estimate).params[:size, :size]  # type: ignore[union-attr]
+        gradient, place = sample.incidence.sums(share * slope), sample.incidence.place
+        covariance = self.covariance(sample, estimate).params[place, place]  # type: ignore[union-attr]
         return float(share @ curves.cure[:, 0]), float(np.sqrt(gradient @ covariance @ gradient))
 
     def without_cure(self, sample: Sample, estimate: Estimate, all_terms: bool = False) -> Estimate:
         """The best fit of this family in which nobody is cured, with the latency terms or all."""
-        z = sample.z
+        z, own = sample.z, estimate.params[sample.latency.place]
         for column in sample.x if all_terms else []:
             basis = np.vstack([np.ones(len(sample)), z])
             if np.std(column - np.linalg.lstsq(basis.T, column, rcond=None)[0] @ basis) > 1e-6:
-                z = np.vstack([z, column])
-        own = np.insert(
-            estimate.params[len(sample.x) :], len(sample.z), [0] * (len(z) - len(sample.z))
-        )
-        model, rows = (
-            replace(self, kind="standard", link=Certain(), firth=False),
-            sample.having(x=sample.x[:0], z=z),
-        )
+                z, own = np.vstack([z, column]), np.append(own, 0.0)
+        own = np.append(own, estimate.params[sample.covariates.family])
+        model = replace(self, kind="standard", link=Certain(), firth=False)
+        rows = sample.having(x=sample.x[:0], z=z)
         fits = [model.fit(rows, Settings("newton"), start) for start in (None, Estimate(own))]
-        return max(
-            fits,
-            key=lambda fit: np.nan_to_num(fit.llf or 0.0, nan=-np.inf) - 1e-6 * bool(fit.problem),
-        )
+        return max(fits, key=lambda fit: _merit(fit.llf, fit.problem))

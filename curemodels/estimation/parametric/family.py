@@ -7,22 +7,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from curemodels.estimation.core import Array, Covariates
+from curemodels.estimation.core.design import DesignMatrix
 
 
 class Variable(NamedTuple):
-    """A number for each row, with its derivatives in the parameters at ``places``.
+    """A number v for each of n rows, with its derivatives in k of the parameters.
 
-    If it is not linear in them, ``bend`` sums its second derivatives under given weights.
+    If v is not linear in them, ``curvature(w)`` is the (k, k) sum of its Hessians under weights w.
     """
 
-    value: Array
-    places: Array
-    design: Array
-    bend: Callable[[Array], Array] | None = None
+    value: Array  # (n,), or (1,) if all rows share it
+    places: Array  # (k,), in the vector of all parameters
+    design: Array  # (k, n), the first derivatives
+    curvature: Callable[[Array], Array] | None = None
 
-    def after(self, count: int) -> "Variable":
-        """The same, once so many parameters are put before its own."""
-        return self._replace(places=self.places + count)
+    @classmethod
+    def of(cls, block: DesignMatrix, params: Array) -> "Variable":
+        """A block's linear predictor."""
+        return cls(block.predictor(params), np.arange(len(params))[block.place], block.columns)
 
 
 class Point:
@@ -85,7 +87,7 @@ class Distribution:
         return [mean, *[0.0] * len(self.shapes)]
 
     def first_point(self, mean: float, spread: float, columns: int) -> Array:
-        """The same, with the other latency coefficients, at zero, between them."""
+        """`start` as parameters: ``columns`` latency coefficients, and then the shapes."""
         location, *shapes = self.start(mean, spread)
         return np.concatenate([[location], np.zeros(columns - 1), shapes])
 
@@ -101,12 +103,12 @@ class Distribution:
         """Whether these shapes give survival curves."""
         return True
 
-    def shapes_of(self, params: Array, rows: Covariates, units: Array) -> list[Variable]:
-        """Each shape, from the parameters that follow the latency coefficients."""
-        count, ones = len(units), np.ones((1, rows.size))
-        found = [Variable(params[[j]] * u, np.array([j]), ones * u) for j, u in enumerate(units)]
+    def shapes_of(self, params: Array, at: slice, rows: Covariates, units: Array) -> list[Variable]:
+        """Each shape. ``params[at]`` holds the shapes in ``units``, then any terms on the first."""
+        own, ones = np.arange(len(params))[at], np.ones((1, rows.size))
+        found = [Variable(params[own[[j]]] * u, own[[j]], ones * u) for j, u in enumerate(units)]
         if rows.shape is not None:
-            places = np.append(0, np.arange(count, len(params)))
+            places = np.append(own[0], own[len(units) :])
             design = np.vstack([ones, rows.shape]) * units[0]
             found[0] = Variable(params[places] @ design, places, design)
         return found
@@ -114,11 +116,12 @@ class Distribution:
     def variables(
         self, params: Array, rows: Covariates, times: list[Array], units: Array, density: bool
     ) -> list[Variable]:
-        """What the curve at ``times`` depends on; with ``density``, also that at the first."""
-        q = len(rows.z)
-        location = Variable(rows.predictor("z", params[:q]), np.arange(q), rows.z)
-        shapes = self.shapes_of(params[q:], rows, units)
-        return [location, *(shape.after(q) for shape in shapes)]
+        """What survival at ``times`` depends on, and with ``density``, the density at the first.
+
+        ``params`` is the vector of all parameters, and each of ``times`` has shape (n,).
+        """
+        shapes = self.shapes_of(params, rows.family, rows, units)
+        return [Variable.of(rows.latency, params), *shapes]
 
     def points(self, values: list[Any], times: list[Array]) -> list[Point]:
         """The distribution at each of ``times``, from the `variables` as jets."""

@@ -24,16 +24,13 @@ class Jet(np.lib.mixins.NDArrayOperatorsMixin):
     def variables(cls, values: list[Array]) -> list["Jet"]:
         """The variables that derivatives are taken in."""
         unit, flat = np.eye(len(values))[:, :, None], np.zeros((len(values), len(values), 1))
-        return [
-            cls(np.atleast_1d(v), gradient, flat) for v, gradient in zip(values, unit, strict=True)
-        ]
+        return [cls(np.atleast_1d(value), unit[j], flat) for j, value in enumerate(values)]
 
     def through(self, function: Smooth) -> "Jet":
-        """The chain rule, for a function evaluated at this value."""
-        bend = (function.curvature * self.gradient)[:, None] * self.gradient
-        return Jet(
-            function.value, function.slope * self.gradient, bend + function.slope * self.hessian
-        )
+        """The chain rule, from f, f' and f'' here: gradient f' g, Hessian f'' g g' + f' H."""
+        value, slope, curvature = function
+        outer = (curvature * self.gradient)[:, None] * self.gradient
+        return Jet(value, slope * self.gradient, outer + slope * self.hessian)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
         if ufunc in _UNARY:
@@ -70,8 +67,8 @@ def _logaddexp(a: Any, b: Any) -> Jet:
     shares = [np.exp(value_of(side) - value) for side in (a, b)]
     gap = a - b
     mean = a * shares[0] + b * shares[1]
-    bend = (shares[0] * shares[1] * gap.gradient)[:, None] * gap.gradient
-    return Jet(value, mean.gradient, mean.hessian + bend)
+    outer = (shares[0] * shares[1] * gap.gradient)[:, None] * gap.gradient
+    return Jet(value, mean.gradient, mean.hessian + outer)
 
 
 def _exp(x: Array) -> Smooth:
@@ -106,6 +103,7 @@ def differenced(function: Callable[..., Array], *arguments: Any) -> Any:
     """A function without closed-form derivatives, of jets or arrays, by central differences."""
     if not isinstance(arguments[0], Jet):
         return function(*arguments)
+    # The fourth root of rounding error balances it with the truncation of a second difference.
     h, unit = 1e-4, np.eye(len(arguments))
 
     def at(shift: Array) -> Array:
@@ -113,15 +111,15 @@ def differenced(function: Callable[..., Array], *arguments: Any) -> Any:
 
     value = at(0 * unit[0])
     sides = [(at(direction), at(-direction)) for direction in unit]
-    bends = [up - 2 * value + down for up, down in sides]
+    seconds = [up - 2 * value + down for up, down in sides]
     parts = [
-        a.through(Smooth(value, (up - down) / (2 * h), bend / h**2))
-        for a, (up, down), bend in zip(arguments, sides, bends, strict=True)
+        a.through(Smooth(value, (up - down) / (2 * h), second / h**2))
+        for a, (up, down), second in zip(arguments, sides, seconds, strict=True)
     ]
     hessian = sum(part.hessian for part in parts)
     for i, j in itertools.combinations(range(len(arguments)), 2):
         both = at(unit[i] + unit[j]) - 2 * value + at(-unit[i] - unit[j])
-        mixed = (both - bends[i] - bends[j]) / (2 * h**2)
+        mixed = (both - seconds[i] - seconds[j]) / (2 * h**2)
         cross = (mixed * arguments[i].gradient)[:, None] * arguments[j].gradient
         hessian = hessian + cross + cross.swapaxes(0, 1)
     return Jet(value, np.asarray(sum(part.gradient for part in parts)), hessian)

@@ -78,10 +78,8 @@ def _quantiles(values: Array, weights: Array, levels: Array) -> Array:
     """As NumPy's, of sorted values that are each repeated by their weight."""
     total = np.cumsum(weights) * (subject_count(weights) / weights.sum())
     rank = levels * (total[-1] - 1)
-    low, high = (
-        values[np.minimum(np.searchsorted(total, np.floor(rank) + k + 1e-9), len(values) - 1)]
-        for k in (0, 1)
-    )
+    places = np.searchsorted(total, np.floor(rank) + np.array([[0], [1]]) + 1e-9)
+    low, high = values[np.minimum(places, len(values) - 1)]
     return np.asarray(low + rank % 1 * (high - low))
 
 
@@ -96,7 +94,8 @@ def placed(spline: Spline, sample: Sample, name: str) -> Spline:
         )
     if spline.knots is None:
         levels = np.arange(1, spline.df) / spline.df
-        levels = np.append(levels, [max(0.95, 1 - 0.5 / spline.df)] * bounded)
+        if bounded:
+            levels = np.append(levels, max(0.95, 1 - 0.5 / spline.df))
         inner = np.exp(_quantiles(np.log(times), weights, levels))
         end = times[-1]
         if bounded:  # no event can lie on its last knot, where the density is zero

@@ -1,4 +1,18 @@
-"""The parametric log-likelihood, under any censoring, delayed entry and a background hazard."""
+"""The parametric log-likelihood, under any censoring, delayed entry and a background hazard.
+
+Let the family have survival S0, p be the chance of being uncured and r the mean number of latent
+causes. The population's survival S is 1 - p + p S0 in a mixture (Farewell 1982), exp(-r (1 - S0))
+in a promotion time model (Chen, Ibrahim and Sinha 1999), and S0 without cure. With f = -S' and a
+background hazard b, which may be zero, a row adds
+
+    log S(t)                                  if censored at t,
+    log(f(t) + b S(t))                        for an event at t,
+    log(S(l) - S(t) exp(-b (t - l)))          for an event between l and t,
+    -log S(e)                                 besides, if it entered at e.
+
+Each term is a function of a few `Variable` s, such as the two linear predictors. A `Jet` gives its
+derivatives in those, and `accumulate` carries them to the parameters.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -124,42 +138,37 @@ class Likelihood(ModelLikelihood):
     def _terms(self, point: Array) -> Iterator[tuple[Array, Sample, Jet, list[Variable]]]:
         """Each piece's rows, its log-likelihood, and the variables in it."""
         for term, positions, rows, times in self.pieces:
-            p, covariates = len(rows.x), rows.covariates
+            covariates = rows.covariates
             if term is _entry:
                 covariates = covariates.until(times[0])
-            own = self.dist.variables(point[p:], covariates, times, self.units, term is _exact)
-            variables = [Variable(covariates.predictor("x", point[:p]), np.arange(p), rows.x)]
-            variables += [variable.after(p) for variable in own]
-            variables += [self._carried(point, covariates)] if covariates.paths else []
+            own = self.dist.variables(point, covariates, times, self.units, term is _exact)
+            variables = [Variable.of(covariates.incidence, point), *own]
+            if covariates.paths:
+                variables.append(self._carried(point, covariates))
             predictor, *values = Jet.variables([variable.value for variable in variables])
             points = self.dist.points(values[: len(own)], times)
             if covariates.paths:
                 points = [at.after(values[-1]) for at in points]
-            yield (
-                positions,
-                rows,
-                term(rows, _KINDS[self.kind](self.link, predictor), *points),
-                variables,
-            )
+            population = _KINDS[self.kind](self.link, predictor)
+            yield positions, rows, term(rows, population, *points), variables
 
     def _carried(self, point: Array, rows: Covariates) -> Variable:
         """The hazard of the earlier episodes, beyond what the last one's covariates would give."""
-        p, changes = len(rows.x), rows.changes()
-        size, owner, times = len(point) - p, changes.owner, [changes.time]
-        variables = self.dist.variables(point[p:], changes.covariates, times, self.units, False)
+        own = slice(rows.latency.place.start, None)  # the incidence has no part in it
+        changes = rows.changes()
+        owner, times = changes.owner, [changes.time]
+        variables = self.dist.variables(point, changes.covariates, times, self.units, False)
         values = Jet.variables([variable.value for variable in variables])
         hazard = self.dist.points(values, times)[0].logsf * -changes.sign
 
-        def bend(weights: Array) -> Array:
-            total = Expansion(0.0, np.zeros(size), np.zeros((size, size)))
+        def curvature(weights: Array) -> Array:
+            total = _zero_expansion(len(point))
             accumulate(total, hazard, variables, weights[owner])
-            return -total.block
+            return -total.block[own, own]
 
-        value, *design = (
-            np.bincount(owner, v, rows.size)
-            for v in (hazard.value, *jacobian(hazard, variables, size))
-        )
-        return Variable(value, np.arange(p, len(point)), np.array(design), bend)
+        slopes = jacobian(hazard, variables, len(point))[own]
+        value, *design = (np.bincount(owner, v, rows.size) for v in (hazard.value, *slopes))
+        return Variable(value, np.arange(len(point))[own], np.array(design), curvature)
 
     def slope(self, point: Array) -> tuple[float, Array]:
         value, gradient = 0.0, np.zeros(len(point))
@@ -170,13 +179,13 @@ class Likelihood(ModelLikelihood):
         return float(value), gradient
 
     def expand_plain(self, point: Array) -> Expansion:
-        total = Expansion(0.0, np.zeros(len(point)), np.zeros((len(point), len(point))))
+        total = _zero_expansion(len(point))
         for _, rows, term, variables in self._terms(point):
             accumulate(total, term, variables, rows.weights)
         return total
 
     def by_row(self, point: Array, count: int) -> tuple[Array, Array]:
-        """Each row's log-likelihood and score, before weighting."""
+        """Each row's log-likelihood (count,) and score (count, parameters), before weighting."""
         values, scores = np.zeros(count), np.zeros((count, len(point)))
         for positions, _, term, variables in self._terms(point):
             values[positions] += term.value
@@ -184,8 +193,12 @@ class Likelihood(ModelLikelihood):
         return values, scores
 
 
+def _zero_expansion(size: int) -> Expansion:
+    return Expansion(0.0, np.zeros(size), np.zeros((size, size)))
+
+
 def jacobian(term: Jet, variables: list[Variable], size: int) -> Array:
-    """Each row's derivatives in the parameters, as columns."""
+    """Each row's derivatives in the parameters, of shape (size, n)."""
     found = np.zeros((size, len(term.value)))
     for variable, slope in zip(variables, term.gradient, strict=True):
         found[variable.places] += variable.design * slope
@@ -193,13 +206,20 @@ def jacobian(term: Jet, variables: list[Variable], size: int) -> Array:
 
 
 def accumulate(total: Expansion, term: Jet, variables: list[Variable], weights: Array) -> None:
-    """Add a weighted sum of rows' terms to ``total``, by the chain rule."""
+    """Add a weighted sum of rows' terms to ``total``, by the chain rule.
+
+    Write l_a and l_ab for a term's derivatives in the variables, and D_a and H_a for the gradient
+    and Hessian of variable a in the parameters. Summed over rows with weights w,
+
+        score       = sum_a w l_a D_a
+        information = -sum_ab w l_ab D_a D_b' - sum_a w l_a H_a.
+    """
     total.value += float(weights @ term.value)
     for a, first in enumerate(variables):
-        pull = weights * term.gradient[a]
-        total.gradient[first.places] += first.design @ pull
-        if first.bend:
-            total.block[first.places[:, None], first.places] -= first.bend(pull)
+        weighted_slope = weights * term.gradient[a]
+        total.gradient[first.places] += first.design @ weighted_slope
+        if first.curvature:
+            total.block[first.places[:, None], first.places] -= first.curvature(weighted_slope)
         for b, second in enumerate(variables[: a + 1]):
             part = first.design @ (second.design * (weights * term.hessian[a, b])).T
             total.block[first.places[:, None], second.places] -= part

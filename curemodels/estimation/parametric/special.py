@@ -14,9 +14,8 @@ def exp_remainder(order: int, x: Array) -> Smooth:
     x = np.minimum(x, 700.0)
     small, top = np.abs(x) < 0.5, order + 2
     # Near zero go down from a series; elsewhere go up from exp. Neither way loses digits.
-    down = [
-        np.polyval([1 / math.factorial(top + j) for j in range(13, -1, -1)], np.where(small, x, 0))
-    ]
+    series = [1 / math.factorial(top + j) for j in range(13, -1, -1)]
+    down = [np.polyval(series, np.where(small, x, 0))]
     up = [np.exp(x)]
     for k in range(top):
         down.insert(0, down[0] * x + 1 / math.factorial(top - 1 - k))
@@ -28,9 +27,8 @@ def exp_remainder(order: int, x: Array) -> Smooth:
 def stirling_error(q: Array) -> Smooth:
     """log Gamma(a) less Stirling's formula, at a = 1 / q ** 2, as a function of q."""
     small = np.abs(q) < 0.2
-    series = np.polynomial.Polynomial(
-        [0, 0, 1 / 12, 0, 0, 0, -1 / 360, 0, 0, 0, 1 / 1260, 0, 0, 0, -1 / 1680]
-    )
+    terms = [0, 0, 1 / 12, 0, 0, 0, -1 / 360, 0, 0, 0, 1 / 1260, 0, 0, 0, -1 / 1680]
+    series = np.polynomial.Polynomial(terms)  # Stirling's, for where the difference cancels
     safe = np.where(small, 1.0, q)
     a = safe**-2.0
     value = special.gammaln(a) - (a - 0.5) * np.log(a) + a - 0.5 * np.log(2 * np.pi)

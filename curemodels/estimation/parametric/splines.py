@@ -1,9 +1,16 @@
 """Distributions made of a natural cubic spline in log time (Royston and Parmar 2002).
 
+With s the spline and eta the latency predictor, survival S is given on each scale by
+
+    hazard    log(-log S)       = s(log t) + eta
+    odds      logit(1 - S)      = s(log t) + eta
+    normal    probit(1 - S)     = s(log t) + eta
+    time      log(-log S)       = s(log t - eta)
+    bounded   log(1 - S)        = s(log t) exp(-eta),  with s = 0 from the last knot on.
+
 The shapes are the spline's values at its knots, so they do not depend on the unit of time.
 """
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,6 +41,11 @@ def _natural(knots: Array) -> PPoly:
     ends[3, 0] -= ends[2, 0]
     pieces = np.concatenate([ends[:, :1], inner.c, ends[:, 1:]], axis=1)
     return PPoly(pieces, np.concatenate([[knots[0] - 1], knots, [knots[-1] + 1]]))
+
+
+def _evaluations(times: list[Array], density: bool) -> list[tuple[Array, int]]:
+    """Times and orders of derivative: the spline at each time, and its slope for a density."""
+    return [(time, 0) for time in times] + ([(times[0], 1)] if density else [])
 
 
 class SplineFamily(Distribution):
@@ -97,7 +109,7 @@ class SplineFamily(Distribution):
         if drop.max() < 1e-6:
             return None
         end = int(drop.argmax())
-        start = np.exp(points[values[:end].argmax()]) * self.has_curves(shapes)
+        start = np.exp(points[values[:end].argmax()]) if self.has_curves(shapes) else 0.0
         return float(start), np.inf if end == len(points) - 1 else float(np.exp(points[end]))
 
     def _rising(self, place: Array, shapes: Any) -> tuple[Array, Array]:
@@ -120,38 +132,34 @@ class SplineFamily(Distribution):
         at = self.points(self._values(time, location, shapes), [time])[0]
         return at.logpdf() + np.log(at.slope)
 
-    def _linear(self, params: Array, q: int, time: Array, order: int) -> Variable:
-        design = self.basis(np.log(time), order).T
-        return Variable(params[q:] @ design, np.arange(q, len(params)), design)
+    def _spline(self, params: Array, rows: Covariates, time: Array, order: int) -> Variable:
+        """The spline at log ``time``, or its derivative of that ``order``."""
+        design, place = self.basis(np.log(time), order).T, rows.family
+        return Variable(params[place] @ design, np.arange(len(params))[place], design)
 
     def _variable(self, params: Array, rows: Covariates, time: Array, order: int) -> Variable:
         """The transform of survival at ``time``, or its slope in log time."""
-        spline = self._linear(params, len(rows.z), time, order)
+        spline = self._spline(params, rows, time, order)
         if order:
             return spline
-        value = spline.value + rows.predictor("z", params[: len(rows.z)])
-        return Variable(value, np.arange(len(params)), np.vstack([rows.z, spline.design]))
+        latency = Variable.of(rows.latency, params)
+        places, design = np.append(latency.places, spline.places), [latency.design, spline.design]
+        return Variable(spline.value + latency.value, places, np.vstack(design))
 
     def variables(
         self, params: Array, rows: Covariates, times: list[Array], units: Array, density: bool
     ) -> list[Variable]:
-        wanted = [(time, 0) for time in times] + [(times[0], 1)] * density
-        return [self._variable(params, rows, time, order) for time, order in wanted]
+        return [self._variable(params, rows, *at) for at in _evaluations(times, density)]
 
     def points(self, values: list[Any], times: list[Array]) -> list[Point]:
-        slope, one = (values[len(times) :] or [None])[0], np.ones(1)
-        # The straight line's family, at time 1 with unit shape, is a function of the transform.
-        return [
-            Point(
-                partial(self.line.logsf, one, -value, 0.0),
-                partial(self._logpdf, time, value),
-                slope,
-            )
-            for time, value in zip(times, values, strict=False)
-        ]
+        slope = values[-1] if len(values) > len(times) else None
+        pairs = zip(times, values, strict=False)
+        return [self._point(time, transform, slope) for time, transform in pairs]
 
-    def _logpdf(self, time: Array, value: Any) -> Any:
-        return self.line.logpdf(np.ones(1), -value, 0.0) - np.log(time)
+    def _point(self, time: Array, transform: Any, slope: Any) -> Point:
+        # The straight line's family, at time 1 with unit shape, is a function of the transform.
+        line, at = self.line, (np.ones(1), -transform, 0.0)
+        return Point(lambda: line.logsf(*at), lambda: line.logpdf(*at) - np.log(time), slope)
 
 
 class TimeSpline(SplineFamily):
@@ -161,19 +169,23 @@ class TimeSpline(SplineFamily):
         return list(self._rising(np.log(time) - location, shapes))
 
     def _variable(self, params: Array, rows: Covariates, time: Array, order: int) -> Variable:
-        z, q = rows.z, len(rows.z)
-        place = np.log(time) - rows.predictor("z", params[:q])
+        # With B the basis at log t - z'b and g the shapes, the variable is g'B. Its gradient in
+        # (b, g) is (-z g'B', B), and its Hessian has the blocks z z' g'B'', -z B' and zero.
+        latency, shapes = rows.latency, params[rows.family]
+        place = np.log(time) - latency.predictor(params)
         basis, slopes = self.basis(place, order).T, self.basis(place, order + 1).T
+        own = slice(latency.place.start, None)
 
-        def bend(weights: Array) -> Array:
-            found = np.zeros((len(params), len(params)))
-            found[:q, :q] = (z * (weights * self._curve(params[q:])(place, order + 2))) @ z.T
-            found[:q, q:] = -(z * weights) @ slopes.T
-            found[q:, :q] = found[:q, q:].T
-            return found
+        def curvature(weights: Array) -> Array:
+            found, at = np.zeros((len(params), len(params))), latency.place
+            second = self._curve(shapes)(place, order + 2)
+            found[at, at] = latency.products(latency, weights * second)
+            found[at, rows.family] = -(latency.columns * weights) @ slopes.T
+            found[rows.family, at] = found[at, rows.family].T
+            return found[own, own]
 
-        design = np.vstack([z * -(params[q:] @ slopes), basis])
-        return Variable(params[q:] @ basis, np.arange(len(params)), design, bend)
+        design = np.vstack([latency.columns * -(shapes @ slopes), basis])
+        return Variable(shapes @ basis, np.arange(len(params))[own], design, curvature)
 
 
 class _BoundedPoint(Point):
@@ -209,9 +221,9 @@ class BoundedSpline(SplineFamily):
         return PPoly(pieces, whole.x)
 
     def first_point(self, mean: float, spread: float, columns: int) -> Array:
-        # A spline that bends down at every knot rises all the way.
-        bends = self.basis(self.knots[1:-1], 2)
-        values = np.linalg.solve(bends, -np.ones(len(bends)))
+        # A spline that is concave at every knot rises all the way.
+        curvatures = self.basis(self.knots[1:-1], 2)
+        values = np.linalg.solve(curvatures, -np.ones(len(curvatures)))
         middle = min(mean, (self.knots[0] + self.knots[-1]) / 2 + spread, self.knots[-2])
         return np.append(np.zeros(columns), values * -0.75 / self._curve(values)(middle))
 
@@ -225,17 +237,18 @@ class BoundedSpline(SplineFamily):
     def variables(
         self, params: Array, rows: Covariates, times: list[Array], units: Array, density: bool
     ) -> list[Variable]:
-        q, wanted = len(rows.z), [(time, 0) for time in times] + [(times[0], 1)] * density
-        location = Variable(rows.predictor("z", params[:q]), np.arange(q), rows.z)
-        return [location, *(self._linear(params, q, time, order) for time, order in wanted)]
+        splines = [self._spline(params, rows, *at) for at in _evaluations(times, density)]
+        return [Variable.of(rows.latency, params), *splines]
 
     def points(self, values: list[Any], times: list[Array]) -> list[Point]:
         location, *splines = values
-        slope, logs = (splines[len(times) :] or [None])[0], splines[: len(times)]
-        logs = [value * np.exp(-location) for value in logs]
-        return [
-            _BoundedPoint(log, lambda: logs[0] - location - np.log(times[0]), slope) for log in logs
-        ]
+        slope = splines[-1] if len(splines) > len(times) else None
+        logs = [value * np.exp(-location) for value in splines[: len(times)]]
+
+        def logpdf() -> Any:
+            return logs[0] - location - np.log(times[0])
+
+        return [_BoundedPoint(log, logpdf, slope) for log in logs]
 
 
 def family_of(spline: Spline) -> SplineFamily:
