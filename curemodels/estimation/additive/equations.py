@@ -1,5 +1,17 @@
 """The estimating equations of the additive hazards mixture (Han et al. 2021, (12) to (14)).
 
+The uncured have the cumulative hazard Lambda(t) + t z'b, and the log odds of being uncured are x'g.
+Given no event by t, those odds are o(t) = exp(x'g - t z'b - Lambda(t)). A row with time T and event
+indicator d has the martingale residual
+
+    M(t) = d 1{T <= t} - log(1 + exp(x'g)) + log(1 + o(min(t, T))),
+
+and the estimate makes three weighted sums over the rows zero:
+
+    (12)  M(t) at each event time, for Lambda;
+    (13)  z M(T), for b;
+    (14)  x (d + (1 - d) o(T) / (1 + o(T)) - expit(x'g)), for g.
+
 The baseline is solved for as y = exp(-Lambda). The equations are then nearly linear in the tail,
 and an equation without a root is simply y = 0.
 """
@@ -14,6 +26,8 @@ from curemodels.estimation.core import Array, Sample
 from curemodels.estimation.core.information import Expansion
 from curemodels.estimation.core.newton import Objective
 from curemodels.estimation.core.numerics import recursion
+
+_BASELINE_TOLERANCE = 1e-3  # Newton's next relative error is its square, which callers allow for
 
 
 def _terms(factor: Array, y: Array) -> tuple[Array, Array]:
@@ -35,8 +49,8 @@ class Equations:
     ) -> None:
         self.sample, self.params = sample, params
         self.time, self.grid = sample.time / unit, sample.event_times / unit
-        self.predictor = params[: len(sample.x)] @ sample.x
-        self.slope = params[len(sample.x) :] @ sample.z
+        self.predictor = sample.incidence.predictor(params)
+        self.slope = sample.latency.predictor(params)  # each row's excess hazard
         self.uncured = special.expit(self.predictor)
         self.at_start = np.logaddexp(0, self.predictor)
         self._own_factor = np.exp(self.predictor - self.slope * self.time)
@@ -45,8 +59,7 @@ class Equations:
         for _ in range(60):
             change = -self.solve_baseline(np.diff(self._sweep(), prepend=0.0))
             self.better = (self.y + change) * np.cumprod(self.y + change > 0) + 0.0
-            # Newton's next error is the square of this change, which the callers allow for.
-            self.is_solved = bool((np.abs(self.better - self.y) <= 1e-3 * self.y).all())
+            self.is_solved = bool((abs(self.better - self.y) <= _BASELINE_TOLERANCE * self.y).all())
             if self.is_solved or not solve or not np.isfinite(change).all():
                 break
             self.y = self.better
@@ -80,16 +93,15 @@ class Equations:
 
     @cached_property
     def row_scores(self) -> Array:
-        """Each row's terms in (14) and (13), as columns."""
+        """Each row's terms in (14) and (13), of shape (coefficients, n)."""
         event = self.sample.event
         incidence = np.where(event, 1.0, self.posterior) - self.uncured
-        return np.vstack(
-            [self.sample.x * incidence, self.sample.z * (event - self.at_start + self.at_end)]
-        )
+        martingale = event - self.at_start + self.at_end
+        return np.vstack([self.sample.x * incidence, self.sample.z * martingale])
 
     @cached_property
     def on_y(self) -> Array:
-        """The derivative of (14) and (13) in y."""
+        """The derivative of (14) and (13) in y, of shape (coefficients, `free`)."""
         sample = self.sample
         terms = np.vstack([sample.x * (~sample.event * (1 - self.posterior)), sample.z])
         return sample.by_step(terms * self._per_y)[:, : self.free]
@@ -101,11 +113,11 @@ class Equations:
 
     @cached_property
     def y_slope(self) -> Array:
-        """The derivative of y in the coefficients."""
-        sample, p = self.sample, len(self.sample.x)
+        """The derivative of y in the coefficients, of shape (`free`, coefficients)."""
+        sample = self.sample
         change = self._sums[:, 1:] * self.y[:, None]
-        change[:, p:] *= -self.grid[:, None]
-        change[:, :p] -= sample.x @ (sample.weights * self.uncured)
+        change[:, sample.latency.place] *= -self.grid[:, None]
+        change[:, sample.incidence.place] -= sample.incidence.sums(sample.weights * self.uncured)
         ended = np.cumsum(self.odds_slope * (sample.weights * self.posterior), axis=1)
         change += (ended[:, sample.starts - 1] * (sample.starts > 0)).T
         return -self.solve_baseline(np.diff(change, axis=0, prepend=0.0)[: self.free])
@@ -115,9 +127,10 @@ class Equations:
         """The derivative of (14) and (13) in the coefficients, with y following them."""
         sample = self.sample
         x, z = sample.x * sample.weights, sample.z * sample.weights
-        doubt = ~sample.event * self.posterior * (1 - self.posterior)
-        direct = np.vstack([x * doubt, z * self.posterior]) @ self.odds_slope.T
-        direct[:, : len(x)] -= (np.vstack([x * (1 - self.uncured), z]) * self.uncured) @ sample.x.T
+        variance = ~sample.event * self.posterior * (1 - self.posterior)
+        direct = np.vstack([x * variance, z * self.posterior]) @ self.odds_slope.T
+        at_start = np.vstack([x * (1 - self.uncured), z]) * self.uncured
+        direct[:, sample.incidence.place] -= at_start @ sample.x.T
         return direct + self.on_y @ self.y_slope
 
 
@@ -134,9 +147,8 @@ class Misfit(Objective):
         guess = self.guess
         if (last := self.last) is not None:
             guess = last.better.copy()
-            guess[: last.free] *= np.exp(
-                np.clip(last.y_slope @ (point - last.params) / guess[: last.free], -1, 1)
-            )
+            log_change = last.y_slope @ (point - last.params) / guess[: last.free]
+            guess[: last.free] *= np.exp(np.clip(log_change, -1, 1))
         found = Equations(self.sample, self.time_unit, point, guess)
         if found.is_solved:
             self.last = found

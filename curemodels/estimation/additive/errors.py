@@ -28,13 +28,10 @@ def _log_term(factor: Array, y: Array) -> tuple[Array]:
 def empirical(found: Equations) -> Linearisation:
     """The exact derivative of the estimate in each row's weight."""
     sample, size, free = found.sample, len(found.params), found.free
-    n = len(sample)
-    first = sparse.csr_array(
-        (-found.at_start, (np.arange(n), np.zeros(n, dtype=int))), (n, free + 1)
-    )
-    increments = (
-        _at_step(found, sample.event, 0) + _at_step(found, found.at_end, 1) + first[:, :free]
-    )
+    # Every row's martingale starts at -at_start, which belongs to the first increment.
+    cells = np.arange(len(sample)), np.zeros(len(sample), dtype=int)
+    first = sparse.csr_array((-found.at_start, cells), (len(sample), free + 1))[:, :free]
+    increments = _at_step(found, sample.event, 0) + _at_step(found, found.at_end, 1) + first
     plain = sparse.hstack([sparse.csr_array(found.row_scores.T), increments], format="csr")
 
     # The rest of a row's martingale increments spans its whole follow-up, so it is never stored.
@@ -65,12 +62,12 @@ def empirical(found: Equations) -> Linearisation:
 def _at_step(found: Equations, values: Array, later: int) -> sparse.csr_array:
     """One value per row, in the column of its own event time or of a later one."""
     rows, shape = np.arange(len(values)), (len(values), len(found.y) + 2)
-    return sparse.csr_array((values * 1.0, (rows, found.sample.step + later)), shape)[
-        :, 1 : found.free + 1
-    ]
+    matrix = sparse.csr_array((values * 1.0, (rows, found.sample.step + later)), shape)
+    return matrix[:, 1 : found.free + 1]
 
 
 def _linearisation(found: Equations, scores: object) -> Linearisation:
+    """Invert the equations' derivative in (coefficients, Lambda), by eliminating the baseline."""
     slope = -found.jacobian
     size, y = len(slope), found.y[: found.free, None]
     invertible = np.isfinite(slope).all() and np.linalg.cond(slope) < 1e14
@@ -84,8 +81,7 @@ def _linearisation(found: Equations, scores: object) -> Linearisation:
     def solve_transposed(gradients: Array) -> Array:
         on_y = gradients[size:] / y
         params = inverse.T @ (gradients[:size] - found.y_slope.T @ on_y)
-        return np.vstack(
-            [params, found.solve_baseline(on_y - found.on_y.T @ params, transposed=True)]
-        )
+        baseline = found.solve_baseline(on_y - found.on_y.T @ params, transposed=True)
+        return np.vstack([params, baseline])
 
     return Linearisation(size, scores, solve, solve_transposed)

@@ -10,17 +10,10 @@ from curemodels.estimation.additive import errors
 from curemodels.estimation.additive.equations import Equations, Misfit
 from curemodels.estimation.additive.peaks import highest_so_far, is_scanned
 from curemodels.estimation.additive.risk_sets import is_interpolated
-from curemodels.estimation.core import (
-    Array,
-    Covariates,
-    Estimate,
-    Estimator,
-    Sample,
-    Search,
-    Settings,
-)
+from curemodels.estimation.core import Array, Covariates, Sample
 from curemodels.estimation.core.covariance import Linearisation
 from curemodels.estimation.core.curves import RegressionCurves
+from curemodels.estimation.core.estimator import Estimate, Estimator, Search, Settings
 from curemodels.estimation.core.links import PROBABILITY_LINKS
 from curemodels.estimation.core.newton import maximise
 from curemodels.estimation.core.numerics import is_after, steps_before
@@ -28,6 +21,8 @@ from curemodels.estimation.core.regressions import incidence_start, pooled_laten
 from curemodels.estimation.stepwise.cox_mixture import CoxMixture
 
 _LOGIT = PROBABILITY_LINKS["logit"]
+_PILOT = Settings("newton", 20, 1e-2)  # a fit that serves only as a start may be rough
+_MANY_ROWS = 20_000  # above this, a fit to every tenth row gets close sooner
 
 
 @dataclass(frozen=True)
@@ -85,19 +80,17 @@ class AdditiveMixture(Estimator):
         if start is not None:
             known = start.baseline_on(sample.event_times)
             return self._solve(sample, settings, start.params, levels if known is None else known)
-        if len(sample) > 20_000 and is_interpolated(sample):  # a part of the rows gets close sooner
-            rough = self.fit(
-                sample.take(np.arange(0, len(sample), 10)), Settings("newton", 20, 1e-2)
-            )
+        if len(sample) > _MANY_ROWS and is_interpolated(sample):
+            rough = self.fit(sample.take(np.arange(0, len(sample), 10)), _PILOT)
             if not rough.problem and (seen := np.isfinite(rough.nuisance)).any():
                 guess = np.interp(sample.event_times, rough.times[seen], rough.nuisance[seen])
                 if not (found := self._solve(sample, settings, rough.params, guess)).problem:
                     return found
         # The equations' size has false minima, and the Cox mixture's incidence lies near the root.
-        pilot = CoxMixture(_LOGIT).fit(sample, Settings("newton", 20, 1e-2))
-        starts = [] if pilot.problem else [pilot.params[: len(sample.x)]]
+        pilot = CoxMixture(_LOGIT).fit(sample, _PILOT)
+        starts = [] if pilot.problem else [pilot.params[sample.incidence.place]]
         for incidence in (*starts, incidence_start(sample, _LOGIT, uncured)):
-            params = np.append(incidence, np.zeros(len(sample.z)))
+            params = np.append(incidence, np.zeros(sample.latency.size))
             if not (found := self._solve(sample, settings, params, levels)).problem:
                 break
         return found
@@ -105,7 +98,7 @@ class AdditiveMixture(Estimator):
     def _solve(self, sample: Sample, settings: Settings, params: Array, levels: Array) -> Estimate:
         misfit = Misfit(sample, self.unit, np.exp(-levels))
         # Interpolated sums cannot tell steps of under 1e-4 standard errors.
-        tol = max(settings.tol, 1e-8 * is_interpolated(sample))
+        tol = max(settings.tol, 1e-8) if is_interpolated(sample) else settings.tol
         best = maximise(misfit, params, settings.maxiter, tol)
         last = misfit.last
         if last is None or (last.params != best.point).any():
@@ -126,9 +119,8 @@ class AdditiveMixture(Estimator):
         return super().blocks(estimate, covariates, width + points)
 
     def _equations(self, sample: Sample, estimate: Estimate) -> Equations:
-        return Equations(
-            sample, self.unit, estimate.params, np.exp(-estimate.nuisance), solve=False
-        )
+        y = np.exp(-estimate.nuisance)
+        return Equations(sample, self.unit, estimate.params, y, solve=False)
 
     def covariance(self, sample: Sample, estimate: Estimate) -> None:
         return None

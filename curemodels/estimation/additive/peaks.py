@@ -29,7 +29,10 @@ def _ancestors(times: bytes, heights: bytes) -> list[Array]:
 
 
 def highest_so_far(times: Array, heights: Array, slopes: Array, last: Array) -> Array:
-    """The point up to ``last`` at which ``heights + slopes * times`` is highest."""
+    """The point up to ``last`` at which ``heights + slopes * times`` is highest.
+
+    ``times`` and ``heights`` have shape (points,), ``slopes`` (n, 1) and ``last`` (1 or n, m).
+    """
     if is_scanned(len(times), last.shape[1]):
         peaks = np.maximum.accumulate(heights + slopes * times, axis=1)
         records = np.arange(len(times)) * (np.diff(peaks, axis=1, prepend=0.0) > 0)
@@ -39,9 +42,8 @@ def highest_so_far(times: Array, heights: Array, slopes: Array, last: Array) -> 
 
     def falls_into(point: Array) -> Array:
         before = tables[0][point]
-        return np.asarray(
-            heights[before] - heights[point] > slopes * (times[point] - times[before])
-        )
+        drop = heights[before] - heights[point]
+        return np.asarray(drop > slopes * (times[point] - times[before]))
 
     # Along the hull the sum rises and then falls, so walk back over the fall in halving strides.
     point = np.minimum(last, finite - 1) + np.zeros(slopes.shape, dtype=np.intp)

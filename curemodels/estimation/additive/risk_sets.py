@@ -15,6 +15,7 @@ from numpy.polynomial import chebyshev
 from curemodels.estimation.core import Array, Sample, chunks
 
 MOST_EXACT_PAIRS = 10_000_000  # of rows and event times
+_SHORT = 48  # event times in a block, up to which its 36 nodes would save too little
 _NODES = chebyshev.chebpts1(6)
 _TO_NODES = np.linalg.inv(chebyshev.chebvander(_NODES, 5))
 
@@ -58,27 +59,23 @@ class _Rows:
             steepest = np.append(np.maximum.accumulate(np.abs(self.slope[::-1]))[::-1], 0.0)
             travel = steepest[self.first[:-2]] * np.diff(grid)
             travel += np.abs(np.nan_to_num(np.diff(log_y), posinf=2.0, neginf=2.0))
-            cuts = (
-                np.flatnonzero(np.diff(np.floor(np.cumsum(np.minimum(travel, 2))), prepend=0)) + 1
-            )
+            whole_units = np.floor(np.cumsum(np.minimum(travel, 2)))
+            cuts = np.flatnonzero(np.diff(whole_units, prepend=0)) + 1
         pending = 0  # short blocks are exact, and may be taken together
         for start, stop in itertools.pairwise([0, *cuts, len(grid)]):
-            is_long = not is_exact and stop - start > 48
+            is_long = not is_exact and stop - start > _SHORT
             if is_long or stop == len(grid):
                 end = start if is_long else stop
-                for low in range(pending, end, 48):
-                    steps = slice(low, min(low + 48, end))
+                for low in range(pending, end, _SHORT):
+                    steps = slice(low, min(low + _SHORT, end))
                     yield _Block(steps, grid[steps], y[steps], None)
             if is_long:
                 steps, pending = slice(start, stop), stop
-                (times, on_time), (logs, on_log) = (
-                    _interpolation(grid[steps]),
-                    _interpolation(log_y[steps]),
-                )
+                times, on_time = _interpolation(grid[steps])
+                logs, on_log = _interpolation(log_y[steps])
                 weights = (on_time[:, :, None] * on_log[:, None]).reshape(stop - start, -1)
-                yield _Block(
-                    steps, times.repeat(len(logs)), np.tile(np.exp(logs), len(times)), weights
-                )
+                nodes = times.repeat(len(logs)), np.tile(np.exp(logs), len(times))
+                yield _Block(steps, *nodes, weights)
 
     def tiles(
         self, block: _Block, functions: Functions
@@ -114,7 +111,7 @@ class RiskSets:
         self.groups = [_Rows(rows, predictor, slope, sample.step, len(grid)) for rows in groups]  # type: ignore[attr-defined]
 
     def sums(self, functions: Functions, y: Array, columns: Sequence[Array]) -> list[Array]:
-        """For each function, its matrix times its own ``columns``."""
+        """For each function, its matrix (event times, n) times its own ``columns`` (n, k)."""
         found = [np.zeros((len(y), part.shape[1])) for part in columns]
         for group in self.groups:
             own = [part[group.rows] for part in columns]
@@ -126,9 +123,8 @@ class RiskSets:
                             out[block.steps] += total + np.where(at_risk, value, 0.0) @ part[rows]
                         elif at_risk is not None and block.weights is not None:
                             weights = block.weights[steps]
-                            out[block.steps][steps] += (
-                                weights @ total + (weights @ value * at_risk) @ part[rows]
-                            )
+                            leaving = (weights @ value * at_risk) @ part[rows]
+                            out[block.steps][steps] += weights @ total + leaving
                         total += value @ part[rows]
         return found
 
