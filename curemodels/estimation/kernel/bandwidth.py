@@ -9,8 +9,8 @@ from curemodels.estimation.core.numerics import subject_count
 from curemodels.estimation.kernel.beran import Kernel, Points
 from curemodels.estimation.kernel.features import outcome_features
 
-_MOST_ROWS = 2000
-_MULTIPLES = (0.35, 16.0)
+_MOST_ROWS = 2000  # each bandwidth that is tried costs a pass over pairs of rows
+_MULTIPLES = (0.35, 16.0)  # of the rule of thumb, between which the search stays
 
 
 class Bandwidths(NamedTuple):
@@ -31,6 +31,9 @@ def _rule_of_thumb(points: Points, weights: Array, kernel: Kernel) -> Array:
 
 def cross_validate(points: Points, sample: Sample, kernel: Kernel) -> Bandwidths:
     """Choose bandwidths by their leave-one-out squared error.
+
+    That is sum_i w_i |f_i - m_{-i}(z_i)| ** 2, where f holds the `outcome_features` and m_{-i} is
+    their kernel-weighted mean without row i.
 
     The search is over multiples of the rule of thumb. A large sample is thinned, and the multiple
     that is best there is applied to its own rule of thumb.
@@ -66,7 +69,8 @@ def cross_validate(points: Points, sample: Sample, kernel: Kernel) -> Bandwidths
 
     coarse = np.geomspace(*_MULTIPLES, 12)
     best = min((np.full(dimensions, multiple) for multiple in coarse), key=error)
-    for factors in ([[0.5, 1, 2, 4]] if dimensions > 1 else []) + [[2**-0.25, 1, 2**0.25]]:
+    wide, fine = [0.5, 1, 2, 4], [2**-0.25, 1, 2**0.25]
+    for factors in [wide, fine] if dimensions > 1 else [fine]:
         for axis in np.eye(dimensions):
             best = min((np.clip(best * f**axis, *_MULTIPLES) for f in factors), key=error)
     cautious = np.maximum(best, 1.0)

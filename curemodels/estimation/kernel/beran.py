@@ -1,4 +1,11 @@
-"""Beran's estimator: Kaplan-Meier with kernel weights, for a block of nearby points."""
+"""Beran's estimator: Kaplan-Meier with kernel weights, for a block of nearby points.
+
+With the rows in order of time, and w_i(z) a row's case weight times K((z - z_i) / h),
+
+    S(t | z) = product over events i up to t of  1 - w_i(z) / sum_{j >= i} w_j(z)
+
+(Beran 1981). The chance of cure is the curve's last value (Xu and Peng 2014).
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -99,9 +106,8 @@ class Beran:
     ) -> None:
         near = np.isin(data.key, np.unique(points.key))
         self.outside = np.zeros(len(points.key), dtype=bool)
-        for here, there, (low, high), h in zip(
-            points.smooth, data.smooth, data.ranges, bandwidth, strict=True
-        ):
+        axes = zip(points.smooth, data.smooth, data.ranges, bandwidth, strict=True)
+        for here, there, (low, high), h in axes:
             near &= there > here.min() - kernel.support * h
             near &= there < here.max() + kernel.support * h
             margin = min(h, 0.1 * (high - low))
@@ -165,17 +171,16 @@ class Beran:
     def influence(self, times: Array, coefficients: Array) -> Array:
         """The derivative of ``sum(coefficients * survival(times))`` in each row's case weight.
 
+        It has shape (points, n). ``on_a`` is the derivative in a, as the chain rule goes backwards.
         The sum of its squares is Greenwood's variance, exactly so when kernel weights are equal.
         """
         count, width = self._curve.shape
         cells = steps_before(self.times, times) + width * np.arange(count)[:, None]
-        placed = np.bincount(
-            cells.ravel(), (coefficients * self.survival(times)).ravel(), count * width
-        )
+        terms = coefficients * self.survival(times)
+        placed = np.bincount(cells.ravel(), terms.ravel(), count * width)
         on_factor = tail_sum(placed.reshape(count, width)[:, 1:])
-        own = np.divide(
-            on_factor, self.staying, out=np.zeros_like(on_factor), where=self.staying > 0
-        )
+        is_left = self.staying > 0
+        own = np.divide(on_factor, self.staying, out=np.zeros_like(on_factor), where=is_left)
         on_risk = np.zeros_like(self.kernel)
         on_risk[:, self.events] = own * (1 - self.factors)
         local = np.cumsum(on_risk, axis=1)

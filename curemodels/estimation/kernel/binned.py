@@ -1,4 +1,10 @@
-"""Beran's plateau at every row of a large sample, from counts by one covariate and time."""
+"""Beran's plateau at every row of a large sample, from counts by one covariate and time.
+
+Each row is shared linearly between the two nearest nodes of a grid in the covariate, and falls in
+one bin of time. The kernel smooths these counts across nodes. A node's plateau is the product over
+bins of staying / (staying + events), and a row's is interpolated between its two nodes. A row is
+"isolated" if it has too few neighbours for that to be accurate.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -36,37 +42,32 @@ class Binned:
         below = np.floor(place) + cells * (np.floor(place.max()) + 2 * reach + 4)  # cells lie apart
         nodes, both = np.unique(np.append(below, below + 1), return_inverse=True)
         self.nodes, self.shares = both.reshape(2, -1), np.array([1 - place % 1, place % 1])
-        low, high = (
-            np.searchsorted(nodes, nodes - reach),
-            np.searchsorted(nodes, nodes + reach, "right"),
-        )
+        low = np.searchsorted(nodes, nodes - reach)
+        high = np.searchsorted(nodes, nodes + reach, "right")
         rows = np.repeat(np.arange(len(nodes)), high - low)
         columns = np.arange(len(rows)) - (np.cumsum(high - low) - high)[rows]
         weights = kernel.weight(np.square((nodes[rows] - nodes[columns]) * spacing / bandwidth))
         self.kernel = sparse.csr_array((weights, (rows, columns)))
         bins, self.leaving = _time_bins(sample)
-        self.shape = (len(nodes), 2, len(self.leaving))
+        self.shape = (len(nodes), 2, len(self.leaving))  # nodes, censored or event, bins
         self.cells = np.ravel_multi_index((self.nodes, sample.event * 1, bins), self.shape)
         neighbours = self.kernel @ np.bincount(both, self.shares.ravel())
-        self.is_lonely = neighbours[self.nodes].min(axis=0) < _FEW
-        is_near = sparse.csr_array((np.ones(len(rows)), (rows, columns))) @ np.bincount(
-            self.nodes[:, self.is_lonely].ravel(), minlength=len(nodes)
-        )
-        self.is_near_lonely = is_near[self.nodes].any(axis=0)
+        self.is_isolated = neighbours[self.nodes].min(axis=0) < _FEW
+        isolated = np.bincount(self.nodes[:, self.is_isolated].ravel(), minlength=len(nodes))
+        is_near = sparse.csr_array((np.ones(len(rows)), (rows, columns))) @ isolated
+        self.is_near_isolated = is_near[self.nodes].any(axis=0)
 
     @property
     def is_useful(self) -> bool:
         """False where a narrow kernel or many factor levels scatter the rows too thinly."""
-        return self.shape[0] <= _MOST_NODES and not self.is_lonely.all()
+        return self.shape[0] <= _MOST_NODES and not self.is_isolated.all()
 
     def _risk_sets(self, weights: Array) -> tuple[Array, Array]:
         """By node and bin, the smoothed events, and those who stay on after them."""
-        counts = np.bincount(
-            self.cells.ravel(), (self.shares * weights).ravel(), np.prod(self.shape)
-        )
-        censored, events = (
-            (self.kernel @ counts.reshape(self.shape[0], -1)).reshape(self.shape).swapaxes(0, 1)
-        )
+        shares = (self.shares * weights).ravel()
+        counts = np.bincount(self.cells.ravel(), shares, np.prod(self.shape))
+        smoothed = self.kernel @ counts.reshape(self.shape[0], -1)
+        censored, events = smoothed.reshape(self.shape).swapaxes(0, 1)
         staying = (1 - self.leaving) * censored
         staying[:, :-1] += tail_sum(censored + events)[:, 1:]
         return events, staying
@@ -76,9 +77,8 @@ class Binned:
 
     def plateau(self, weights: Array) -> Array:
         """Where each row's curve ends."""
-        return np.asarray(
-            (self._at_nodes(*self._risk_sets(weights))[self.nodes] * self.shares).sum(axis=0)
-        )
+        at_nodes = self._at_nodes(*self._risk_sets(weights))
+        return np.asarray((at_nodes[self.nodes] * self.shares).sum(axis=0))
 
     def influence(self, weights: Array, factors: Array) -> Array:
         """For each row of ``factors``, the derivatives of its sum with `plateau` in the weights."""
@@ -90,8 +90,7 @@ class Binned:
         slopes = np.hstack([earlier + (1 - self.leaving) * on_staying, on_event])
         found = []
         for factor in factors:
-            pull = np.bincount(self.nodes.ravel(), (self.shares * factor).ravel())[:, None]
-            found.append(
-                ((self.kernel @ (pull * slopes)).ravel()[self.cells] * self.shares).sum(axis=0)
-            )
+            on_node = np.bincount(self.nodes.ravel(), (self.shares * factor).ravel())[:, None]
+            on_cell = (self.kernel @ (on_node * slopes)).ravel()
+            found.append((on_cell[self.cells] * self.shares).sum(axis=0))
         return np.array(found)

@@ -14,7 +14,11 @@ from curemodels.estimation.kernel.beran import KernelCurves
 
 @dataclass(frozen=True)
 class KernelErrors:
-    """The weighted Greenwood variance, and its extension to clusters and to coefficients."""
+    """The weighted Greenwood variance, and its extension to clusters and to coefficients.
+
+    With u the derivatives of a quantity in the n case weights, its variance is |units @ u| ** 2.
+    ``units`` has a row for each independent subject or cluster.
+    """
 
     estimator: Estimator
     sample: Sample
@@ -49,9 +53,8 @@ class KernelErrors:
     def total(self, curves: KernelCurves, forms: Iterable[LinearForm], weights: Array) -> Array:
         parts = (curves.influence(form, j) for form in forms for j in range(form.times.shape[1]))
         # Stacking long columns as rows copies them several times faster.
-        return np.array(
-            [self._whole(weights @ d, None if s is None else weights @ s) for d, s in parts]
-        ).T
+        rows = [self._whole(weights @ d, None if s is None else weights @ s) for d, s in parts]
+        return np.array(rows).T
 
     def total_variance(self, totals: Array) -> Array:
         summed = self.units @ totals
@@ -64,7 +67,7 @@ class KernelErrors:
         member = (self.units != 0).astype(float)
         count = (member @ weights / self.units.sum(axis=1)) ** 2
         drawn = weights * (member.T @ (rng.standard_gamma(count) / count))
-        if not len(self.sample.x):  # an index counts as known, as it does in the variance
+        if not self.sample.incidence.size:  # an index counts as known, as it does in the variance
             return replace(estimate, nuisance=drawn)
         params = estimate.params + (drawn - weights) @ self._on_params
         return replace(estimate, params=params, nuisance=drawn)

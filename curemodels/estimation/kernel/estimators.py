@@ -1,24 +1,24 @@
-"""Beran's estimator as a cure model, and the kernel mixture of Patilea and Van Keilegom."""
+"""Beran's estimator as a cure model, and the kernel mixture of Patilea and Van Keilegom.
+
+Both take the chance of cure c(z) to be the plateau of Beran's curve at z. The mixture then fits a
+chance p(x'g) of being uncured, by maximising the weighted sum over rows of
+
+    (1 - c(z)) log p(x'g) + c(z) log(1 - p(x'g)).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from curemodels._errors import CureDataError
 from curemodels._progress import watch
-from curemodels.estimation.core import (
-    Array,
-    Covariates,
-    Estimate,
-    Estimator,
-    Sample,
-    Search,
-    Settings,
-)
+from curemodels.estimation.core import Array, Covariates, Sample
 from curemodels.estimation.core.covariance import Linearisation
 from curemodels.estimation.core.curves import Budget
+from curemodels.estimation.core.estimator import Estimate, Estimator, Search, Settings
 from curemodels.estimation.core.information import Factorisation
 from curemodels.estimation.core.links import Link
 from curemodels.estimation.core.newton import maximise
@@ -53,8 +53,8 @@ class Nonparametric(Estimator):
         return KernelErrors(self, sample, estimate, units)
 
     def points(self, estimate: Estimate, z: Array, sample: Sample) -> Points:
-        """Where subjects lie in the space that is smoothed over."""
-        return Points.of(z, np.array(self.exact, dtype=bool))
+        """Where subjects lie in the space that is smoothed over. ``z`` has shape (columns, n)."""
+        return self._places(estimate, z)
 
     def _smoothed(self, sample: Sample, params: Array, start: Estimate | None) -> Estimate:
         """An estimate with its bandwidth, which a refit takes over from its start."""
@@ -105,11 +105,8 @@ class Nonparametric(Estimator):
     def curves(
         self, estimate: Estimate, covariates: Covariates, sample: Sample | None
     ) -> KernelCurves:
-        return KernelCurves(
-            lambda: self.beran(estimate, covariates.z, sample),
-            estimate.times,
-            len(estimate.nuisance),
-        )
+        smoother = partial(self.beran, estimate, covariates.z, sample)
+        return KernelCurves(smoother, estimate.times, len(estimate.nuisance))
 
 
 @dataclass
@@ -188,11 +185,9 @@ class KernelMixture(Nonparametric):
         return self.fit(rows, settings, start)
 
     def blocks(self, estimate: Estimate, covariates: Covariates, width: int) -> Iterator[Any]:
-        return (
-            super().blocks(estimate, covariates, width)
-            if width
-            else chunks(covariates.size, 100_000)
-        )
+        if width:
+            return super().blocks(estimate, covariates, width)
+        return chunks(covariates.size, 100_000)  # cure alone needs no smoothing
 
     def distinct(self, covariates: Covariates, width: int = 1) -> tuple[Covariates, Any]:
         return covariates.distinct() if width else (covariates, slice(None))  # cure alone is cheap
@@ -200,10 +195,14 @@ class KernelMixture(Nonparametric):
     def _exactly(
         self, sample: Sample, estimate: Estimate
     ) -> tuple[Any, Any, Array, Iterator[tuple[Array, Beran]]]:
-        """The rows that no grid serves, the rows near them, which distinct point each of the first
-        is, and the smoother at those points, in blocks."""
+        """Exact smoothing for the rows that no grid serves.
+
+        Returns those rows; the rows near them; which distinct point each of the former is; and
+        blocks of those points, each with its smoother.
+        """
         grid = self.grid(sample, estimate)
-        chosen, near = (grid.is_lonely, grid.is_near_lonely) if grid else (slice(None), slice(None))
+        chosen: Any = grid.is_isolated if grid else slice(None)
+        near: Any = grid.is_near_isolated if grid else slice(None)
         points, which = Covariates(sample.x[:0], sample.z).take(chosen).distinct()
         rows = sample.take(near) if grid else sample
         if (pairs := len(rows) * points.size) > _MOST_PAIRS:
@@ -217,16 +216,11 @@ class KernelMixture(Nonparametric):
                 f"distinct covariate values, and the limit is {_MOST_PAIRS:,}. {remedy}; or "
                 "round the covariates, or use CoxMixtureCure."
             )
-        estimate = replace(
-            estimate, nuisance=rows.weights, bandwidth=estimate.bandwidth[: self.exact.count(False)]
-        )
+        bandwidth = estimate.bandwidth[: self.exact.count(False)]  # the regression's
+        estimate = replace(estimate, nuisance=rows.weights, bandwidth=bandwidth)
         blocks = watch(self.blocks(estimate, points, 1) if points.size else [], "blocks of rows")
-        return (
-            chosen,
-            near,
-            which,
-            ((block, self.beran(estimate, points.z[:, block], rows)) for block in blocks),
-        )
+        smoothers = ((block, self.beran(estimate, points.z[:, block], rows)) for block in blocks)
+        return chosen, near, which, smoothers
 
     def _regression(self, sample: Sample, estimate: Estimate) -> FractionalBinomial:
         chosen, _, which, blocks = self._exactly(sample, estimate)
@@ -248,24 +242,22 @@ class KernelMixture(Nonparametric):
         self, estimate: Estimate, covariates: Covariates, sample: Sample | None
     ) -> KernelMixtureCurves:
         beran = super().curves(estimate, covariates, sample)
-        predictor = (estimate.params @ covariates.x)[:, None]
-        return KernelMixtureCurves(
-            beran.smoother, beran.grid, beran.rows, self.link, covariates.x, predictor
-        )
+        predictor = covariates.incidence.predictor(estimate.params)[:, None]
+        incidence = self.link, covariates.x, predictor
+        return KernelMixtureCurves(beran.smoother, beran.grid, beran.rows, *incidence)
 
     def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
         regression = self._regression(sample, estimate)
-        p, q = self.link.logs(estimate.params @ sample.x)
+        p, q = self.link.logs(sample.incidence.predictor(estimate.params))
         scores = sample.x * (regression.yes * p.slope + regression.no * q.slope) / sample.weights
         # A row also acts through the smoothed chance of cure at each of its neighbours.
         chosen, near, which, blocks = self._exactly(sample, estimate)
         on_rows = sample.x * sample.weights * (q.slope - p.slope)
         on_cure = np.array([np.bincount(which, x[chosen]) for x in on_rows])
         for rows, beran in blocks:
-            scores[:, near] += on_cure[:, rows] @ beran.influence(
-                np.full((1, 1), np.inf), np.ones((1, 1))
-            )
+            on_plateau = beran.influence(np.full((1, 1), np.inf), np.ones((1, 1)))
+            scores[:, near] += on_cure[:, rows] @ on_plateau
         if grid := self.grid(sample, estimate):
-            scores += grid.influence(sample.weights, on_rows * ~grid.is_lonely)
+            scores += grid.influence(sample.weights, on_rows * ~grid.is_isolated)
         solve = Factorisation(regression.expand(estimate.params)).solve
         return Linearisation(len(scores), scores.T, solve, solve)

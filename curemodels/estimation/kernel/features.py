@@ -5,8 +5,8 @@ import numpy as np
 from curemodels.estimation.core import Array
 from curemodels.estimation.core.numerics import weighted_quantiles
 
-_CUTS = 48
-_COMPONENTS = 20
+_CUTS = 48  # quantiles of each status's times, at which the indicators are taken
+_COMPONENTS = 20  # principal components kept
 
 # The most variance that censoring may bring, as a multiple of what the events bring.
 FOCUSES = {"outcome": np.inf, "events": 0.5}
@@ -23,9 +23,8 @@ def outcome_features(time: Array, status: Array, weights: Array, focus: str = "o
     for value in np.unique(status):
         chosen = status == value
         cuts = weighted_quantiles(time[chosen], share[chosen], (np.arange(_CUTS) + 0.5) / _CUTS)
-        columns.append(
-            ((time[:, None] <= cuts) & chosen[:, None]) * np.sqrt(share[chosen].sum() / _CUTS)
-        )
+        indicators = (time[:, None] <= cuts) & chosen[:, None]
+        columns.append(indicators * np.sqrt(share[chosen].sum() / _CUTS))
     features = np.hstack(columns)
     features -= share @ features
     if status.min() == 0 < status.max():

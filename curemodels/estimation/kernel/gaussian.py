@@ -9,7 +9,9 @@ from curemodels.estimation.core import Array
 from curemodels.estimation.core.numerics import chunks, thin
 
 MOST_PAIRED_ROWS = 5000  # for work that holds a number for every pair of rows
-_MOST_RANK = 2000
+_MOST_RANK = 2000  # of a low-rank factor, which holds this many numbers for each row
+_CLOSE = 2e-3  # a factor is complete once no row has more of its unit diagonal left
+_TOO_FAR = 0.02  # with a larger mean left, the factor no longer stands for the kernel
 
 
 def gaussian_matrix(coordinates: Array, others: Array | None = None) -> Array:
@@ -31,12 +33,8 @@ class Smoother:
     def slopes(self, left: Array, right: Array) -> Array:
         """The derivatives of each ``left[i] @ self(right)[i]`` in row i's own coordinates."""
         total = np.einsum("ij,ij->i", left, self(right))
-        return np.array(
-            [
-                np.einsum("ij,ij->i", left, self(right * s[:, None])) - total * s
-                for s in self.coordinates
-            ]
-        )
+        moments = [np.einsum("ij,ij->i", left, self(right * s[:, None])) for s in self.coordinates]
+        return np.array(moments) - total * self.coordinates
 
 
 class _LineSmoother(Smoother):
@@ -73,8 +71,8 @@ class _LineSmoother(Smoother):
             return super().slopes(left, right)
         found, at_nodes = np.empty((1, len(left))), self._at_nodes(right)
         for rows, near, distance, half in self.blocks:
-            pulls = left.take(rows, axis=0) @ at_nodes[near].T
-            found[0, rows] = -2 * np.einsum("ij,ij->i", pulls, half * distance)
+            on_half = left.take(rows, axis=0) @ at_nodes[near].T
+            found[0, rows] = -2 * np.einsum("ij,ij->i", on_half, half * distance)
         return found
 
 
@@ -84,35 +82,33 @@ def gaussian_smoother(coordinates: Array) -> Smoother:
 
 
 class LowRank(Smoother):
-    """A wide kernel in a few coordinates: a pivoted Cholesky factor, and the diagonal left."""
+    """A wide kernel in a few coordinates: a pivoted Cholesky factor, and the diagonal left.
+
+    The kernel is about ``factor.T @ factor + diag(left)``, with a factor of shape (rank, n).
+    """
 
     def __init__(self, coordinates: Array) -> None:
         size = coordinates.shape[1]
         self.factor, self.left = np.empty((0, size)), np.ones(size)
-        while self.left.max() > 2e-3 and len(self.factor) < _MOST_RANK:
-            worst = np.argsort(-self.left, kind="stable")[: max(1500, (self.left > 2e-3).sum())]
+        while self.left.max() > _CLOSE and len(self.factor) < _MOST_RANK:
+            worst = np.argsort(-self.left, kind="stable")[: max(1500, (self.left > _CLOSE).sum())]
             tried = thin(worst, 1500)
             known = self.factor[:, tried]
             rest = gaussian_matrix(coordinates[:, tried]) - known.T @ known
             lower, order, rank, _ = linalg.lapack.dpstrf(rest, tol=1e-3, lower=True)
             rank = min(rank, _MOST_RANK - len(self.factor))
             pivots = tried[order[:rank] - 1]
-            new = (
-                gaussian_matrix(coordinates[:, pivots], coordinates)
-                - self.factor[:, pivots].T @ self.factor
-            )
+            new = gaussian_matrix(coordinates[:, pivots], coordinates)
+            new -= self.factor[:, pivots].T @ self.factor
             new = linalg.solve_triangular(lower[:rank, :rank], new, lower=True, overwrite_b=True)
-            self.factor, self.left = (
-                np.vstack([self.factor, new]),
-                self.left - np.einsum("rn,rn->n", new, new),
-            )
-        if self.left.mean() > 0.02:
+            self.factor = np.vstack([self.factor, new])
+            self.left -= np.einsum("rn,rn->n", new, new)
+        if self.left.mean() > _TOO_FAR:
             raise CureDataError(
                 f"With {len(coordinates)} columns, method='moments' takes at most "
                 f"{MOST_PAIRED_ROWS:,} rows. Use method='least_squares', or fewer terms."
             )
 
     def __call__(self, values: Array) -> Array:
-        return np.asarray(
-            ((values.T @ self.factor.T) @ self.factor).T + self.left[:, None] * values
-        )
+        through_factor = ((values.T @ self.factor.T) @ self.factor).T
+        return np.asarray(through_factor + self.left[:, None] * values)

@@ -3,6 +3,13 @@
 The printed criterion (IV.5) falls to zero as the index or its bandwidth grows. So the index is held
 at unit variance, and each row's moment is divided by its kernel density. The two criteria then
 differ only in which residuals they multiply: a row's own, or those of rows with like covariates.
+
+With r_i the row's `outcome_features` less their leave-one-out kernel mean along the index,
+
+    least_squares    log sum_i w_i r_i'r_i
+    moments          log sum_ij w_i w_j omega(z_i - z_j) r_i'r_j,
+
+where omega is a Gaussian kernel in all the covariates.
 """
 
 from collections.abc import Callable
@@ -43,9 +50,8 @@ class IndexCriteria:
     @cached_property
     def closeness(self) -> Smoother:
         """The paper's omega."""
-        return (LowRank if len(self.own) > MOST_PAIRED_ROWS else Smoother)(
-            self.standard / _CLOSENESS
-        )
+        kind = LowRank if len(self.own) > MOST_PAIRED_ROWS else Smoother
+        return kind(self.standard / _CLOSENESS)
 
     def sums(self, smooth: Callable[[Array], Array], values: Array) -> Array:
         """Each row's kernel-weighted sum of ``values`` over the other rows."""
@@ -59,16 +65,16 @@ class IndexCriteria:
         weighted = residuals * outer[:, None]
         partner = self.closeness(weighted) if method == "moments" else residuals
         value = np.vdot(weighted, partner) + 1e-12 * outer.sum()
-        pull = -2 * partner * outer[:, None] / (density * value)
-        on_outer = np.einsum("ij,ij->i", residuals, partner) * (1 + (method == "moments")) / value
-        return np.log(value), np.column_stack([pull, -(pull * fit).sum(axis=1)]), on_outer
+        on_sums = -2 * partner * outer[:, None] / (density * value)
+        appearances = 2 if method == "moments" else 1  # of a row's weight in each term
+        on_outer = np.einsum("ij,ij->i", residuals, partner) * appearances / value
+        return np.log(value), np.column_stack([on_sums, -(on_sums * fit).sum(axis=1)]), on_outer
 
     def on_weights(self, method: str, basis: Array) -> Array:
         """The log criterion's derivative in each case weight, wherever that weight enters."""
         smooth = gaussian_smoother(np.linalg.qr(basis)[0].T @ self.white / self.bandwidth)
-        _, on_sums, on_outer = self._criterion(
-            method, self.sums(smooth, self.features), self.weights
-        )
+        sums = self.sums(smooth, self.features)
+        _, on_sums, on_outer = self._criterion(method, sums, self.weights)
         others = smooth(on_sums) - on_sums * (self.own / self.weights)[:, None]
         return on_outer + np.einsum("ij,ij->i", others, self.features)
 

@@ -1,4 +1,8 @@
-"""The single-index model of Li and Patilea (2015): find the index, then smooth along it."""
+"""The single-index model of Li and Patilea (2015): find the index, then smooth along it.
+
+The outcome depends on the covariates z only through B'z. Only the span of B is identified, so the
+search minimises one of the `IndexCriteria` over orthonormal bases of the whitened covariates.
+"""
 
 import copy
 import itertools
@@ -23,6 +27,8 @@ from curemodels.estimation.kernel.index_criteria import IndexCriteria
 
 _STRIDE = 0.1  # the unit of a step, in radians: small enough for a search to stay in its basin
 _COARSE = 1e-3  # a search with a looser tolerance would stop short, so it takes one step unchecked
+_STEP = 1e-3  # of the central differences for the sandwich, in strides
+_MOST_CROSSED = 0.01  # the share of replicates whose anchor may change sign before it is weak
 
 
 @dataclass(frozen=True)
@@ -43,9 +49,8 @@ class SingleIndex(Nonparametric):
 
     def spread(self, params: Array, sample: Sample) -> Array:
         """The standard deviation of each index, whose covariates are centred."""
-        return np.sqrt(
-            np.square(self.directions(params).T @ sample.z) @ sample.weights / sample.weights.sum()
-        )
+        index = self.directions(params).T @ sample.z
+        return np.sqrt(np.square(index) @ sample.weights / sample.weights.sum())
 
     def points(self, estimate: Estimate, z: Array, sample: Sample) -> Points:
         index = self.directions(estimate.params).T @ z
@@ -69,20 +74,14 @@ class SingleIndex(Nonparametric):
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
         criteria = self.criteria(sample)
         if settings.method == "moments":
-            criteria.closeness(
-                np.empty((len(sample), 0))
-            )  # if it is refused, then before the search
-        basis = (
-            _search(criteria, len(self.anchors))
-            if start is None
-            else self.basis(criteria, start.params)
-        )
+            criteria.closeness(np.empty((len(sample), 0)))  # any refusal comes before the search
+        count = len(self.anchors)
+        basis = _search(criteria, count) if start is None else self.basis(criteria, start.params)
         found = self._descend(criteria, basis, sample.weights, settings)
         estimate = self._smoothed(sample, found.params, start)
         if self.bandwidth is not None and (start is None or not len(start.bandwidth)):
-            estimate = replace(
-                estimate, bandwidth=estimate.bandwidth / self.spread(found.params, sample)
-            )
+            bandwidth = estimate.bandwidth / self.spread(found.params, sample)
+            estimate = replace(estimate, bandwidth=bandwidth)
         return replace(estimate, search=replace(found.search, method=settings.method))
 
     def refit(
@@ -91,8 +90,8 @@ class SingleIndex(Nonparametric):
         criteria, key = self.criteria(sample), f"{settings.method} {start.params.tolist()}"
         basis = self.basis(criteria, start.params)
         if key not in sample.scratch and len(basis) > basis.shape[1]:
-            tilt = _Tilt(criteria, settings.method, basis, sample.weights)
-            sample.scratch[key] = tilt.expand(np.zeros(len(tilt.reach))).block
+            local = _NearBasis(criteria, settings.method, basis, sample.weights)
+            sample.scratch[key] = local.expand(np.zeros(len(local.reach))).block
         if settings.method == "least_squares":
             # Perturbing only the outer sum, as (IV.7) does, gives this criterion 88% coverage.
             criteria = copy.copy(criteria)
@@ -101,9 +100,8 @@ class SingleIndex(Nonparametric):
             # The log of this criterion changes by about 1 over a standard error, whatever the size.
             settings = replace(settings, tol=max(settings.tol, 1e-4 * len(sample)))
         found = self._descend(criteria, basis, weights, settings, sample.scratch.get(key))
-        return replace(start, params=found.params, nuisance=weights).with_search(
-            problem=found.problem
-        )
+        estimate = replace(start, params=found.params, nuisance=weights)
+        return estimate.with_search(problem=found.problem)
 
     def for_refits(self, settings: Settings) -> Settings:
         return replace(super().for_refits(settings), tol=max(settings.tol, 1e-4))
@@ -115,7 +113,7 @@ class SingleIndex(Nonparametric):
             # A replicate whose anchor has crossed zero points away from the estimate.
             moments = directions.T @ (sample.z * sample.weights) @ sample.z.T
             crossed = [np.linalg.det(moments @ self.directions(drawn)) < 0 for drawn in replicates]
-            return bool(np.mean(crossed) > 0.01)
+            return bool(np.mean(crossed) > _MOST_CROSSED)
         standard = np.linalg.qr(directions * criteria.spread[:, None])[0]
         share = np.linalg.svd(standard[list(self.anchors)], compute_uv=False).min()
         return bool(share < 0.35 / np.sqrt(len(standard)))
@@ -145,31 +143,34 @@ class SingleIndex(Nonparametric):
         return directions.T.ravel()
 
     def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
-        criteria, size = self.criteria(sample), len(estimate.params)
-        tilt = _Tilt(
-            criteria, estimate.search.method, self.basis(criteria, estimate.params), sample.weights
-        )
+        # By the implicit function theorem, the minimum moves with the weights by -H^-1 dg/dw, where
+        # g and H are the criterion's gradient and Hessian in the local coordinates.
+        criteria, size, method = self.criteria(sample), len(estimate.params), estimate.search.method
+        local = _NearBasis(criteria, method, self.basis(criteria, estimate.params), sample.weights)
 
         def slope(function: Callable[[Array], Any]) -> Array:
-            steps = 1e-3 * np.eye(len(tilt.reach))
-            changes = [function(tilt.basis(h)) - function(tilt.basis(-h)) for h in steps]
-            return np.array(changes) / 2e-3
+            steps = _STEP * np.eye(len(local.reach))
+            changes = [function(local.basis(h)) - function(local.basis(-h)) for h in steps]
+            return np.array(changes) / (2 * _STEP)
 
         def gradient(basis: Array) -> Array:
-            return (
-                tilt.across.T @ criteria.evaluate(estimate.search.method, basis, sample.weights)[1]
-            ).ravel()
+            return (local.across.T @ criteria.evaluate(method, basis, sample.weights)[1]).ravel()
 
         influence = np.full((len(sample), size), np.nan if estimate.problem else 0.0)
-        if not estimate.problem and len(tilt.reach):
-            scores = slope(lambda basis: criteria.on_weights(estimate.search.method, basis))
+        if not estimate.problem and len(local.reach):
+            scores = slope(lambda basis: criteria.on_weights(method, basis))
             on_params = slope(lambda basis: self._params(criteria, basis))
             influence = -scores.T @ np.linalg.solve(slope(gradient), on_params)
         return Linearisation(size, influence, np.asarray, np.asarray)
 
 
-class _Tilt(Objective):
-    """Minus a criterion, in coordinates that tilt a basis. Its curvature is learnt by BFGS."""
+class _NearBasis(Objective):
+    """Minus a criterion near a basis B, as a function of A in B + across @ A.
+
+    B has shape (columns, indices), and ``across`` spans its orthogonal complement. The curvature C
+    starts from differences. A step s that lowers the gradient by y then updates it by damped BFGS
+    (Nocedal and Wright 2006, procedure 18.2), to C + y y' / s'y - C s s'C / s'C s.
+    """
 
     def __init__(
         self,
@@ -195,23 +196,20 @@ class _Tilt(Objective):
     def expand(self, point: Array) -> Expansion:
         value, gradient = self._height(point)
         if self.curvature is None:
-            bends = np.array(
-                [gradient - self._height(point + h)[1] for h in 0.01 * np.eye(len(point))]
-            )
-            values, vectors = np.linalg.eigh(50 * (bends + bends.T))
+            steps = 0.01 * np.eye(len(point))
+            changes = np.array([gradient - self._height(point + h)[1] for h in steps])
+            values, vectors = np.linalg.eigh(50 * (changes + changes.T))
             self.curvature = (vectors * np.maximum(np.abs(values), 0.01)) @ vectors.T
         elif self.last is not None:
             step, change = point - self.last[0], self.last[1] - gradient
-            bent = self.curvature @ step
+            expected = self.curvature @ step
             # Powell's damping keeps the curvature positive where the criterion is not convex.
-            if step @ change < 0.2 * step @ bent:
-                change = bent + (change - bent) * 0.8 * (step @ bent) / (step @ (bent - change))
+            if step @ change < 0.2 * step @ expected:
+                gap = change - expected
+                change = expected + gap * 0.8 * (step @ expected) / (step @ -gap)
             if step @ change > 1e-18:
-                self.curvature = (
-                    self.curvature
-                    + np.outer(change, change) / (step @ change)
-                    - np.outer(bent, bent) / (step @ bent)
-                )
+                learnt = self.curvature + np.outer(change, change) / (step @ change)
+                self.curvature = learnt - np.outer(expected, expected) / (step @ expected)
         self.last = point, gradient
         return Expansion(value, gradient, self.curvature)
 
@@ -227,15 +225,15 @@ def _minimise(
     if len(basis) == basis.shape[1]:
         return 0.0, basis, 0, ""
     iterations = 0
-    while True:  # a tilt cannot reach a right angle, so a long search lays its coordinates anew
-        tilt = _Tilt(criteria, settings.method, basis, outer, None if iterations else curvature)
-        best = maximise(
-            tilt, np.zeros(len(tilt.reach)), min(25, settings.maxiter - iterations), settings.tol
-        )
+    while True:  # local coordinates cannot reach a right angle, so a long search lays them anew
+        known = None if iterations else curvature
+        local = _NearBasis(criteria, settings.method, basis, outer, known)
+        most = min(25, settings.maxiter - iterations)
+        best = maximise(local, np.zeros(len(local.reach)), most, settings.tol)
         point = best.point
         if settings.tol > _COARSE and best.factorisation and not best.problem:
             point = point + best.factorisation.solve(best.expansion.gradient)
-        basis, iterations = np.linalg.qr(tilt.basis(point))[0], iterations + best.iterations
+        basis, iterations = np.linalg.qr(local.basis(point))[0], iterations + best.iterations
         if not best.problem or not best.iterations or iterations >= settings.maxiter:
             return -best.expansion.value, basis, iterations, best.problem
 
@@ -253,9 +251,8 @@ def _candidates(criteria: IndexCriteria) -> Array:
         lattice = (s for s in itertools.product(steps, repeat=size) if s > (0,) * size)
         found += [np.array(s) for s in lattice if np.count_nonzero(s) > 1 and math.gcd(*s) == 1]
     elif size <= 10:
-        found += [
-            a + sign * b for a, b in itertools.combinations(np.eye(size), 2) for sign in (1, -1)
-        ]
+        pairs = itertools.combinations(np.eye(size), 2)
+        found += [a + sign * b for a, b in pairs for sign in (1, -1)]
     return np.array([direction / np.linalg.norm(direction) for direction in found])
 
 
@@ -272,8 +269,6 @@ def _search(criteria: IndexCriteria, count: int) -> Array:
         fresh = candidates[np.square(candidates @ basis).sum(axis=1) < 0.99]
         starts = [np.linalg.qr(np.column_stack([basis, direction]))[0] for direction in fresh]
         starts.sort(key=lambda start: criteria.evaluate(rough.method, start, outer, False)[0])
-        basis = min(
-            (_minimise(criteria, start, outer, rough) for start in watch(starts[:5], "starts", 5)),
-            key=lambda f: f[0],
-        )[1]
+        ends = [_minimise(criteria, b, outer, rough) for b in watch(starts[:5], "starts", 5)]
+        basis = min(ends, key=lambda end: end[0])[1]
     return basis
