@@ -78,9 +78,10 @@ def test_few_private_members_are_used_from_outside():
         if isinstance(node, ast.Attribute)
         and node.attr.startswith("_")
         and not node.attr.endswith("__")
+        and node.attr not in ("_replace", "_asdict")  # public, in a named tuple
         and ast.unparse(node.value) not in ("self", "cls", "super()")
     ]
-    assert len(uses) <= 20, uses
+    assert len(uses) <= 17, uses
 
 
 def test_public_names_are_documented():

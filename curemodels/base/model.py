@@ -92,16 +92,8 @@ class CureModel(ModelInterface):
             self._options["threshold"] = threshold
         # statsmodels' constructor is not called: it would copy the designs and take their rank.
         if not isinstance(endog, CleanData | Study):
-            endog = reading.from_arrays(
-                endog,
-                exog,
-                exog_incidence,
-                self._layout(self._options),
-                weights,
-                background,
-                subject,
-                entry,
-            )
+            layout, by_row = self._layout(self._options), (weights, background, subject, entry)
+            endog = reading.from_arrays(endog, exog, exog_incidence, layout, *by_row)
         self._study = endog if isinstance(endog, Study) else self._prepare(endog)
 
     @classmethod
@@ -148,16 +140,11 @@ class CureModel(ModelInterface):
         CureDataError
             If the data or the formula cannot be used.
         """
-        rows: dict[str, Any] = {
-            "subset": subset,
-            "missing": missing,
-            "weights": weights,
-            "eval_env": eval_env,
-        }
-        for name in ("subject", "entry"):
-            if options.get(name) is not None:
+        for name in options.keys() & {"subject", "entry"}:  # they change how the rows are read
+            if options[name] is not None:
                 Traits.of(cls).check_keyword(name)
-        rows |= {name: options.get(name) for name in cls._data_options}
+        rows = {name: options.get(name) for name in cls._data_options}
+        rows |= {"subset": subset, "missing": missing, "weights": weights, "eval_env": eval_env}
         dataset = reading.from_formula(formula, data, cls._layout(options), **rows)
         return cls(dataset, None, None, None, **options)
 
@@ -182,13 +169,6 @@ class CureModel(ModelInterface):
     def _check_fit(self, method: str) -> None:
         """Refuse at once a fit that would take too long or too much memory."""
 
-    def _check_cost(self, cost: float, limit: float, what: str, remedy: str) -> None:
-        if cost > limit:
-            raise CureDataError(
-                f"This fit is too large for {type(self).__name__}: it has {cost:,.0f} {what}, and "
-                f"the limit is {limit:,.0f}. {remedy}."
-            )
-
     def _default_cov_type(self, method: str) -> str:
         return self._kinds_of_errors[0]
 
@@ -210,7 +190,7 @@ class CureModel(ModelInterface):
         return SEPARATION
 
     def _names_of_errors(self, settings: Settings) -> Mapping[str, str]:
-        penalised = {"nonrobust": "penalised information"} if settings.penalty else {}
+        penalised = {"nonrobust": "penalised information"} if settings.penalty == "firth" else {}
         return {**self._error_names, **penalised}
 
     def _label(self) -> str:
@@ -266,10 +246,10 @@ class CureModel(ModelInterface):
             singular += " To keep all the terms, use fit_regularized(alpha='cv')."
         sample = dataset.sorted(covariates)
         doubts = outcome_as_term(dataset) + dataset.weight_doubts(self._options["weight_type"])
-        if self._has_cure:
-            doubts += checks.assumed_pasts(dataset)
-        if dataset.earlier is None and self._has_cure:
+        if self._has_cure and dataset.earlier is None:
             doubts += episodes_in_disguise(response, dataset.table, dataset.positions)
+        elif self._has_cure:
+            doubts += checks.assumed_pasts(dataset)
         if groups := checks.one_sided_groups(dataset):
             doubts += doubted(
                 "separation",
@@ -301,19 +281,14 @@ class CureModel(ModelInterface):
 
     def _add_facts(self, facts: Mapping[str, str]) -> None:
         """Add lines about the data to the summary, unless a loaded study has them."""
-        old = self._study.facts
-        self._study = replace(
-            self._study, facts={**old, **{k: old.get(k, v) for k, v in facts.items()}}
-        )
+        kept = {name: self._study.facts.get(name, text) for name, text in facts.items()}
+        self._study = replace(self._study, facts={**self._study.facts, **kept})
 
     def _check_response(self, response: Surv) -> None:
-        kinds = {
-            "intervals": response.type == "interval",
-            "three statuses": response.type == "mixed",
-        }
-        for feature, is_used in {**kinds, "entry": enters_late(response)}.items():
-            if is_used:
-                self._traits.require(feature)
+        if response.type != "right":
+            self._traits.require("intervals" if response.type == "interval" else "three statuses")
+        if enters_late(response):
+            self._traits.require("entry")
         if not self._negative_times:
             checks.check_times(response)
         checks.check_events(response, self._has_cure)

@@ -151,11 +151,9 @@ class CleanData:
     def is_factor(self, name: str) -> bool:
         """Whether a covariate is labels, is coded as a factor, or has just two values."""
         column = self.covariate(name)
-        return bool(
-            column.dtype == "category"
-            or self._factor_levels(name)
-            or (column.head(50).nunique() <= 2 and column.nunique() <= 2)
-        )
+        if column.dtype == "category" or self._factor_levels(name):
+            return True
+        return bool(column.head(50).nunique() <= 2 and column.nunique() <= 2)
 
     def levels(self, name: str) -> list[Any]:
         """A covariate's distinct values, in the order of its factor if it has one."""
@@ -169,11 +167,9 @@ class CleanData:
     def typical(self, name: str) -> Any:
         """A covariate's most common level, or its lower median."""
         column = self.covariate(name)
-        return (
-            column.mode().iloc[0]
-            if self.is_factor(name)
-            else column.quantile(0.5, interpolation="lower")
-        )
+        if self.is_factor(name):
+            return column.mode().iloc[0]
+        return column.quantile(0.5, interpolation="lower")
 
     def with_value(self, name: str, value: Any) -> tuple[dict[str, pd.Series], Earlier | None]:
         """The covariates and earlier episodes, with one column set to ``value`` in every row."""
@@ -196,10 +192,8 @@ class CleanData:
 
     def weight_doubts(self, weight_type: str) -> list[Doubt]:
         """A warning of fractional weights that count as subjects, unless the user said so."""
-        if (
-            weight_type is not UNSTATED
-            or not (np.abs(self.weights - self.weights.round()) > 1e-9).any()
-        ):
+        is_whole = np.abs(self.weights - self.weights.round()).max() <= 1e-9
+        if is_whole or weight_type is not UNSTATED:
             return []
         name = f" {self.recipe.weights!r}" if self.recipe.weights else ""
         return doubted(
@@ -223,13 +217,7 @@ class CleanData:
         if covariates is None:
             keys = population.keys(self.columns) if population else None
             covariates = Covariates.none(len(self), population=keys)
-        return Sample.sort(
-            response.time,
-            response.status,
-            self.weights,
-            covariates,
-            lower=response.lower,
-            entry=response.entry if enters_late(response) else None,
-            background=self.background,
-            sampled=self.sampled,
-        )
+        entry = response.entry if enters_late(response) else None
+        others = {"lower": response.lower, "entry": entry, "background": self.background}
+        outcomes = response.time, response.status, self.weights
+        return Sample.sort(*outcomes, covariates, **others, sampled=self.sampled)

@@ -105,12 +105,11 @@ class Recipe:
         if not (self.subject and times):
             return None
         if absent := [name for name in (self.subject, *names) if name not in table]:
-            ids = (
-                table.index.get_level_values(self.subject)
-                if self.subject in table.index.names
-                else None
-            )
-            ids = as_series(table[self.subject], self.subject) if self.subject in table else ids
+            ids = None
+            if self.subject in table:
+                ids = as_series(table[self.subject], self.subject)
+            elif self.subject in table.index.names:
+                ids = table.index.get_level_values(self.subject)
             if ids is not None and ids.duplicated().any():
                 raise CureDataError(
                     f"{self.subject!r} repeats, as in episodes, but: {table.absent(absent[0])} For "
@@ -119,12 +118,8 @@ class Recipe:
             return None
         columns = {name: self.outcome.readings[name].read(table[name], name) for name in names}
         start, stop = (np.asarray(e.evaluate(columns)) for e in times)
-        response = Surv(
-            start,
-            stop,
-            np.zeros(len(table), dtype=bool),
-            names=[e.code for e in self.outcome.expressions],
-        )
+        codes = [expression.code for expression in self.outcome.expressions]
+        response = Surv(start, stop, np.zeros(len(table), dtype=bool), names=codes)
         if lacks_outcome(response).any():
             raise CureDataError(f"Some episodes lack {listing(names)}. Fill those times in.")
         return Arrangement(read_subjects(table[self.subject], self.subject), response)

@@ -49,10 +49,8 @@ def standardise(
 def earlier_designs(recipe: Recipe, earlier: Earlier) -> tuple[Array, Array]:
     """The latency design and offset of the earlier episodes, in the user's units."""
     offsets = recipe.others.get("z_offset", Design({}, []))
-    z, offset = (
-        design.matrix(earlier.columns, len(earlier)) for design in (recipe.latency, offsets)
-    )
-    return z, offset.sum(axis=0)
+    z = recipe.latency.matrix(earlier.columns, len(earlier))
+    return z, offsets.matrix(earlier.columns, len(earlier)).sum(axis=0)
 
 
 def with_paths(subjects: Covariates, earlier: Earlier, z: Array, offset: Array) -> Covariates:
@@ -74,13 +72,10 @@ def _episode_weights(dataset: CleanData, earlier: Earlier) -> Array:
     """A subject's weight, shared by the length of its episodes, so that cuts change nothing."""
     owner, time = earlier.owner, dataset.response.time
     is_first = np.diff(owner, prepend=-1) != 0
-    share = (earlier.stop - np.where(is_first, 0.0, np.roll(earlier.stop, 1))) / np.maximum(
-        time[owner], 1e-300
-    )
+    lengths = earlier.stop - np.where(is_first, 0.0, np.roll(earlier.stop, 1))
+    share = lengths / np.maximum(time[owner], 1e-300)
     shares = np.append(1 - np.bincount(owner, share, len(time)), share)
-    return np.asarray(
-        np.maximum(shares, 1e-12) * np.append(dataset.weights, dataset.weights[owner])
-    )
+    return np.maximum(shares, 1e-12) * np.append(dataset.weights, dataset.weights[owner])
 
 
 def _check_within_strata(recipe: Recipe, z: Array, codes: Array) -> None:

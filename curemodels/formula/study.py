@@ -265,15 +265,12 @@ class Study:
             return self.data.index, self.sorted_rows.order, self.sorted_rows.covariates
         self._learn_terms()
         index, rows, columns = self.recipe.read(data, needs)
-        if not (
-            self.recipe.subject and (episodes := self.recipe.arrangement(self.recipe.table(data)))
-        ):
+        episodes = self.recipe.arrangement(self.recipe.table(data)) if self.recipe.subject else None
+        if not episodes:
             return index, rows, self.covariates(columns, len(rows), needs)
         whole = episodes.of_whole_subjects(rows)
-        columns = {
-            name: take(column, np.searchsorted(rows, whole.rows))
-            for name, column in columns.items()
-        }
+        places = np.searchsorted(rows, whole.rows)
+        columns = {name: take(column, places) for name, column in columns.items()}
         if len(whole.rows):
             self.recipe.check_fixed(columns, whole)
         columns, earlier = whole.split(columns, whole.rows)

@@ -24,13 +24,7 @@ class StepMixture(StepModel):
     _estimator: CoxMixture
 
     def _set_up(
-        self,
-        data: tuple[Any, ...],
-        link: LinkLike,
-        zero_tail: bool,
-        ties: str,
-        rate: float,
-        **shared: Any,
+        self, data: tuple[Any, ...], link: LinkLike, zero_tail: bool, ties: str, **shared: Any
     ) -> None:
         if not isinstance(zero_tail, bool | np.bool_):
             raise ValueError(f"zero_tail must be True or False, not {zero_tail!r}.")
@@ -39,7 +33,10 @@ class StepMixture(StepModel):
                 "A threshold ends the curve of the uncured, so it needs zero_tail=True."
             )
         self._options = {**self._options, "link": link, "zero_tail": bool(zero_tail)}
-        resolved = links.resolve(link, links.PROBABILITY_LINKS)
+        resolved, rate = (
+            links.resolve(link, links.PROBABILITY_LINKS),
+            self._options.get("rate", 0.0),
+        )
         super().__init__(*data, **shared)
         self._estimator = CoxMixture(resolved, bool(zero_tail), self._choose_ties(ties), rate)
 
@@ -47,10 +44,8 @@ class StepMixture(StepModel):
         return near_separation(fit)
 
     def _blocks(self) -> Blocks:
-        rate = self._estimator.rate
-        ratios = {0.0: "hazard ratios", 1.0: "odds ratios of the event"}.get(
-            rate, "ratios of early hazards"
-        )
+        names = {0.0: "hazard ratios", 1.0: "odds ratios of the event"}
+        ratios = names.get(self._estimator.rate, "ratios of early hazards")
         latency = f"Log {ratios} among the uncured. A positive coefficient means earlier events."
         incidence = self._design_block("incidence", *incidence_meaning(self._estimator.link))
         return Blocks.of(
@@ -58,8 +53,6 @@ class StepMixture(StepModel):
         )
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
-        return [
-            ("Link", self._estimator.link.name),
-            ("Zero tail", "yes" if self._estimator.zero_tail else "no"),
-            *([("Ties", "breslow")] if estimate.llf is None else []),
-        ]
+        facts = [("Link", self._estimator.link.name)]
+        facts.append(("Zero tail", "yes" if self._estimator.zero_tail else "no"))
+        return facts if estimate.llf is not None else [*facts, ("Ties", "breslow")]

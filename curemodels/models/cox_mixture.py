@@ -89,18 +89,15 @@ class CoxMixtureCure(StepMixture):
     ) -> None:
         shared: dict[str, Any] = {"threshold": threshold, "weight_type": weight_type}
         shared |= {"subject": subject, "entry": entry}
-        self._set_up((endog, exog, exog_incidence, weights), link, zero_tail, ties, 0.0, **shared)
+        self._set_up((endog, exog, exog_incidence, weights), link, zero_tail, ties, **shared)
 
     def _check_fit(self, method: str) -> None:
         self._traits.plus(self._study.traits).require(method)
 
     def _estimator_for(self, settings: Settings) -> Estimator:
-        is_pseudo = settings.method == "pseudo"
-        return (
-            replace(self._estimator, discrete=False)
-            if is_pseudo
-            else super()._estimator_for(settings)
-        )
+        if settings.method == "pseudo":
+            return replace(self._estimator, discrete=False)
+        return super()._estimator_for(settings)
 
     def _doubts(self, fit: Fit) -> list[Doubt]:
         if fit.estimator.discrete == self._estimator.discrete:

@@ -66,9 +66,7 @@ class OddsMixtureCure(StepMixture):
         self._options = {"rate": float(rate)}
         shared: dict[str, Any] = {"threshold": threshold, "weight_type": weight_type}
         shared |= {"subject": subject, "entry": entry}
-        self._set_up(
-            (endog, exog, exog_incidence, weights), link, zero_tail, ties, float(rate), **shared
-        )
+        self._set_up((endog, exog, exog_incidence, weights), link, zero_tail, ties, **shared)
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
         return [("Rate", f"{self._estimator.rate:g}"), *super()._facts(estimate)]

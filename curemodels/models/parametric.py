@@ -146,21 +146,12 @@ class ParametricCure(CureModel):
             raise CureDataError(f"The {family.name} distribution has no shape. Use dist='weibull'.")
         self._centres_offset = isinstance(dist, Spline) and dist.scale in ("time", "bounded")
         self._options = {"dist": dist, "kind": kind, "link": link, "shape": shape}
-        super().__init__(
-            endog,
-            exog,
-            exog_incidence,
-            weights,
-            weight_type,
-            background=background,
-            subject=subject,
-            entry=entry,
-        )
+        by_row: dict[str, Any] = {"background": background, "subject": subject, "entry": entry}
+        super().__init__(endog, exog, exog_incidence, weights, weight_type, **by_row)
         if isinstance(dist, Spline):
             if not isinstance(endog, Study):
-                dist = self._options["dist"] = placed(
-                    dist, self._study.sorted_rows, self.endog_names
-                )
+                dist = placed(dist, self._study.sorted_rows, self.endog_names)
+                self._options["dist"] = dist
             family = family_of(dist)
         self._estimator = Parametric(family, kind, resolved, self._study.time.typical)
         if isinstance(background, Match):
@@ -248,11 +239,8 @@ class ParametricCure(CureModel):
             found += weak
             if model.is_pliable and estimate.search.direction is None:  # or the failure gives it
                 found.append(self._divergence_hint())
-        if (
-            estimate.search.rival is not None
-            and not fit.settings.penalty
-            and (gap := (estimate.llf or 0.0) - estimate.search.rival) < 2
-        ):
+        gap = np.inf if estimate.search.rival is None else fit.llf - estimate.search.rival
+        if gap < 2 and not fit.settings.penalty:
             found += doubted(
                 "second maximum",
                 f"The likelihood has a second maximum, only {gap:.2g} lower, which the errors do "
@@ -265,9 +253,8 @@ class ParametricCure(CureModel):
     @quiet
     def _by_row(self, params: Any) -> tuple[Array, Array]:
         sample = self._study.sorted_rows
-        values, scores = self._estimator.likelihood(sample).by_row(
-            self._standardised(params), len(sample)
-        )
+        likelihood = self._estimator.likelihood(sample)
+        values, scores = likelihood.by_row(self._standardised(params), len(sample))
         scores = scores @ np.linalg.inv(self._blocks().to_user) * sample.weights[:, None]
         return sample.unsort(values * sample.weights), sample.unsort(scores)
 

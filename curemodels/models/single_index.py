@@ -91,13 +91,10 @@ class SingleIndexCure(KernelModel):
         check_count("n_indices", n_indices, 1)
         if index_bandwidth is not None and not 0.005 <= index_bandwidth < np.inf:
             raise ValueError(f"index_bandwidth must be at least 0.005, not {index_bandwidth!r}.")
-        self._options = {
-            "n_indices": n_indices,
-            "index_bandwidth": index_bandwidth,
-            "bandwidth": bandwidth,
-            "kernel": kernel,
-            **({} if focus == "outcome" else {"focus": focus}),
-        }
+        self._options = {"n_indices": n_indices, "index_bandwidth": index_bandwidth}
+        self._options |= {"bandwidth": bandwidth, "kernel": kernel}
+        if focus != "outcome":
+            self._options["focus"] = focus
         super().__init__(endog, exog, exog_incidence, weights, weight_type, threshold=threshold)
         continuous = [i for i, exact in enumerate(self._exact()) if not exact]
         if len(continuous) < n_indices:
@@ -137,21 +134,26 @@ class SingleIndexCure(KernelModel):
         return estimate.bandwidth * self._estimator.spread(estimate.params, self._study.sorted_rows)
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
-        focus = [("Focus", self._options["focus"])] if "focus" in self._options else []
-        is_low_rank = (
-            estimate.search.method == "moments" and self._study.counts.rows > MOST_PAIRED_ROWS
-        )
-        rough = (
-            [("Approximation", "a low-rank kernel between the covariates")] if is_low_rank else []
-        )
-        return super()._facts(estimate) + focus + rough
+        facts = super()._facts(estimate)
+        if "focus" in self._options:
+            facts.append(("Focus", self._options["focus"]))
+        if estimate.search.method == "moments" and self._study.counts.rows > MOST_PAIRED_ROWS:
+            facts.append(("Approximation", "a low-rank kernel between the covariates"))
+        return facts
 
     def _check_fit(self, method: str) -> None:
-        rows = self._study.counts.rows
-        self._check_cost(rows, 50_000, "rows", "Use CoxMixtureCure, or NonparametricCure")
-        if len(self._estimator.anchors) > 1:
-            remedy = "One index takes 50,000; or use CoxMixtureCure"
-            self._check_cost(rows, MOST_PAIRED_ROWS, "rows", remedy)
+        rows, limit, remedy = (
+            self._study.counts.rows,
+            50_000,
+            "Use CoxMixtureCure, or NonparametricCure",
+        )
+        if len(self._estimator.anchors) > 1 and rows <= limit:
+            limit, remedy = MOST_PAIRED_ROWS, "One index takes 50,000; or use CoxMixtureCure"
+        if rows > limit:
+            raise CureDataError(
+                f"This fit is too large for {type(self).__name__}: it has {rows:,} rows, and the "
+                f"limit is {limit:,}. {remedy}."
+            )
 
     def _has_weak_anchor(self, fit: Fit) -> bool:
         drawn = None if fit.replicates is None else fit.replicates.params
@@ -169,11 +171,9 @@ class SingleIndexCure(KernelModel):
         if not (names := flat_index(self._estimator, fit)):
             return []
         width = self._estimator.criteria(fit.rows).bandwidth
-        remedy = (
-            f"Smooth the criterion with index_bandwidth={min(3 * width, 1):.2g}"
-            if width < 0.7
-            else "Drop the weakest terms"
-        )
+        remedy = "Drop the weakest terms"
+        if width < 0.7:
+            remedy = f"Smooth the criterion with index_bandwidth={min(3 * width, 1):.2g}"
         return doubted(
             "weak signal",
             f"The signal is weak: an index five standard errors away in {', '.join(names[:8])} "

@@ -36,7 +36,8 @@ class Averages:
         shares = [(points, np.bincount(which, weights) / weights.sum()) for points, which in merged]
         return cls(quantity.for_many(len(shares[0][1])), shares, is_ratio)
 
-    def _levels(self, fit: Fit) -> list[tuple[Array, list[Array]]]:
+    def levels(self, fit: Fit) -> list[tuple[Array, list[Array]]]:
+        """Each scenario's average, and its slopes in the means of the quantity's parts."""
         parts = self.quantity.parts()
         return [
             self.quantity.combine(np.array([share @ predict(fit, points, p) for p in parts]))
@@ -45,14 +46,13 @@ class Averages:
 
     def _with_contrasts(self, levels: list[tuple[Array, list[Array]]]) -> Array:
         values = np.array([value for value, _ in levels])
-        return np.vstack(
-            [values, (np.divide if self.is_ratio else np.subtract)(values[1:], values[0])]
-        )
+        contrasts = values[1:] / values[0] if self.is_ratio else values[1:] - values[0]
+        return np.vstack([values, contrasts])
 
     @quiet
     def values(self, fit: Fit) -> Array:
         """The averages and contrasts."""
-        return self._with_contrasts(self._levels(fit))
+        return self._with_contrasts(self.levels(fit))
 
     @quiet
     def draws(self, fit: Fit, count: int, rng: Any) -> Array:
@@ -64,7 +64,7 @@ class Averages:
         factors = np.nan_to_num(self.values(fit) / rough.values(fit), nan=1.0, posinf=1.0)
 
         def values(drawn: Fit) -> Array:
-            levels = zip(rough._levels(drawn), factors, strict=False)
+            levels = zip(rough.levels(drawn), factors, strict=False)
             return self._with_contrasts([(value * f, slopes) for (value, slopes), f in levels])
 
         return drawn_values(fit, values, count, rng)
@@ -73,25 +73,21 @@ class Averages:
     def with_errors(self, fit: Fit) -> tuple[Array, Array]:
         """The values, and their errors or, along a first axis, their replicates."""
         fit.check_errors()
-        levels = self._levels(fit)
+        levels = self.levels(fit)
         value = self._with_contrasts(levels)
         if fit.estimate.problem:
             return value, np.full_like(value, np.nan)
         if fit.errors == "bootstrap":
             return value, np.array([self.values(one) for one in fit.each_replicate()])
-        totals = [
-            sum(
-                _scaled(_total(fit, part, *population), slope)
-                for part, slope in zip(self.quantity.parts(), slopes, strict=True)
-            )
-            for population, (_, slopes) in zip(self.populations, levels, strict=True)
-        ]
+        totals = []
+        for population, (_, slopes) in zip(self.populations, levels, strict=True):
+            parts = (_total(fit, part, *population) for part in self.quantity.parts())
+            totals.append(sum(map(_scaled, parts, slopes)))
         for j, ratio in enumerate(value[len(levels) :], 1):
-            totals.append(
-                _scaled(totals[j] - _scaled(totals[0], ratio), 1 / value[0])
-                if self.is_ratio
-                else totals[j] - totals[0]
-            )
+            if self.is_ratio:
+                totals.append(_scaled(totals[j] - _scaled(totals[0], ratio), 1 / value[0]))
+            else:
+                totals.append(totals[j] - totals[0])
         variance = [fit.closed_form.total_variance(total) for total in totals]
         return value, np.sqrt(np.maximum(variance, 0.0))
 

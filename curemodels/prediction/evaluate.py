@@ -22,9 +22,8 @@ def width_of(fit: Fit, covariates: Covariates, quantity: Quantity) -> int:
     """About how many numbers one subject needs."""
     grid = fit.estimate.grid
     is_shared = covariates.paths is None and covariates.given is None
-    return quantity.width(
-        grid[:150] if is_shared and fit.estimator.has_short_rule(fit.estimate) else grid
-    )
+    is_short = is_shared and fit.estimator.has_short_rule(fit.estimate)
+    return quantity.width(grid[:150] if is_short else grid)
 
 
 def curve_blocks(fit: Fit, covariates: Covariates, width: int) -> Iterator[tuple[Any, Curves]]:
@@ -80,13 +79,11 @@ def predict_with_limits(
         table = _table_from_replicates(fit, distinct, quantity, alpha, simultaneous)
     else:
         table = _table_in_closed_form(fit, distinct, quantity, alpha)
-    for rows, curves in curve_blocks(
-        fit, distinct, min(quantity.width(fit.estimate.grid), len(quantity.at))
-    ):
+    width = min(quantity.width(fit.estimate.grid), len(quantity.at))
+    for rows, curves in curve_blocks(fit, distinct, width):
         if sizes := curves.sizes():
-            table[2:, rows] = quantity.of(distinct, rows).widened(
-                curves, sizes, table[:, rows], alpha
-            )
+            own = quantity.of(distinct, rows)
+            table[2:, rows] = own.widened(curves, sizes, table[:, rows], alpha)
     return table[:, which]
 
 
@@ -120,16 +117,12 @@ def _table_from_replicates(
         value = predict(fit, part, quantity)
         drawn = np.array([predict(one, part, quantity) for one in fit.each_replicate()])
         if simultaneous:
-            scale = quantity.scale(fit.some_curves)
-            shape = (1, -1) if across else value.shape
-            limits = intervals.band(
+            scale, shape = quantity.scale(fit.some_curves), (1, -1) if across else value.shape
+            band = intervals.band(
                 value.reshape(shape), drawn.reshape(len(drawn), *shape), alpha, scale
             )
-            lower, upper = (
-                np.clip(limit.reshape(value.shape), *bounds_of(fit, part, quantity))
-                for limit in limits
-            )
+            limits = np.clip(np.reshape(band, (2, *value.shape)), *bounds_of(fit, part, quantity))
         else:
-            lower, upper = intervals.from_replicates(value, drawn, alpha, "percentile")
-        table[:, rows] = value, intervals.spread(drawn), lower, upper
+            limits = np.array(intervals.from_replicates(value, drawn, alpha, "percentile"))
+        table[:, rows] = value, intervals.spread(drawn), *limits
     return table

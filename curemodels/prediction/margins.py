@@ -105,9 +105,8 @@ def cure_sample_size(fit: Fit) -> int | None:
 def kept_cure(fit: Fit) -> Sequence[Array]:
     """The average cure fraction; with its error or replicates if it has an incidence model."""
     if not fit.cure and "cure" not in fit.memo:
-        fit.memo["cure"] = _average_cure(
-            fit, fit.has_errors and bool(fit.study.recipe.incidence.terms)
-        )
+        with_errors = fit.has_errors and bool(fit.study.recipe.incidence.terms)
+        fit.memo["cure"] = _average_cure(fit, with_errors)
     return fit.cure or fit.memo["cure"]
 
 

@@ -71,27 +71,21 @@ def load_fit(
 
 def checked(fit: Fit) -> Fit:
     """The fit, if the sizes that only its model knows are right."""
-    estimate, study, replicates = fit.estimate, fit.study, fit.replicates
+    estimate, study, replicates, groups = fit.estimate, fit.study, fit.replicates, fit.groups
+    count, rows, has_rows = len(estimate.nuisance), study.counts.rows, fit.sample is not None
     smooths = "smoother" in fit.traits  # its nuisance is then one weight for each row
-    steps = 0 if smooths else len(estimate.nuisance)
+    steps = 0 if smooths else count
     agree = {
         "parameters": len(estimate.params) == len(fit.names),
-        "baseline": len(estimate.nuisance)
-        in (0, study.counts.rows if smooths else len(estimate.times)),
-        "event times": not len(estimate.nuisance)
-        or fit.sample is None
-        or len(fit.sample.starts) == len(estimate.grid),
-        "covariates": study.dataset is None
-        or study.data.columns.keys() == study.recipe.readings.keys(),
+        "baseline": count in (0, rows if smooths else len(estimate.times)),
+        "event times": not (count and has_rows) or len(fit.rows.starts) == len(estimate.grid),
+        "covariates": not has_rows or study.data.columns.keys() == study.recipe.readings.keys(),
         "strata": estimate.strata is None or len(estimate.strata) == steps,
         "covariance": len(getattr(fit.covariance, "early", ())) <= steps,
-        "replicates": not replicates or replicates.nuisance.shape[1] in (0, len(estimate.nuisance)),
+        "replicates": not replicates or replicates.nuisance.shape[1] in (0, count),
         "cure": len(fit.cure) <= 2 and all(v.shape[-2:] == (1, 1) for v in fit.cure),
-        "clusters": fit.groups is None
-        or (
-            0 <= fit.groups.min() <= fit.groups.max() < study.counts.rows
-            and (fit.sample is None or len(fit.groups) == study.counts.rows)
-        ),
+        "clusters": groups is None or 0 <= groups.min() <= groups.max() < rows,
+        "cluster labels": groups is None or not has_rows or len(groups) == rows,
     }
     if wrong := [name for name, holds in agree.items() if not holds]:
         raise ValueError(f"its {wrong[0]} do not fit the rest")

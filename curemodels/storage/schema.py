@@ -86,9 +86,8 @@ def _design(factors: dict[str, Factor], terms: list[Term]) -> Design:
         for piece in term.pieces:
             if any(m is not None and len(m) != len(factors[f].levels or []) for f, m in piece):
                 raise ValueError(f"the coding of {term.name} does not fit its levels")
-            widths.append(
-                math.prod(factors[f].width if m is None else m.shape[1] for f, m in piece)
-            )
+            sizes = (factors[f].width if m is None else m.shape[1] for f, m in piece)
+            widths.append(math.prod(sizes))
         if sum(widths) != len(term.columns):
             raise ValueError(f"the coding of {term.name} does not fit its columns")
     return Design(factors, terms)
@@ -130,22 +129,10 @@ EXPRESSION = record(
 _CODING = record(
     lambda **c: (c["factor"], c["contrast"]), factor=TEXT, contrast=optional(array("fi", "_", "_"))
 )
-DESIGN = record(
-    _design,
-    factors=named(
-        record(Factor, name=TEXT, expression=EXPRESSION, levels=optional(many(ANY)), width=WHOLE)
-    ),
-    terms=many(
-        record(
-            Term,
-            name=TEXT,
-            columns=TEXTS,
-            pieces=many(
-                many(converted(_CODING, lambda c: {"factor": c[0], "contrast": c[1]}, tuple))
-            ),
-        )
-    ),
-)
+_PIECE = many(converted(_CODING, lambda c: {"factor": c[0], "contrast": c[1]}, tuple))
+_FACTOR = record(Factor, name=TEXT, expression=EXPRESSION, levels=optional(many(ANY)), width=WHOLE)
+_TERM = record(Term, name=TEXT, columns=TEXTS, pieces=many(_PIECE))
+DESIGN = record(_design, factors=named(_FACTOR), terms=many(_TERM))
 READINGS = named(
     record(
         Reading,
@@ -257,6 +244,7 @@ _MARKOV = record(
     starts=Key(optional(array("i", "_")), default=None),
 )
 _COEFFICIENTS = record(CoefficientsOnly, params=_COVARIANCE)
+_STORED = one_of(markov=(MarkovCovariance, _MARKOV), coefficients=(CoefficientsOnly, _COEFFICIENTS))
 PATH = record(
     PenaltyPath,
     alphas=array("f", "alphas"),
@@ -291,14 +279,7 @@ FIT = record(
         use_t=Key(FLAG, default=False),
     ),
     errors=choice("nonrobust", "robust", "cluster", "bootstrap", None),
-    stored=Key(
-        optional(
-            one_of(
-                markov=(MarkovCovariance, _MARKOV), coefficients=(CoefficientsOnly, _COEFFICIENTS)
-            )
-        ),
-        "covariance",
-    ),
+    stored=Key(optional(_STORED), "covariance"),
     groups=optional(array("iu", "_")),
     replicates=optional(
         record(
