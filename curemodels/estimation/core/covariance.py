@@ -33,10 +33,10 @@ class MarkovCovariance:
     noise begins afresh at the ``starts`` of further strata.
     """
 
-    params: Array
-    slope: Array
-    early: Array
-    late: Array
+    params: Array  # (p, p)
+    slope: Array  # (K, p)
+    early: Array  # (K,)
+    late: Array  # (K,)
     starts: Array | None = None
 
     def variance(self, gradient: Gradient) -> Array:
@@ -51,9 +51,8 @@ class MarkovCovariance:
             early = times_or_zero(on_baseline, self.early[steps])
             total_early = np.cumsum(early, axis=1)
             if self.starts is not None:
-                stratum = np.searchsorted(
-                    self.starts, np.maximum.accumulate(steps * free, 1), "right"
-                )
+                latest = np.maximum.accumulate(steps * free, 1)
+                stratum = np.searchsorted(self.starts, latest, "right")
                 begins = np.diff(stratum, axis=1, prepend=0) > 0
                 begun = np.maximum.accumulate(begins * np.arange(steps.shape[1]), axis=1)
                 total_early = total_early - np.take_along_axis(total_early - early, begun, axis=1)
@@ -64,14 +63,10 @@ class MarkovCovariance:
     def draw(self, rng: np.random.Generator) -> Array:
         """A normal error of the coefficients and the baseline."""
         params = normal_error(self.params, rng)
-        walks = [
-            np.cumsum(
-                np.sqrt(np.diff(clock, prepend=0.0).clip(0)) * rng.standard_normal(len(clock))
-            )
-            for clock in np.split(
-                self.early / self.late, [] if self.starts is None else self.starts
-            )
-        ]
+        # The noise over ``late`` is a Brownian motion, whose variance so far is early / late.
+        clocks = np.split(self.early / self.late, [] if self.starts is None else self.starts)
+        spreads = (np.sqrt(np.diff(clock, prepend=0.0).clip(0)) for clock in clocks)
+        walks = [np.cumsum(spread * rng.standard_normal(len(spread))) for spread in spreads]
         noise = self.late * np.concatenate(walks)
         return np.append(params, self.slope @ params + noise)
 

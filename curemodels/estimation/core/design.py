@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from curemodels.estimation.core.numerics import Array
+from curemodels.estimation.core.numerics import Array, add_at
 
 
 class DesignMatrix(NamedTuple):
@@ -23,6 +23,10 @@ class DesignMatrix(NamedTuple):
         """The number of coefficients, p."""
         return self.place.stop - self.place.start
 
+    def alone(self) -> "DesignMatrix":
+        """This block, for a regression whose parameters are its coefficients and no others."""
+        return self._replace(place=slice(0, self.size))
+
     def predictor(self, params: Array) -> Array:
         """X b + offset, of shape (n,), where b is this block's part of all ``params``."""
         value = params[self.place] @ self.columns
@@ -35,6 +39,15 @@ class DesignMatrix(NamedTuple):
     def products(self, other: "DesignMatrix", weights: Array) -> Array:
         """X' diag(w) Y, of shape (p, p of ``other``)."""
         return (self.columns * weights) @ other.columns.T
+
+    def scaled(self, values: Array) -> Array:
+        """X' diag(v), of shape (p, n): for results that are dense whatever the design."""
+        return self.columns * values
+
+    def add_by_slot(self, sums: Array, slot: Array, values: Array) -> None:
+        """Add X' v over the subjects of each slot to this block's rows of ``sums``, (all, K)."""
+        for row, column in zip(sums[self.place], self.columns, strict=True):
+            add_at(row, slot, column * values)
 
 
 @dataclass(frozen=True)

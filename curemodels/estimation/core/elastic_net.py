@@ -1,4 +1,10 @@
-"""The elastic net, by Newton's method on the coefficients that are not held at zero."""
+"""The elastic net, by Newton's method on the coefficients that are not held at zero.
+
+It maximises l(b) - Σ_j (lasso_j |b_j| + ridge_j b_j² / 2) (Zou and Hastie 2005). While no sign
+changes, that is, within one orthant, the penalty is smooth. So each step is Newton's, on the
+coefficients that are not zero or whose score exceeds lasso_j. One that would cross zero stops there
+(Andrew and Gao 2007). The baseline is eliminated as in `information`.
+"""
 
 from dataclasses import replace
 
@@ -39,22 +45,22 @@ class ElasticNet:
     def __init__(self, estimator: Estimator, sample: Sample, factors: Array, l1: float) -> None:
         self.estimator, self.sample, self.l1 = estimator, sample, l1
         self.factors, self.size = factors * sample.weights.sum(), len(factors)
-        self.split, self.columns = len(sample.x), len(sample.x) + len(sample.z)
         self.likelihood = estimator.likelihood(sample)
-        self.kept = (factors == 0) | (np.arange(self.size) >= self.columns)  # always in the work
+        self.kept = factors == 0  # in every step, even at zero
+        self.kept[sample.covariates.family] = True
         self.null = self._null_fit()
         self.point = self.likelihood.point(self.null.params, self.null.nuisance)
         self.value, self.gradient = self.likelihood.slope(self.point)
         self.iterations, self.problem = 0, ""
 
     def _narrowed(self, used: Array) -> Sample:
-        sample, on_z = self.sample, used[self.split : self.columns]
+        sample, on_z = self.sample, used[self.sample.latency.place]
         early = sample.paths.z[on_z] if sample.paths else None
-        return _with_columns(sample, sample.x[used[: self.split]], sample.z[on_z], early)
+        return _with_columns(sample, sample.x[used[sample.incidence.place]], sample.z[on_z], early)
 
     def _null_fit(self) -> Estimate:
-        used = self.kept.copy()
-        used[0] |= self.split > 0 and not used[: self.split].any()
+        used, incidence = self.kept.copy(), self.sample.incidence
+        used[0] |= incidence.size > 0 and not used[incidence.place].any()  # a fit needs one column
         found = self.estimator.fit(self._narrowed(used), Settings("newton"))
         params = np.zeros(self.size)
         params[used] = found.params
@@ -69,26 +75,24 @@ class ElasticNet:
     def highest_alpha(self) -> float:
         """The least alpha that keeps all at zero; for a ridge, one that nearly does."""
         penalised = self.factors > 0
-        pulls = np.abs(self.gradient[penalised]) / self.factors[penalised]
-        return float(pulls.max(initial=0) / max(self.l1, 0.01))
+        scores = np.abs(self.gradient[penalised]) / self.factors[penalised]
+        return float(scores.max(initial=0) / max(self.l1, 0.01))
 
     def estimate(self) -> Estimate:
         """The estimate so far."""
-        levels, search = self.likelihood.levels(self.point), Search(self.iterations, self.problem)
-        return replace(
-            self.null, params=self.params + 0.0, nuisance=levels, llf=self.value, search=search
-        )
+        search, params = Search(self.iterations, self.problem), self.params + 0.0  # no -0.0
+        levels = self.likelihood.levels(self.point)
+        return replace(self.null, params=params, nuisance=levels, llf=self.value, search=search)
 
     @property
     def has_collapsed(self) -> bool:
         """Whether a free shape is closing in on the event times, which no alpha can stop."""
-        events = self.sample.weights @ (self.sample.status > 0)
-        moved = np.abs(self.params - self.null.params)[self.columns :].max(initial=0)
-        return bool(
-            moved > 2
-            and np.count_nonzero(self.params[self.split :]) > (self.sample.status > 0).sum() / 2
-            and self.value - (self.null.llf or 0.0) > 2 * events
-        )
+        sample, event = self.sample, self.sample.status > 0
+        # A shape has moved far, half the events have a term, and each has gained 2 in likelihood.
+        moved = np.abs(self.params - self.null.params)[sample.covariates.family].max(initial=0)
+        terms = np.count_nonzero(self.params[sample.latency.place.start :])
+        rise = self.value - (self.null.llf or 0.0)
+        return bool(moved > 2 and terms > event.sum() / 2 and rise > 2 * (sample.weights @ event))
 
     def _step(self, lasso: Array, ridge: Array) -> tuple[Array, Array, float]:
         """A Newton step within one orthant, that orthant's signs, and the gain that it promises."""
@@ -100,25 +104,26 @@ class ElasticNet:
         here = self.estimator.likelihood(self._narrowed(used)).expand(point)
         factors, count = Factorisation(here, fixed=True), used.sum()
         own, signs = params[used], np.sign(np.where(params != 0, params, self.gradient))
-        pull = here.gradient[:count] - factors.shift.T @ here.gradient[count:]
-        pull -= lasso[used] * signs[used] + ridge[used] * own
+        score = factors.profile_score(here.gradient) - (
+            lasso[used] * signs[used] + ridge[used] * own
+        )
         matrix, moving = factors.profile + np.diag(ridge[used]), np.ones(count, dtype=bool)
         change, is_pinned = np.zeros(count), (own == 0) & (lasso[used] > 0)
         while moving.any():  # a coefficient may leave zero only on the side of its gradient
-            change[moving] = _damped_solve(matrix[np.ix_(moving, moving)], pull[moving])
+            change[moving] = _damped_solve(matrix[np.ix_(moving, moving)], score[moving])
             if not (wrong := is_pinned & moving & (change * signs[used] <= 0)).any():
                 break
             moving[wrong], change[wrong] = False, 0.0
         alone = factors.solve(here.gradient)
         step = np.append(np.zeros(self.size), alone[count:] - factors.shift @ change)
         step[: self.size][used] = change
-        return step, signs, float(change @ pull + alone @ here.gradient) / self.likelihood.unit
+        return step, signs, float(change @ score + alone @ here.gradient) / self.likelihood.unit
 
     def solve(self, alpha: float, tol: float, maxiter: int = 200) -> None:
         """Move to the maximum at ``alpha``."""
         lasso, ridge = alpha * self.l1 * self.factors, alpha * (1 - self.l1) * self.factors
 
-        def height(value: float, params: Array) -> float:
+        def penalised(value: float, params: Array) -> float:
             return float(value - lasso @ np.abs(params) - ridge @ params**2 / 2)
 
         for _ in range(maxiter):
@@ -131,39 +136,37 @@ class ElasticNet:
                 return
             change = step[: self.size]
             longest = np.abs(change * self.likelihood.reach).max()
-            self.problem = newton.DIVERGED if gain < 1e-7 and longest > 0.2 else ""
+            diverges = gain < newton.FLAT_GAIN and longest > 10 * newton.LONG_DRIFT
+            self.problem = newton.DIVERGED if diverges else ""
             if gain < tol or self.problem:
                 return
             self.iterations += 1
-            least = height(self.value, self.params) - 1e-11 * abs(self.value) * (gain < 1e-3)
+            slack = newton.VALUE_ROUNDING * abs(self.value) if gain < newton.HIDDEN_GAIN else 0.0
+            least = penalised(self.value, self.params) - slack
             # Try to pass the first coefficient that meets zero; failing that, stop on it.
-            meets = np.min(
-                -self.params / change, where=(lasso > 0) & (self.params * change < 0), initial=1
-            )
-            lengths = min(1.0, 3 / max(np.abs(change).max(), 1e-300)) * 0.5 ** np.arange(25)
-            lengths = np.sort(
-                np.append(lengths, meets * (1 + 1e-12)) if meets < lengths[0] else lengths
-            )
-            for length in lengths[::-1]:
+            shrinks = (lasso > 0) & (self.params * change < 0)
+            meets = np.min(-self.params / change, where=shrinks, initial=1)
+            first = min(1.0, newton.LONGEST_STEP / max(np.abs(change).max(), 1e-300))
+            at_zero = [meets * (1 + 1e-12)] if meets < first else []
+            for length in sorted([*first * 0.5 ** np.arange(25), *at_zero], reverse=True):
                 trial = self.likelihood.move(self.point, length * step)
                 trial[: self.size][(lasso > 0) & (trial[: self.size] * signs < 0)] = 0.0
                 value, gradient = self.likelihood.slope(trial)
-                if height(value, trial[: self.size]) > least and np.isfinite(gradient).all():
+                if penalised(value, trial[: self.size]) > least and np.isfinite(gradient).all():
                     self.point, self.value, self.gradient = trial, value, gradient
                     break
             else:
-                self.problem = "" if gain < 1e-7 else newton.STALLED
+                self.problem = "" if gain < newton.FLAT_GAIN else newton.STALLED
                 return
         self.problem = newton.EXHAUSTED
 
     def value_on(self, sample: Sample, levels: Array) -> tuple[float, Array]:
         """The likelihood of these coefficients on other rows, and the baseline that suits them."""
-        x, z, rest = np.split(self.params, [self.split, self.columns])
+        # Each block becomes one column, its linear predictor, with the coefficient 1.
+        x, z = self.params[sample.incidence.place], self.params[sample.latency.place]
         early = (z @ sample.paths.z)[None] if sample.paths else None
-        likelihood = self.estimator.likelihood(
-            _with_columns(sample, (x @ sample.x)[None], (z @ sample.z)[None], early)
-        )
-        best = newton.maximise(
-            likelihood, likelihood.point(np.r_[1.0, 1.0, rest], levels), 50, 1e-4, fixed=True
-        )
+        collapsed = _with_columns(sample, (x @ sample.x)[None], (z @ sample.z)[None], early)
+        likelihood = self.estimator.likelihood(collapsed)
+        start = likelihood.point(np.r_[1.0, 1.0, self.params[sample.covariates.family]], levels)
+        best = newton.maximise(likelihood, start, 50, 1e-4, fixed=True)
         return best.expansion.value, likelihood.levels(best.point)

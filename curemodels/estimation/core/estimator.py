@@ -173,9 +173,8 @@ class Estimator:
         """The model-based uncertainty, if it needs no rows: the inverse observed information."""
         if estimate.search.factorisation is None:
             size = len(estimate.params)
-            return MarkovCovariance(
-                np.full((size, size), np.nan), np.empty((0, size)), *np.empty((2, 0))
-            )
+            unknown = np.full((size, size), np.nan)
+            return MarkovCovariance(unknown, np.empty((0, size)), *np.empty((2, 0)))
         return estimate.search.factorisation.covariance()
 
     def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:

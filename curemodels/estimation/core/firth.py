@@ -1,4 +1,9 @@
-"""A penalty after Firth (1993), which keeps the coefficients finite under separation."""
+"""A penalty after Firth (1993), which keeps the coefficients finite under separation.
+
+For the incidence it is ½ log det(X' diag(w p (1 - p)) X), with p the chance of being uncured. For
+the latency it is ½ log det of the covariance of z over the rows, under the weights w exp(z'β).
+Both fall without bound as a coefficient grows, and neither involves the baseline.
+"""
 
 from collections.abc import Callable
 
@@ -22,12 +27,12 @@ def _half_log_det(columns: Array, design: Array, weights: Array, log: Smooth) ->
         factor = linalg.cholesky(scaled @ scaled.T, lower=True)
     except (linalg.LinAlgError, ValueError):
         return Expansion(-np.inf, np.zeros(len(design)), np.zeros((len(design),) * 2))
-    white = np.linalg.inv(factor) @ scaled
-    leverage, moves = np.einsum("pn,pn->n", white, white), design * log.slope
-    changes = np.array([(white * move) @ white.T for move in moves]).reshape(len(design), -1)
-    bend = (design * (leverage * (log.curvature + log.slope**2))) @ design.T - changes @ changes.T
+    whitened = np.linalg.inv(factor) @ scaled
+    leverage, moves = np.einsum("pn,pn->n", whitened, whitened), design * log.slope
+    changes = np.array([(whitened * move) @ whitened.T for move in moves]).reshape(len(design), -1)
+    direct = (design * (leverage * (log.curvature + log.slope**2))) @ design.T
     value = np.log(np.diag(factor)).sum() + len(factor) * top / 2
-    return Expansion(float(value), moves @ leverage / 2, -bend / 2)
+    return Expansion(float(value), moves @ leverage / 2, (changes @ changes.T - direct) / 2)
 
 
 def promotion_logs(link: Link) -> Callable[[Array], tuple[Smooth, Smooth]]:
@@ -36,8 +41,8 @@ def promotion_logs(link: Link) -> Callable[[Array], tuple[Smooth, Smooth]]:
     def logs(predictor: Array) -> tuple[Smooth, Smooth]:
         rate = link.smooth(predictor)
         odds = 1 / np.expm1(rate.value)
-        bend = rate.curvature * odds - rate.slope**2 * odds * (1 + odds)
-        uncured = Smooth(np.log(-np.expm1(-rate.value)), rate.slope * odds, bend)
+        curvature = rate.curvature * odds - rate.slope**2 * odds * (1 + odds)
+        uncured = Smooth(np.log(-np.expm1(-rate.value)), rate.slope * odds, curvature)
         return uncured, Smooth(-rate.value, -rate.slope, -rate.curvature)
 
     return logs
@@ -63,16 +68,14 @@ class Firth:
 
     def __call__(self, point: Array) -> Expansion:
         sample, z = self.sample, self.z[1:]
-        p, size = len(sample.x), len(sample.x) + len(sample.z)
-        parts = []
-        if p:
-            uncured, cured = self.logs(sample.covariates.predictor("x", point[:p]))
-            variance = Smooth(*map(np.add, uncured, cured))
-            parts.append(
-                (slice(p), 1.0, _half_log_det(sample.x, sample.x, sample.weights, variance))
-            )
+        incidence, latency = sample.incidence, sample.latency
+        size, parts = latency.place.stop, []
+        if incidence.size:
+            variance = Smooth(*map(np.add, *self.logs(incidence.predictor(point))))  # log p(1 - p)
+            part = _half_log_det(incidence.columns, incidence.columns, sample.weights, variance)
+            parts.append((incidence.place, 1.0, part))
         if len(z):  # a covariance is the products with a constant, over a power of the total
-            place = slice(p + self.first, size)
+            place = slice(latency.place.start + self.first, size)
             risk = Smooth(point[place] @ z, np.ones(1), np.zeros(1))
             parts.append((place, 1.0, _half_log_det(self.z, z, self.weights, risk)))
             parts.append((place, -len(self.z), _half_log_det(self.z[:1], z, self.weights, risk)))

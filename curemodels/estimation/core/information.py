@@ -1,12 +1,32 @@
-"""The information matrix of coefficients and a step baseline, never formed in full.
+"""Newton's step for p coefficients and a step baseline, in time linear in its K steps.
 
-The baseline's block is tridiagonal, so a solve costs one pass over the event times and the Schur
-complement is the profile information of the coefficients.
+The unknowns are the coefficients b and the baseline's *levels* Λ_1 ... Λ_K, its values at the event
+times. A subject's likelihood involves the level at its own time and, for an event, the jump
+Λ_k - Λ_{k-1}. So only neighbouring levels meet in a second derivative, and the information (minus
+the Hessian) and the gradient are
+
+    I = | A   B |    A: (p, p), ``block``        g = | g_b |
+        | B'  T |    B: (p, K), ``border``           | g_Λ |
+                     T: (K, K), tridiagonal; `stepwise.terms` derives it
+
+Newton's step solves I d = g. Eliminate the levels (Golub and Van Loan 2013, sections 3.2 and 4.3):
+
+    1. T = L D L', where L has ones on its diagonal and one band below.    O(K)
+    2. W = T⁻¹ B', ``shift``: the best baseline moves by -W d_b.           O(K p)
+    3. S = A - B W, ``profile``: the Schur complement.                     O(K p²)
+    4. d_b = S⁻¹ (g_b - W' g_Λ), and then d_Λ = T⁻¹ g_Λ - W d_b.
+
+S is the information of the profile likelihood, so S⁻¹ is the covariance of the coefficients (Murphy
+and van der Vaart 2000). A model without a step baseline has K = 0, and S = A.
+
+Far from the maximum, T or S may not be positive definite, and the step might then go downhill. T is
+replaced by a diagonally dominant matrix, and the eigenvalues of S by their absolute values.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack, null_space
@@ -14,34 +34,36 @@ from scipy.linalg import lapack, null_space
 from curemodels.estimation.core.covariance import MarkovCovariance
 from curemodels.estimation.core.numerics import Array, tail_sum
 
-
-def _empty() -> Array:
-    return np.empty(0)
+ROUNDING = 1e-15  # an eigenvalue of S below this share of A is lost in the subtraction A - B W
+RESIDUAL = 1e-20  # conjugate gradients stop at this share of the squared residual: ten digits
+_NO_BASELINE = partial(np.empty, 0)
 
 
 @dataclass
 class Expansion:
     """A log-likelihood at a point: its value, gradient and minus its Hessian.
 
-    The gradient has the p coefficients first, then the K baseline values, of which there may be
-    none. The baseline's block is ``diagonal - convex`` beside ``off``. If a subject couples
-    distant values, that is only near the block, and ``coupled`` multiplies by the block itself.
+    T has ``safe_diagonal - correction`` on its diagonal. Without the correction it is diagonally
+    dominant, so there is always a matrix to step with.
+
+    With episodes, a subject's likelihood involves distant levels, and T is only near the
+    baseline's block. ``coupled`` then multiplies a (K, m) array by the true block.
     """
 
     value: float
-    gradient: Array
-    block: Array
-    border: Array = field(default_factory=_empty)
-    diagonal: Array = field(default_factory=_empty)
-    convex: Array = field(default_factory=_empty)
-    off: Array = field(default_factory=_empty)
+    gradient: Array  # (p + K,)
+    block: Array  # (p, p), A
+    border: Array = field(default_factory=_NO_BASELINE)  # (p, K), B
+    safe_diagonal: Array = field(default_factory=_NO_BASELINE)  # (K,)
+    correction: Array = field(default_factory=_NO_BASELINE)  # (K,)
+    off_diagonal: Array = field(default_factory=_NO_BASELINE)  # (K - 1,), zero between strata
     coupled: Callable[[Array], Array] | None = None
     penalty: float = 0.0  # the part of the value that is no likelihood
 
     @property
     def is_finite(self) -> bool:
         """Whether a step can be computed from here."""
-        parts = (self.gradient, self.block, self.border, self.diagonal)
+        parts = (self.gradient, self.block, self.border, self.safe_diagonal)
         return math.isfinite(self.value + sum(part.sum() for part in parts))
 
 
@@ -49,20 +71,25 @@ class Factorisation:
     """Solves with an `Expansion`'s information, or with a positive definite neighbour of it.
 
     With ``fixed``, the coefficients are held still and only the baseline moves. With ``held``,
-    one combination of them is.
+    one combination of them, ``held @ b``, is.
+
+    Attributes
+    ----------
+    exact : whether the information was positive definite, so that no neighbour stood in for it.
+    pivots, lower : (K,) and (K - 1,), the diagonal of D and the band of L.
+    shift, profile, inverse : W, S and S⁻¹. The last is zero in any direction that is held still.
+    flattest : (p,), the direction of the coefficients about which the data say least.
     """
 
-    def __init__(
-        self, expansion: Expansion, fixed: bool = False, held: Array | None = None
-    ) -> None:
-        self.size, self.coupled = len(expansion.block), expansion.coupled
-        self.exact = self._factor(expansion.diagonal - expansion.convex, expansion.off)
-        if not self.exact:
-            self._factor(expansion.diagonal * (1 + 1e-12), expansion.off)
-        border = expansion.border.reshape(self.size, len(expansion.diagonal))
+    def __init__(self, at: Expansion, fixed: bool = False, held: Array | None = None) -> None:
+        self.size, self.coupled = len(at.block), at.coupled
+        self.exact = self._factor(at.safe_diagonal - at.correction, at.off_diagonal)
+        if not self.exact:  # the factor makes the dominance strict, in spite of rounding
+            self._factor(at.safe_diagonal * (1 + 1e-12), at.off_diagonal)
+        border = at.border.reshape(self.size, len(at.safe_diagonal))
         self.exact |= self.coupled is not None  # until conjugate gradients find otherwise
         self.shift = self._solve_baseline(border.T)  # minus d(baseline) / d(coefficients)
-        self.profile = expansion.block - border @ self.shift
+        self.profile = at.block - border @ self.shift
         self.inverse = np.zeros_like(self.profile)
         self.flattest = np.zeros(self.size)
         if not np.isfinite(self.profile).all():
@@ -74,19 +101,21 @@ class Factorisation:
                 basis = null_space(held[None])
                 values, vectors = np.linalg.eigh(basis.T @ self.profile @ basis)
                 vectors = basis @ vectors
-            floor = 1e-15 * np.abs(expansion.block).max() + 1e-300
+            floor = ROUNDING * np.abs(at.block).max() + 1e-300
             self.exact &= bool(values[0] > floor)
             self.inverse = (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
             self.flattest = vectors[:, np.argmin(np.abs(values))]
 
-    def _factor(self, diagonal: Array, off: Array) -> bool:
+    def _factor(self, diagonal: Array, off_diagonal: Array) -> bool:
+        """Step 1, and whether T is positive definite."""
         if len(diagonal) < 2:
-            self.pivots, self.lower = diagonal, off
+            self.pivots, self.lower = diagonal, off_diagonal
             return bool((diagonal > 0).all())
-        self.pivots, self.lower, failed = lapack.dpttrf(diagonal, off)
+        self.pivots, self.lower, failed = lapack.dpttrf(diagonal, off_diagonal)
         return not failed
 
     def _solve_baseline(self, columns: Array) -> Array:
+        """The inverse of the baseline's block times a (K, m) array."""
         if self.coupled is not None:
             if (found := _conjugate_gradients(self.coupled, self._banded, columns)) is not None:
                 return found
@@ -98,21 +127,27 @@ class Factorisation:
             return columns / self.pivots[:, None]
         return lapack.dpttrs(self.pivots, self.lower, columns)[0]
 
+    def profile_score(self, gradient: Array) -> Array:
+        """g_b - W' g_Λ: the gradient in the coefficients, when the baseline follows them."""
+        return gradient[: self.size] - self.shift.T @ gradient[self.size :]
+
     def solve(self, vectors: Array) -> Array:
-        """The inverse information times a vector, or times the columns of a matrix."""
+        """Step 4: the inverse information times a (p + K,) vector, or a (p + K, m) array."""
         columns = vectors if vectors.ndim == 2 else vectors[:, None]
-        top, bottom = columns[: self.size], columns[self.size :]
-        params = self.inverse @ (top - self.shift.T @ bottom)
-        baseline = self._solve_baseline(bottom) - self.shift @ params
+        params = self.inverse @ self.profile_score(columns)
+        baseline = self._solve_baseline(columns[self.size :]) - self.shift @ params
         return np.concatenate([params, baseline]).reshape(vectors.shape)
 
     def covariance(self) -> MarkovCovariance:
-        """The inverse information; NaN if it is not positive definite."""
+        """The inverse information; NaN if it is not positive definite.
+
+        Within a stratum, entry j <= k of T⁻¹ is ``early[j] * late[k]`` (Meurant 1992), where
+        early[k] = Π_{j<k} (-1 / L_j) and late[k] = early[k] Σ_{j>=k} 1 / (D_j early[j]²).
+        """
         starts = np.flatnonzero(self.lower == 0) + 1  # where a stratum begins
         early, late = [], []
-        for pivots, lower in zip(
-            np.split(self.pivots, starts), np.split(self.lower, starts), strict=True
-        ):
+        strata = zip(np.split(self.pivots, starts), np.split(self.lower, starts), strict=True)
+        for pivots, lower in strata:
             early.append(np.append(1.0, np.cumprod(-1 / lower[: len(pivots) - 1]))[: len(pivots)])
             late.append(early[-1] * tail_sum(1 / (pivots * early[-1] ** 2)))
         params = self.inverse if self.exact else np.full_like(self.inverse, np.nan)
@@ -121,23 +156,27 @@ class Factorisation:
 
 
 def _conjugate_gradients(
-    times: Callable[[Array], Array], roughly: Callable[[Array], Array], columns: Array
+    multiply: Callable[[Array], Array], precondition: Callable[[Array], Array], columns: Array
 ) -> Array | None:
-    """Solve for all columns at once; None if the matrix is not positive definite."""
-    found, left = np.zeros(columns.shape), np.array(columns, order="C")
-    direction = np.ascontiguousarray(roughly(left))
-    first = size = np.einsum("km,km->m", left, direction)
+    """Preconditioned conjugate gradients (Golub and Van Loan 2013, section 11.5).
+
+    All columns are solved for at once. ``multiply`` applies the matrix, and ``precondition`` the
+    inverse of T. The result is None if the matrix is not positive definite, or 200 steps fail.
+    """
+    found, residual = np.zeros(columns.shape), np.array(columns, order="C")
+    direction = np.ascontiguousarray(precondition(residual))
+    first = size = np.einsum("km,km->m", residual, direction)
     for _ in range(200):
-        if (size <= 1e-20 * first).all():
+        if (size <= RESIDUAL * first).all():
             return found
-        image = times(direction)
+        image = multiply(direction)
         curvature = np.einsum("km,km->m", direction, image)
-        if not (curvature[size > 1e-20 * first] > 0).all():
+        if not (curvature[size > RESIDUAL * first] > 0).all():
             return None
         length = size / np.where(curvature > 0, curvature, np.inf)
         found += length * direction
-        left -= length * image
-        guess = np.ascontiguousarray(roughly(left))
-        size, before = np.einsum("km,km->m", left, guess), size
+        residual -= length * image
+        guess = np.ascontiguousarray(precondition(residual))
+        size, before = np.einsum("km,km->m", residual, guess), size
         direction = guess + size / np.where(before > 0, before, np.inf) * direction
     return None

@@ -60,6 +60,5 @@ def kaplan_meier(sample: Sample, of_censoring: bool = False) -> KaplanMeier:
     end_squares, stay_squares = split(sample.squares) if sample.sampled else (ending, staying)
     variance = (end_squares + stay_squares * (ending / staying) ** 2) / (ending + staying) ** 2
     survival = np.cumprod((staying / (ending + staying))[jumps])
-    return KaplanMeier(
-        times[jumps], survival, np.nan_to_num(survival * np.sqrt(np.cumsum(variance[jumps])))
-    )
+    se = np.nan_to_num(survival * np.sqrt(np.cumsum(variance[jumps])))
+    return KaplanMeier(times[jumps], survival, se)

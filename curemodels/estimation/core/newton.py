@@ -1,4 +1,10 @@
-"""The one Newton maximiser."""
+"""The one Newton maximiser, with step halving (Nocedal and Wright 2006, chapter 3).
+
+With gradient g and information I, the step is d = I⁻¹ g; `information` says how it is found. The
+*gain* g'd is the squared Newton decrement: twice the rise that a quadratic would give, and the
+squared distance to its top in standard errors. It is divided by the mean case weight. The *drift*
+is the most by which each coefficient's step changes a row's linear predictor.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +19,13 @@ DIVERGED = "the estimate runs off to infinity"
 SINGULAR = "the data do not determine the estimate"
 STALLED = "no step improves the fit"
 EXHAUSTED = "maxiter was reached"
+
+FLAT_GAIN = 1e-7  # the top is within 0.0003 standard errors, so no step should still be long
+LONG_DRIFT = 0.02  # a 2% change in some row's odds or hazard
+HIDDEN_GAIN = 1e-3  # below this, rounding in a sum over all rows may hide the promised rise
+VALUE_ROUNDING = 1e-11  # that rounding, as a share of the log-likelihood
+LONGEST_STEP = 3.0  # in a standardised coefficient; the quadratic is not trusted further
+LARGEST_VARIANCE = 1e7  # of a standardised coefficient; beyond it the data say nothing
 
 
 class Objective:
@@ -100,7 +113,7 @@ def maximise(
         drift = step[: factors.size] * objective.reach
         longest = np.abs(drift).max(initial=0)
         # A long step that gains nothing is the mark of a likelihood that rises for ever.
-        if gain < 1e-7 and longest > 0.02:
+        if gain < FLAT_GAIN and longest > LONG_DRIFT:
             return Optimum(point, here, factors, iteration, DIVERGED, drift)
         if gain < tol:
             return _settled(point, here, factors, iteration, objective)
@@ -112,18 +125,19 @@ def maximise(
             there = objective.expand(trial)
             found = (trial, there) if there.is_finite and (trial != point).any() else None
         if found is None:
-            if gain < 1e-8:
+            if gain < FLAT_GAIN / 10:  # as near the top as rounding allows
                 return _settled(point, here, factors, iteration, objective)
             return Optimum(point, here, factors, iteration, STALLED, drift)
         point, here = found
-    far = longest > 0.5 and gain < 1e-2
+    far = longest > 0.5 and gain < 1e-2  # a looser sign of divergence, for a search cut short
     return Optimum(point, here, factors, maxiter, EXHAUSTED, drift if far else None)
 
 
 def _settled(
     point: Array, here: Expansion, factors: Factorisation, iteration: int, objective: Objective
 ) -> Optimum:
-    if factors.exact and np.diag(factors.inverse).max(initial=0) * objective.unit < 1e7:
+    """Where the gradient vanishes: a maximum, unless some direction is flat."""
+    if factors.exact and (np.diag(factors.inverse) * objective.unit < LARGEST_VARIANCE).all():
         return Optimum(point, here, factors, iteration)
     return Optimum(point, here, factors, iteration, SINGULAR, factors.flattest * objective.reach)
 
@@ -131,10 +145,9 @@ def _settled(
 def _climb(
     objective: Objective, point: Array, here: Expansion, step: Array, size: int, gain: float
 ) -> tuple[Array, Expansion] | None:
-    """Halve the step until it rises."""
-    length = min(1.0, 3 / np.abs(step[:size]).max(initial=1e-300))
-    # Near the top, rounding in a sum over all rows hides the rise that the gradient promises.
-    slack = 1e-11 * (abs(here.value) + objective.unit) if gain < 1e-3 else 0.0
+    """Halve the step until it rises; None if a millionth of it still does not."""
+    length = min(1.0, LONGEST_STEP / np.abs(step[:size]).max(initial=1e-300))
+    slack = VALUE_ROUNDING * (abs(here.value) + objective.unit) if gain < HIDDEN_GAIN else 0.0
     for _ in range(20):
         trial = objective.move(point, length * step)
         there = objective.expand(trial)

@@ -56,8 +56,14 @@ def tail_sum(values: Array) -> Array:
     return values[..., ::-1].cumsum(axis=-1)[..., ::-1]
 
 
+def add_at(sums: Array, index: Array, values: Array) -> None:
+    """Add each value to ``sums`` at its index, in place."""
+    # An unpickled array has its own copy of the dtype, which makes add.at 30 times slower.
+    np.add.at(sums, index, values.view(float))
+
+
 def stratified(strata: Array | int, times: Array) -> Array:
-    """Keys that sort by stratum, and then by time."""
+    """Complex numbers, stratum + time * i, so that they sort by stratum and then by time."""
     keys = np.empty(np.broadcast_shapes(np.shape(strata), np.shape(times)), dtype=complex)
     keys.real, keys.imag = strata, times
     return keys
@@ -85,12 +91,10 @@ def times_or_zero(factor: Array, other: Array) -> Array:
 
 def recursion(growth: Array, inflow: Array, transposed: bool = False) -> Array:
     """Solve ``y[k] = growth[k] * y[k - 1] + inflow[k]``, or the transposed system."""
-    if len(growth) < 2:
+    if len(growth) < 2 or not inflow.size:
         return inflow.copy()
     band = np.array([np.ones(len(growth)), np.append(-growth[1:], 0.0)])
     columns = inflow.reshape(len(growth), -1)
-    if not columns.size:
-        return inflow.copy()
     solved, _ = lapack.dtbtrs(band, columns, uplo="L", trans="T" if transposed else "N")
     return solved.reshape(inflow.shape)
 

@@ -1,4 +1,10 @@
-"""The curves of subjects whose latency covariates change from one episode to the next."""
+"""The curves of subjects whose latency covariates change from one episode to the next.
+
+If the covariates change from z_j to z_{j+1} at time c_j, and H(t | z) is the cumulative hazard
+under constant covariates, then a subject has met
+
+    H(t | z_last) + Σ_j {H(min(t, c_j) | z_j) - H(min(t, c_j) | z_{j+1})}.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -13,7 +19,7 @@ from curemodels.estimation.core.estimator import Estimate, Estimator
 from curemodels.estimation.core.numerics import Array, times_or_zero
 from curemodels.estimation.core.sample import Changes, Covariates
 
-_STEP = 1e-5
+_STEP = 1e-5  # near the cube root of rounding error, which suits a central difference
 
 
 class PathCurves(Curves):
@@ -79,43 +85,28 @@ class PathCurves(Curves):
         times = form.times.reshape(len(form.times), -1)
 
         def change(step: Array) -> Array:
-            up, down = (
-                PathCurves(
-                    self.estimator,
-                    replace(self.estimate, params=self.estimate.params + h),
-                    self.covariates,
-                    self.changes,
-                )
-                for h in (step, -step)
-            )
-            moved = (getattr(up, form.curve)(times) - getattr(down, form.curve)(times)).reshape(
-                rows, m, J
-            )
-            on_curve = times_or_zero(form.on_curve, moved).sum(axis=-1)
+            ends = (replace(self.estimate, params=self.estimate.params + h) for h in (step, -step))
+            up, down = (PathCurves(self.estimator, e, self.covariates, self.changes) for e in ends)
+            moved = getattr(up, form.curve)(times) - getattr(down, form.curve)(times)
+            on_curve = times_or_zero(form.on_curve, moved.reshape(rows, m, J)).sum(axis=-1)
             return np.ravel(on_curve + form.on_cure * (up.cure - down.cure)) / (2 * _STEP)
 
-        params = np.column_stack(
-            [change(step) for step in _STEP * np.eye(len(self.estimate.params))]
-        )
+        nudges = _STEP * np.eye(len(self.estimate.params))
+        params = np.column_stack([change(step) for step in nudges])
         if not len(self.levels) or not J:
             return Gradient(params, np.zeros((rows * m, 0), dtype=np.intp), np.zeros((rows * m, 0)))
         exposure, changes = self.exposure(times), self.changes
         up, down = (self.last.left_after(exposure + h, times) for h in (_STEP, -_STEP))
-        pull = times_or_zero(form.on_curve, (up - down).reshape(rows, m, J)).reshape(rows, -1) / (
-            2 * _STEP
-        )
+        difference = times_or_zero(form.on_curve, (up - down).reshape(rows, m, J))
+        rate = difference.reshape(rows, -1) / (2 * _STEP)  # the form's derivative in the exposure
         shape = (rows, m * J, changes.place.max(initial=-1) + 2)
         steps, slopes = np.zeros(shape, dtype=np.intp), np.zeros(shape)
-        steps[..., -1], slopes[..., -1] = (
-            self.last.steps("latency", times),
-            pull * np.exp(self.last.location),
-        )
-        cells, until = (
-            (changes.owner, slice(None), changes.place),
-            np.minimum(self._own(times), changes.time[:, None]),
-        )
+        steps[..., -1] = self.last.steps("latency", times)
+        slopes[..., -1] = rate * np.exp(self.last.location)
+        cells = changes.owner, slice(None), changes.place
+        until = np.minimum(self._own(times), changes.time[:, None])
         steps[cells] = self._earlier.steps("latency", until)
-        slopes[cells] = pull[changes.owner] * changes.sign[:, None] * np.exp(self._earlier.location)
+        slopes[cells] = rate[changes.owner] * changes.sign[:, None] * np.exp(self._earlier.location)
         steps, slopes = steps.reshape(rows * m, -1), slopes.reshape(rows * m, -1)
         order = np.argsort(steps, axis=1)
         return Gradient(params, *(np.take_along_axis(part, order, 1) for part in (steps, slopes)))

@@ -9,7 +9,7 @@ from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.estimation.core.numerics import Array, quiet, tail_sum
 from curemodels.estimation.core.sample import Sample
 
-MOST_LATE_RATE = 0.3
+MOST_LATE_RATE = 0.3  # of the earlier event rate; clearly above this, events have not stopped
 
 
 class Mortality(Protocol):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from curemodels.estimation.core.design import DesignMatrix
 from curemodels.estimation.core.information import Expansion
 from curemodels.estimation.core.kaplan_meier import at_risk
 from curemodels.estimation.core.links import Link
@@ -12,8 +13,8 @@ from curemodels.estimation.core.sample import Sample
 
 def incidence_start(sample: Sample, link: Link, mean: float) -> Array:
     """Coefficients that give everyone about this mean, if the first column is an intercept."""
-    start = np.zeros(len(sample.x))
-    if (sample.x[0] == 1).all():
+    start = np.zeros(sample.incidence.size)
+    if (sample.incidence.columns[0] == 1).all():
         start[0] = link.start(mean) - np.mean(sample.incidence.predictor(start))
     return start
 
@@ -23,6 +24,7 @@ def nelson_aalen(sample: Sample) -> Array:
     if sample.entry is None:
         return np.cumsum(sample.deaths / sample.at_risk(sample.weights))
     exposed = at_risk(sample, sample.weights, sample.event_times)
+    # Late entry can leave a risk set so small that its one jump would swamp the rest.
     return np.cumsum(sample.deaths / np.maximum(exposed, 5 * sample.weights.mean()))
 
 
@@ -34,41 +36,44 @@ def pooled_latency(sample: Sample) -> tuple[float, Array]:
 
 
 class FractionalBinomial(Objective):
-    """Binary regression on responses between 0 and 1."""
+    """Binary regression on responses between 0 and 1: Σ w {y log p + (1 - y) log(1 - p)}."""
 
     def __init__(self, x: Array, response: Array, weights: Array, link: Link) -> None:
-        self.x, self.link = x, link
+        self.design, self.link = DesignMatrix(x, slice(0, len(x))), link
         self.yes, self.no = weights * response, weights * (1 - response)
         self.reach, self.unit = np.abs(x).max(axis=1), float(weights.mean())
 
     def expand(self, point: Array) -> Expansion:
-        p, q = self.link.logs(point @ self.x)
+        p, q = self.link.logs(self.design.predictor(point))
         value, slope, curvature = (self.yes * a + self.no * b for a, b in zip(p, q, strict=True))
-        return Expansion(float(value.sum()), self.x @ slope, (self.x * -curvature) @ self.x.T)
+        information = self.design.products(self.design, -curvature)
+        return Expansion(float(value.sum()), self.design.sums(slope), information)
 
 
 class PartialLikelihood(Objective):
-    """Cox's partial likelihood with Breslow's ties, when a share of each row is at risk."""
+    """Cox's partial likelihood with Breslow's ties, when a share s of each row is at risk.
+
+    It is Σ_i w_i δ_i z_i'b - Σ_k d_k log Σ_{i at risk at t_k} w_i s_i exp(z_i'b), the M step for
+    the latency of Sy and Taylor (2000). A point is b alone, and the sample has no offset.
+    """
 
     def __init__(self, sample: Sample, share: Array) -> None:
         self.sample, self.exposed = sample, sample.weights * share
-        self.reach, self.unit = sample.reach[len(sample.x) :], float(sample.weights.mean())
-        self.observed = sample.z @ (sample.weights * sample.event)
+        self.reach, self.unit = sample.reach[sample.latency.place], float(sample.weights.mean())
+        self.design = sample.latency.alone()
+        self.observed = self.design.sums(sample.weights * sample.event)
 
     def jumps(self, point: Array) -> Array:
         """The jumps of Breslow's baseline."""
-        return self.sample.deaths / self.sample.at_risk(
-            self.exposed * np.exp(point @ self.sample.z)
-        )
+        risk = self.exposed * np.exp(self.design.predictor(point))
+        return self.sample.deaths / self.sample.at_risk(risk)
 
     def expand(self, point: Array) -> Expansion:
-        sample, z = self.sample, self.sample.z
-        risk = self.exposed * np.exp(point @ z)
+        sample, design = self.sample, self.design
+        risk = self.exposed * np.exp(design.predictor(point))
         at_risk = sample.at_risk(risk)
         expected = risk * np.append(0.0, np.cumsum(sample.deaths / at_risk))[sample.step]
-        means = sample.at_risk(z * risk) / at_risk
-        return Expansion(
-            float(point @ self.observed - sample.deaths @ np.log(at_risk)),
-            self.observed - z @ expected,
-            (z * expected) @ z.T - (means * sample.deaths) @ means.T,
-        )
+        means = sample.at_risk(design.scaled(risk)) / at_risk  # (q, K)
+        value = float(point @ self.observed - sample.deaths @ np.log(at_risk))
+        information = design.products(design, expected) - (means * sample.deaths) @ means.T
+        return Expansion(value, self.observed - design.sums(expected), information)

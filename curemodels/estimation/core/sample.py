@@ -8,14 +8,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from curemodels.estimation.core import numerics
 from curemodels.estimation.core.design import DesignMatrix
-from curemodels.estimation.core.numerics import (
-    TIE_TOLERANCE,
-    Array,
-    chunks,
-    combination_key,
-    tail_sum,
-)
+from curemodels.estimation.core.numerics import TIE_TOLERANCE, Array, chunks, tail_sum
 
 
 @dataclass(frozen=True)
@@ -31,6 +26,12 @@ class CovariatePaths:
     def take(self, rows: Any) -> "CovariatePaths":
         """Some of the subjects, who share the one table of episodes."""
         return replace(self, first=self.first[rows], count=self.count[rows])
+
+
+def _numbered(counts: Array) -> tuple[Array, Array]:
+    """If subject i has ``counts[i]`` entries: each entry's subject, and its place among them."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
 
 
 class Changes(NamedTuple):
@@ -126,8 +127,7 @@ class Covariates:
         """These subjects, each staying as it was in the episode that holds its own time."""
         if (paths := self.paths) is None:
             return self
-        owner = np.repeat(np.arange(self.size), paths.count)
-        place = np.arange(len(owner)) - (np.cumsum(paths.count) - paths.count)[owner]
+        owner, place = _numbered(paths.count)
         has_ended = paths.stop[paths.first[owner] + place] < times[owner]
         count = np.bincount(owner[has_ended], minlength=self.size)
         return replace(self._during(np.arange(self.size), count), paths=replace(paths, count=count))
@@ -135,20 +135,17 @@ class Covariates:
     def changes(self) -> Changes:
         """How the subjects' latency covariates changed."""
         assert self.paths is not None
-        count = 2 * self.paths.count
-        owner = np.repeat(np.arange(self.size), count)
-        place = np.arange(len(owner)) - (np.cumsum(count) - count)[owner]
+        owner, place = _numbered(2 * self.paths.count)
         episode, is_after = np.divmod(place, 2)
         time = self.paths.stop[self.paths.first[owner] + episode]
-        return Changes(
-            owner, place, time, 1.0 - 2 * is_after, self._during(owner, episode + is_after)
-        )
+        during = self._during(owner, episode + is_after)
+        return Changes(owner, place, time, 1.0 - 2 * is_after, during)
 
     def distinct(self) -> tuple["Covariates", Array]:
         """The distinct subjects, and which of them each subject is."""
         columns = [c for part in self.arrays().values() for c in np.atleast_2d(part)]
         columns += [np.where(self.paths.count, self.paths.first, -1)] if self.paths else []
-        order = np.argsort(combination_key(columns, self.size))
+        order = np.argsort(numerics.combination_key(columns, self.size))
         new = np.arange(self.size) == 0
         for column in columns:
             new[1:] |= np.diff(column[order]) != 0

@@ -26,9 +26,8 @@ def _spread_out(values: Array) -> list[int]:
 
 def short_rule(times: Array, levels: Array, start: float, ends: Array) -> tuple[Array, Array]:
     """Nodes and weights for a curve that depends on time through these steps."""
-    edges = np.unique(
-        np.clip(np.concatenate([[start], times, ends]), start, max(ends.max(), start))
-    )
+    last = max(ends.max(), start)
+    edges = np.unique(np.clip(np.concatenate([[start], times, ends]), start, last))
     middles = (edges[1:] + edges[:-1]) / 2
     step = np.searchsorted(times, middles)
     # The last step stands apart, since a zero tail may end the curve there.
@@ -36,18 +35,14 @@ def short_rule(times: Array, levels: Array, start: float, ends: Array) -> tuple[
     cuts = np.flatnonzero(np.floor(logs[1:]) != np.floor(logs[:-1])) + 1
     nodes, weights = [], []
     for low, high in itertools.pairwise([0, *cuts, len(middles)]):
-        own, lengths = (
-            logs[low:high],
-            np.diff(edges[low : high + 1])[:, None] * (middles[low:high, None] < ends),
-        )
+        own = logs[low:high]
+        lengths = np.diff(edges[low : high + 1])[:, None] * (middles[low:high, None] < ends)
         if not (high > low and step[high - 1] - step[low] > 3 * _DEGREE and np.ptp(own) > 1e-6):
             nodes.append(middles[low:high])
             weights.append(lengths)
             continue
-        powers, chosen = (
-            chebyshev.chebvander(2 * (own - own[0]) / np.ptp(own) - 1, _DEGREE),
-            _spread_out(own),
-        )
+        powers = chebyshev.chebvander(2 * (own - own[0]) / np.ptp(own) - 1, _DEGREE)
+        chosen = _spread_out(own)
         nodes.append(middles[low:high][chosen])
         weights.append(np.linalg.solve(powers[chosen].T, powers.T @ lengths))
     return np.concatenate(nodes), np.vstack(weights)

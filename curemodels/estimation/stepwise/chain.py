@@ -1,7 +1,12 @@
 """The chain rule for a step likelihood by sparse matrices: for episodes, scores and trends.
 
 A row's hazard is a sum of *pieces*, each a risk times the baseline in one slot. A row without
-episodes has one piece.
+episodes has one piece. With f(inc, hazard, gap) as in `terms`,
+
+    hazard_i = Σ_{pieces j of row i} sign_j exp(z_j'β) Λ[slot_j],
+
+which is linear in the levels, with a sparse matrix ``on_hazard``. A *course* c_k, one number for
+each slot, turns a latency effect β into c_k β at the k-th jump, as a test of trend needs.
 """
 
 from collections.abc import Callable
@@ -12,11 +17,12 @@ import numpy as np
 from scipy import sparse
 
 from curemodels.estimation.core import Array, Covariates
+from curemodels.estimation.core.design import DesignMatrix
 from curemodels.estimation.core.information import Expansion
-from curemodels.estimation.stepwise.terms import Terms, banded, by_level
+from curemodels.estimation.stepwise.terms import RowLikelihood, by_level, tridiagonal
 from curemodels.estimation.stepwise.timeline import Timeline, Visits
 
-Contributions = Callable[[slice, Array, Array, Array], Terms]
+Contributions = Callable[[slice, Array, Array, Array], RowLikelihood]
 
 
 class Pieces(NamedTuple):
@@ -50,17 +56,19 @@ class Chain:
         self, visits: Visits, timeline: Timeline, pieces: Pieces, terms: Contributions, point: Array
     ) -> None:
         self.visits, self.timeline, self.pieces = visits, timeline, pieces
-        p, n = len(visits.rows.x), len(visits.slot)
-        self.size = p + len(visits.rows.z)
+        self.incidence, n = visits.rows.incidence, len(visits.slot)
+        columns, _, offset = pieces.covariates.latency  # of the pieces, in the rows' place
+        self.latency = DesignMatrix(columns, visits.rows.latency.place, offset)
+        self.size = visits.rows.family.start
         self.jumps = timeline.slotted(point[self.size :], 1.0)
-        latency = pieces.covariates.predictor("z", point[p : self.size])
+        latency = self.latency.predictor(point)
         self.risk = pieces.sign * np.exp(latency)
         self.levels = timeline.cumulative(timeline.slotted(point[self.size :]))
         self.hazard = np.bincount(pieces.row, self.risk * self.levels[pieces.slot])
         log_gap = latency[:n] + np.log(self.jumps)[visits.slot]
-        self.inc = visits.rows.predictor("x", point[:p])
+        self.inc = self.incidence.predictor(point)
         found = terms(slice(None), self.inc, self.hazard, log_gap)
-        self.terms = Terms(*(np.zeros(n) if part is None else part for part in found))
+        self.terms = RowLikelihood(*(np.zeros(n) if part is None else part for part in found))
 
     @cached_property
     def on_hazard(self) -> sparse.csr_array:
@@ -83,21 +91,26 @@ class Chain:
         """Sums over each slot's rows, for each of some arrays."""
         return self._by(self.visits.slot, values, self.timeline.size)
 
+    @cached_property
+    def _on_levels(self) -> Array:
+        """For each piece, the derivative of the log-likelihood in the level that it sees."""
+        return (self.visits.weights * self.terms.hazard)[self.pieces.row] * self.risk
+
     def exposed(self, values: Array) -> Array:
         """For each slot, sums of the pieces' ``values`` over those who meet its hazard."""
-        pull = (self.visits.weights * self.terms.hazard)[self.pieces.row] * self.risk
-        return self.timeline.remaining(
-            self._by(self.pieces.slot, values * pull, self.timeline.size)
-        )
+        sums = self._by(self.pieces.slot, values * self._on_levels, self.timeline.size)
+        return self.timeline.remaining(sums)
+
+    def _levels_along(self, course: Array) -> Array:
+        """The level that each piece sees, if each jump is multiplied by ``course``."""
+        line = self.timeline
+        return line.cumulative(line.slotted((self.jumps * course)[line.free]))[self.pieces.slot]
 
     def _moves(self, course: Array) -> tuple[Array, Array]:
-        """How the hazard and the log gap move with effects that follow ``course``."""
-        (row, slot, _, pieces), visits = self.pieces, self.visits
-        levels = self.timeline.cumulative(
-            self.timeline.slotted((self.jumps * course)[self.timeline.free])
-        )
-        hazard = self._by(row, pieces.z * (self.risk * levels[slot]), len(self.hazard))
-        return hazard, visits.rows.z * course[visits.slot]
+        """The derivatives, (q, rows), of the hazard and the gap in effects along ``course``."""
+        on_pieces = self.latency.scaled(self.risk * self._levels_along(course))
+        hazard = self._by(self.pieces.row, on_pieces, len(self.hazard))
+        return hazard, self.visits.rows.latency.scaled(course[self.visits.slot])
 
     @cached_property
     def _steady(self) -> tuple[Array, Array]:
@@ -105,39 +118,34 @@ class Chain:
 
     def _second(self, course: Array) -> Array:
         """The hazard's own curvature in two effects, whose courses have this product."""
-        row, slot, _, pieces = self.pieces
-        levels = self.timeline.cumulative(
-            self.timeline.slotted((self.jumps * course)[self.timeline.free])
-        )
-        pull = (self.visits.weights * self.terms.hazard)[row] * self.risk * levels[slot]
-        return np.asarray((pieces.z * pull) @ pieces.z.T)
+        return self.latency.products(self.latency, self._on_levels * self._levels_along(course))
 
     def effects(self, course: Array | None = None) -> tuple[Array, Array, Array]:
         """For latency effects that follow ``course``, or are steady: each row's scores, their
         derivatives in themselves, and those in the coefficients and the baseline's levels."""
-        t, w, rows = self.terms, self.visits.weights, self.visits.rows
+        f, w, free = self.terms, self.visits.weights, self.timeline.free
         hazard, gap = self._steady if course is None else self._moves(course)
         course = np.ones(self.timeline.size) if course is None else course
-        on_hazard = w * (t.hazard_hazard * hazard + t.hazard_gap * gap)
-        on_gap = w * (t.hazard_gap * hazard + t.gap_gap * gap)
-        on_jumps = self.timeline.slotted(course[self.timeline.free]) * self.exposed(
-            self.pieces.covariates.z
-        )
+        on_hazard = w * (f.hazard_hazard * hazard + f.hazard_gap * gap)
+        on_gap = w * (f.hazard_gap * hazard + f.gap_gap * gap)
+        on_jumps = self.timeline.slotted(course[free]) * self.exposed(self.latency.columns)
         baseline = on_hazard @ self.on_hazard + on_gap @ self.on_gap + by_level(on_jumps)
-        cross = [
-            (w * (t.inc_hazard * hazard + t.inc_gap * gap)) @ rows.x.T,
-            on_hazard @ self._steady[0].T + on_gap @ rows.z.T + self._second(course),
-            baseline[:, self.timeline.free],
-        ]
+        incidence = self.incidence.sums((w * (f.inc_hazard * hazard + f.inc_gap * gap)).T).T
+        latency = on_hazard @ self._steady[0].T + on_gap @ self._steady[1].T + self._second(course)
         own = on_hazard @ hazard.T + on_gap @ gap.T + self._second(course**2)
-        return t.hazard * hazard + t.gap * gap, own, np.hstack(cross)
+        return (
+            f.hazard * hazard + f.gap * gap,
+            own,
+            np.hstack([incidence, latency, baseline[:, free]]),
+        )
 
     def slope(self) -> tuple[float, Array]:
         """The value, and its gradient in the coefficients."""
-        t, w, (row, slot, _, pieces) = self.terms, self.visits.weights, self.pieces
-        on_risk = (w * t.hazard)[row] * self.risk * self.levels[slot]
-        on_risk[: len(w)] += w * t.gap
-        return float(w @ t.value), np.append(self.visits.rows.x @ (w * t.inc), pieces.z @ on_risk)
+        f, w = self.terms, self.visits.weights
+        on_risk = self._on_levels * self.levels[self.pieces.slot]
+        on_risk[: len(w)] += w * f.gap
+        gradient = np.append(self.incidence.sums(w * f.inc), self.latency.sums(on_risk))
+        return float(w @ f.value), gradient
 
     def by_subject(self, scores: Array) -> Array:
         """Sum a row of scores for each visit into one for each subject."""
@@ -147,38 +155,37 @@ class Chain:
 
     def scores(self) -> sparse.csr_array:
         """Each subject's score in the coefficients and the baseline's levels."""
-        t, rows = self.terms, self.visits.rows
-        params = np.vstack([rows.x * t.inc, t.hazard * self._steady[0] + t.gap * rows.z]).T
-        baseline = self.on_hazard * t.hazard[:, None] + self.on_gap * t.gap[:, None]
+        f, (hazard, gap) = self.terms, self._steady
+        params = np.vstack([self.incidence.scaled(f.inc), f.hazard * hazard + f.gap * gap]).T
+        baseline = self.on_hazard * f.hazard[:, None] + self.on_gap * f.gap[:, None]
         parts = [sparse.csr_array(params), sparse.csr_array(baseline)[:, self.timeline.free]]
         return sparse.csr_array(self.by_subject(sparse.hstack(parts, format="csr")))
 
     def expand(self) -> Expansion:
         """The value and two derivatives, with a baseline block that is not banded."""
-        t, w, x, free = self.terms, self.visits.weights, self.visits.rows.x, self.timeline.free
+        f, w, x, free = self.terms, self.visits.weights, self.incidence, self.timeline.free
         scores, _, latency = self.effects()
-        on_levels = (x * (w * t.inc_hazard)) @ self.on_hazard + (x * (w * t.inc_gap)) @ self.on_gap
-        incidence = [(x * (w * t.inc_inc)) @ x.T, latency[:, : len(x)].T, on_levels[:, free]]
+        on_levels = x.scaled(w * f.inc_hazard) @ self.on_hazard
+        on_levels += x.scaled(w * f.inc_gap) @ self.on_gap
+        incidence = [x.products(x, w * f.inc_inc), latency[:, x.place].T, on_levels[:, free]]
         information = -np.vstack([np.hstack(incidence), latency])
-        slope = (w * t.hazard) @ self.on_hazard + (w * t.gap) @ self.on_gap
+        slope = (w * f.hazard) @ self.on_hazard + (w * f.gap) @ self.on_gap
         # The banded stand-in puts all of a row's hazard at its own time.
         risk = np.nan_to_num(self.hazard / self.levels[self.visits.slot])
-        sums = self.by_slot(
-            w * np.array([t.gap, t.gap_gap, t.hazard_gap * risk, t.hazard_hazard * risk**2])
-        )
-        gradient = np.concatenate([x @ (w * t.inc), scores @ w, slope[free]])
+        parts = np.array([f.gap, f.gap_gap, f.hazard_gap * risk, f.hazard_hazard * risk**2])
+        gradient = np.concatenate([x.sums(w * f.inc), scores @ w, slope[free]])
         block, border = np.hsplit(information, [self.size])
-        band = banded(self.timeline, self.jumps, sums[:3], sums[3])
-        return Expansion(float(w @ t.value), gradient, block, border, *band, self._times_block)
+        band = tridiagonal(self.timeline, self.jumps, self.by_slot(w * parts))
+        return Expansion(float(w @ f.value), gradient, block, border, *band, self._times_block)
 
     @cached_property
     def _block(self) -> tuple[sparse.csr_array, ...]:
         """The baseline's block, as A'C + D. A subject with many episodes would fill A'A."""
-        t, w, free = self.terms, self.visits.weights[:, None], self.timeline.free
+        f, w, free = self.terms, self.visits.weights[:, None], self.timeline.free
         a, b = self.on_hazard[:, free], self.on_gap[:, free]
-        mixed = b * (w * -t.hazard_gap[:, None])  # type: ignore[index]
-        c = a * (w * -t.hazard_hazard[:, None]) + mixed
-        d = b.T @ (b * (w * (t.gap - t.gap_gap)[:, None])) + mixed.T @ a
+        mixed = b * (w * -f.hazard_gap[:, None])  # type: ignore[index]
+        c = a * (w * -f.hazard_hazard[:, None]) + mixed
+        d = b.T @ (b * (w * (f.gap - f.gap_gap)[:, None])) + mixed.T @ a
         parts = tuple(map(sparse.csr_array, (a.T, c, d)))
         for part in parts:
             part.eliminate_zeros()

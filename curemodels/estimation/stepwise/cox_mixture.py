@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from curemodels.estimation.core import Array, Covariates, Estimate, Sample, Settings, regressions
+from curemodels.estimation.core.curves import Curves
 from curemodels.estimation.core.firth import Firth
 from curemodels.estimation.core.information import Expansion
 from curemodels.estimation.core.links import Link
@@ -12,7 +13,9 @@ from curemodels.estimation.core.newton import maximise
 from curemodels.estimation.core.numerics import is_after
 from curemodels.estimation.stepwise import pseudo
 from curemodels.estimation.stepwise.estimator import StepCurves, StepEstimator
-from curemodels.estimation.stepwise.mixture_likelihood import MixtureLikelihood
+from curemodels.estimation.stepwise.mixture_likelihood import MixtureLikelihood, transformed
+
+PILOT_ROWS = 50_000  # with more, a fit to a sixteenth gets closer than an EM step, and sooner
 
 
 @dataclass(frozen=True)
@@ -27,14 +30,11 @@ class CoxCurves(StepCurves):
         names = {0: StepCurves.baseline_name, 1: "Odds of the event among the uncured"}
         return names.get(self.rate, "Baseline of the uncured")  # type: ignore[call-overload]
 
-    def _spent(self, exposure: Array) -> Array:
-        return np.log1p(self.rate * exposure) / self.rate if self.rate else exposure
-
     def cumulative_hazard(self, times: Array) -> Array:
-        return self._spent(self.exposure(times))
+        return transformed(self.exposure(times), self.rate)
 
     def left_after(self, exposure: Array, times: Array) -> Array:
-        curve = np.exp(-self._spent(exposure))
+        curve = np.exp(-transformed(exposure, self.rate))
         return curve * ~is_after(times, self.end) if self.zero_tail else curve
 
 
@@ -86,11 +86,8 @@ class CoxMixture(StepEstimator):
         if start is not None:
             levels = start.baseline_on(likelihood.timeline.keys)
             return likelihood.with_baseline(start.params, 5 if levels is None else 1, levels)
-        if (
-            len(sample) > 50_000
-            and (pilot := sample.take(np.arange(0, len(sample), 16))).event.any()
-        ):
-            # A sixteenth of the rows gets closer than an EM step on all of them, and sooner.
+        pilot = sample.take(np.arange(0, len(sample), 16)) if len(sample) > PILOT_ROWS else None
+        if pilot is not None and pilot.event.any():
             rough = self.fit(pilot, Settings("newton", 20, 1e-2))
             if not rough.problem and rough.strata is not None:
                 return likelihood.with_baseline(rough.params, 3)
@@ -98,17 +95,13 @@ class CoxMixture(StepEstimator):
                 return likelihood.with_baseline(rough.params, 1, _spread(rough, sample))
         uncured = regressions.pooled_latency(sample)[0]
         incidence = regressions.incidence_start(sample, self.link, uncured)
-        params = np.append(incidence, np.zeros(len(sample.z)))
-        return likelihood.em_step(
-            likelihood.with_baseline(params, 0 if sample.is_simple and not self.rate else 2)
-        )
+        params = np.append(incidence, np.zeros(sample.latency.size))
+        passes = 0 if sample.is_simple and not self.rate else 2
+        return likelihood.em_step(likelihood.with_baseline(params, passes))
 
-    def curves(
-        self, estimate: Estimate, covariates: Covariates, sample: Sample | None
-    ) -> CoxCurves:
-        return CoxCurves(
-            self.link, *CoxCurves.parts(estimate, covariates), self.zero_tail, self.rate
-        )  # type: ignore[call-arg]
+    def curves(self, estimate: Estimate, covariates: Covariates, sample: Sample | None) -> Curves:
+        parts = CoxCurves.parts(estimate, covariates)
+        return CoxCurves(self.link, *parts, self.zero_tail, self.rate)  # type: ignore[call-arg]
 
     def profile(self, sample: Sample, params: Array) -> Expansion:
         likelihood = self.likelihood(sample)

@@ -10,13 +10,7 @@ import numpy as np
 from curemodels.estimation.core import Array, Covariates, Estimate, Estimator, Sample, Settings
 from curemodels.estimation.core.covariance import Linearisation, MarkovCovariance
 from curemodels.estimation.core.curves import RegressionCurves
-from curemodels.estimation.core.numerics import (
-    BLOCK_CELLS,
-    TIE_TOLERANCE,
-    chunks,
-    steps_before,
-    stratified,
-)
+from curemodels.estimation.core.numerics import TIE_TOLERANCE, steps_before, stratified
 from curemodels.estimation.stepwise import areas
 from curemodels.estimation.stepwise.likelihood import StepLikelihood
 
@@ -39,9 +33,8 @@ class StepCurves(RegressionCurves):
         if self.keys.dtype.kind != "c":
             return steps_before(self.keys, times)
         stratum = self.covariates.strata[:, None]
-        found = np.searchsorted(
-            self.keys, stratified(stratum, times * (1 + TIE_TOLERANCE)), "right"
-        )
+        keys = stratified(stratum, times * (1 + TIE_TOLERANCE))
+        found = np.searchsorted(self.keys, keys, "right")
         return np.asarray(found * (self.keys.real[found - 1] == stratum))
 
     @cached_property
@@ -60,11 +53,8 @@ class StepCurves(RegressionCurves):
         if self.keys.dtype.kind != "c":
             return areas.short_rule(self.keys, self.levels, start, ends)
         own = self.keys.real == strata[0]
-        return (
-            areas.short_rule(self.keys.imag[own], self.levels[own], start, ends)
-            if own.any()
-            else None
-        )
+        times, levels = self.keys.imag[own], self.levels[own]
+        return areas.short_rule(times, levels, start, ends) if own.any() else None
 
     def exposure(self, times: Array) -> Array:
         level = np.append(0.0, self.levels)[self._last_step(times)]
@@ -95,14 +85,12 @@ class StepEstimator(Estimator):
         return len(estimate.grid) > areas.MOST_EXACT_STEPS
 
     def blocks(self, estimate: Estimate, covariates: Covariates, width: int) -> Iterator[Any]:
-        stratum = covariates.stratum
+        stratum, blocks = covariates.stratum, super().blocks
         if stratum is None or not self.has_short_rule(estimate):
-            return super().blocks(estimate, covariates, width)
+            return blocks(estimate, covariates, width)
         order = np.argsort(stratum, kind="stable")  # a short rule is for one stratum
         groups = np.split(order, np.flatnonzero(np.diff(stratum[order])) + 1)
-        return (
-            rows[part] for rows in groups for part in chunks(len(rows), BLOCK_CELLS / (width + 8))
-        )
+        return (g[part] for g in groups for part in blocks(estimate, covariates.take(g), width))
 
     def model_based(self, sample: Sample, estimate: Estimate) -> Linearisation:
         return replace(self.linearise(sample, estimate), is_inverse=True)

@@ -1,10 +1,12 @@
-"""Log-likelihoods in which each row sees a step baseline at one time, and an event its jump."""
+"""Log-likelihoods in which each row sees a step baseline at one time, and an event its jump.
 
-from collections import defaultdict
-from collections.abc import Iterable
+`terms` defines a row's log-likelihood f(inc, hazard, gap), and `core.information` the blocks that
+are filled here. The latency predictor z'β multiplies the hazard H and adds to the gap g, so a
+derivative in it is H ∂/∂H + ∂/∂g.
+"""
+
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,18 +15,12 @@ from curemodels.estimation.core import Array, Estimate, Sample, chunks
 from curemodels.estimation.core.covariance import Linearisation
 from curemodels.estimation.core.information import Expansion, Factorisation
 from curemodels.estimation.core.newton import ModelLikelihood, Optimum, maximise
+from curemodels.estimation.core.numerics import add_at
 from curemodels.estimation.stepwise.chain import Chain, Pieces
-from curemodels.estimation.stepwise.terms import Terms, banded, by_level
+from curemodels.estimation.stepwise.terms import RowLikelihood, by_level, tridiagonal
 from curemodels.estimation.stepwise.timeline import Timeline, Visits
 
 CHUNK_ROWS = 8192  # keeps a chunk's temporary arrays in the processor's cache
-
-
-def _gather(sums: Any, slot: Array, factor: Array, rows: Iterable[Array], first: int = 0) -> None:
-    """Add each row times ``factor``, by slot, to the rows of ``sums`` from ``first`` on."""
-    for j, row in enumerate(rows, first):
-        # An unpickled array has its own copy of the dtype, which makes add.at 30 times slower.
-        np.add.at(sums[j], slot, (row * factor).view(float))
 
 
 class StepLikelihood(ModelLikelihood):
@@ -36,10 +32,9 @@ class StepLikelihood(ModelLikelihood):
         self.event = self.visits.event.astype(float)
         self.jumping = self.event * ~self.visits.ended  # the events at a finite jump
         self.reach, self.unit = sample.reach, float(sample.weights.mean())
-        self.split = len(sample.x)
-        self.size = self.split + len(sample.z)
+        self.size: int = sample.covariates.family.start  # of the coefficients; the jumps follow
 
-    def terms(self, rows: slice, inc: Array, hazard: Array, log_gap: Array) -> Terms:
+    def terms(self, rows: slice, inc: Array, hazard: Array, log_gap: Array) -> RowLikelihood:
         """The contributions of some rows."""
         raise NotImplementedError
 
@@ -55,9 +50,8 @@ class StepLikelihood(ModelLikelihood):
 
     def estimate(self, best: Optimum) -> Estimate:
         """The estimate that a search ended on."""
-        found = Estimate.at(
-            best, best.point[: self.size], self.timeline.times, self.levels(best.point)
-        )
+        params, levels = best.point[: self.size], self.levels(best.point)
+        found = Estimate.at(best, params, self.timeline.times, levels)
         return replace(found, strata=self.timeline.strata)
 
     @cached_property
@@ -74,49 +68,52 @@ class StepLikelihood(ModelLikelihood):
     def expand_plain(self, point: Array) -> Expansion:
         if self.sample.paths is not None:
             return self.chain(point).expand()
-        p, size, line, visits = self.split, self.size, self.timeline, self.visits
+        size, line, visits = self.size, self.timeline, self.visits
         value, gradient, block = 0.0, np.zeros(size), np.zeros((size, size))
-        # Column k gathers the rows in slot k. The border has a row for each coefficient.
-        border, on_level, on_gap = (np.zeros((count, line.size)) for count in (size, 2, 3))
-        gap_border: dict[int, Array] = defaultdict(lambda: np.zeros(line.size))
+        # Column k sums over the rows in slot k. ``sums`` has the four that `tridiagonal` takes, and
+        # then Σ w r f_H. The borders have a row for each coefficient, against levels and log jumps.
+        sums, border, gap_border = (np.zeros((count, line.size)) for count in (5, size, size))
         jumps = line.slotted(point[size:], 1.0)
         levels, log_jumps = line.cumulative(line.slotted(point[size:])), np.log(jumps)
         for rows in chunks(len(visits.slot), CHUNK_ROWS):
             part, slot, w = visits.rows.take(rows), visits.slot[rows], visits.weights[rows]
-            x, z, lat = part.x, part.z, part.predictor("z", point[p:size])
-            risk = np.exp(lat)
+            incidence, latency = part.incidence, part.latency
+            risk = np.exp(log_risk := latency.predictor(point))
             hazard, exposed = levels[slot] * risk, w * risk
-            t = self.terms(rows, part.predictor("x", point[:p]), hazard, lat + log_jumps[slot])
-            inc_lat, bend = t.inc_hazard * hazard, t.hazard + t.hazard_hazard * hazard
-            lat_gap = t.gap_gap
-            _gather(on_level, slot, exposed, (t.hazard, risk * t.hazard_hazard))
-            _gather(on_gap, slot, w, [t.gap])
-            if t.gap_gap is not None:
-                _gather(on_gap, slot, w, [t.gap_gap], 1)
-            if t.inc_gap is not None:
-                inc_lat += t.inc_gap
-                _gather(gap_border, slot, w * t.inc_gap, x)
-            if t.hazard_gap is not None:
-                bend, lat_gap = bend + t.hazard_gap, t.gap_gap + t.hazard_gap * hazard
-                _gather(on_gap, slot, exposed, [t.hazard_gap], 2)
-            lat_lat = bend * hazard
-            if lat_gap is not None:
-                lat_lat += lat_gap
-                _gather(gap_border, slot, w * lat_gap, z, p)
-            value += w @ t.value
-            gradient[:p] += x @ (w * t.inc)
-            gradient[p:] += z @ (w * (t.hazard * hazard + t.gap))
-            block[:p, :p] -= (x * (w * t.inc_inc)) @ x.T
-            block[p:, :p] -= (z * (w * inc_lat)) @ x.T
-            block[p:, p:] -= (z * (w * lat_lat)) @ z.T
-            _gather(border, slot, -exposed * t.inc_hazard, x)
-            _gather(border, slot, -exposed * bend, z, p)
-        block[:p, p:] = block[p:, :p].T
-        for j, sums in gap_border.items():
-            border[j] -= by_level(sums / jumps)
-        slope = on_level[0] + by_level(on_gap[0] / jumps)
-        gradient = np.append(gradient, slope[line.free])
-        band = banded(line, jumps, on_gap, on_level[1])
+            f = self.terms(rows, incidence.predictor(point), hazard, log_risk + log_jumps[slot])
+            # Second derivatives of f, in the latency predictor and in each other variable.
+            with_inc, with_hazard = f.inc_hazard * hazard, f.hazard + f.hazard_hazard * hazard
+            with_gap = f.gap_gap
+            add_at(sums[0], slot, w * f.gap)
+            add_at(sums[3], slot, exposed * (risk * f.hazard_hazard))
+            add_at(sums[4], slot, exposed * f.hazard)
+            if f.inc_gap is not None:
+                with_inc += f.inc_gap
+                incidence.add_by_slot(gap_border, slot, w * f.inc_gap)
+            if f.hazard_gap is not None:
+                with_hazard += f.hazard_gap
+                with_gap = f.gap_gap + f.hazard_gap * hazard
+                add_at(sums[2], slot, exposed * f.hazard_gap)
+            with_itself = with_hazard * hazard
+            if with_gap is not None:
+                with_itself += with_gap
+                add_at(sums[1], slot, w * f.gap_gap)
+                latency.add_by_slot(gap_border, slot, w * with_gap)
+            value += w @ f.value
+            gradient[incidence.place] += incidence.sums(w * f.inc)
+            gradient[latency.place] += latency.sums(w * (f.hazard * hazard + f.gap))
+            block[incidence.place, incidence.place] -= incidence.products(incidence, w * f.inc_inc)
+            block[latency.place, incidence.place] -= latency.products(incidence, w * with_inc)
+            block[latency.place, latency.place] -= latency.products(latency, w * with_itself)
+            incidence.add_by_slot(border, slot, -exposed * f.inc_hazard)
+            latency.add_by_slot(border, slot, -exposed * with_hazard)
+        block[incidence.place, latency.place] = block[latency.place, incidence.place].T
+        for design, term in ((incidence, f.inc_gap), (latency, with_gap)):
+            if term is not None:
+                for row, on_gap in zip(border[design.place], gap_border[design.place], strict=True):
+                    row -= by_level(on_gap / jumps)
+        gradient = np.append(gradient, (sums[4] + by_level(sums[0] / jumps))[line.free])
+        band = tridiagonal(line, jumps, sums[:4])
         return Expansion(float(value), gradient, block, border[:, line.free], *band)
 
     def move(self, point: Array, step: Array) -> Array:
@@ -131,8 +128,8 @@ class StepLikelihood(ModelLikelihood):
         best = maximise(self, start, 500, 1e-18, fixed=True)
         if best.problem or best.factorisation is None:
             raise UnsupportedError(f"No baseline fits these parameters: {best.problem}.")
-        gradient, factors = best.expansion.gradient, best.factorisation
-        score = gradient[: self.size] - factors.shift.T @ gradient[self.size :]
+        factors = best.factorisation
+        score = factors.profile_score(best.expansion.gradient)
         return Expansion(best.expansion.value, score, factors.profile), factors, best.point
 
     def profiled(self, start: Array) -> Array:

@@ -1,19 +1,30 @@
-"""The likelihood of a mixture whose uncured have proportional hazards, or proportional odds."""
+"""The likelihood of a mixture whose uncured have proportional hazards, or proportional odds.
+
+A row is uncured with chance p, and q = 1 - p. The uncured survive with S = exp(-G(H)), where H is
+the ``hazard`` of `terms` and G is `transformed` (Zeng and Lin 2006). The log-likelihood is
+
+    censored   log(q + p S)
+    event      log(p S) + log(G'(H) ΔH), or log(p S) + log(exp(ΔG) - 1) if time is discrete,
+
+where Δ is the jump at the row's time. The derivatives of log(q + p S) are a mean and a variance
+over the two branches, under the posterior chance ``share`` = p S / (q + p S) (Louis 1982).
+"""
 
 import copy
+from typing import Any
 
 import numpy as np
 
-from curemodels.estimation.core import Array, Sample, chunks
+from curemodels.estimation.core import Array, Sample, chunks, regressions
 from curemodels.estimation.core.links import Link
 from curemodels.estimation.core.newton import maximise
-from curemodels.estimation.core.regressions import (
-    FractionalBinomial,
-    PartialLikelihood,
-    pooled_latency,
-)
 from curemodels.estimation.stepwise.likelihood import CHUNK_ROWS, StepLikelihood
-from curemodels.estimation.stepwise.terms import Terms, log_expm1
+from curemodels.estimation.stepwise.terms import RowLikelihood, log_expm1
+
+
+def transformed(hazard: Array, rate: float) -> Array:
+    """G(H) = log(1 + rate * H) / rate, or H at rate 0: minus the log survival of the uncured."""
+    return np.log1p(rate * hazard) / rate if rate else hazard
 
 
 class MixtureLikelihood(StepLikelihood):
@@ -34,123 +45,101 @@ class MixtureLikelihood(StepLikelihood):
         self.may_be_uncured = np.where(is_cured, -np.inf, 0.0)
         self.shares: Array | None = None  # if given, this is the E step's likelihood
 
-    def _mix(self, rows: slice, log_p: Array, log_q: Array, spent: Array) -> tuple[Array, Array]:
+    def _mix(self, rows: slice, log_p: Array, log_q: Array, cumhaz: Array) -> tuple[Array, Array]:
         """The log of the two branches' sum, and the uncured branch's share of it."""
-        uncured = log_p - spent + self.may_be_uncured[rows]
+        uncured = log_p - cumhaz + self.may_be_uncured[rows]
         cured = log_q + self.may_be_cured[rows]
         odds = np.exp(-np.abs(uncured - cured))  # of the smaller branch
         total, top = 1 + odds, np.maximum(uncured, cured)
         return top + np.log(total), np.maximum(odds, uncured > cured) / total
 
-    def _spent(self, hazard: Array) -> Array:
-        """Minus the log survival of the uncured."""
-        return np.log1p(self.rate * hazard) / self.rate if self.rate else hazard
-
-    def terms(self, rows: slice, inc: Array, hazard: Array, log_gap: Array) -> Terms:
-        (p, q), spent = self.link.logs(inc), self._spent(hazard)
-        value, share = self._mix(rows, p.value, q.value, spent)
-        spread = share * (1 - share)
+    def terms(self, rows: slice, inc: Array, hazard: Array, log_gap: Array) -> RowLikelihood:
+        (p, q), cumhaz = self.link.logs(inc), transformed(hazard, self.rate)
+        value, share = self._mix(rows, p.value, q.value, cumhaz)
+        variance = share * (1 - share)
         if self.shares is not None:  # an entry keeps its own term
             is_exit = self.visits.sign[rows] > 0
-            share, spread = np.where(is_exit, self.shares[rows], share), spread * ~is_exit
-            value = np.where(is_exit, q.value + share * (p.value - q.value - spent), value)
+            share, variance = np.where(is_exit, self.shares[rows], share), variance * ~is_exit
+            value = np.where(is_exit, q.value + share * (p.value - q.value - cumhaz), value)
         odds_slope, event = p.slope - q.slope, self.jumping[rows]
         inc_slope = q.slope + share * odds_slope
-        inc_inc = q.curvature + share * (p.curvature - q.curvature) + spread * odds_slope**2
+        inc_inc = q.curvature + share * (p.curvature - q.curvature) + variance * odds_slope**2
+        inc_hazard = -variance * odds_slope
         if self.rate:
-            u = 1 / (1 + self.rate * hazard)  # the slope of ``spent``
-            own = self._odds_event(event, u, log_gap)
-            bend = (spread + self.rate * share) * u * u + own.hazard_hazard
-            return own._replace(
-                value=value + own.value,
-                inc=inc_slope,
-                hazard=own.hazard - share * u,
-                inc_inc=inc_inc,
-                inc_hazard=-spread * odds_slope * u,
-                hazard_hazard=bend,
-            )
-        fall = log_expm1(log_gap) if self.discrete else None
-        return Terms(
-            value=value + event * (fall.value if fall else log_gap),
-            inc=inc_slope,
-            hazard=-share,
-            gap=event * fall.slope if fall else event,
-            inc_inc=inc_inc,
-            inc_hazard=-spread * odds_slope,
-            hazard_hazard=spread,
-            gap_gap=event * fall.curvature if fall else None,
-        )
+            u = 1 / (1 + self.rate * hazard)  # G'(H)
+            added, slope, gap, curvature, gap_gap, mixed = self._odds_event(event, u, log_gap)
+            first = value + added, inc_slope, slope - share * u, gap
+            second = inc_inc, inc_hazard * u, (variance + self.rate * share) * u * u + curvature
+            return RowLikelihood(*first, *second, gap_gap=gap_gap, hazard_gap=mixed)
+        added, gap, gap_gap = event * log_gap, event, None
+        if self.discrete:
+            added, gap, gap_gap = (event * part for part in log_expm1(log_gap))
+        first = value + added, inc_slope, -share, gap
+        return RowLikelihood(*first, inc_inc, inc_hazard, hazard_hazard=variance, gap_gap=gap_gap)
 
-    def _odds_event(self, event: Array, u: Array, log_gap: Array) -> Terms:
-        """What an event adds to the log survival at its time, under proportional odds."""
-        rate, none = self.rate, np.empty(0)
+    def _odds_event(self, event: Array, u: Array, log_gap: Array) -> tuple[Any, ...]:
+        """What an event adds to log(p S) under proportional odds, where u is G'(H).
+
+        With H for the hazard and g for the gap: its value, and derivatives in H, g, HH, gg and Hg.
+        """
+        rate = self.rate
         if not self.discrete:
             slope = event * rate * u
-            return Terms(event * (log_gap + np.log(u)), none, -slope, event, none, none, slope**2)
-        gap = np.where(event, np.exp(log_gap), 0.5 / (rate * u))  # anything valid serves the rest
-        v = u / (1 - rate * gap * u)  # the slope of ``spent`` before the jump
-        rise = np.log1p(rate * gap * v) / rate
-        on_hazard, on_gap = -rate * gap * u * v / rise, gap * v / rise  # of the log of the rise
+            return event * (log_gap + np.log(u)), -slope, event, slope**2, None, None
+        jump = np.where(event, np.exp(log_gap), 0.5 / (rate * u))  # anything valid serves the rest
+        v = u / (1 - rate * jump * u)  # G' before the jump
+        rise = np.log1p(rate * jump * v) / rate  # ΔG
+        on_hazard, on_gap = -rate * jump * u * v / rise, jump * v / rise  # derivatives of log ΔG
         value, slope, curvature = (event * part for part in log_expm1(np.log(rise)))
-        bend = curvature - slope
-        return Terms(
-            value,
-            none,
-            slope * on_hazard,
-            slope * on_gap,
-            none,
-            none,
-            hazard_hazard=bend * on_hazard**2 - slope * on_hazard * rate * (u + v),
-            gap_gap=bend * on_gap**2 + slope * on_gap * (1 + rate * gap * v),
-            hazard_gap=bend * on_hazard * on_gap - slope * on_gap * rate * v,
-        )
+        excess = curvature - slope
+        hazard_hazard = excess * on_hazard**2 - slope * on_hazard * rate * (u + v)
+        gap_gap = excess * on_gap**2 + slope * on_gap * (1 + rate * jump * v)
+        hazard_gap = excess * on_hazard * on_gap - slope * on_gap * rate * v
+        return value, slope * on_hazard, slope * on_gap, hazard_hazard, gap_gap, hazard_gap
 
     def posterior(self, point: Array) -> Array:
         """Each row's chance of being uncured, given its outcome."""
         if self.has_plain_steps:
-            inc, risk = (
-                point[: self.split] @ self.sample.x,
-                point[self.split : self.size] @ self.sample.z,
-            )
-            hazard = np.append(0.0, np.cumsum(point[self.size :]))[self.visits.slot] * np.exp(risk)
+            inc = self.sample.incidence.predictor(point)
+            risk = np.exp(self.sample.latency.predictor(point))
+            hazard = np.append(0.0, np.cumsum(point[self.size :]))[self.visits.slot] * risk
         else:
             chain = self.chain(point)
             inc, hazard = chain.inc, chain.hazard
-        shares = np.empty(len(inc))
+        shares, cumhaz = np.empty(len(inc)), transformed(hazard, self.rate)
         for rows in chunks(len(inc), CHUNK_ROWS):
             p, q = self.link.logs(inc[rows])
-            shares[rows] = self._mix(rows, p.value, q.value, self._spent(hazard[rows]))[1]
+            shares[rows] = self._mix(rows, p.value, q.value, cumhaz[rows])[1]
         return shares
 
     def em_step(self, point: Array) -> Array:
-        """The E step, then one climbing step in each of the two regressions."""
+        """The E step, then one climbing step in each regression (Sy and Taylor 2000)."""
         sample, share = self.sample, self.posterior(point)
         if self.penalty or not self.has_plain_steps:
             complete = copy.copy(self)
             complete.shares = share
             return maximise(complete, point, 1, 0.0).point
-        binomial = FractionalBinomial(sample.x, share, sample.weights, self.link)
-        partial = PartialLikelihood(sample, share)
-        incidence = maximise(binomial, point[: self.split], 1, 0.0).point
-        latency = maximise(partial, point[self.split : self.size], 1, 0.0).point
+        binomial = regressions.FractionalBinomial(sample.x, share, sample.weights, self.link)
+        partial = regressions.PartialLikelihood(sample, share)
+        incidence = maximise(binomial, point[sample.incidence.place], 1, 0.0).point
+        latency = maximise(partial, point[sample.latency.place], 1, 0.0).point
         return np.concatenate([incidence, latency, partial.jumps(latency)])
 
     def with_baseline(self, params: Array, passes: int, levels: Array | None = None) -> Array:
         """A starting point: these coefficients, and a baseline from a few EM passes."""
         if levels is None:
-            levels = self.timeline.pooled(lambda rows: pooled_latency(rows)[1])
+            levels = self.timeline.pooled(lambda rows: regressions.pooled_latency(rows)[1])
         point, free = self.point(params, levels), self.timeline.free
         for _ in range(passes):
             if self.has_plain_steps:
-                partial = PartialLikelihood(self.sample, self.posterior(point))
-                point[self.size :] = partial.jumps(params[self.split :])
+                partial = regressions.PartialLikelihood(self.sample, self.posterior(point))
+                point[self.size :] = partial.jumps(params[self.sample.latency.place])
                 continue
             chain = self.chain(point)
             events = chain.by_slot((self.visits.weights * chain.terms.gap)[None])[0, free]
             jumps = -events / chain.exposed(np.ones((1, 1)))[0, free]
             if self.sample.entry is not None:  # entries are taken off the sum, which may vanish
-                jumps = np.where(jumps > 0, jumps, np.inf).clip(
-                    point[self.size :] / 3, point[self.size :] * 3
-                )
+                before = point[self.size :]
+                jumps = np.where(jumps > 0, jumps, np.inf).clip(before / 3, before * 3)
             point[self.size :] = np.where(jumps > 0, jumps, point[self.size :])
         return point

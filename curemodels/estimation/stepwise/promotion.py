@@ -1,5 +1,12 @@
 """The promotion time cure model of Portier, El Ghouch and Van Keilegom (2017).
 
+Survival is exp(-θ F(t)), where the rate θ is the link's function of x'γ and F is a distribution
+function with a mass at each event time. Without latency terms, the best masses for a given γ are
+
+    m_k = d_k / (R_k - λ),    R_k = Σ_{i at risk at t_k} w_i θ_i,
+
+where the Lagrange multiplier λ makes them sum to 1. Numbered equations are the paper's.
+
 The baseline is kept as -log(1 - F), which is infinite at the last event time.
 """
 
@@ -10,7 +17,7 @@ import numpy as np
 
 from curemodels.estimation.core import Array, Covariates, Estimate, Sample, Settings, chunks
 from curemodels.estimation.core.covariance import MarkovCovariance
-from curemodels.estimation.core.curves import PromotionCurves
+from curemodels.estimation.core.curves import Curves, PromotionCurves
 from curemodels.estimation.core.firth import Firth, promotion_logs
 from curemodels.estimation.core.information import Expansion, Factorisation
 from curemodels.estimation.core.links import Link, Smooth
@@ -19,7 +26,7 @@ from curemodels.estimation.core.numerics import tail_sum
 from curemodels.estimation.core.regressions import incidence_start, nelson_aalen
 from curemodels.estimation.stepwise.estimator import StepCurves, StepEstimator
 from curemodels.estimation.stepwise.likelihood import CHUNK_ROWS, StepLikelihood
-from curemodels.estimation.stepwise.terms import Terms, log_expm1
+from curemodels.estimation.stepwise.terms import RowLikelihood, log_expm1
 
 
 @dataclass(frozen=True)
@@ -39,48 +46,46 @@ class ProfileLikelihood(Objective):
 
     def __init__(self, sample: Sample, link: Link) -> None:
         self.sample, self.link = sample, link
-        self.reach, self.unit = sample.reach[: len(sample.x)], float(sample.weights.mean())
+        self.reach, self.unit = sample.reach[sample.incidence.place], float(sample.weights.mean())
         self.events = sample.weights * sample.event
 
     def solve(self, point: Array) -> _Profiled:
         """Find the multiplier of equation (5), which makes the jumps sum to one."""
         sample, deaths = self.sample, self.sample.deaths
-        rate = self.link.smooth(point @ sample.x)
+        rate = self.link.smooth(sample.incidence.predictor(point))
         parts = sample.by_step(sample.weights * rate.value)
         excess = np.append(tail_sum(parts[:-1]), 0.0)
-        gap = max(parts[-1], deaths[-1])
+        last = max(parts[-1], deaths[-1])  # R_K - λ; ``excess`` is R_k - R_K
         for _ in range(100):  # Newton on the sum's reciprocal, which is concave and nearly linear
-            masses = deaths / (excess + gap)
+            masses = deaths / (excess + last)
             total = masses.sum()
             if not abs(total - 1) > 1e-14:
                 break
-            gap = max(gap + total * (total - 1) / (masses @ (masses / deaths)), deaths[-1])
+            last = max(last + total * (total - 1) / (masses @ (masses / deaths)), deaths[-1])
         exposure = sample.weights * np.append(0.0, np.cumsum(masses))[sample.step]
         return _Profiled(rate, excess + parts[-1], masses, exposure)
 
-    def _information(
-        self, found: _Profiled, curvature: Array, weights: Array
-    ) -> tuple[Array, Array]:
+    def _information(self, at: _Profiled, curvature: Array, weights: Array) -> tuple[Array, Array]:
         """The design's second moments less the part that F explains, and the centred sums D - c."""
-        sample, x = self.sample, self.sample.x
-        sums, slope = np.empty((len(x), len(weights))), sample.weights * found.rate.slope
-        for row, column in zip(sums, x, strict=True):  # one at a time stays in the cache
+        sample, design = self.sample, self.sample.incidence
+        sums, slope = np.empty((design.size, len(weights))), sample.weights * at.rate.slope
+        for row, column in zip(sums, design.columns, strict=True):  # one at a time stays in cache
             row[:] = sample.at_risk(column * slope)
         sums -= (sums @ weights / weights.sum())[:, None]
-        return _moments(x, curvature) - _moments(sums, weights), sums
+        return _moments(design.columns, curvature) - _moments(sums, weights), sums
 
     def expand(self, point: Array) -> Expansion:
         found, deaths = self.solve(point), self.sample.deaths
-        total, gradient = deaths @ np.log(found.masses), np.zeros(len(point))
-        curvature = np.empty(len(self.sample))
+        total = deaths @ np.log(found.masses)
+        slope, curvature = np.empty((2, len(self.sample)))
         for rows in chunks(len(curvature), CHUNK_ROWS):
             rate = Smooth(*(part[rows] for part in found.rate))
             log_rate, events, exposure = rate.log(), self.events[rows], found.exposure[rows]
             total += events @ log_rate.value - exposure @ rate.value
-            gradient += self.sample.x[:, rows] @ (events * log_rate.slope - exposure * rate.slope)
+            slope[rows] = events * log_rate.slope - exposure * rate.slope
             curvature[rows] = exposure * rate.curvature - events * log_rate.curvature
         information, _ = self._information(found, curvature, found.masses**2 / deaths)
-        return Expansion(float(total), gradient, information)
+        return Expansion(float(total), self.sample.incidence.sums(slope), information)
 
     def levels(self, point: Array) -> Array:
         """The baseline -log(1 - F)."""
@@ -115,27 +120,27 @@ class FullLikelihood(StepLikelihood):
         super().__init__(sample, closes=True)
         self.link, self.discrete = link, discrete
 
-    def terms(self, rows: slice, inc: Array, hazard: Array, log_gap: Array) -> Terms:
+    def terms(self, rows: slice, inc: Array, hazard: Array, log_gap: Array) -> RowLikelihood:
         event, inner = self.event[rows], self.jumping[rows]
         rate, fall = self.link.smooth(inc), log_expm1(log_gap)
         log_rate, left = rate.log(), np.where(self.visits.ended[rows], 0.0, np.exp(-hazard))
         # The log of the rate times the mass of F at an event: Breslow's term as it stands.
         mass, on_gap = log_rate.value - hazard + inner * fall.value, inner * fall.slope
         chance = log_expm1(mass) if self.discrete else None
-        pull, bend = (event * chance.slope, event * chance.curvature) if chance else (event, 0.0)
-        return Terms(
+        # An event's term is φ(mass): the identity, or log(exp(exp(mass)) - 1) in discrete time.
+        slope, second = (event * chance.slope, event * chance.curvature) if chance else (event, 0.0)
+        event_curvature = slope * log_rate.curvature + second * log_rate.slope**2
+        return RowLikelihood(
             value=event * (chance.value if chance else mass) - rate.value * (1 - left),
-            inc=pull * log_rate.slope - rate.slope * (1 - left),
-            hazard=-pull - rate.value * left,
-            gap=pull * on_gap,
-            inc_inc=pull * log_rate.curvature
-            + bend * log_rate.slope**2
-            - rate.curvature * (1 - left),
-            inc_hazard=-bend * log_rate.slope - rate.slope * left,
-            hazard_hazard=bend + rate.value * left,
-            gap_gap=pull * inner * fall.curvature + bend * on_gap**2,
-            inc_gap=bend * log_rate.slope * on_gap if chance else None,
-            hazard_gap=-bend * on_gap if chance else None,
+            inc=slope * log_rate.slope - rate.slope * (1 - left),
+            hazard=-slope - rate.value * left,
+            gap=slope * on_gap,
+            inc_inc=event_curvature - rate.curvature * (1 - left),
+            inc_hazard=-second * log_rate.slope - rate.slope * left,
+            hazard_hazard=second + rate.value * left,
+            gap_gap=slope * inner * fall.curvature + second * on_gap**2,
+            inc_gap=second * log_rate.slope * on_gap if chance else None,
+            hazard_gap=-second * on_gap if chance else None,
         )
 
 
@@ -153,25 +158,24 @@ class PromotionTime(StepEstimator):
         return found
 
     def _has_closed_form(self, sample: Sample) -> bool:
-        return sample.is_simple and not (len(sample.z) or self.discrete or self.firth)
+        return sample.is_simple and not (sample.latency.size or self.discrete or self.firth)
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
-        profile, p = ProfileLikelihood(sample, self.link), len(sample.x)
+        profile, incidence = ProfileLikelihood(sample, self.link), sample.incidence.place
         if start is None:
-            rate = nelson_aalen(sample)[-1]
-            params = np.append(incidence_start(sample, self.link, rate), np.zeros(len(sample.z)))
+            first = incidence_start(sample, self.link, nelson_aalen(sample)[-1])
+            params = np.append(first, np.zeros(sample.latency.size))
         else:
             params = start.params
         if self._has_closed_form(sample):
             best = maximise(profile, params, settings.maxiter, settings.tol)
             return Estimate.at(best, best.point, sample.event_times, profile.levels(best.point))
         if start is None and sample.is_simple and not self.firth:
-            params[:p] = maximise(profile, params[:p], 1, 0.0).point
+            params[incidence] = maximise(profile, params[incidence], 1, 0.0).point
         likelihood = self.likelihood(sample)
         levels = start.baseline_on(likelihood.timeline.keys) if start else None
-        point = likelihood.point(
-            params, self._levels(likelihood, params) if levels is None else levels
-        )
+        levels = self._levels(likelihood, params) if levels is None else levels
+        point = likelihood.point(params, levels)
         if start is not None and not settings.maxiter:
             point = likelihood.profiled(point)
         return likelihood.estimate(maximise(likelihood, point, settings.maxiter, settings.tol))
@@ -188,14 +192,11 @@ class PromotionTime(StepEstimator):
         """A baseline to start from."""
         sample = likelihood.sample
         if sample.is_simple:
-            return ProfileLikelihood(sample, self.link).levels(params[: len(sample.x)])
-        return -np.log1p(
-            -likelihood.timeline.pooled(lambda rows: (h := nelson_aalen(rows)) / h[-1])
-        )
+            return ProfileLikelihood(sample, self.link).levels(params)
+        distribution = likelihood.timeline.pooled(lambda rows: (h := nelson_aalen(rows)) / h[-1])
+        return -np.log1p(-distribution)
 
-    def curves(
-        self, estimate: Estimate, covariates: Covariates, sample: Sample | None
-    ) -> StepPromotionCurves:
+    def curves(self, estimate: Estimate, covariates: Covariates, sample: Sample | None) -> Curves:
         return StepPromotionCurves(self.link, *StepCurves.parts(estimate, covariates))
 
     def covariance(self, sample: Sample, estimate: Estimate) -> MarkovCovariance | None:

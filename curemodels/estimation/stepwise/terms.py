@@ -1,4 +1,24 @@
-"""What each row contributes to a likelihood with a step baseline."""
+"""What each row contributes to a likelihood with a step baseline, and why its Hessian is banded.
+
+The baseline has the levels Λ_1 ... Λ_K at the event times, and the jumps Δ_k = Λ_k - Λ_{k-1}. A row
+whose time is in slot k, from t_k up to t_{k+1}, has the weight w and the risk r = exp(z'β). In
+every model here, its log-likelihood f depends on the parameters through three numbers:
+
+    inc     x'γ          the incidence predictor
+    hazard  r Λ_k        its cumulative hazard, H
+    gap     log(r Δ_k)   the log of the jump in H at t_k, g; only an event uses it
+
+In Cox's model, for one, f = δ g - H. So a row involves Λ_k and Λ_{k-1} alone, and the information
+of the levels is a tridiagonal matrix T. With sums over the rows of slot k, and subscripts on f for
+its derivatives, the chain rule gives
+
+    m_k = Σ w r f_Hg / Δ_k
+    T[k, k-1] = e_k = Σ w (f_gg - f_g) / Δ_k² + m_k
+    T[k, k] = -e_k - e_{k+1} - (m_k - m_{k+1}) - Σ w r² f_HH
+
+In Cox's model e_k = -d_k / Δ_k², for d_k events, and T[k, k] = |e_k| + |e_{k+1}|. That diagonal
+makes any such matrix diagonally dominant, so it serves as the safe one of `core.information`.
+"""
 
 from typing import NamedTuple
 
@@ -9,11 +29,11 @@ from curemodels.estimation.core.numerics import Array
 from curemodels.estimation.stepwise.timeline import Timeline
 
 
-class Terms(NamedTuple):
-    """Each row's log-likelihood and its derivatives; None stands for zero.
+class RowLikelihood(NamedTuple):
+    """Each row's log-likelihood f and its derivatives, all of shape (rows,); None stands for zero.
 
-    The variables are the incidence predictor, the row's cumulative hazard at its time, and the
-    logarithm of the gap by which that hazard jumps there.
+    A field is named for the variables above in which it is a derivative: ``inc_hazard`` is
+    ∂²f / ∂inc ∂hazard.
     """
 
     value: Array
@@ -23,7 +43,7 @@ class Terms(NamedTuple):
     inc_inc: Array
     inc_hazard: Array
     hazard_hazard: Array
-    gap_gap: Array | None = None
+    gap_gap: Array | None = None  # given whenever either of the next two is
     inc_gap: Array | None = None
     hazard_gap: Array | None = None
 
@@ -43,21 +63,18 @@ def by_level(on_jumps: Array) -> Array:
     return on_levels
 
 
-def banded(
-    timeline: Timeline, jumps: Array, on_gap: Array, on_level: Array
-) -> tuple[Array, Array, Array]:
-    """The baseline's block as an `Expansion` holds it, from sums by slot.
+def tridiagonal(timeline: Timeline, jumps: Array, sums: Array) -> tuple[Array, Array, Array]:
+    """T as an `Expansion` holds it: the safe diagonal, its correction, and the off-diagonal.
 
-    ``on_gap`` has those of ``gap``, ``gap_gap`` and risk times ``hazard_gap``; ``on_level`` that of
-    squared risk times ``hazard_hazard``.
+    ``sums`` is (4, slots), and has Σ w f_g, Σ w f_gg, Σ w r f_Hg and Σ w r² f_HH.
     """
-    slope, bend, mixed = on_gap / jumps
-    off = (bend - slope) / jumps + mixed
-    firm = np.abs(off)  # with these, the diagonal alone is positive definite
-    diagonal, convex = firm.copy(), on_level + by_level(mixed) + (added := firm + off)
-    diagonal[:-1] += firm[1:]
-    convex[:-1] += added[1:]
-    off[1:][timeline.zeros[timeline.zeros < len(off) - 1]] = (
-        0.0  # nothing free precedes a first step
-    )
-    return diagonal[timeline.free], convex[timeline.free], off[timeline.free][1:]
+    slope, curvature, mixed = sums[:3] / jumps
+    off_diagonal = (curvature - slope) / jumps + mixed
+    safe = np.abs(off_diagonal)
+    surplus = safe + off_diagonal  # of |e_k| over -e_k
+    correction = sums[3] + by_level(mixed) + surplus
+    safe[:-1] += np.abs(off_diagonal[1:])
+    correction[:-1] += surplus[1:]
+    # The level before a stratum's first step is fixed at zero, so nothing is coupled to it.
+    off_diagonal[1:][timeline.zeros[timeline.zeros < timeline.size - 1]] = 0.0
+    return safe[timeline.free], correction[timeline.free], off_diagonal[timeline.free][1:]

@@ -20,11 +20,8 @@ def chance_of_tie(sample: Sample, across_rows: bool = False) -> float:
     whole = _counts_subjects(sample) and not across_rows
     with_itself = weights.sum() if whole else weights @ weights
     pairs = weights.sum() ** 2 - with_itself
-    return (
-        float((sample.deaths @ sample.deaths - with_itself) / pairs)
-        if pairs > 1e-9 * with_itself
-        else 0.0
-    )
+    tied = sample.deaths @ sample.deaths - with_itself
+    return float(tied / pairs) if pairs > 1e-9 * with_itself else 0.0
 
 
 @quiet
@@ -74,9 +71,8 @@ def _strata_stop_at_their_last_event(sample: Sample) -> bool:
     reaches = ~sample.event & (sample.time >= last[stratum]) & np.isfinite(last[stratum])
     signs = reaches * np.where(sample.time == last[stratum], 1.0, -1.0)
     squares = sample.weights if _counts_subjects(sample) else sample.weights**2
-    excess, variance = (
-        np.bincount(stratum, v) for v in (signs * sample.weights, reaches * squares)
-    )
+    excess = np.bincount(stratum, signs * sample.weights)
+    variance = np.bincount(stratum, reaches * squares)
     excess, variance = np.append(excess, excess.sum()), np.append(variance, variance.sum())
     return bool((excess > BEYOND_CHANCE * np.sqrt(variance)).any())
 

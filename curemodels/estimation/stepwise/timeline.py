@@ -12,7 +12,9 @@ from curemodels.estimation.core.numerics import TIE_TOLERANCE, stratified, tail_
 class Timeline:
     """The baseline's slots: for each stratum, one that is fixed at zero, and one for each step.
 
-    If the curve ``closes``, a stratum's last step is infinite, and has no slot.
+    If the curve ``closes``, a stratum's last step is infinite, and has no slot. A row belongs to
+    the slot of the latest event time at or before its own. ``zeros`` indexes the fixed slots, and
+    ``free`` the others, which are the K unknown levels; ``size`` counts both.
     """
 
     def __init__(self, sample: Sample, closes: bool) -> None:
@@ -27,9 +29,9 @@ class Timeline:
         self._free = np.maximum(counts - closes, 0)
         self.zeros = np.cumsum(self._free + 1) - self._free - 1
         self.size = int(self._free.sum() + len(counts))
-        self.free: Any = (
-            slice(1, None) if self.strata is None else np.delete(np.arange(self.size), self.zeros)
-        )
+        self.free: Any = slice(1, None)  # a slice copies nothing
+        if self.strata is not None:
+            self.free = np.delete(np.arange(self.size), self.zeros)
         self.is_step = np.ones(len(self.times), dtype=bool)  # for each event time
         self.is_step[self._ends[counts > 0] - 1] = not closes
 
@@ -85,6 +87,9 @@ class Visits:
     """The likelihood's rows, in the order of their slots: each exit, and each late entry.
 
     To divide by survival at entry is to add a row that is censored then, with a negative weight.
+
+    Each has its ``owner`` in the sample, a ``sign`` (-1 for an entry), a signed weight and a
+    ``slot``. ``ended`` marks those at or after an infinite step, ``beyond`` those after the last.
     """
 
     def __init__(self, sample: Sample, timeline: Timeline) -> None:

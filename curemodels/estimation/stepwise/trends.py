@@ -31,7 +31,7 @@ class ProportionalHazards:
     def __init__(self, model: PromotionTime, sample: Sample, estimate: Estimate) -> None:
         self.timeline = line = Timeline(sample, closes=False)
         self.visits = visits = Visits(sample, line)
-        self.rate = model.link.smooth(visits.rows.predictor("x", estimate.params))
+        self.rate = model.link.smooth(visits.rows.incidence.predictor(estimate.params))
         left = line.slotted(np.exp(-estimate.nuisance), 1.0)  # 1 - F
         self.masses = line.slotted((np.roll(left, 1) - left)[line.free])
         phi = Smooth(*np.array([[0.0], [1.0], [0.0]]))
@@ -66,7 +66,7 @@ class ProportionalHazards:
 
         ``course`` has g at each of the timeline's event times.
         """
-        visits, slot, size = self.visits, self.visits.slot, len(self.visits.rows.x)
+        visits, slot, size = self.visits, self.visits.slot, self.visits.rows.incidence.size
         # The derivatives of u in the coefficients, and then in δ but for the factor g.
         x = visits.rows.x
         columns = np.vstack([x * self.rate.slope / self.rate.value, x[chosen]])
