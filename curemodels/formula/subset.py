@@ -11,10 +11,10 @@ from curemodels._errors import CureDataError, brief, listing
 from curemodels.formula.frames import labels
 from curemodels.formula.frames.cleaning import as_series, clean_column, take
 from curemodels.formula.frames.table import UserTable
-from curemodels.formula.terms import habits, syntax
+from curemodels.formula.terms import pitfalls, syntax
 from curemodels.formula.terms.expression import Expression
 
-_NAME = re.compile(rf"{habits.STRING}|`([^`]*)`|(?<![\w.@])([^\W\d][\w.]*)")
+_NAME = re.compile(rf"{pitfalls.STRING}|`([^`]*)`|(?<![\w.@])([^\W\d][\w.]*)")
 
 
 def select(subset: Any, table: UserTable, caller: Mapping[str, Any]) -> np.ndarray:
@@ -22,10 +22,10 @@ def select(subset: Any, table: UserTable, caller: Mapping[str, Any]) -> np.ndarr
     if not isinstance(subset, str):
         return table.select(subset)
     text = " ".join(subset.splitlines())
-    habits.check_signs(syntax.quote_backticks(text))
+    pitfalls.check_signs(syntax.quote_backticks(text))
     found = [m[1] or m[2] for m in _NAME.finditer(text) if m[1] or m[2]]
     names = {n for name in found for n in (name, name.split(".")[0]) if n in table}
-    quoted = [literal[1:-1] for literal in re.findall(habits.STRING, text)]
+    quoted = [literal[1:-1] for literal in re.findall(pitfalls.STRING, text)]
     frame = pd.DataFrame({name: _column(table, name, quoted) for name in names})
     frame = frame.set_axis(table.index) if names else pd.DataFrame(index=table.index)
     # The formula's habit of naming constants without an @ holds here too.
@@ -60,7 +60,7 @@ def _column(table: UserTable, name: str, quoted: list[str]) -> pd.Series:
 
 def _as_term(text: str, table: UserTable, caller: Mapping[str, Any], error: Exception) -> Any:
     """A condition that pandas cannot read may still be one that a formula can."""
-    if "@" in re.sub(habits.STRING, "", text):
+    if "@" in re.sub(pitfalls.STRING, "", text):
         raise CureDataError(f"Cannot evaluate subset={brief(text)!r}: {listing([str(error)])}.")
     condition = Expression.parse(syntax.quote_backticks(text), table, caller)
     columns = {}

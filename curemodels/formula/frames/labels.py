@@ -1,4 +1,9 @@
-"""Labels: which spellings are one label, and in what order labels stand."""
+"""Labels: which spellings are one label, and in what order labels stand.
+
+A *label* is a value of a categorical column. "Stage  II" and " Stage II" are one label, since they
+have the same `key`. "stage II" is another, which draws a warning. Labels that are all numerals
+stand in the order 1, 2, 10, and others alphabetically; the first is the reference level.
+"""
 
 import keyword
 import numbers
@@ -94,10 +99,15 @@ def has_labels(column: Any) -> bool:
     return isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
 
 
+def look_like_ids(levels: int, rows: int) -> bool:
+    """Whether most levels have one row. Up to 50 pass, as a small study's real factor may."""
+    return levels > max(rows / 2, 50)
+
+
 def can_be_kept(column: pd.Series) -> bool:
     """Whether a fit may remember these levels: plain values, and too few to be subjects' IDs."""
     levels = column.cat.categories
-    return len(levels) <= max(len(column) / 2, 50) and all(map(is_plain, levels))
+    return not look_like_ids(len(levels), len(column)) and all(map(is_plain, levels))
 
 
 def is_plain(label: Any) -> bool:

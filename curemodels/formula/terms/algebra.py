@@ -1,4 +1,9 @@
-"""Expand ``+ - * / : **`` into terms as patsy does, counting them as they come."""
+"""Expand ``+ - * / : **`` into terms as patsy does, counting them as they come.
+
+``expand("a * b - 1", dot=[])`` gives ``Side(terms=(("a",), ("b",), ("a", "b")), intercept=False)``.
+patsy parses the text, but the expansion is done here, so that ``(a + b + ...)**9`` is refused
+before it fills the memory and a dot can stand for all other columns. No data is read.
+"""
 
 import functools
 from collections.abc import Iterable, Sequence
@@ -10,7 +15,7 @@ from patsy.parse_formula import parse_formula
 from patsy.tokens import normalize_token_spacing
 
 from curemodels._errors import CureDataError, brief
-from curemodels.formula.terms import habits
+from curemodels.formula.terms import pitfalls
 from curemodels.formula.terms.functions import MAX_COLUMNS
 
 Product = tuple[str, ...]  # the expressions that a term multiplies
@@ -57,6 +62,8 @@ class _Sum:
 
 
 class _Expansion:
+    """A walk over patsy's parse tree that gives each node's terms."""
+
     def __init__(self, dot: Sequence[str]) -> None:
         self.dot, self.has_dot = dot, False
         self.removed: list[str] = []
@@ -132,7 +139,7 @@ def _expand(text: str, dot: tuple[str, ...]) -> Side:
     try:
         found = expansion.of(parse_formula(text).args[-1])
     except (patsy.PatsyError, ValueError, RecursionError) as error:
-        habits.check_signs(text, carets=True)
+        pitfalls.check_signs(text, carets=True)
         cause = brief(str(getattr(error, "message", error)), 160)
         raise CureDataError(f"Cannot read the terms {brief(text)!r}: {cause}.") from None
     removed = tuple(expansion.removed) if expansion.has_dot else ()

@@ -1,4 +1,10 @@
-"""Dates and durations in an expression, found by how its value moves with them."""
+"""Dates and durations in an expression, found by how its value moves with them.
+
+An expression may be any Python, so its text does not show what it does with a date. The dates of a
+few rows are shifted instead, and the expression is evaluated again. That reveals two things: that
+``end - start`` subtracts integers such as 19850131, which is refused; and that ``(end -
+start).dt.days`` is in days, which a life table needs to know.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -21,16 +27,19 @@ _FORMATS = {
     "%d%m%Y": (1011800, 31122200, (1, 10_000, 10**6)),
     "%m%d%Y": (1011800, 12312200, (1, 10**6, 10_000)),
 }
+_BELOW_ANY_DATE = 190_000  # January 1900, as 190001, is the least number of any format
+_ODD_SHIFT = 5037  # changes the digits of month and day too, which only a subtraction cancels
 
 
-def _some(expression: Expression, columns: Columns) -> dict[str, pd.Series]:
+def _sample_rows(expression: Expression, columns: Columns) -> dict[str, pd.Series]:
+    """A few hundred rows, which are enough to show how the value moves."""
     rows = thin(np.arange(len(columns[expression.columns[0]])), 300)
     return {name: take(columns[name], rows) for name in expression.columns}
 
 
 def _is_large(column: pd.Series) -> bool:
     """Whether the column has a number that is large enough to be a date."""
-    return column.dtype.kind in "if" and bool((column.values > 190_000).any())
+    return column.dtype.kind in "if" and bool((column.values > _BELOW_ANY_DATE).any())
 
 
 def _date_format(column: pd.Series) -> str | None:
@@ -52,7 +61,7 @@ def check_integer_dates(expression: Expression, columns: Columns, is_time: bool 
     """Refuse a difference of dates such as 19850131, and any such date that serves as a time."""
     if expression.is_column and not (is_time and _is_large(columns[expression.columns[0]])):
         return
-    some = _some(expression, columns)
+    some = _sample_rows(expression, columns)
     dated = {name: form for name, c in some.items() if (form := _date_format(c))}
     if len(dated) < 2 - is_time:
         return
@@ -70,7 +79,9 @@ def check_integer_dates(expression: Expression, columns: Columns, is_time: bool 
         return any(f.shape == value.shape and (~agree(value, f)).mean() > 0.25 for f in found)
 
     # Only a difference stays the same when all dates move by what is no number of days.
-    subtracts = len(dated) > 1 and agree(value, moved(dated, 5037)).all() and follows(5037)
+    subtracts = (
+        len(dated) > 1 and agree(value, moved(dated, _ODD_SHIFT)).all() and follows(_ODD_SHIFT)
+    )
     if (subtracts and len(np.unique(value)) > 2) or (is_time and follows(0.25)):
         name, form = next(iter(dated.items()))
         digits = f"data[{name!r}].astype('Int64').astype('string')"
@@ -95,7 +106,7 @@ def counts_days(expression: Expression, columns: Columns) -> bool:
     """Whether a time is surely in days: it moves by three when a date in it moves by three days."""
     if expression.is_column:
         return bool(columns[expression.columns[0]].dtype.kind == "m")
-    some, largest = _some(expression, columns), 0.0
+    some, largest = _sample_rows(expression, columns), 0.0
     run = Run(expression, some)
     try:
         value = _in_days(run.result())

@@ -1,4 +1,10 @@
-"""Design matrices. patsy decides the coding; the result is kept as plain, storable data."""
+"""Design matrices. patsy decides the coding; the result is kept as plain, storable data.
+
+A `Factor` is one expression with its levels or its width, a `Term` is a product of factors, and a
+`Design` is the terms of one part of a model. ``learn`` makes each from the rows of the fit, and
+`Design.matrix` then serves those rows and new ones alike. With ``rx`` in A, B and C, the side ``rx
++ age`` has the columns Intercept, rx[T.B], rx[T.C] and age.
+"""
 
 import itertools
 import math
@@ -86,7 +92,7 @@ class Factor:
             )
 
     def _check_levels(self, count: int, rows: int) -> None:
-        if count > MAX_COLUMNS or count > max(rows / 2, 50):
+        if count > MAX_COLUMNS or labels.look_like_ids(count, rows):
             raise CureDataError(
                 f"The factor {brief(self.name)} has {count:,} levels in {rows:,} rows, such as "
                 f"{listing(self.levels or [], 3)}; the limit is {MAX_COLUMNS:,} levels, and half "
@@ -151,6 +157,7 @@ def _plain(level: Any) -> Any:
 
 
 def _positions(column: pd.Series, levels: list[Any], name: str) -> np.ndarray:
+    """Each row's place among ``levels``. A missing or unknown level is refused."""
     codes, found = pd.factorize(column)
     if (codes < 0).any():
         raise CureDataError(
@@ -198,7 +205,8 @@ class Design:
         is_sum = all(len(term) == 1 for term in side.terms)
         if is_sum and all(f.levels is None and f.width == 1 for f in used.values()):
             plain = [Term(name, [name], [[(name, None)]]) for name in named]  # nothing to code
-            return cls(named, [Term("Intercept", ["Intercept"], [[]])] * side.intercept + plain)
+            intercept = [Term("Intercept", ["Intercept"], [[]])] if side.intercept else []
+            return cls(named, intercept + plain)
         # One made-up row is enough for patsy to choose contrasts and names.
         row = {
             f.name: np.zeros((1, f.width) if f.width > 1 else 1)
@@ -206,7 +214,7 @@ class Design:
             else patsy.builtins.C(f.levels[:1], contrasts.get(code), f.levels)
             for code, f in used.items()
         }
-        wanted = [()] * side.intercept + list(side.terms)
+        wanted = [(), *side.terms] if side.intercept else side.terms
         terms = [patsy.Term([patsy.LookupFactor(used[c].name) for c in term]) for term in wanted]
         try:
             info = patsy.design_matrix_builders([terms], lambda: iter([row]), 0)[0]

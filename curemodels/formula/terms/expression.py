@@ -1,4 +1,12 @@
-"""One Python expression of a formula: the columns that it reads, and its value on them."""
+"""One Python expression of a formula: the columns that it reads, and its value on them.
+
+``Expression.parse("I(age - age.mean())", table, caller)`` finds that it reads the column ``age``.
+``caller`` has the variables and functions of the user's code, which it may use too.
+``evaluate(columns, learns=True)`` gives its value on the rows of the fit and keeps their mean, so
+that a later ``evaluate(new_columns)`` subtracts the same number.
+
+A `Run` is one such evaluation, done an operation at a time (see `steps`).
+"""
 
 import ast
 import builtins
@@ -17,7 +25,7 @@ import pandas as pd
 from curemodels._errors import CureDataError, brief
 from curemodels.formula.frames import labels
 from curemodels.formula.frames.table import UserTable
-from curemodels.formula.terms import habits, summaries
+from curemodels.formula.terms import pitfalls, summaries
 from curemodels.formula.terms.functions import BASES, BUILT_IN, PATSY_NAMES, check_width
 from curemodels.formula.terms.steps import Reader, Step, dotted, steps_of, syntax_tree
 
@@ -32,8 +40,8 @@ class Expression:
     columns: list[str]
     namespace: dict[str, Any] = field(default_factory=dict)  # the caller's names that it uses
     learnt: dict[str, dict[str, Any]] = field(default_factory=dict)  # by stateful transforms
-    as_text: set[str] = field(default_factory=set)
-    as_factor: set[str] = field(default_factory=set)
+    as_text: set[str] = field(default_factory=set)  # columns that it compares with text
+    as_factor: set[str] = field(default_factory=set)  # columns inside C() and the like
     summaries: dict[str, Any] = field(default_factory=dict)  # means and the like, by step
     plain_labels: bool = False  # whether it takes labels as objects, and not as a categorical
     by_row: bool | None = None  # whether a row's value ignores the other rows, once that is known
@@ -45,7 +53,7 @@ class Expression:
             return cls(code, [code])
         reader = Reader(table)
         try:
-            habits.check_precedence(tree := syntax_tree(code), code)
+            pitfalls.check_precedence(tree := syntax_tree(code), code)
             reader.visit(tree)
             columns = list(dict.fromkeys(reader.columns))
             if columns and [code] != columns:
@@ -91,9 +99,8 @@ class Expression:
     def declared_width(self) -> int:
         """About how many columns the text asks for, as ``bs(x, df=4)`` does."""
         call = None if self.is_column else syntax_tree(self.code)
-        if not isinstance(call, ast.Call) or dotted(call.func) not in set(BASES) - set(
-            self.namespace
-        ):
+        bases = set(BASES) - set(self.namespace)
+        if not isinstance(call, ast.Call) or dotted(call.func) not in bases:
             return 1
         sizes = [*call.args[1:2], *(word.value for word in call.keywords if word.arg == "df")]
         return max([1, *(v for s in sizes if isinstance(v := getattr(s, "value", None), int))])
@@ -166,7 +173,7 @@ class Run:
             operands = list(map(self.value, step.operands))
             is_last = step is expression.last_step
             if self.learns:
-                habits.check_operator(step.operator, operands, is_last, expression.code)
+                pitfalls.check_operator(step.operator, operands, is_last, expression.code)
             found = self.apply(step, operands)
             asks_once = isinstance(step.operator, ast.In | ast.NotIn | ast.Is | ast.IsNot)
             if self.learns and asks_once and any(map(self.is_by_row, operands)):
@@ -182,7 +189,7 @@ class Run:
         assert step.source is not None
         if isinstance(step.operator, ast.Add | ast.Sub | ast.USub):
             # NumPy adds true and true to true; R and Python count them.
-            operands = [v * 1 if habits.is_logical(v) else v for v in operands]
+            operands = [v * 1 if pitfalls.is_logical(v) else v for v in operands]
         return eval(step.source, self.names)(*operands)
 
     def is_by_row(self, value: Any) -> bool:
@@ -191,6 +198,7 @@ class Run:
         return isinstance(shape, tuple) and shape[:1] == (self.rows,)
 
     def _function(self, function: Any, key: str) -> Callable[..., Any]:
+        """The function; or, for a spline or the like, one that uses what the fit learnt."""
         if not hasattr(function, "__patsy_stateful_transform__"):
             return function  # type: ignore[no-any-return]
         learnt = self.expression.learnt
@@ -212,12 +220,13 @@ class Run:
         return transform
 
     def _cause(self, error: Exception) -> str:
+        """Why the evaluation failed, with a remedy where one is known."""
         if "outermost knots" in str(error):
             return (
                 "some values lie outside the range on which the spline was fitted. Stay inside "
                 "it, widen it with lower_bound= and upper_bound=, or use ns(), which extrapolates."
             )
-        if isinstance(error, ValueError | TypeError) and (remedy := self._row_by_row()):
+        if isinstance(error, ValueError | TypeError) and (remedy := self._rewritten_for_columns()):
             return f"as it is written, it takes one value and not a column. Write {remedy}."
         cause = f"{type(error).__name__}: {brief(str(error), 240).rstrip('.')}."
         if "truth value" in cause:
@@ -229,7 +238,7 @@ class Run:
             )
         return cause
 
-    def _row_by_row(self) -> str | None:
+    def _rewritten_for_columns(self) -> str | None:
         """The expression as it is written for whole columns, if that differs."""
 
         def has_column(node: ast.AST) -> bool:
@@ -237,7 +246,7 @@ class Run:
             return bool(reader.columns)
 
         written = ast.unparse(tree := syntax_tree(self.expression.code))
-        tree = habits.RowByRow(has_column).visit(tree)
+        tree = pitfalls.ColumnwiseRewriter(has_column).visit(tree)
         if (code := ast.unparse(tree)) == written:
             return None
         return code if isinstance(tree, ast.Call) else f"I({code})"
@@ -263,7 +272,7 @@ def _callers_names(
                 namespace[name] = copy.copy(value) if plain else value
         elif name not in BUILT_IN and not hasattr(builtins, name):
             if name in reader.called:
-                remedy = habits.FUNCTIONS.get(name, "Import it.")
+                remedy = pitfalls.FUNCTIONS.get(name, "Import it.")
                 raise CureDataError(
                     f"The function {name!r} in {brief(code)} is not defined. {remedy}"
                 )

@@ -1,4 +1,9 @@
-"""The functions that a formula may call without an import."""
+"""The functions that a formula may call without an import.
+
+`BUILT_IN` has them by name: patsy's own, a few of NumPy's, and R's ``factor``, ``strata``,
+``offset``, ``poly`` and ``ns``. The last two are patsy's *stateful transforms*: ``memorize_chunk``
+takes their constants from the rows of the fit, and ``transform`` applies those to any rows.
+"""
 
 import math
 from collections.abc import Mapping
@@ -12,8 +17,8 @@ from scipy.interpolate import BSpline
 
 from curemodels.formula.frames.labels import as_text
 
-MAX_COLUMNS = 2_000
-MAX_CELLS = 1_000_000_000
+MAX_COLUMNS = 2_000  # a fit inverts a matrix of this order; more is mostly an ID used as a factor
+MAX_CELLS = 1_000_000_000  # 8 GB of floats
 
 
 @dataclass
@@ -135,7 +140,7 @@ BUILT_IN: dict[str, Any] = {
 }
 
 
-BASES = ("bs", "cr", "cc", "te", "ns", "poly")
+BASES = ("bs", "cr", "cc", "te", "ns", "poly")  # the functions that give several columns
 
 
 def check_width(function: Any, args: tuple[Any, ...], keywords: Mapping[str, Any]) -> None:

@@ -6,6 +6,12 @@ in the unused branch of ``np.where``; or if it deals with gaps, as ``fillna`` an
 
 A function of the caller's is judged in the same way. Whether it meant the value that it gives for
 a gap cannot be seen, so those rows are reported, be they kept or dropped.
+
+A *gap* is a missing value. In a row where ``age`` is missing:
+
+    I(age > 60)                 the row is lost, though the comparison gives False
+    age.fillna(60)              it is kept
+    np.where(adult, age, 0)     it is lost only if ``adult`` is true
 """
 
 import itertools
@@ -30,6 +36,7 @@ _NUMBERS = np.union1d(-_SIZES, _SIZES)
 _FEW_NUMBERS = (-1e10, -1.0, 0.0, 0.5, 1.0, 2.0, 3.0, 7.0, 30.0, 60.0, 1e3, 1e10)
 _GAPS_AS_TEXT = ["nan", "<NA>", "None", "NaT"]
 _UNSEEN = "(another label)"
+Masks = list[np.ndarray]  # for each operand of a step, the rows in which it is unknown
 
 
 class _Lost(Exception):
@@ -92,7 +99,7 @@ def find_gaps(expression: Expression, columns: Columns) -> Gaps:
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            lost = _unknown(run, expression.last_step, given)
+            lost = _unknown_rows(run, expression.last_step, given)
         return Gaps(lost, given[0] & ~lost, given[1] & lost)
     except _Lost as failure:
         lost = failure.rows if failure.rows.any() else gaps
@@ -111,14 +118,14 @@ def _is_missing(value: Any) -> np.ndarray:
     return np.asarray(absent.reshape(len(array), -1).any(axis=1))
 
 
-def _unknown(run: Run, step: Step, given: np.ndarray) -> np.ndarray:
+def _unknown_rows(run: Run, step: Step, given: np.ndarray) -> np.ndarray:
     """The step's unknown rows. ``given`` gathers the `Gaps` that are filled and overruled."""
     none = np.zeros(run.rows, dtype=bool)
     if step.key in run.expression.summaries:
         return none
     if step.column is not None:
         return np.asarray(run.value(step).isna().to_numpy())
-    masks = [_unknown(run, operand, given) for operand in step.operands]
+    masks = [_unknown_rows(run, operand, given) for operand in step.operands]
     touched = np.any(masks, axis=0)
     try:
         value = run.value(step)
@@ -130,21 +137,21 @@ def _unknown(run: Run, step: Step, given: np.ndarray) -> np.ndarray:
     if not (touched & ~unknown).any():
         return np.asarray(unknown)
     operands = [run.value(operand) for operand in step.operands]
-    open_ = none.copy()
+    in_doubt = none.copy()
     for j, mask in enumerate(masks):
-        if mask.any() and not _deals_with_gaps(run, step, operands, masks, j):
-            open_ |= mask
-    if open_.any() and sum(map(run.is_by_row, operands)) > 1:
-        open_ &= ~_is_indifferent(run, step, operands, masks)
-    is_callers = _calls_the_callers(step, run.expression.namespace)
+        if mask.any() and not _handles_gaps(run, step, operands, masks, j):
+            in_doubt |= mask
+    if in_doubt.any() and sum(map(run.is_by_row, operands)) > 1:
+        in_doubt &= ~_unaffected_rows(run, step, operands, masks)
+    is_callers = _calls_user_function(step, run.expression.namespace)
     if is_callers or "lambda" in step.names:
-        given[0] |= touched & ~unknown & ~open_
+        given[0] |= touched & ~unknown & ~in_doubt
     if is_callers:  # a lambda stands in the formula, and loses rows as any other term does
-        given[1] |= open_ & ~unknown
-    return np.asarray(unknown | open_)
+        given[1] |= in_doubt & ~unknown
+    return np.asarray(unknown | in_doubt)
 
 
-def _calls_the_callers(step: Step, namespace: dict[str, Any]) -> bool:
+def _calls_user_function(step: Step, namespace: dict[str, Any]) -> bool:
     """Whether the step calls, or passes on, a function that is not NumPy's or pandas' own."""
     called = (step.function or "").split(".")[0]
     for name in step.names & namespace.keys():
@@ -167,7 +174,7 @@ def _result(run: Run, step: Step, operands: list[Any]) -> np.ndarray | None:
         return None
 
 
-def _trials(operand: Any, numbers: Any) -> list[Any]:
+def _trial_values(operand: Any, numbers: Any) -> list[Any]:
     """Values that the operand might have had."""
     column = pd.Series(operand)
     if labels.has_labels(column):
@@ -179,14 +186,12 @@ def _trials(operand: Any, numbers: Any) -> list[Any]:
     return [*column.dropna().unique()[:50], _UNSEEN] if column.dtype.kind == "O" else list(numbers)
 
 
-def _deals_with_gaps(
-    run: Run, step: Step, operands: list[Any], masks: list[np.ndarray], j: int
-) -> bool:
+def _handles_gaps(run: Run, step: Step, operands: list[Any], masks: Masks, j: int) -> bool:
     """Whether a gap in operand j gives what no value gives, or is filled while values pass."""
     if not run.is_by_row(operands[j]) or np.ndim(operands[j]) != 1:
         return _is_grouped(operands[j])
     column = pd.Series(operands[j])
-    trials = _trials(column, _NUMBERS)
+    trials = _trial_values(column, _NUMBERS)
     kind = float if column.dtype.kind in "biuf" else column.dtype
     if labels.has_labels(column):  # a test that all known labels pass is still no test for gaps
         kind = pd.CategoricalDtype([*column.cat.categories, _UNSEEN], column.cat.ordered)
@@ -215,24 +220,24 @@ def _deals_with_gaps(
     return bool(pd.Series(of_values[_NUMBERS > 0]).dropna().nunique() > 0.99 * (_NUMBERS > 0).sum())
 
 
-def _is_indifferent(
-    run: Run, step: Step, operands: list[Any], masks: list[np.ndarray]
-) -> np.ndarray:
+def _unaffected_rows(run: Run, step: Step, operands: list[Any], masks: Masks) -> np.ndarray:
     """The rows whose result stays the same, whatever the unknown operands are."""
-    value, open_ = as_array(run.value(step)), [j for j, mask in enumerate(masks) if mask.any()]
-    if not all(run.is_by_row(operands[j]) and np.ndim(operands[j]) == 1 for j in open_):
+    value, in_doubt = as_array(run.value(step)), [j for j, mask in enumerate(masks) if mask.any()]
+    if not all(run.is_by_row(operands[j]) and np.ndim(operands[j]) == 1 for j in in_doubt):
         return np.zeros(run.rows, dtype=bool)
     logical = [pd.Series(v).dtype.kind == "b" if np.ndim(v) == 1 else False for v in operands]
     # Without a condition among the operands, a few trials cannot show that none is looked at.
     chooses = any(logical) or (step.operator is None and value.dtype.kind != "b")
     same = np.full(run.rows, chooses)
-    choices = [[True, False] if logical[j] else _trials(operands[j], _FEW_NUMBERS) for j in open_]
+    choices = [
+        [True, False] if logical[j] else _trial_values(operands[j], _FEW_NUMBERS) for j in in_doubt
+    ]
     combinations = list(itertools.islice(itertools.product(*choices), 300))
     longest = max(map(len, choices))
     combinations += [tuple(c[k % len(c)] for c in choices) for k in range(longest * all(choices))]
     for combination in combinations if same.any() else []:
         trial = list(operands)
-        for j, filling in zip(open_, combination, strict=True):
+        for j, filling in zip(in_doubt, combination, strict=True):
             filled = pd.Series(operands[j]).mask(masks[j], filling)
             trial[j] = filled.to_numpy() if isinstance(operands[j], np.ndarray) else filled
         found = _result(run, step, trial)

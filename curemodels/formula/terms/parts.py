@@ -1,4 +1,15 @@
-"""Sort a formula's terms into the designs of a model, with offsets and strata apart."""
+"""Sort a formula's terms into the designs of a model, with offsets and strata apart.
+
+For ``age + strata(site) | rx + offset(w)``, `parts_of` gives:
+
+    "z"         age             the latency
+    "x"         rx              the incidence
+    "x_offset"  offset(w)
+    "stratum"   strata(site)
+
+``caller`` has the names of the user's own code. A function of theirs that is called ``offset`` or
+``strata`` makes an ordinary term.
+"""
 
 import ast
 from collections.abc import Mapping
@@ -51,9 +62,8 @@ def parts_of(
         parts[name], offsets = _split(parts[name], "offset", caller)
         if offsets:
             parts[f"{name}_offset"] = Side(tuple((code,) for code in offsets))
-        if inner := [
-            c for term in parts[name].terms for c in term if _is_call(c, "offset", caller)
-        ]:
+        codes = (code for term in parts[name].terms for code in term)
+        if inner := [code for code in codes if _is_call(code, "offset", caller)]:
             raise CureDataError(f"{brief(inner[0])} cannot interact. Multiply inside its brackets.")
     if strata:
         arguments = dict.fromkeys(code[len("strata(") : -1] for code in strata)

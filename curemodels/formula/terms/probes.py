@@ -1,4 +1,13 @@
-"""Learn an expression from the rows of a fit, and find out whether its rows affect each other."""
+"""Learn an expression from the rows of a fit, and find out whether its rows affect each other.
+
+A prediction for a new row makes sense only if a term's value depends on that row alone, and on
+constants kept from the fit. To *probe* an expression is to test that by trial: it is evaluated on
+small sets of rows, which must get the values that they had among all rows.
+
+    log(age)                passes
+    I(age - age.mean())     passes, since `learn` keeps the mean
+    age.rank()              fails: it can be fitted, but `check_new_rows` refuses to predict
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -69,14 +78,14 @@ def choose_labels(expression: Expression, columns: Columns) -> None:
 def learn(expression: Expression, columns: Columns) -> Any:
     """The value on the rows of the fit, whose summaries the expression keeps from now on."""
     value = expression.evaluate(columns, learns=True)
-    expression.by_row = expression.is_column or _is_by_row(expression, columns, value)
+    expression.by_row = expression.is_column or _is_rowwise(expression, columns, value)
     # A count of rows, as in np.ones(len(x)), is better not kept.
-    if not expression.by_row and _is_by_row(replace(expression, summaries={}), columns, value):
+    if not expression.by_row and _is_rowwise(replace(expression, summaries={}), columns, value):
         expression.summaries, expression.by_row = {}, True
     return value
 
 
-def _parts(columns: Columns, whole: np.ndarray) -> Iterator[np.ndarray]:
+def _trial_subsets(columns: Columns, whole: np.ndarray) -> Iterator[np.ndarray]:
     """Sets of rows that differ from the whole in their order, centre, extremes and gaps."""
     spread = thin(np.arange(len(whole)), 61)
     yield spread[::-1]
@@ -94,12 +103,12 @@ def _parts(columns: Columns, whole: np.ndarray) -> Iterator[np.ndarray]:
     yield from (np.array([row, row]) for row in sorted(ends))
 
 
-def _is_by_row(expression: Expression, columns: Columns, value: Any) -> bool:
+def _is_rowwise(expression: Expression, columns: Columns, value: Any) -> bool:
     """Whether parts of the rows, taken alone, get the values that they have among all."""
     whole, columns = as_array(value), {name: columns[name] for name in expression.columns}
     if whole.shape[:1] != (len(columns[expression.columns[0]]),):
         return False
-    for rows in _parts(columns, whole):
+    for rows in _trial_subsets(columns, whole):
         part = {name: _as_new(take(column, rows), column) for name, column in columns.items()}
         if not agree(whole[rows], as_array(attempt(expression, part))).all():
             return False
@@ -130,7 +139,7 @@ def check_new_rows(expression: Expression, columns: Columns, seen: dict[str, int
         raise depends_on_others(expression)
     # The fit may have had no gaps, and so not shown how a function of the caller's fills them.
     doubtful = expression.by_row is None or any(column.hasnans for column in columns.values())
-    if doubtful and not _is_by_row(expression, columns, value):
+    if doubtful and not _is_rowwise(expression, columns, value):
         raise depends_on_others(expression)
     for name, column in columns.items():
         levels = list(column.cat.categories) if name in seen else []

@@ -1,4 +1,15 @@
-"""An expression as a tree of steps, each a Python function of the values of earlier steps."""
+"""An expression as a tree of steps, each a Python function of the values of earlier steps.
+
+``log(age - age.mean())`` has these steps. Each has a key, which is its place in the text:
+
+    age                     a column (twice, under two keys)
+    age.mean()              lambda _operand0: _operand0.mean()
+    age - age.mean()        lambda _operand0, _operand1: _operand0 - _operand1
+    log(age - age.mean())   lambda _operand0: log(_operand0)
+
+So `expression` can keep the value of a step that is a summary, and `gaps` can follow a missing
+value from step to step. `Reader` marks the columns in the syntax tree, and `steps_of` cuts it up.
+"""
 
 import ast
 import functools
@@ -8,7 +19,7 @@ from types import CodeType
 from typing import Any
 
 from curemodels._errors import CureDataError, brief
-from curemodels.formula.terms import habits
+from curemodels.formula.terms import pitfalls
 
 CODING = ("C", "factor", "as_factor", "strata")
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
@@ -49,7 +60,7 @@ def dotted(node: ast.AST) -> str | None:
 def syntax_tree(code: str) -> ast.expr:
     """Parse one expression of a formula."""
     try:
-        return ast.parse(habits.as_python(code.strip()), mode="eval").body
+        return ast.parse(pitfalls.as_python(code.strip()), mode="eval").body
     except SyntaxError:
         raise CureDataError(
             f"Cannot read {brief(code)!r} in the formula. Put a column name that has spaces or "
@@ -74,12 +85,12 @@ class Reader(ast.NodeTransformer):
     def __init__(self, known: Container[str]) -> None:
         self.known = known
         self.columns: list[str] = []
-        self.outside: list[str] = []
+        self.outside: list[str] = []  # names that are neither columns nor called
         self.called: list[str] = []
         self.as_text: set[str] = set()
         self.as_factor: set[str] = set()
-        self.own: set[str] = set()
-        self.strings = 0
+        self.own: set[str] = set()  # the variables of the enclosing lambdas and comprehensions
+        self.strings = 0  # how many string literals have been passed
 
     def _column(self, name: str, node: ast.AST) -> ast.AST:
         self.columns.append(name)
@@ -140,6 +151,7 @@ class Reader(ast.NodeTransformer):
         return node
 
     def _noting_text(self, node: ast.AST, always: bool = False, never: bool = False) -> ast.AST:
+        """Visit the children, and note their columns as text if a string stands beside them."""
         seen, strings = len(self.columns), self.strings
         self.generic_visit(node)
         if always or (self.strings > strings and not never):
@@ -179,6 +191,7 @@ def _call(name: str, *arguments: ast.expr) -> ast.Call:
 
 
 def _is_operand(node: ast.AST) -> bool:
+    """Whether the node reads a column and can be evaluated by itself."""
     if not isinstance(node, ast.expr) or isinstance(node, _CONTAINERS) or hasattr(node, "is_part"):
         return False
     inside = list(ast.walk(node))

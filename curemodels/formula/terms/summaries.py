@@ -1,15 +1,18 @@
-"""Summaries of a column, such as its mean or its quartiles, as plain data and back."""
+"""Summaries of a column, such as its mean or its quartiles, as plain data and back.
+
+In ``I(age - age.mean())``, new rows must be centred on the mean of the fit, and not on their own.
+So the expression keeps that mean, packed in types that a saved file can hold: ``pack((1, 2))`` is
+``{"tuple": [1, 2]}``, and `unpack` gives the tuple back.
+"""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
-_MOST_VALUES = 2_000
-_COLLECTIONS = (
-    *(list, tuple, set, dict, np.ndarray),
-    *(pd.Series, pd.Index, pd.api.extensions.ExtensionArray),
-)
+_MOST_VALUES = 2_000  # more than this is a copy of the data, and no summary
+_COLLECTIONS = (list, tuple, set, dict, np.ndarray, pd.Series, pd.Index, ExtensionArray)
 
 
 def pack(value: Any) -> Any:

@@ -1,4 +1,9 @@
-"""Split ``Surv(...) ~ latency | incidence`` into its parts."""
+"""Split ``Surv(...) ~ latency | incidence`` into its parts.
+
+``parse("Surv(time, status) ~ age | rx")`` has the response ``("time", "status")`` of type "right",
+and the text of two sides, which `algebra` expands. No data is read. The other uses of patsy's
+syntax are here too: the caller's variables, and hypotheses such as ``"a = b"``.
+"""
 
 import ast
 import functools
@@ -16,11 +21,11 @@ from typing import Any, Literal
 import patsy
 
 from curemodels._errors import CureDataError, brief, listing
-from curemodels.formula.terms import habits
+from curemodels.formula.terms import pitfalls
 from curemodels.formula.terms.algebra import Side
 
 _EXAMPLE = "Surv(time, status) ~ latency terms | incidence terms"
-_STRING_OR_BACKTICKS = re.compile(rf"({habits.STRING})|`([^`]*)`")
+_STRING_OR_BACKTICKS = re.compile(rf"({pitfalls.STRING})|`([^`]*)`")
 
 
 @dataclass(frozen=True)
@@ -59,9 +64,8 @@ def code_of(name: str) -> str:
 
 def quote_backticks(text: str) -> str:
     """Rewrite names in backticks as ``Q("...")``."""
-    return _STRING_OR_BACKTICKS.sub(
-        lambda m: m[1] or _quoted(m[2]), text.replace("\n", " ")
-    ).strip()
+    line = text.replace("\n", " ")
+    return _STRING_OR_BACKTICKS.sub(lambda m: m[1] or _quoted(m[2]), line).strip()
 
 
 def parse(text: str) -> Formula:
@@ -73,7 +77,7 @@ def parse(text: str) -> Formula:
 
 @functools.lru_cache(maxsize=64)
 def _parse(text: str) -> Formula:
-    habits.check_signs(quoted := quote_backticks(text))
+    pitfalls.check_signs(quoted := quote_backticks(text))
     halves = _split(quoted, "~")
     if len(halves) != 2:
         raise CureDataError(f"The formula {brief(text)!r} needs exactly one ~, as in {_EXAMPLE!r}.")
@@ -90,7 +94,7 @@ def terms_alone(text: Any) -> str:
     """The terms of ``shape=``, which may follow a tilde."""
     if not isinstance(text, str) or len(_split(quote_backticks(text).lstrip("~"), "|")) > 1:
         raise CureDataError(f"shape takes terms as text, such as 'rx + age', not {text!r}.")
-    habits.check_signs(quoted := quote_backticks(text).lstrip("~"))
+    pitfalls.check_signs(quoted := quote_backticks(text).lstrip("~"))
     return quoted
 
 
@@ -142,7 +146,7 @@ def _split(text: str, mark: str) -> list[str]:
 def _response(text: str) -> tuple[tuple[str, ...], str]:
     text = text.strip()
     try:
-        call = ast.parse(habits.as_python(text), mode="eval").body
+        call = ast.parse(pitfalls.as_python(text), mode="eval").body
     except (SyntaxError, RecursionError, MemoryError):
         call = None
     if not (isinstance(call, ast.Call) and ast.unparse(call.func).split(".")[-1] == "Surv"):
@@ -150,7 +154,7 @@ def _response(text: str) -> tuple[tuple[str, ...], str]:
             f"The left side must be Surv(time, event), not {brief(text)!r}. Put a column name "
             "that has spaces in backticks."
         )
-    habits.check_precedence(call, text)
+    pitfalls.check_precedence(call, text)
     keywords = {word.arg: word.value for word in call.keywords}
     kind = keywords.pop("type", ast.Constant("right"))
     named = [keywords.pop(word) for word in ("time", "time2", "event") if word in keywords]

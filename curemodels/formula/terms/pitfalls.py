@@ -1,4 +1,10 @@
-"""Habits from R and plain Python that mean something else in a formula, and what to write."""
+"""Habits from R and plain Python that mean something else in a formula, and what to write.
+
+``age^2`` is a square in R and an exclusive or in Python, and ``a & b == 3`` is grouped differently
+in each. The checks here refuse such text, which might otherwise fit without complaint.
+`ColumnwiseRewriter` only words a remedy: it turns ``stage in (3, 4)`` into ``stage.isin((3, 4))``
+for the error message.
+"""
 
 import ast
 import functools
@@ -59,11 +65,10 @@ def check_precedence(tree: ast.AST, code: str) -> None:
         if not isinstance(node, ast.Compare):
             continue
         first, last = node.left, node.comparators[-1]
-        exposed = [
-            *([first] if first.col_offset == node.col_offset else []),
-            *([last] if last.end_col_offset == node.end_col_offset else []),
-            *node.comparators[:-1],
-        ]
+        # A side in brackets starts after the comparison does, or ends before it.
+        exposed = node.comparators[:-1]
+        exposed += [first] if first.col_offset == node.col_offset else []
+        exposed += [last] if last.end_col_offset == node.end_col_offset else []
         if any(isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr) for side in exposed):
             raise CureDataError(
                 f"In {brief(code)}, Python would take & or | before the comparison. Put each "
@@ -94,7 +99,7 @@ def is_logical(value: Any) -> bool:
     return getattr(getattr(value, "dtype", None), "kind", "") == "b"
 
 
-class RowByRow(ast.NodeTransformer):
+class ColumnwiseRewriter(ast.NodeTransformer):
     """Rewrite what Python applies to one value, such as ``in`` and ``or``, for whole columns."""
 
     def __init__(self, has_column: Callable[[ast.AST], bool]) -> None:
