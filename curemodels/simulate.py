@@ -11,6 +11,7 @@ from scipy import special as _special
 from curemodels._errors import check_choice as _check_choice
 from curemodels._types import Seed as _Seed
 from curemodels.base.results import CureResults as _CureResults
+from curemodels.estimation.core import Array as _Array
 from curemodels.prediction.redraw import redraw as _redraw
 
 __all__ = [
@@ -27,21 +28,16 @@ __all__ = [
 
 
 def _study(
-    event: _np.ndarray,
-    censoring: _np.ndarray,
-    terms: str,
-    params: dict[str, float],
-    **covariates: _np.ndarray,
+    event: _Array, censoring: _Array, terms: str, params: dict[str, float], **covariates: _Array
 ) -> _pd.DataFrame:
+    """The censored outcomes and the covariates, with the formula and the true parameters."""
     outcome = {"time": _np.minimum(event, censoring), "status": (event <= censoring).astype(int)}
     frame = _pd.DataFrame({**outcome, **covariates})
     frame.attrs.update(formula=f"Surv(time, status) ~ {terms}", params=params)
     return frame
 
 
-def _unless_cured(
-    rng: _np.random.Generator, uncured: _np.ndarray, times: _np.ndarray
-) -> _np.ndarray:
+def _unless_cured(rng: _np.random.Generator, uncured: _Array, times: _Array) -> _Array:
     return _np.where(rng.random(len(times)) < uncured, times, _np.inf)
 
 
@@ -139,9 +135,8 @@ def additive_mixture(
     latency = _np.sqrt(z / 16 + rng.exponential(size=n)) - z / 4
     uncured = (_special.expit if link == "logit" else _special.ndtr)(1 + slope * z)
     params = {"incidence_Intercept": 1.0, "incidence_z": slope, "latency_z": 0.5}
-    return _study(
-        _unless_cured(rng, uncured, latency), rng.uniform(0, follow_up, n), "z", params, z=z
-    )
+    event = _unless_cured(rng, uncured, latency)
+    return _study(event, rng.uniform(0, follow_up, n), "z", params, z=z)
 
 
 def kernel_mixture(
@@ -172,7 +167,7 @@ def kernel_mixture(
     intercept, mean_censoring = (1.75, 1.65) if cure == 0.2 else (1.1, 1.45)
     rng = _np.random.default_rng(rng)
 
-    def mean(x: _np.ndarray) -> _np.ndarray:
+    def mean(x: _Array) -> _Array:
         return _np.exp(-(0.5 + 0.5 * x + gamma2 / (1 + 2 * x**2)))
 
     x = rng.uniform(-1, 1, n)
@@ -209,12 +204,11 @@ def single_index(n: int = 200, *, censoring: float = 0.4, rng: _Seed = 0) -> _pd
     index, spread = x1 + x2 + x3, 20.3 if censoring == 0.4 else 5.8
     limit = spread * rng.random(n) * _np.exp(_np.sqrt(_np.abs(index) / 5)) - 3
     params = {"index_x1": 1.0, "index_x2": 1.0, "index_x3": 1.0}
-    return _study(
-        5 * index**2 + rng.normal(size=n), limit, "x1 + x2 + x3", params, x1=x1, x2=x2, x3=x3
-    )
+    event = 5 * index**2 + rng.normal(size=n)
+    return _study(event, limit, "x1 + x2 + x3", params, x1=x1, x2=x2, x3=x3)
 
 
-def _gompertz(age: _np.ndarray, year: _np.ndarray, is_male: _np.ndarray) -> _np.ndarray:
+def _gompertz(age: _Array, year: _Array, is_male: _Array) -> _Array:
     return _np.exp(-10.4 + 0.095 * age - 0.015 * (year - 2000) + 0.45 * is_male)
 
 
@@ -355,11 +349,10 @@ def loans(
         frame = frame.assign(start=frame["start"].where(jobless, 0.0), seen_from=entry[row])
     params = {"incidence_Intercept": 0.5, "incidence_secured": -1.0}
     params |= {"latency_jobless": 0.7} if layoffs else {}
-    terms = "jobless + " * bool(layoffs) + "score" + " + strata(region)" * (regions > 1)
-    frame.attrs.update(
-        formula=f"Surv(start, stop, default) ~ {terms} | secured",
-        params={**params, "latency_score": -0.4},
-    )
+    terms = "jobless + score" if layoffs else "score"
+    terms += " + strata(region)" if regions > 1 else ""
+    formula = f"Surv(start, stop, default) ~ {terms} | secured"
+    frame.attrs.update(formula=formula, params={**params, "latency_score": -0.4})
     return frame
 
 

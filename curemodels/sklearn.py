@@ -1,4 +1,9 @@
-"""A cure model as a scikit-learn estimator. It needs the ``sklearn`` extra."""
+"""A cure model as a scikit-learn estimator. It needs the ``sklearn`` extra.
+
+`CureEstimator` turns scikit-learn's X and y into a model's arrays, fits it, and keeps the ordinary
+results in ``results_``. Outcomes and survival functions have scikit-survival's form, so that its
+scorers work too.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -150,13 +155,10 @@ class CureEstimator(BaseEstimator):
 
     def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
         """The columns under the names of the fit. A frame's labels stay factors."""
-        has_labels = isinstance(X, pd.DataFrame) and any(
-            kind.kind not in "biuf" for kind in X.dtypes
-        )
+        has_labels = isinstance(X, pd.DataFrame) and any(t.kind not in "biuf" for t in X.dtypes)
         least = {} if has_labels else {"ensure_min_samples": 1 + reset}
-        frame = pd.DataFrame(
-            validate_data(self, X, reset=reset, skip_check_array=has_labels, **least)
-        )
+        checked = validate_data(self, X, reset=reset, skip_check_array=has_labels, **least)
+        frame = pd.DataFrame(checked)
         if (gaps := frame.isna().any()).any():
             raise CureDataError(f"Column {gaps.idxmax()!r} of X has NaN. Put an imputer first.")
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(frame.shape[1])])
@@ -181,10 +183,8 @@ class CureEstimator(BaseEstimator):
         CureEstimator
         """
         options, is_plain = self._checked_options(), read_alpha(self.alpha)[0] == 0
-        frame, weights = (
-            self._frame(X, True),
-            None if sample_weight is None else np.asarray(sample_weight),
-        )
+        frame = self._frame(X, True)
+        weights = None if sample_weight is None else np.asarray(sample_weight)
         outcomes = _outcomes(y, len(frame))
         if weights is not None and (weights.shape != (len(frame),) or not weights.any()):
             raise CureDataError(
@@ -193,11 +193,10 @@ class CureEstimator(BaseEstimator):
         varies = (frame if weights is None else frame[weights != 0]).nunique() > 1
         options = {"weight_type": "frequency", **options}  # as scikit-learn means them
         model = self.model(outcomes, frame.loc[:, varies], weights=weights, **options)
-        self.results_ = (
-            model.fit(cov_type=None)
-            if is_plain
-            else model.fit_regularized(self.alpha, self.l1_ratio)
-        )
+        if is_plain:
+            self.results_ = model.fit(cov_type=None)
+        else:
+            self.results_ = model.fit_regularized(self.alpha, self.l1_ratio)
         self.unique_times_ = np.unique(outcomes.time)
         self._columns = list(frame.columns)
         self.horizon_ = None

@@ -1,4 +1,8 @@
-"""What clean data must still satisfy before a cure model can be fitted to it."""
+"""What clean data must still satisfy before a cure model can be fitted to it.
+
+The ``check_`` functions raise `CureDataError`. The others describe a problem, and leave it to the
+model to refuse or to warn. Design matrices have the shape (columns, rows).
+"""
 
 import numpy as np
 import pandas as pd
@@ -9,6 +13,7 @@ from curemodels.formula.dataset import CleanData
 from curemodels.formula.response import Surv
 
 _FEW_LATE = 0.01  # so small a share of the subjects cannot move an estimate by much
+_COLLINEAR = 1e-11  # a column that adds so small a share of its sum of squares adds only rounding
 
 
 def check_times(response: Surv) -> None:
@@ -67,7 +72,7 @@ def collinearity(scaled: np.ndarray, names: list[str], part: str) -> str | None:
     factor, failed = lapack.dpotrf(gram) if len(gram) else (gram, 0)
     left = np.diag(factor) ** 2  # what each column adds to those before it
     for j, name in enumerate(names):
-        if j + 1 == failed or left[j] <= 1e-11 * gram[j, j]:
+        if j + 1 == failed or left[j] <= _COLLINEAR * gram[j, j]:
             shares = np.abs(np.linalg.lstsq(gram[:j, :j], gram[:j, j], rcond=None)[0])
             partners = [n for n, s in zip(names, shares, strict=False) if s > 1e-5 * shares.max()]
             return (

@@ -1,4 +1,10 @@
-"""Rows that are the (start, stop] episodes of subjects."""
+"""Rows that are the (start, stop] episodes of subjects.
+
+With ``subject=``, a subject has a row for each period in which its covariates were constant, such
+as (0, 2] and (2, 5]. `Arrangement` sorts the rows and checks that each starts where the last
+stopped. A subject's last episode then stands for it, and the others are kept in `Earlier`. Without
+``subject=``, `episodes_in_disguise` warns of rows that look like this.
+"""
 
 import contextlib
 from dataclasses import dataclass
@@ -58,11 +64,8 @@ def read_entries(rows: RowFilter, entry: Any, subject: Any) -> pd.Series | None:
 
 def is_by_subject(values: Any, subjects: pd.Index) -> bool:
     """Whether the values are labelled by subject, and not by row."""
-    return (
-        isinstance(values, pd.Series)
-        and values.index.name == subjects.name
-        and values.index.is_unique
-    )
+    index = values.index if isinstance(values, pd.Series) else None
+    return index is not None and index.name == subjects.name and index.is_unique
 
 
 def of_subjects(values: pd.Series, subjects: pd.Index, name: str) -> pd.Series:
@@ -107,31 +110,21 @@ class Arrangement:
         self.owner = codes[self.order]
         self.is_last = np.diff(self.owner, append=-1) != 0
         self.last, self.early = self.order[self.is_last], self.order[~self.is_last]
-        self.first, self.next = (
-            self.order[np.roll(self.is_last, 1)],
-            self.order[~np.roll(self.is_last, 1)],
-        )
+        is_first = np.roll(self.is_last, 1)
+        self.first, self.next = self.order[is_first], self.order[~is_first]
         stop, start = response.time[self.early], response.entry[self.next]
         slack = TIE_TOLERANCE * np.abs(stop)
-        for wrong, fault, remedy in (
-            (
-                start > stop + slack,
-                "a gap",
-                "Start each episode at the last stop, or add the missing one",
-            ),
-            (
-                start < stop - slack,
-                "an overlap",
-                "Drop doubled rows, and start each at the last stop",
-            ),
-        ):
+
+        def refuse_join(wrong: Array, fault: str, remedy: str) -> None:
             if wrong.any():
                 times = f"stops at {stop[wrong][0]:g}, and the next starts at {start[wrong][0]:g}"
                 self.refuse(wrong, f"{fault} (one episode {times})", remedy)
-        remedy = (
-            "Keep each subject's rows up to its first event, and mark the event on the last alone"
-        )
-        self.refuse(response.status[self.early] > 0, "an event before its last episode", remedy)
+
+        gap, overlap = start > stop + slack, start < stop - slack
+        refuse_join(gap, "a gap", "Start each episode at the last stop, or add the missing one")
+        refuse_join(overlap, "an overlap", "Drop doubled rows, and start each at the last stop")
+        cut = "Keep each subject's rows up to its first event, and mark the event on the last alone"
+        self.refuse(response.status[self.early] > 0, "an event before its last episode", cut)
         self.stop = stop
         self.starts = response.entry[self.first]  # of each subject's first episode
 
@@ -179,9 +172,8 @@ class Arrangement:
         self, columns: dict[str, pd.Series], positions: Array
     ) -> tuple[dict[str, pd.Series], Earlier]:
         """The columns of the last episodes, and the earlier episodes."""
-        last, early = (
-            {n: take(c, rows) for n, c in columns.items()} for rows in (self.last, self.early)
-        )
+        last = {name: take(column, self.last) for name, column in columns.items()}
+        early = {name: take(column, self.early) for name, column in columns.items()}
         return last, Earlier(self.owner[~self.is_last], self.stop, early, positions[self.early])
 
 
@@ -217,10 +209,8 @@ def episodes_in_disguise(response: Surv, table: UserTable | None, positions: Arr
     for name in table.names[:40] if table else []:
         with contextlib.suppress(TypeError, CureDataError):
             codes, labels = pd.factorize(as_series(table[name], name).iloc[positions])  # type: ignore[index]
-            if (
-                len(codes) / 1000 <= codes.max() + 1 < len(codes)
-                and _share_joined(codes, start, stop, event) > 0.8
-            ):
+            may_be_ids = len(codes) / 1000 <= codes.max() + 1 < len(codes)  # up to 1,000 rows each
+            if may_be_ids and _share_joined(codes, start, stop, event) > 0.8:
                 grouped = True
                 # A measurement may tell subjects apart too, but is not their label.
                 if labels.dtype.kind != "f" or not np.any(labels.to_numpy(float) % 1):

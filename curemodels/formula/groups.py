@@ -1,4 +1,8 @@
-"""A formula read as outcomes by group, for what is done before any model is fitted."""
+"""A formula read as outcomes by group, for what is done before any model is fitted.
+
+For Kaplan-Meier curves and the like, ``Surv(time, status) ~ rx + sex`` means one group for each
+combination. `split` gives each group's rows under a label such as "rx = Obs, sex = 1".
+"""
 
 from typing import Any
 
@@ -12,7 +16,7 @@ from curemodels.formula.dataset import CleanData
 from curemodels.formula.frames.cleaning import is_numeric
 from curemodels.formula.response import enters_late
 
-MOST_GROUPS = 50
+MOST_GROUPS = 50  # more than this is mostly a measurement that was meant to be cut into groups
 
 
 def read_right_censored(caller: str, formula: str, data: Any, **arguments: Any) -> CleanData:
@@ -35,9 +39,8 @@ def formula_groups(dataset: CleanData) -> dict[str, pd.Series]:
     for name, factor in dataset.recipe.factors("curves").items():
         values = factor.values(dataset.columns)
         if factor.levels is not None:
-            found[name] = pd.Series(
-                pd.Categorical.from_codes(values, pd.Index(factor.levels, dtype=object))
-            )
+            levels = pd.Index(factor.levels, dtype=object)
+            found[name] = pd.Series(pd.Categorical.from_codes(values, levels))
         else:
             for j, column in enumerate(values):
                 found[name if factor.width == 1 else f"{name}[{j}]"] = pd.Series(column)
@@ -54,9 +57,8 @@ def _fewer_groups(name: str, column: pd.Series) -> str:
         return f"Use fewer terms, or merge levels of {name}."
     middle = shown(column.drop_duplicates().quantile(0.5, interpolation="lower"))
     thirds = column.quantile([0, 1 / 3, 2 / 3, 1]).is_unique
-    return f"Cut {name} into a few, as in I({name} > {middle})" + (
-        f" or pd.qcut({name}, 3)." if thirds else "."
-    )
+    ending = f" or pd.qcut({name}, 3)." if thirds else "."
+    return f"Cut {name} into a few, as in I({name} > {middle}){ending}"
 
 
 def split(sample: Sample, columns: dict[str, pd.Series]) -> list[tuple[str, Sample]]:

@@ -1,4 +1,9 @@
-"""The left side of a formula, read from the rows of a fit or from new ones."""
+"""The left side of a formula, read from the rows of a fit or from new ones.
+
+In ``Surv(end - start, status == 2)`` each argument is an expression, as a term is. `Outcome.gather`
+cleans their columns and drops the rows that lack one. Once the covariates have dropped theirs,
+`Outcome.response` evaluates the arguments and gives a `Surv`.
+"""
 
 from dataclasses import dataclass, field
 

@@ -1,4 +1,10 @@
-"""Build a `CleanData` from a formula and a table, or from arrays."""
+"""Build a `CleanData` from a formula and a table, or from arrays.
+
+`from_formula` and `from_arrays` take the same course. They parse the terms, clean the columns in
+use, drop the rows that lack a value, read the outcome, code the designs on the rows that are left,
+and join any episodes by subject. The result holds the clean rows, and the `Recipe` by which new
+rows are read.
+"""
 
 import re
 from collections.abc import Mapping
@@ -47,31 +53,26 @@ def from_formula(
     check_choice("missing", missing, ("drop", "raise"))
     formula, table = syntax.parse(text), UserTable(data, keeps=True)
     caller = syntax.caller_namespace(eval_env)
-    outcome = Outcome(
-        [Expression.parse(code, table, caller) for code in formula.response], formula.response_type
-    )
+    arguments = [Expression.parse(code, table, caller) for code in formula.response]
+    outcome = Outcome(arguments, formula.response_type)
     taken = [name for e in outcome.expressions for name in e.columns]
     taken += [name for name in (weights, background, subject, entry) if isinstance(name, str)]
     dot = [syntax.code_of(n) for n in table.others(taken)] if "." in f"{text}{shape}" else []
     written = [algebra.expand(side, dot) for side in formula.sides]
-    if re.search(r"-\s*offset\s*\(", " ".join(formula.sides)) and not callable(
-        caller.get("offset")
-    ):
+    subtracts_offset = re.search(r"-\s*offset\s*\(", " ".join(formula.sides))
+    if subtracts_offset and not callable(caller.get("offset")):
         raise CureDataError("A minus removes a term. To subtract an offset, write + offset(-x).")
     for code in (code for side in written for code in side.removed):
         Expression.parse(code, table, caller)  # a misspelt name would leave its column in
     sides = parts_of(written[0], written[1] if written[1:] else None, layout, caller)
     if shape is not None and (on_shape := algebra.expand(syntax.terms_alone(shape), dot)).terms:
         sides["shape"] = without_specials(on_shape, caller)
-    codes = dict.fromkeys(code for side in sides.values() for term in side.terms for code in term)
-    terms = {code: Expression.parse(code, table, caller) for code in codes}
+    terms = {code: Expression.parse(code, table, caller) for code in _codes(sides)}
 
     rows = RowFilter(table, None if subset is None else select(subset, table, caller))
     outcome_columns = outcome.gather(rows)
     population = background if isinstance(background, Population) else None
-    matched = {
-        name: Expression.of_column(name) for name in (population.columns if population else [])
-    }
+    matched = {n: Expression.of_column(n) for n in population.columns} if population else {}
     if absent := [name for name in matched if name not in table]:
         remedy = "Name your columns in match(age=..., date=..., by={'sex': 'gender'})."
         raise CureDataError(f"{table.absent(absent[0])} The life table needs it. {remedy}")
@@ -80,18 +81,22 @@ def from_formula(
     entries = episodes.read_entries(rows, entry, subject)
     response = outcome.response(rows, outcome_columns)
     rows.report_gaps(missing)
-    response, subjects = _subjects(rows, response, subject)
+    response, subjects, entries = _subjects(rows, response, subject, entries)
     dataset = _finish(rows, text, outcome, response, sides, terms, columns, amounts, layout)
     if population:
         factors = {f"matched {name}": Factor(name, e) for name, e in matched.items()}
         dataset.recipe.others["population"] = Design(factors, [])
         dataset.recipe.population = population
-        dataset.background = population.background(
-            population.keys(dataset.columns), dataset.response
-        )
+        keys = population.keys(dataset.columns)
+        dataset.background = population.background(keys, dataset.response)
     dataset.recipe.weights = _column_name(weights, table)
     dataset.recipe.subject = _column_name(subject, table)
-    return _by_subject(dataset, rows, subjects, entries)
+    return dataset if subjects is None else dataset.by_subject(subjects, entries)
+
+
+def _codes(sides: Mapping[str, Side]) -> list[str]:
+    """The text of each distinct expression, in order."""
+    return list(dict.fromkeys(c for side in sides.values() for term in side.terms for c in term))
 
 
 def _column_name(values: Any, table: UserTable) -> str | None:
@@ -101,21 +106,14 @@ def _column_name(values: Any, table: UserTable) -> str | None:
     return name if is_known and (name is values or values.equals(table[str(name)])) else None
 
 
-def _subjects(rows: RowFilter, response: Surv, subject: Any) -> tuple[Surv, pd.Series | None]:
-    """The outcomes of the subjects who have all their episodes, and whose each row is."""
+def _subjects(rows: RowFilter, response: Surv, subject: Any, entries: Any) -> tuple[Surv, Any, Any]:
+    """For the subjects who have all their episodes: each row's outcome, subject and entry time."""
     if subject is None:
-        return response, None
+        return response, None, None
     name = _column_name(subject, rows.table) or (subject if isinstance(subject, str) else "subject")
     subjects = episodes.read_subjects(rows.raw(rows.table.per_row(subject, name), name), name)
-    return episodes.whole_subjects(rows, response, subjects), subjects[rows.keep]
-
-
-def _by_subject(
-    dataset: CleanData, rows: RowFilter, subjects: pd.Series | None, entries: pd.Series | None
-) -> CleanData:
-    if subjects is None:
-        return dataset
-    return dataset.by_subject(subjects, None if entries is None else entries[rows.keep])
+    response = episodes.whole_subjects(rows, response, subjects)
+    return response, subjects[rows.keep], None if entries is None else entries[rows.keep]
 
 
 def new_outcomes(recipe: Recipe, data: Any) -> tuple[np.ndarray, Surv, np.ndarray]:
@@ -154,10 +152,10 @@ def from_arrays(
     entries = episodes.read_entries(rows, entry, subject)
     response = without_gaps(outcomes_at(endog, np.flatnonzero(rows.keep)), rows)
     rows.report_gaps("drop")
-    response, subjects = _subjects(rows, response, subject)
+    response, subjects, entries = _subjects(rows, response, subject, entries)
     dataset = _finish(rows, None, Outcome(), response, sides, terms, columns, amounts, layout)
     dataset.recipe.array_columns = [latency, incidence]
-    return _by_subject(dataset, rows, subjects, entries)
+    return dataset if subjects is None else dataset.by_subject(subjects, entries)
 
 
 def match_arrays(endog: Any, *designs: Any) -> tuple[Surv, list[Any], pd.Index | None]:
@@ -221,8 +219,7 @@ def _finish(
     layout: syntax.Layout,
 ) -> CleanData:
     clean, table, positions = rows.complete(columns), rows.table, rows.positions
-    used = (terms[code] for side in sides.values() for term in side.terms for code in term)
-    bare = {e.columns[0] for e in used if e.is_column}
+    bare = {terms[code].columns[0] for code in _codes(sides) if terms[code].is_column}
     for name, column in clean.items():
         if labels.has_labels(column):
             labels.warn_of_case(column, name)
@@ -261,14 +258,11 @@ def _designs(
     coded = {name: side for name, side in sides.items() if name != "stratum"}
     for side in coded.values():  # before any basis is built
         check_size(side, factors, count)
-    for code in dict.fromkeys(
-        code for side in sides.values() for term in side.terms for code in term
-    ):
+    for code in _codes(sides):
         factors[code], contrasts[code] = Factor.learn(code, terms[code], columns)
         if reference_place(contrasts[code]) is not None:
-            factors[code].check_reference(
-                contrasts[code], RowFilter(rows.table).read([terms[code]])
-            )
+            all_rows = RowFilter(rows.table).read([terms[code]])
+            factors[code].check_reference(contrasts[code], all_rows)
     for code in (t[0] for name, side in coded.items() if "offset" in name for t in side.terms):
         if factors[code].levels or factors[code].width > 1:
             raise CureDataError(

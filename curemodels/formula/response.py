@@ -1,4 +1,8 @@
-"""The outcome of a survival study."""
+"""The outcome of a survival study.
+
+`Surv` checks the user's columns, and holds every kind of censoring in the same few arrays. The
+functions below it are what the rest of the package asks of one.
+"""
 
 import copy
 import re
@@ -10,24 +14,13 @@ import pandas as pd
 
 from curemodels._errors import CureDataError, Doubt, listing, warn
 from curemodels._types import Values
+from curemodels.formula.frames import cleaning
 from curemodels.formula.frames.alignment import align
-from curemodels.formula.frames.cleaning import (
-    YES_NO,
-    as_series,
-    clean_column,
-    holds_dates,
-    holds_plain_numbers,
-)
+from curemodels.formula.frames.cleaning import YES_NO, as_series, clean_column
 from curemodels.formula.frames.labels import typed
 
 _ARRAYS = ("time", "status", "lower", "entry", "index")
-_TYPES = {
-    "right": "right",
-    "counting": "right",
-    "interval": "interval",
-    "interval2": "interval",
-    "mixed": "mixed",
-}
+_R_TYPES = {"counting": "right", "interval2": "interval"}  # R's names, and ours for them
 _FLAG_WORDS = re.compile(r"cens|censor|censored|censoring|censure|[a-z]*cnsr|alive|survived")
 
 
@@ -83,13 +76,13 @@ class Surv:
         names: Sequence[str] | None = None,
     ) -> None:
         columns += tuple(column for column in (time, event) if column is not None)
-        if type not in _TYPES:
+        self.type = type = _R_TYPES.get(type, type)
+        if type not in ("right", "interval", "mixed"):
             raise CureDataError(
                 f"Surv's type must be 'right', 'interval' or 'mixed', not {type!r}."
             )
         if len(columns) not in (2, 3):
             raise CureDataError("Surv takes (time, event) or (entry, time, event).")
-        self.type = type = _TYPES[type]
         roles = ("entry", *(("left", "right") if type == "interval" else ("time", "event")))
         self.names = list(names or map(_name, columns, roles[-len(columns) :]))
         series = [as_series(c, name) for c, name in zip(columns, self.names, strict=True)]
@@ -172,9 +165,8 @@ class Surv:
 
 def lacks_outcome(response: Surv) -> np.ndarray:
     """For each row, whether its outcome is missing."""
-    return np.isnan(
-        response.time + response.status + (0 if response.entry is None else response.entry)
-    )
+    entry = 0 if response.entry is None else response.entry
+    return np.isnan(response.time + response.status + entry)
 
 
 def enters_late(response: Surv) -> bool:
@@ -227,14 +219,15 @@ def _name(column: Any, role: str) -> str:
 
 def _may_be_days(column: pd.Series) -> bool:
     """Whether the column holds durations, or nothing at all."""
-    if holds_plain_numbers(column):
+    if cleaning.holds_plain_numbers(column):
         return bool(np.isnan(column.values).all())
     return not column.notna().any() or clean_column(column[:99], "time", "text").dtype.kind == "m"
 
 
 def read_time_column(values: pd.Series, name: str, infinite: bool = False) -> np.ndarray:
+    """Times as floats, with durations in days. ``infinite`` allows an open right end."""
     column = clean_column(values, name, "factor")
-    if holds_dates(column):
+    if cleaning.holds_dates(column):
         raise CureDataError(
             f"The time {name!r} holds dates. Parse them with pd.to_datetime (dayfirst=True if "
             "the day comes first) and give a duration, as in Surv(end - start, event); with an "

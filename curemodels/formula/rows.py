@@ -1,4 +1,9 @@
-"""Gather the columns in use, and find the rows that have all the values that they need."""
+"""Gather the columns in use, and find the rows that have all the values that they need.
+
+One `RowFilter` lasts for the reading of one model's data. The outcome, each term and the weights
+strike out the rows that they cannot use; `RowFilter.complete` then gives the rest, and
+`RowFilter.report_gaps` says which columns' missing values (*gaps*) cost how many rows.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -73,9 +78,8 @@ class RowFilter:
         """A number for each row that is not negative, such as its weight."""
         if given is None:
             return None
-        if hasattr(given, "read_hmd") or (
-            what == "background" and len(getattr(given, "columns", ())) > 1
-        ):
+        is_table = what == "background" and len(getattr(given, "columns", ())) > 1
+        if is_table or hasattr(given, "read_hmd"):
             raise CureDataError(
                 "Match a life table to the data: background=LifeTable(...).match(...)."
             )
@@ -95,11 +99,9 @@ class RowFilter:
     def complete(self, columns: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
         """The rows of these columns that are still in use."""
         if not self.keep.any():
-            cause = (
-                f"values are missing in {self._gaps()}"
-                if self.gaps
-                else "the data, the subset or the weights select none"
-            )
+            cause = "the data, the subset or the weights select none"
+            if self.gaps:
+                cause = f"values are missing in {self._gaps()}"
             raise CureDataError(f"No rows are left to fit: {cause}.")
         rows = None if self.keep.all() else np.flatnonzero(self.keep)
         return {name: take(column, rows) for name, column in columns.items()}

@@ -1,4 +1,8 @@
-"""Pick the rows to fit."""
+"""Pick the rows to fit.
+
+``subset=`` takes booleans, index labels or a condition such as ``"age > 50"``. pandas evaluates a
+condition first, and what it cannot read is tried as a term of a formula.
+"""
 
 import re
 from collections.abc import Mapping

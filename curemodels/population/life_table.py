@@ -77,13 +77,9 @@ class LifeTable:
         files = paths if isinstance(paths, Mapping) else {"": paths}
         if not files:
             raise CureDataError("paths is empty. Give at least one file.")
-        table = pd.concat(
-            [hmd.read_file(path).assign(**{by: level}) for level, path in files.items()]
-        )
-        groups = [by] if isinstance(paths, Mapping) else []
-        return cls(
-            hmd.without_empty_years(table.reset_index(drop=True)), "Age", "Year", "mx", by=groups
-        )
+        tables = [hmd.read_file(path).assign(**{by: level}) for level, path in files.items()]
+        table = hmd.without_empty_years(pd.concat(tables, ignore_index=True))
+        return cls(table, "Age", "Year", "mx", by=[by] if isinstance(paths, Mapping) else [])
 
     def match(
         self,

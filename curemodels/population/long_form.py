@@ -1,4 +1,10 @@
-"""A long frame of rates, checked and laid out on a grid."""
+"""A long frame of rates, checked and laid out on a grid.
+
+`read_rates` takes rows such as (sex "male", age "60-64", year 1995, rate 0.02), and gives `Rates`
+with a hazard for each whole year of age and calendar year. A *band* is a range of years such as
+"60-64", and a *cell* is one combination of the ``by`` columns. Most of the code explains what is
+wrong with a table that does not fill the grid exactly once.
+"""
 
 import re
 from typing import Any
@@ -79,11 +85,7 @@ def _overlap(
     bands = dict(zip(written, zip(first, first + width, strict=True), strict=True))
     starts, stops = np.array(sorted(set(bands.values()))).T
     column, steps = f"data[{name!r}]", np.diff(starts)
-    wide = [
-        label
-        for label, (start, stop) in bands.items()
-        if ((starts >= start) & (stops <= stop)).sum() > 1
-    ]
+    wide = [v for v, (start, stop) in bands.items() if sum((starts >= start) & (stops <= stop)) > 1]
     if wide:
         advice, code = "Drop those that contain others", f"data = data[~{column}.isin({wide})]"
     else:
@@ -218,6 +220,5 @@ def read_rates(
         )
     hazards = _from_chances(grid, widths, column, ages.min()) if is_chance else grid
     first_year = None if year is None else int(years.min())
-    return Rates(
-        hazards, int(ages.min()), first_year, is_open, by, [list(c)[: len(by)] for c in cells]
-    )
+    levels = [list(c)[: len(by)] for c in cells]
+    return Rates(hazards, int(ages.min()), first_year, is_open, by, levels)

@@ -1,4 +1,9 @@
-"""A life table, joined to the columns and the unit of time of a study."""
+"""A life table, joined to the columns and the unit of time of a study.
+
+`Match.keys` turns the study's columns into an array of shape (3, subjects): the age and the decimal
+year at time zero, and the *cell*, which numbers the subject's combination of sex, region and the
+like. The other methods take those *keys* and times, and give expected hazards.
+"""
 
 from dataclasses import dataclass
 
@@ -47,9 +52,8 @@ def _decimal_years(column: pd.Series, name: str) -> Array:
             )
     if column.dtype.kind == "M":
         when = column.dt.tz_localize(None).to_numpy().astype("datetime64[s]")
-        if (np.abs(when.astype(np.int64)) < 10).all() and (
-            column.dt.microsecond | column.dt.nanosecond
-        ).any():
+        is_at_1970 = (np.abs(when.astype(np.int64)) < 10).all()  # within seconds of its start
+        if is_at_1970 and (column.dt.microsecond | column.dt.nanosecond).any():
             raise CureDataError(
                 f"Column {name!r} holds numbers that were read as nanoseconds. {_PARSE}"
             )
@@ -75,9 +79,7 @@ class Match(Population):
     unit: str
 
     def __repr__(self) -> str:
-        return (
-            f"life table ({self.rates}), matched on {', '.join(self.columns)}; time in {self.unit}"
-        )
+        return f"life table ({self.rates}), matched on {self.facts['Matched on']}"
 
     @property
     def columns(self) -> list[str]:
@@ -99,11 +101,9 @@ class Match(Population):
 
     def keys(self, columns: Columns) -> Array:
         age = _ages(columns[self.age], self.age)
-        date = (
-            np.zeros(len(age))
-            if self.date is None
-            else _decimal_years(columns[self.date], self.date)
-        )
+        date = np.zeros(len(age))
+        if self.date is not None:
+            date = _decimal_years(columns[self.date], self.date)
         return np.array([age, date, self._cells(columns, len(age))])
 
     def _cells(self, columns: Columns, rows: int) -> Array:
@@ -121,9 +121,8 @@ class Match(Population):
                 )
             wanted, known = wanted * len(levels) + found[codes], known * len(levels) + places
         if ((cells := pd.Index(known).get_indexer(wanted)) < 0).any():
-            values = ", ".join(
-                f"{n!r} = {listing([columns[n].iloc[cells.argmin()]])}" for n in self.by
-            )
+            row = cells.argmin()
+            values = ", ".join(f"{n!r} = {listing([columns[n].iloc[row]])}" for n in self.by)
             raise CureDataError(f"The life table has no rows for {values}. Add them.")
         return np.asarray(cells)
 
@@ -154,9 +153,8 @@ class Match(Population):
         rows, found = sample.take(thin(np.arange(len(sample)), 20_000)), []
         keys, entry = rows.population, 0 * rows.time if rows.entry is None else rows.entry
         weights = rows.weights * rows.counts.sum() / rows.weights.sum()
-        expected = (
-            weights @ np.diff(self.cumulative(keys, np.column_stack([entry, rows.time])))[:, 0]
-        )
+        at_ends = self.cumulative(keys, np.column_stack([entry, rows.time]))
+        expected = weights @ np.diff(at_ends)[:, 0]
         seen, whole = weights @ (rows.status > 0), len(sample) / len(rows)
         if expected > 1.5 * seen and expected - seen > 4 * np.sqrt(expected):
             found += doubted(

@@ -1,4 +1,9 @@
-"""Yearly hazards on a grid of age and calendar year, and subjects' paths across it."""
+"""Yearly hazards on a grid of age and calendar year, and subjects' paths across it.
+
+A subject ages as the calendar advances, so it moves along a diagonal of the grid (a Lexis diagram),
+and its hazard changes at each birthday and new year. `Rates` looks hazards up, and `Lifelines`
+integrates them along those diagonals. All times here are in years.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -36,9 +41,10 @@ class Rates:
 
     def __str__(self) -> str:
         last_age, last_year = self.ends
-        parts = [f"ages {self.first_age} to {last_age - 1}" + "+" * self.is_open]
-        parts += [f"years {self.first_year} to {last_year - 1}"] * (self.first_year is not None)
-        return ", ".join(parts + [f"by {' and '.join(self.by)}"] * bool(self.by))
+        text = f"ages {self.first_age} to {last_age - 1}{'+' if self.is_open else ''}"
+        if self.first_year is not None:
+            text += f", years {self.first_year} to {last_year - 1}"
+        return f"{text}, by {' and '.join(self.by)}" if self.by else text
 
     def lookup(self, cell: Array, age: Array, year: Array) -> Array:
         """The hazard at whole ages in whole years."""
@@ -66,10 +72,8 @@ class Rates:
         start = np.maximum(entry, self.first_age - age)
         end = exit if self.is_open else np.minimum(exit, last_age - age)
         if self.first_year is not None:
-            start, end = (
-                np.maximum(start, self.first_year - date),
-                np.minimum(end, last_year - date),
-            )
+            start = np.maximum(start, self.first_year - date)
+            end = np.minimum(end, last_year - date)
         return np.asarray(exit - entry - np.maximum(end - start, 0.0))
 
 

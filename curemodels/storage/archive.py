@@ -1,7 +1,10 @@
-"""One zip file of JSON and NumPy arrays: nested plain data in, the same out, and no pickle."""
+"""One zip file of JSON and NumPy arrays: nested plain data in, the same out, and no pickle.
+
+``{"a": np.zeros(3), "b": (1, 2)}`` is written to results.json as ``{"a": {"$array": 0, "shape":
+[3]}, "b": {"$tuple": [1, 2]}}``, beside the member 0.npy. What the data means is left to `schema`.
+"""
 
 import contextlib
-import functools
 import json
 import math
 import os
@@ -9,7 +12,7 @@ import shutil
 import uuid
 import zipfile
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -91,12 +94,10 @@ def read(path: str | os.PathLike[str]) -> tuple[int, Any]:
         if header["format"] != "curemodels" or not header["version"] >= 1:
             raise ValueError("it has another format")
         if header["version"] > FORMAT_VERSION:
-            raise newer(
-                path, f"file format {header['version']}, from curemodels {header.get('written_by')}"
-            )
-        return header["version"], _decode(
-            header["content"], functools.cache(partial(_array, archive))
-        )
+            release = header.get("written_by")
+            raise newer(path, f"file format {header['version']}, from curemodels {release}")
+        arrays = cache(partial(_array, archive))
+        return header["version"], _decode(header["content"], arrays)
 
 
 def newer(path: str | os.PathLike[str], what: str) -> CureDataError:
@@ -156,9 +157,8 @@ def _array(archive: zipfile.ZipFile, number: int) -> np.ndarray:
     name, form = f"{number}.npy", np.lib.format
     with archive.open(name) as member:
         is_first = form.read_magic(member) == (1, 0)
-        shape, _, dtype = (form.read_array_header_1_0 if is_first else form.read_array_header_2_0)(
-            member
-        )
+        read_header = form.read_array_header_1_0 if is_first else form.read_array_header_2_0
+        shape, _, dtype = read_header(member)
         size = archive.getinfo(name).file_size - member.tell()
         if math.prod(shape) * max(dtype.itemsize, 1) != size:
             raise ValueError(f"{name} declares the shape {shape}, but has {size} bytes")

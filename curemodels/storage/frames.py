@@ -1,4 +1,8 @@
-"""pandas' columns and indexes as plain data."""
+"""pandas' columns and indexes as plain data.
+
+`COLUMN` and `INDEX` are the kinds (see `kinds`) that the schema uses for them. A categorical, for
+one, is stored as ``{"values": codes, "labels": ["a", "b"], "ordered": False}``.
+"""
 
 import contextlib
 from typing import Any
@@ -7,19 +11,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from curemodels.storage import archive
-from curemodels.storage.kinds import (
-    ANY,
-    FLAG,
-    TEXT,
-    WHOLE,
-    Key,
-    converted,
-    many,
-    optional,
-    plain,
-    record,
-)
+from curemodels.storage import archive, kinds
+from curemodels.storage.kinds import ANY, FLAG, TEXT, WHOLE, Key, many, optional, record
 from curemodels.storage.labels import pack, unpack
 from curemodels.storage.zones import name_of, zone_of
 
@@ -104,13 +97,13 @@ def _index(
 
 _COLUMN = record(
     _column,
-    values=plain(np.ndarray, list),
+    values=kinds.plain(np.ndarray, list),
     labels=Key(optional(many(ANY)), default=None),
     ordered=Key(optional(FLAG), default=None),
     zone=Key(optional(TEXT), default=None),
     dtype=Key(optional(TEXT), default=None),  # of the values, or of a categorical's labels
 )
-COLUMN = converted(_COLUMN, _flatten, lambda column: column)
+COLUMN = kinds.converted(_COLUMN, _flatten, lambda column: column)
 _INDEX = record(
     _index,
     names=many(ANY),
@@ -118,4 +111,4 @@ _INDEX = record(
     levels=Key(optional(many(COLUMN)), default=None),
     nested=Key(FLAG, default=False),  # a MultiIndex, though it has one level
 )
-INDEX = converted(_INDEX, _flatten_index, lambda index: index)
+INDEX = kinds.converted(_INDEX, _flatten_index, lambda index: index)

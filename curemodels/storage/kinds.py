@@ -1,4 +1,13 @@
-"""The kinds of value that a schema is made of. Each writes a value, and checks and reads it."""
+"""The kinds of value that a schema is made of. Each writes a value, and checks and reads it.
+
+A `Kind` is a pair of functions: ``dump`` makes plain data of a value, and ``load`` checks plain
+data and makes the value again. Kinds are built from smaller ones, so that
+
+    record(Point, name=TEXT, place=array("f", "axes"))
+
+stores a ``Point`` as ``{"name": ..., "place": ...}``, and refuses a file whose place is not a
+vector of floats as long as every other axis called "axes".
+"""
 
 import math
 import os
@@ -129,9 +138,7 @@ def named(kind: Kind) -> Kind:
     """A dict whose keys are the user's names."""
     return Kind(
         lambda values: {name: kind.dump(v) for name, v in values.items()},
-        lambda values, context: {
-            n: kind.load(v, context) for n, v in _expect(values, dict).items()
-        },
+        lambda given, context: {n: kind.load(v, context) for n, v in _expect(given, dict).items()},
         items=kind,
     )
 
@@ -147,6 +154,10 @@ class Key(NamedTuple):
     attribute: str | None = None
     default: Any = _REQUIRED
 
+    def is_default(self, value: Any) -> bool:
+        """Whether the value is the default, in type too: 0 is not False."""
+        return type(value) is type(self.default) and bool(value == self.default)
+
 
 def record(build: Callable[..., Any], /, **keys: Kind | Key) -> Kind:
     """An object with named entries, which ``build`` takes as keywords."""
@@ -155,26 +166,15 @@ def record(build: Callable[..., Any], /, **keys: Kind | Key) -> Kind:
     def dump(value: Any) -> dict[str, Any]:
         get = value.get if isinstance(value, dict) else lambda name: attrgetter(name)(value)
         found = {name: key.kind.dump(get(key.attribute or name)) for name, key in entries.items()}
-        unused = (
-            n
-            for n, k in entries.items()
-            if type(found[n]) is type(k.default) and found[n] == k.default
-        )
-        for name in list(unused):
-            del found[name]
-        return found
+        return {name: v for name, v in found.items() if not entries[name].is_default(v)}
 
     def load(value: Any, context: Context) -> Any:
         if missing := [n for n, k in entries.items() if k.default is _REQUIRED and n not in value]:
             raise ValueError(f"it lacks {listing(missing)}")
         if unknown := _expect(value, dict).keys() - entries.keys():
             raise archive.newer(context.path, f"the entry {listing(sorted(unknown))}")
-        return build(
-            **{
-                k.attribute or n: k.kind.load(value.get(n, k.default), context)
-                for n, k in entries.items()
-            }
-        )
+        found = {n: k.kind.load(value.get(n, k.default), context) for n, k in entries.items()}
+        return build(**{entries[name].attribute or name: v for name, v in found.items()})
 
     return Kind(dump, load, entries=entries)
 
@@ -196,9 +196,8 @@ def one_of(**kinds: tuple[type, Kind]) -> Kind:
     entries = {name: Key(kind) for name, (_, kind) in kinds.items()}
 
     def dump(value: Any) -> dict[str, Any]:
-        return next(
-            {n: kind.dump(value)} for n, (cls, kind) in kinds.items() if isinstance(value, cls)
-        )
+        name = next(name for name, (cls, _) in kinds.items() if isinstance(value, cls))
+        return {name: entries[name].kind.dump(value)}
 
     def load(value: Any, context: Context) -> Any:
         ((name, content),) = _expect(value, dict).items()

@@ -1,4 +1,8 @@
-"""Match the rows of several inputs: by label if they have labels, and by position if not."""
+"""Match the rows of several inputs: by label if they have labels, and by position if not.
+
+Here *labels* are a pandas index. Weights indexed [2, 0, 1] are reordered to suit data indexed [0,
+1, 2]; a plain array is taken in the order given. Where the match is in doubt, it is refused.
+"""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,12 @@
-"""One column as people have it in; a plain NumPy-backed or categorical Series out."""
+"""One column as people have it in; a plain NumPy-backed or categorical Series out.
+
+The result is called a *clean column*. It is indexed by position, and a *gap* in it is a missing
+value. By default, `clean_column` reads:
+
+    ["1,5", "2,25", "."]    as 1.5, 2.25 and a gap
+    [" a", "b", "a"]        as a categorical with the levels a and b
+    ["1", "2", "two"]       as an error, which names the text among the numbers
+"""
 
 import datetime
 import numbers

@@ -1,4 +1,9 @@
-"""Numbers written as text, with either mark for decimals and for thousands."""
+"""Numbers written as text, with either mark for decimals and for thousands.
+
+"1,234" may be a thousand or about one. `find_marks` looks for the one convention that suits a whole
+column: beside "2,5" the comma marks decimals, and beside "1,234.5" thousands. If nothing decides,
+the column is refused. `read_numeral` then reads each value by those `Marks`.
+"""
 
 import re
 from typing import Any, NamedTuple

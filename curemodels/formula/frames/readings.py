@@ -1,4 +1,8 @@
-"""How a column was read for the fit, so that its new values are read in the same way."""
+"""How a column was read for the fit, so that its new values are read in the same way.
+
+A few new rows cannot show what a column is. If the fit had the labels "01" and "02", a file of new
+rows may bring the integer 1. The fit's `Reading` of that column turns it back into "01".
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -44,9 +48,8 @@ class Reading:
         numeric = self.kind in ("integers", "numbers", "booleans")
         raw = cleaning.as_series(values, name)
         if self.kind == "booleans" and raw.dtype.kind == "O":
-            raw = raw.astype(object).map(
-                lambda v: cleaning.YES_NO.get(labels.key(str(v)).casefold(), v)
-            )
+            raw = raw.astype(object)
+            raw = raw.map(lambda v: cleaning.YES_NO.get(labels.key(str(v)).casefold(), v))
         column = cleaning.clean_column(raw, name, "number" if numeric else "factor", self.marks)
         found = KINDS.get(column.dtype.kind, "labels")
         if self.kind in (found, "unknown"):

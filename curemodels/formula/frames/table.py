@@ -1,4 +1,8 @@
-"""The user's table: find its columns, explain the ones that are absent, and pick its rows."""
+"""The user's table: find its columns, explain the ones that are absent, and pick its rows.
+
+`UserTable` hides whether the data is a pandas, polars or Arrow table, a dict or a list of records.
+``table["age"]`` gives the column as the user had it, for `cleaning` to read.
+"""
 
 import copy
 import difflib
@@ -35,9 +39,8 @@ def _as_frame(data: Any) -> Any:
     if hasattr(data, "column_names") and hasattr(data, "schema"):
         if data.schema.pandas_metadata:  # it knows the index and the order of the levels
             return data.to_pandas()
-        return pd.concat(
-            [as_series(c, "data") for c in data.columns], axis=1, keys=data.column_names
-        )
+        columns = [as_series(column, "data") for column in data.columns]
+        return pd.concat(columns, axis=1, keys=data.column_names)
     return data
 
 
