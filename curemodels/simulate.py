@@ -333,18 +333,17 @@ def loans(
     loan = _np.repeat(_np.arange(n), 1 + (layoff < stop)[seen])
     row, jobless = seen[loan], _np.diff(loan, prepend=-1) == 0
     is_last = _np.diff(loan, append=n) != 0
-    frame = _pd.DataFrame(
-        {
-            "loan": loan + 1,
-            "start": _np.where(jobless, layoff[row], entry[row]),
-            "stop": _np.where(is_last, stop[row], layoff[row]),
-            "default": default[row] * is_last,
-            "jobless": jobless.astype(int),
-            "score": score[row],
-            "secured": secured[row],
-            "region": region[row] + 1,
-        }
-    )
+    columns = {
+        "loan": loan + 1,
+        "start": _np.where(jobless, layoff[row], entry[row]),
+        "stop": _np.where(is_last, stop[row], layoff[row]),
+        "default": default[row] * is_last,
+        "jobless": jobless.astype(int),
+        "score": score[row],
+        "secured": secured[row],
+        "region": region[row] + 1,
+    }
+    frame = _pd.DataFrame(columns)
     if history:
         frame = frame.assign(start=frame["start"].where(jobless, 0.0), seen_from=entry[row])
     params = {"incidence_Intercept": 0.5, "incidence_secured": -1.0}

@@ -199,10 +199,9 @@ class CureEstimator(BaseEstimator):
             self.results_ = model.fit_regularized(self.alpha, self.l1_ratio)
         self.unique_times_ = np.unique(outcomes.time)
         self._columns = list(frame.columns)
-        self.horizon_ = None
-        if options.get("kind") == "standard":
-            counts = np.ones(len(frame)) if weights is None else weights
-            self.horizon_ = typical_time(outcomes, counts)
+        counts = np.ones(len(frame)) if weights is None else weights
+        is_standard = options.get("kind") == "standard"
+        self.horizon_ = typical_time(outcomes, counts) if is_standard else None
         return self
 
     @property

@@ -13,6 +13,7 @@ from curemodels.formula.dataset import CleanData
 from curemodels.formula.response import Surv
 
 _FEW_LATE = 0.01  # so small a share of the subjects cannot move an estimate by much
+_CONSTANT = 1e-14  # a range so small, beside the values themselves, is rounding
 _COLLINEAR = 1e-11  # a column that adds so small a share of its sum of squares adds only rounding
 
 
@@ -49,12 +50,12 @@ def check_constant(matrix: np.ndarray, names: list[str], part: str) -> None:
     """Refuse a column that does not vary, other than the intercept."""
     for name, column in zip(names, matrix, strict=True):
         low, high = column.min(), column.max()
-        if name != "Intercept" and high - low <= 1e-14 * max(abs(low), abs(high)):
+        if name != "Intercept" and high - low <= _CONSTANT * max(abs(low), abs(high)):
             raise CureDataError(
                 f"The {part} term {brief(name)} is constant: it is {low:g} in every row used. "
                 "Remove it from the formula, or merge levels if it is an empty combination."
             )
-        if max(abs(low), abs(high)) > 1e100 or 0 < high - low < 1e-100:
+        if max(abs(low), abs(high)) > 1e100 or 0 < high - low < 1e-100:  # squares would overflow
             raise CureDataError(
                 f"The {part} term {brief(name)} runs from {low:g} to {high:g}, too extreme a "
                 "scale to compute with. Change its unit."

@@ -156,16 +156,12 @@ class Arrangement:
         name, times = repr(given.name), given.to_numpy()
         self.check_constant(times, f"an entry {name}", "Give each subject one time of entry")
         entry, end = times[self.last], response.time[self.last]
-        self._refuse_subjects(
-            np.flatnonzero(is_after(self.starts, entry)),
-            f"an entry {name} before its first episode",
-            "Add the episodes from time 0, and give the entry in the unit of their times",
-        )
-        self._refuse_subjects(
-            np.flatnonzero((entry > end) | ((entry == end) & (response.status[self.last] > 0))),
-            f"an entry {name} at or after its exit",
-            "Such a subject was never seen at risk, so leave it out with subset=",
-        )
+        early = np.flatnonzero(is_after(self.starts, entry))
+        remedy = "Add the episodes from time 0, and give the entry in the unit of their times"
+        self._refuse_subjects(early, f"an entry {name} before its first episode", remedy)
+        late = np.flatnonzero((entry > end) | ((entry == end) & (response.status[self.last] > 0)))
+        remedy = "Such a subject was never seen at risk, so leave it out with subset="
+        self._refuse_subjects(late, f"an entry {name} at or after its exit", remedy)
         return np.asarray(entry)
 
     def split(

@@ -49,10 +49,7 @@ class RowFilter:
         for expression in expressions:
             for name in expression.columns:
                 users.setdefault(name, []).append(expression)
-        return {
-            name: clean_column(self.column(name), name, _expected(name, found))
-            for name, found in users.items()
-        }
+        return {n: clean_column(self.column(n), n, _expected(n, users[n])) for n in users}
 
     def readings(self, columns: Columns) -> dict[str, Reading]:
         """How these columns were read."""

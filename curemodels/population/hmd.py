@@ -30,9 +30,8 @@ def read_file(path: FilePath) -> pd.DataFrame:
     table = pd.DataFrame([words[:3] for words in lines[start + 1 :]], columns=["Year", "Age", "mx"])
     # A year in which the borders changed stands twice, as 1959- and 1959+.
     table = table[~table["Year"].str.endswith("-")]
-    table = table.assign(
-        Year=table["Year"].str.rstrip("+"), mx=table["mx"].mask(table["mx"] == ".")
-    )
+    rates = table["mx"].mask(table["mx"] == ".")
+    table = table.assign(Year=table["Year"].str.rstrip("+"), mx=rates)
     # Where nobody was old enough to be counted, the last known rate serves.
     is_oldest = table.groupby("Year")["mx"].bfill().isna()
     return table.assign(mx=table["mx"].mask(is_oldest, table.groupby("Year")["mx"].ffill()))

@@ -220,5 +220,5 @@ def read_rates(
         )
     hazards = _from_chances(grid, widths, column, ages.min()) if is_chance else grid
     first_year = None if year is None else int(years.min())
-    levels = [list(c)[: len(by)] for c in cells]
-    return Rates(hazards, int(ages.min()), first_year, is_open, by, levels)
+    cell_values = [list(c)[: len(by)] for c in cells]
+    return Rates(hazards, int(ages.min()), first_year, is_open, by, cell_values)

@@ -20,6 +20,9 @@ from curemodels.formula.terms.expression import Columns
 from curemodels.population.rates import Lifelines, Rates
 
 PER_YEAR = {"years": 1.0, "months": 12.0, "weeks": 365.25 / 7, "days": 365.25}
+_OLDEST = 125  # years; nobody has lived longer, so more is another unit or a code
+_SHORTEST_STUDY = 0.15  # years; a shorter one is more likely years or months taken for days
+_MOST_OUTSIDE = 0.2  # the share of follow-up for which the table's edge may serve unremarked
 _PARSE = (
     "For numbers such as 19950131, use pd.to_datetime(..., format='%Y%m%d'); for a count of days, "
     "pd.to_datetime(..., unit='D', origin=...); and write years with four digits."
@@ -32,7 +35,7 @@ def _ages(column: pd.Series, name: str) -> Array:
     if column.dtype.kind == "M":
         raise CureDataError(f"Column {name!r} holds dates. Give the age at time zero, in years.")
     ages = clean_column(column, name, "number").to_numpy(dtype=float)
-    if (wrong := (ages < 0) | (ages > 125)).any():
+    if (wrong := (ages < 0) | (ages > _OLDEST)).any():
         raise CureDataError(
             f"Column {name!r} must hold ages in years, but {wrong.sum()} rows have values such as "
             f"{listing(ages[wrong].tolist(), 3)}. Divide days by 365.25, and months by 12; if they "
@@ -156,6 +159,7 @@ class Match(Population):
         at_ends = self.cumulative(keys, np.column_stack([entry, rows.time]))
         expected = weights @ np.diff(at_ends)[:, 0]
         seen, whole = weights @ (rows.status > 0), len(sample) / len(rows)
+        # Far fewer deaths than expected, and by four Poisson standard deviations.
         if expected > 1.5 * seen and expected - seen > 4 * np.sqrt(expected):
             found += doubted(
                 "life table",
@@ -164,14 +168,15 @@ class Match(Population):
                 f"{self.age!r} is the age in years at time zero, and that deaths of all causes "
                 "count as events.",
             )
-        if (longest := rows.time[-1] / self.year) < 0.15:
+        if (longest := rows.time[-1] / self.year) < _SHORTEST_STUDY:
             found += doubted(
                 "life table",
                 f"With unit={self.unit!r}, the longest follow-up is {365.25 * longest:.3g} days, "
                 "in which hardly anyone is expected to die. Check the unit.",
             )
         outside = self.rates.years_outside(keys, entry / self.year, rows.time / self.year)
-        if (share := self.year * (weights @ outside) / (weights @ (rows.time - entry))) > 0.2:
+        share = self.year * (weights @ outside) / (weights @ (rows.time - entry))
+        if share > _MOST_OUTSIDE:
             found += doubted(
                 "life table",
                 f"{share:.0%} of the follow-up lies beyond the life table ({self.rates}), where "

@@ -33,9 +33,8 @@ def pohar_perme(sample: Sample, population: Match, wanted: Array) -> KaplanMeier
         rows, span = slice(starts[low + 1], None), slice(low + 1, high + 1)
         later = sample.weights[rows] * np.exp(lines(years[None, [high]], rows)[:, 0])
         part = sample.take(rows)
-        first, last = (
-            at_risk(part, w[len(w) - len(later) :], times[span]) for w in (earlier, later)
-        )
+        first = at_risk(part, earlier[len(earlier) - len(later) :], times[span])
+        last = at_risk(part, later, times[span])
         share = (times[low : high + 1] - times[low]) / (times[high] - times[low])
         before[span], after[span] = (first + s * (last - first) for s in (share[:-1], share[1:]))
         earlier = later

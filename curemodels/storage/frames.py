@@ -76,12 +76,10 @@ def _flatten_index(index: pd.Index) -> dict[str, Any]:
     if isinstance(index, pd.RangeIndex):
         return {"names": names, "span": [index.start, index.stop, index.step], "nested": False}
     unnamed = index.set_names([None] * len(names))  # or a number would be read as a level's name
-    levels = map(unnamed.get_level_values, range(len(names)))
-    return {
-        "names": names,
-        "levels": [pd.Series(level, dtype=level.dtype) for level in levels],
-        "nested": isinstance(index, pd.MultiIndex) and len(names) == 1,
-    }
+    indexes = map(unnamed.get_level_values, range(len(names)))
+    levels = [pd.Series(level, dtype=level.dtype) for level in indexes]
+    nested = isinstance(index, pd.MultiIndex) and len(names) == 1
+    return {"names": names, "levels": levels, "nested": nested}
 
 
 def _index(

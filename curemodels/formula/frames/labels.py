@@ -37,9 +37,8 @@ def key(label: Any) -> Any:
         return label
     if not label.isascii():
         parts = _RAISED.split(_INVISIBLE.sub("", label))
-        label = "".join(
-            part if i % 2 else unicodedata.normalize("NFKC", part) for i, part in enumerate(parts)
-        )
+        parts[::2] = [unicodedata.normalize("NFKC", part) for part in parts[::2]]
+        label = "".join(parts)
     return " ".join(label.split())
 
 

@@ -96,13 +96,11 @@ class _Expansion:
         if sign == "**":
             return self._power(left, node)
         right = self.of(node)
+        if sign in ("+", "-") and (right.intercept or node.type == "ZERO"):
+            left.intercept = right.intercept if sign == "+" else not right.intercept
         if sign == "+":
-            if right.intercept or node.type == "ZERO":
-                left.intercept = right.intercept
             return left.extend(right)
         if sign == "-":
-            if right.intercept or node.type == "ZERO":
-                left.intercept = not right.intercept
             for its_key, term in right.terms.items():
                 if left.terms.pop(its_key, None) is None:
                     self.removed += term

@@ -28,6 +28,7 @@ _FORMATS = {
     "%m%d%Y": (1011800, 12312200, (1, 10**6, 10_000)),
 }
 _BELOW_ANY_DATE = 190_000  # January 1900, as 190001, is the least number of any format
+_VALID_SHARE = 0.9  # of a column's distinct values; the rest may be codes for "unknown"
 _ODD_SHIFT = 5037  # changes the digits of month and day too, which only a subtraction cancels
 
 
@@ -52,7 +53,7 @@ def _date_format(column: pd.Series) -> str | None:
         valid &= np.abs(values // year % 10_000 - 2000) <= 200
         valid &= np.abs(values // month % 100 - 6.5) < 6
         valid &= np.abs(values // day % 100 - 16) < 16 if day else True
-        if len(values) and valid.mean() >= 0.9:
+        if len(values) and valid.mean() >= _VALID_SHARE:
             return form
     return None
 
@@ -75,13 +76,13 @@ def check_integer_dates(expression: Expression, columns: Columns, is_time: bool 
         return
 
     def follows(by: float) -> bool:
+        """Whether moving one of the dates changes the value in over a quarter of the rows."""
         found = [moved([name], by) for name in dated]
         return any(f.shape == value.shape and (~agree(value, f)).mean() > 0.25 for f in found)
 
     # Only a difference stays the same when all dates move by what is no number of days.
-    subtracts = (
-        len(dated) > 1 and agree(value, moved(dated, _ODD_SHIFT)).all() and follows(_ODD_SHIFT)
-    )
+    cancels = len(dated) > 1 and agree(value, moved(dated, _ODD_SHIFT)).all()
+    subtracts = cancels and follows(_ODD_SHIFT)
     if (subtracts and len(np.unique(value)) > 2) or (is_time and follows(0.25)):
         name, form = next(iter(dated.items()))
         digits = f"data[{name!r}].astype('Int64').astype('string')"

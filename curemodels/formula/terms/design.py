@@ -73,11 +73,10 @@ class Factor:
         if place is None or self.levels is None or not isinstance(value, Coded):
             return
         column = clean_column(value.data, self.name, "text")
-        declared = column.cat.categories if labels.has_labels(column) else column.dropna().unique()
-        if value.levels is not None:
-            declared = value.levels
-        elif not labels.has_labels(column):
-            declared = np.sort(declared)
+        declared = value.levels
+        if declared is None:
+            is_labelled = labels.has_labels(column)
+            declared = column.cat.categories if is_labelled else np.sort(column.dropna().unique())
 
         def chosen(levels: list[Any]) -> Any:
             by_place = levels[place] if -len(levels) <= place < len(levels) else None

@@ -29,7 +29,8 @@ from curemodels.formula.terms import pitfalls, summaries
 from curemodels.formula.terms.functions import BASES, BUILT_IN, PATSY_NAMES, check_width
 from curemodels.formula.terms.steps import Reader, Step, dotted, steps_of, syntax_tree
 
-Columns = Mapping[str, pd.Series]
+Columns = Mapping[str, pd.Series]  # clean columns, by name
+_MOST_SPELLINGS = 10_000  # a column with more labels holds IDs, which are slow to go through
 
 
 @dataclass
@@ -134,18 +135,12 @@ class Run:
         self.rows = len(self.columns[expression.columns[0]])
         self.values = {key: summaries.unpack(kept) for key, kept in expression.summaries.items()}
         self.labelled = {name: c for name, c in self.columns.items() if labels.has_labels(c)}
-        spelling = {
-            labels.key(label): label
-            for column in self.labelled.values()
-            for label in column.cat.categories[:10_000]
-            if isinstance(label, str)
-        }
-        self.names = {
-            **BUILT_IN,
-            **{name: labels.respelt(v, spelling) for name, v in expression.namespace.items()},
-            "_label": lambda text: labels.respelt(text, spelling),
-            "_function": self._function,
-        }
+        # A label in the formula is spelt as the data spells it (see `labels.key`).
+        found = (v for c in self.labelled.values() for v in c.cat.categories[:_MOST_SPELLINGS])
+        spelling = {labels.key(label): label for label in found if isinstance(label, str)}
+        own = {name: labels.respelt(v, spelling) for name, v in expression.namespace.items()}
+        self.names = {**BUILT_IN, **own, "_function": self._function}
+        self.names["_label"] = lambda text: labels.respelt(text, spelling)
 
     def result(self) -> Any:
         """The expression's value."""

@@ -36,6 +36,9 @@ _NUMBERS = np.union1d(-_SIZES, _SIZES)
 _FEW_NUMBERS = (-1e10, -1.0, 0.0, 0.5, 1.0, 2.0, 3.0, 7.0, 30.0, 60.0, 1e3, 1e10)
 _GAPS_AS_TEXT = ["nan", "<NA>", "None", "NaT"]
 _UNSEEN = "(another label)"
+_MOST_LABELS = 50  # tried in place of a gap; each costs an evaluation on all rows
+_MOST_COMBINATIONS = 300  # of trial values for several operands, for the same reason
+
 Masks = list[np.ndarray]  # for each operand of a step, the rows in which it is unknown
 
 
@@ -174,16 +177,18 @@ def _result(run: Run, step: Step, operands: list[Any]) -> np.ndarray | None:
         return None
 
 
-def _trial_values(operand: Any, numbers: Any) -> list[Any]:
+def _trial_values(operand: Any, numbers: Any = _FEW_NUMBERS) -> list[Any]:
     """Values that the operand might have had."""
     column = pd.Series(operand)
     if labels.has_labels(column):
-        return list(column.cat.categories[:50])
+        return list(column.cat.categories[:_MOST_LABELS])
     if column.dtype.kind == "M":
         return list(pd.date_range("1900", "2100", periods=len(numbers), tz=column.dt.tz).floor("D"))
     if column.dtype.kind == "m":
         return list(pd.to_timedelta(np.linspace(-4e4, 4e4, len(numbers)).round(), unit="D"))
-    return [*column.dropna().unique()[:50], _UNSEEN] if column.dtype.kind == "O" else list(numbers)
+    if column.dtype.kind == "O":
+        return [*column.dropna().unique()[:_MOST_LABELS], _UNSEEN]
+    return list(numbers)
 
 
 def _handles_gaps(run: Run, step: Step, operands: list[Any], masks: Masks, j: int) -> bool:
@@ -198,12 +203,10 @@ def _handles_gaps(run: Run, step: Step, operands: list[Any], masks: Masks, j: in
         trials.append(_UNSEEN)
     probe = pd.Series([None, *trials], dtype=kind)
     row = np.argmin(np.sum(masks, axis=0) - 2 * masks[j])  # where the others are known, if any
-    held = [
-        pd.Series(v).iloc[[row] * len(probe)].reset_index(drop=True)
-        if run.is_by_row(v) and np.ndim(v) == 1
-        else v
-        for v in operands
-    ]
+    held = list(operands)  # the other operands are held at their values in that row
+    for i, operand in enumerate(operands):
+        if run.is_by_row(operand) and np.ndim(operand) == 1:
+            held[i] = pd.Series(operand).iloc[[row] * len(probe)].reset_index(drop=True)
     held[j] = probe.to_numpy() if isinstance(operands[j], np.ndarray) else probe
     found = _result(run, step, held)
     if found is None or found.shape != probe.shape or _is_missing(found)[0] or not trials:
@@ -216,7 +219,7 @@ def _handles_gaps(run: Run, step: Step, operands: list[Any], masks: Masks, j: in
         return False
     if probe.dtype.kind != "f":
         return bool(agree(of_values, probe.to_numpy()[1:]).all())
-    # A function such as the logarithm takes positive values alone.
+    # Values pass if nearly all stay distinct. The logarithm takes positive ones alone.
     return bool(pd.Series(of_values[_NUMBERS > 0]).dropna().nunique() > 0.99 * (_NUMBERS > 0).sum())
 
 
@@ -229,10 +232,8 @@ def _unaffected_rows(run: Run, step: Step, operands: list[Any], masks: Masks) ->
     # Without a condition among the operands, a few trials cannot show that none is looked at.
     chooses = any(logical) or (step.operator is None and value.dtype.kind != "b")
     same = np.full(run.rows, chooses)
-    choices = [
-        [True, False] if logical[j] else _trial_values(operands[j], _FEW_NUMBERS) for j in in_doubt
-    ]
-    combinations = list(itertools.islice(itertools.product(*choices), 300))
+    choices = [[True, False] if logical[j] else _trial_values(operands[j]) for j in in_doubt]
+    combinations = list(itertools.islice(itertools.product(*choices), _MOST_COMBINATIONS))
     longest = max(map(len, choices))
     combinations += [tuple(c[k % len(c)] for c in choices) for k in range(longest * all(choices))]
     for combination in combinations if same.any() else []:

@@ -9,6 +9,7 @@ small sets of rows, which must get the values that they had among all rows.
     age.rank()              fails: it can be fitted, but `check_new_rows` refuses to predict
 """
 
+import numbers
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -66,11 +67,8 @@ def choose_labels(expression: Expression, columns: Columns) -> None:
     gaps = [np.flatnonzero(columns[name].isna())[:1] for name in expression.columns]
     some = {name: take(columns[name], np.concatenate([rows, *gaps])) for name in expression.columns}
     value = attempt(replace(expression, plain_labels=False), some)
-    mapped = (
-        labels.has_labels(value)
-        and not any(value.dtype == kind for kind in kinds)
-        and all(labels.is_number(v) or isinstance(v, bool) for v in value.dtype.categories)
-    )
+    has_new_labels = labels.has_labels(value) and not any(value.dtype == kind for kind in kinds)
+    mapped = has_new_labels and all(isinstance(v, numbers.Real) for v in value.dtype.categories)
     if value is None or mapped:
         expression.plain_labels = attempt(replace(expression, plain_labels=True), some) is not None
 
@@ -164,9 +162,8 @@ def _may_summarise(expression: Expression, columns: Columns) -> bool:
         column.iloc[rows:] += 1
     other = attempt(expression, longer)
     value = as_array(expression.evaluate(columns))
-    return bool(trial.summaries) or not (
-        other is None or agree(value, as_array(other)[:rows]).all()
-    )
+    is_unmoved = other is None or agree(value, as_array(other)[:rows]).all()
+    return bool(trial.summaries) or not is_unmoved
 
 
 def depends_on_others(expression: Expression) -> CureDataError:

@@ -172,7 +172,7 @@ class _Splitter(ast.NodeTransformer):
             return ast.Name(f"_operand{len(self.operands) - 1}", ast.Load())
         if isinstance(node, ast.Constant) and isinstance(node.value, str):
             return _call("_label", node)
-        if isinstance(node, ast.JoinedStr):
+        if isinstance(node, ast.JoinedStr):  # the fixed text of an f-string is no label
             node.values = [v if isinstance(v, ast.Constant) else self.visit(v) for v in node.values]
             return node
         # A method or an accessor belongs to the step that uses it.
