@@ -143,7 +143,7 @@ class CureModel(ModelInterface):
         for name in options.keys() & {"subject", "entry"}:  # they change how the rows are read
             if options[name] is not None:
                 Traits.of(cls).check_keyword(name)
-        rows = {name: options.get(name) for name in cls._data_options}
+        rows: dict[str, Any] = {name: options.get(name) for name in cls._data_options}
         rows |= {"subset": subset, "missing": missing, "weights": weights, "eval_env": eval_env}
         dataset = reading.from_formula(formula, data, cls._layout(options), **rows)
         return cls(dataset, None, None, None, **options)

@@ -218,6 +218,6 @@ class CleanData:
             keys = population.keys(self.columns) if population else None
             covariates = Covariates.none(len(self), population=keys)
         entry = response.entry if enters_late(response) else None
-        others = {"lower": response.lower, "entry": entry, "background": self.background}
-        outcomes = response.time, response.status, self.weights
-        return Sample.sort(*outcomes, covariates, **others, sampled=self.sampled)
+        others: dict[str, Any] = {"lower": response.lower, "entry": entry, "sampled": self.sampled}
+        others["background"] = self.background
+        return Sample.sort(response.time, response.status, self.weights, covariates, **others)
