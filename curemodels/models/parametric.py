@@ -162,7 +162,7 @@ class ParametricCure(CureModel):
             self._add_facts({"Background hazard": f"{name}; predictions are net of it"})
 
     def _divergence_hint(self) -> Doubt:
-        if self._has_cure and self._estimator.is_pliable:
+        if self._has_cure and self._estimator.can_imitate_cure:
             return parametric.imitated_plateau(has_episodes=bool(self._study.counts.episodes))
         return super()._divergence_hint()
 
@@ -237,7 +237,9 @@ class ParametricCure(CureModel):
         found = parametric.gompertz_plateau(model, fit) + parametric.falling_spline(model, estimate)
         if model.has_cure and (weak := parametric.no_evidence_of_cure(model, fit)):
             found += weak
-            if model.is_pliable and estimate.search.direction is None:  # or the failure gives it
+            if (
+                model.can_imitate_cure and estimate.search.direction is None
+            ):  # or the failure gives it
                 found.append(self._divergence_hint())
         gap = np.inf if estimate.search.rival is None else fit.llf - estimate.search.rival
         if gap < 2 and not fit.settings.penalty:

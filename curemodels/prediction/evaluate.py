@@ -29,14 +29,16 @@ def width_of(fit: Fit, covariates: Covariates, quantity: Quantity) -> int:
 def curve_blocks(fit: Fit, covariates: Covariates, width: int) -> Iterator[tuple[Any, Curves]]:
     """The subjects in blocks, with their curves."""
     paths, estimator = covariates.paths, fit.estimator
-    if width > _WIDE and covariates.size * width > 3 * _MOST_STEPS:
+    is_too_wide = width > _WIDE and covariates.size * width > 3 * _MOST_STEPS
+    width *= 1 + 2 * paths.count.max(initial=0) if paths else 1
+    blocks = estimator.blocks(fit.estimate, covariates, width)  # it may have a limit of its own
+    if is_too_wide:
         raise CureDataError(
             f"This needs the curves of {covariates.size:,} subjects at about {width // 3:,} times "
             f"each, and their product may be {_MOST_STEPS:,}. Give a sample of the subjects as "
             "data."
         )
-    width *= 1 + 2 * paths.count.max(initial=0) if paths else 1
-    for rows in watch(estimator.blocks(fit.estimate, covariates, width), "blocks of subjects"):
+    for rows in watch(blocks, "blocks of subjects"):
         if paths:
             yield rows, PathCurves(estimator, fit.estimate, covariates.take(rows))
         else:

@@ -50,18 +50,18 @@ def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[Doubt]:
             + _to_profiles(fit),
         )
     if estimate.problem:  # a fit that runs off is given its cause with the failure
-        if not estimator.is_pliable or estimate.search.direction is not None:
+        if not estimator.can_imitate_cure or estimate.search.direction is not None:
             return []
         return doubted("no cure", f"The search stopped at a cure fraction of {cure:.2g}.")
     # A spline's likelihood can level off far from its peak, so a small error proves less.
-    margin = 20 if estimator.is_pliable else 6
+    margin = 20 if estimator.can_imitate_cure else 6
     if estimator.dist.is_bounded or min(cure, 1 - cure) > margin * se:
         return []
     rival = estimator.without_cure(sample, estimate, all_terms=True)
     # The rival has no penalty, so it must meet the top of the plain likelihood.
     gain = 2 * ((fit.unpenalised().llf or 0.0) - (rival.llf or 0.0)) / inflation
     if not gain < special.chdtri(max(len(estimate.params) - len(rival.params), 1), 0.05):
-        if not estimator.is_pliable:
+        if not estimator.can_imitate_cure:
             return []
         return _as_high_without_cure(estimator, fit, inflation) or _late_events(estimator, fit)
     return doubted(
@@ -118,7 +118,7 @@ def falling_spline(estimator: Parametric, estimate: Estimate) -> list[Doubt]:
     dist = estimator.dist
     if estimate.problem or not isinstance(dist, SplineFamily):
         return []
-    if not (span := dist.falls(estimator.shapes(estimate))):
+    if not (span := dist.decreasing_span(estimator.shapes(estimate))):
         return []
     return doubted(
         "falling spline",

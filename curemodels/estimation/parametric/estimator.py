@@ -68,7 +68,7 @@ class Parametric(Estimator):
         return self.kind != "standard"
 
     @property
-    def is_pliable(self) -> bool:
+    def can_imitate_cure(self) -> bool:
         """Whether the curve is a spline with inner knots, which can level off as cure does."""
         return self.dist.is_flexible and len(self.dist.breaks) > 2
 
@@ -112,9 +112,9 @@ class Parametric(Estimator):
             if not (best := max(tried, key=_height)).problem:
                 break
         rival = None
-        if start is None and (self.is_pliable or not best.problem):
+        if start is None and (self.can_imitate_cure or not best.problem):
             points = [*self._other_starts(sample, best.point)]
-            if self.is_pliable:
+            if self.can_imitate_cure:
                 points += self._spline_starts(sample, best, mean, spread)
             best, rival = self._highest(sample, best, points, settings)
         # Panels for integration and for bracketing quantiles: fine where the events are.
@@ -133,7 +133,9 @@ class Parametric(Estimator):
         for point in points:
             found = maximise(likelihood, point, min(settings.maxiter, _TRIAL_STEPS), settings.tol)
             # A spline's likelihood may pass every maximum on its way to no cure.
-            leads = self.is_pliable and _height(found) > max(map(_height, peaks)) + _SAME_HEIGHT
+            leads = (
+                self.can_imitate_cure and _height(found) > max(map(_height, peaks)) + _SAME_HEIGHT
+            )
             if leads and found.problem == EXHAUSTED and not self._falls(found):
                 found = maximise(likelihood, found.point, settings.maxiter, settings.tol)
             if leads and found.problem and not (best := max(peaks, key=_height)).problem:
@@ -152,7 +154,9 @@ class Parametric(Estimator):
     def _falls(self, found: Optimum) -> bool:
         """Whether a spline gains its likelihood by being no distribution."""
         dist = self.dist
-        return isinstance(dist, SplineFamily) and bool(dist.falls(found.point[-len(self.units) :]))
+        return isinstance(dist, SplineFamily) and bool(
+            dist.decreasing_span(found.point[-len(self.units) :])
+        )
 
     def with_less_cure(self, sample: Sample, point: Array) -> Array:
         """A spline's parameters for much the same survival curve, but with hardly any cure."""

@@ -100,7 +100,7 @@ class SplineFamily(Distribution):
     def has_curves(self, shapes: Array) -> bool:
         return bool(self._curve(shapes)(self.knots[0], 1) > 0)
 
-    def falls(self, shapes: Array) -> tuple[float, float] | None:
+    def decreasing_span(self, shapes: Array) -> tuple[float, float] | None:
         """Times between which the spline falls the furthest, if it does."""
         curve = self._curve(shapes)
         points = np.concatenate([self.basis.x[:1], self._turns(curve), self.basis.x[-1:]])
