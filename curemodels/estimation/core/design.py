@@ -44,10 +44,10 @@ class DesignMatrix(NamedTuple):
         """X' diag(v), of shape (p, n): for results that are dense whatever the design."""
         return self.columns * values
 
-    def add_by_slot(self, sums: Array, slot: Array, values: Array) -> None:
+    def add_by_slot(self, sums: Array | dict[int, Array], slot: Array, values: Array) -> None:
         """Add X' v over the subjects of each slot to this block's rows of ``sums``, (all, K)."""
-        for row, column in zip(sums[self.place], self.columns, strict=True):
-            add_at(row, slot, column * values)
+        for j, column in enumerate(self.columns, self.place.start):
+            add_at(sums[j], slot, column * values)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ are filled here. The latency predictor z'β multiplies the hazard H and adds to 
 derivative in it is H ∂/∂H + ∂/∂g.
 """
 
+from collections import defaultdict
 from dataclasses import replace
 from functools import cached_property
 
@@ -72,7 +73,8 @@ class StepLikelihood(ModelLikelihood):
         value, gradient, block = 0.0, np.zeros(size), np.zeros((size, size))
         # Column k sums over the rows in slot k. ``sums`` has the four that `tridiagonal` takes, and
         # then Σ w r f_H. The borders have a row for each coefficient, against levels and log jumps.
-        sums, border, gap_border = (np.zeros((count, line.size)) for count in (5, size, size))
+        sums, border = np.zeros((5, line.size)), np.zeros((size, line.size))
+        gap_border: dict[int, Array] = defaultdict(lambda: np.zeros(line.size))  # often unused
         jumps = line.slotted(point[size:], 1.0)
         levels, log_jumps = line.cumulative(line.slotted(point[size:])), np.log(jumps)
         for rows in chunks(len(visits.slot), CHUNK_ROWS):
@@ -108,10 +110,8 @@ class StepLikelihood(ModelLikelihood):
             incidence.add_by_slot(border, slot, -exposed * f.inc_hazard)
             latency.add_by_slot(border, slot, -exposed * with_hazard)
         block[incidence.place, latency.place] = block[latency.place, incidence.place].T
-        for design, term in ((incidence, f.inc_gap), (latency, with_gap)):
-            if term is not None:
-                for row, on_gap in zip(border[design.place], gap_border[design.place], strict=True):
-                    row -= by_level(on_gap / jumps)
+        for j, on_gap in gap_border.items():
+            border[j] -= by_level(on_gap / jumps)
         gradient = np.append(gradient, (sums[4] + by_level(sums[0] / jumps))[line.free])
         band = tridiagonal(line, jumps, sums[:4])
         return Expansion(float(value), gradient, block, border[:, line.free], *band)
