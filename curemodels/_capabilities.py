@@ -27,7 +27,7 @@ CLASSES = {
 }
 # The feature that a keyword stands for, where not every class has that keyword.
 KEYWORDS = {"subject": "episodes", "entry": "episodes", "ties": "discrete ties", "kind": "standard"}
-KEYWORDS |= {name: name for name in ("threshold", "background", "shape")}
+KEYWORDS |= {name: name for name in ("threshold", "background", "shape", "dist")}
 
 
 class Rule(NamedTuple):
@@ -121,7 +121,7 @@ RULES = [
         unless="step baseline",
     ),
     _data(
-        "background, life table, shape, standard, promotion, spline, own distribution",
+        "background, shape, standard, promotion, dist",
         "{model} takes no {asked}. Use ParametricCure.",
         unless=PARAMETRIC,
     ),

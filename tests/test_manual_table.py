@@ -1,14 +1,19 @@
-"""The manual's table of models against features says what the test of pairs has shown."""
+"""The manual's table of models against features is generated from the package's table.
 
-import csv
+``python -m tests.test_manual_table`` writes it into the page, where it is plain text that also
+reads well on a code host.
+"""
+
 import re
 from pathlib import Path
 
 import pytest
 
+from curemodels import _capabilities
 from tests import test_pairs as pairs
 
 PAGE = Path(__file__).parents[1] / "docs" / "choosing.rst"
+TABLE = re.compile(r"^\.\. csv-table::\n.*\n\n(?:   .*\n)+", re.MULTILINE)
 CLASSES = {
     "Cox": "CoxMixtureCure",
     "Odds": "OddsMixtureCure",
@@ -19,65 +24,73 @@ CLASSES = {
     "Single index": "SingleIndexCure",
     "Nonparametric": "NonparametricCure",
 }
-# Each row, and the options or uses in the test of pairs that it stands for.
-FEATURES = {
-    "Late entry": ["entry"],
-    "Covariates that change": ["episodes"],
-    "Strata": ["strata"],
-    "Offsets": ["offset"],
-    "Tied or grouped times": ["ties"],
-    "Times known to an interval": ["intervals"],
-    "Life tables": ["life table"],
-    "Weights": ["weights", "sampling"],
-    "A threshold for cure": ["threshold"],
-    "Clustered errors": ["cluster"],
-    "Bootstrap": ["bootstrap"],
-    "Profile intervals": ["profile"],
-    "Firth's penalty": ["firth"],
-    "Elastic net": ["elastic net"],
-    "Pooling imputations": ["pool"],
-    "Cure and survival": ["curves"],
-    "Smooth hazard": ["hazard"],
-    "Ranking by AIC": ["compare"],
-    "Test of fit": ["fit_test"],
-    "Test for changing effects": ["ph_test"],
+# Each row's link, and the options or uses in the test of pairs that it stands for.
+SECTIONS = {
+    "Your data": {
+        ":doc:`Late entry <episodes>`": ["entry"],
+        ":doc:`Covariates that change <episodes>`": ["episodes", "episodes with entry"],
+        ":doc:`Strata <episodes>`": ["strata"],
+        ":doc:`Offsets <episodes>`": ["offset"],
+        ":doc:`Tied or grouped times <models/cox_mixture>`": ["ties"],
+        ":doc:`Times known to an interval <data>`": ["intervals"],
+        ":doc:`Life tables <life_tables>`": ["life table"],
+        ":doc:`Weights <data>`": ["weights", "sampling"],
+        ":ref:`A threshold for cure <threshold>`": ["threshold"],
+    },
+    "Fitting": {
+        ":doc:`Clustered errors <uncertainty>`": ["cluster"],
+        ":doc:`Bootstrap <uncertainty>`": ["bootstrap"],
+        ":doc:`Profile intervals <small_data>`": ["profile"],
+        ":doc:`Firth's penalty <small_data>`": ["firth"],
+        ":doc:`Elastic net <many_columns>`": ["elastic net"],
+        ":doc:`Pooling imputations <missing>`": ["pool"],
+    },
+    "Results": {
+        ":doc:`Cure and survival <start>`": ["curves"],
+        ":doc:`Smooth hazard <models/parametric>`": ["hazard"],
+        ":doc:`Extrapolation <models/parametric>`": ["hazard"],  # a test below shows the link
+        ":doc:`Ranking by AIC <diagnostics>`": ["compare"],
+        ":doc:`Test of fit <diagnostics>`": ["fit_test"],
+        ":doc:`Test for changing effects <diagnostics>`": ["ph_test"],
+    },
 }
-FAMILIES = [*pairs.SPLINES, "own distribution"]
+FAMILIES = [name for name, option in pairs.OPTIONS.items() if "dist" in option.settings]
 
 
-@pytest.fixture(scope="module")
-def table():
-    """The cells by feature and class, without the rows that only head a section."""
-    body = PAGE.read_text(encoding="utf-8").split(".. csv-table::")[1].split("\n\n")[1]
-    (_, *heads), *rows = csv.reader(body.splitlines(), skipinitialspace=True)
-    names = [CLASSES[head] for head in heads]
-    return {
-        re.search("`(.+) <", link)[1]: dict(zip(names, cells, strict=True))
-        for link, *cells in rows
-        if cells
-    }
-
-
-def cell(name, feature):
-    if name not in pairs.ACCEPTS[feature]:
+def cell(name, choice):
+    if pairs.refusals(name, choice):
         return "–"
-    own = [family for family in FAMILIES if name in pairs.ACCEPTS[family]]
-    return "some" if any(pairs.causes(name, family, feature) for family in own) else "yes"
+    own = [family for family in FAMILIES if not pairs.refusals(name, family)]
+    return "some" if any(pairs.refusals(name, family, choice) for family in own) else "yes"
 
 
-def test_every_row_is_checked(table):
-    assert table.keys() == {*FEATURES, "Extrapolation"}
+def generated():
+    lines = [":header-rows: 1", "", ", ".join(["Feature", *CLASSES])]
+    for section, rows in SECTIONS.items():
+        lines.append(f"**{section}**")
+        for link, choices in rows.items():
+            # The options that share a row must agree.
+            (cells,) = {tuple(cell(name, each) for name in CLASSES.values()) for each in choices}
+            lines.append(", ".join([link, *cells]))
+    return ".. csv-table::\n" + "".join(f"   {line}".rstrip() + "\n" for line in lines)
 
 
-@pytest.mark.parametrize("row", FEATURES)
-def test_row_agrees_with_the_test_of_pairs(table, row):
-    for feature in FEATURES[row]:
-        assert table[row] == {name: cell(name, feature) for name in pairs.MODELS}
+def test_every_class_has_a_column():
+    assert {*CLASSES.values()} == {*pairs.MODELS} == {*_capabilities.CLASSES}
+
+
+def test_the_page_holds_the_generated_table():
+    found = TABLE.findall(PAGE.read_text(encoding="utf-8"))
+    assert found == [generated()], "Run python -m tests.test_manual_table"
 
 
 @pytest.mark.filterwarnings("ignore::curemodels.CureWarning")
 @pytest.mark.parametrize("name", pairs.MODELS)
-def test_only_a_model_that_extrapolates_has_events_after_the_last_one_seen(table, name):
+def test_only_a_model_that_extrapolates_has_events_after_the_last_one_seen(name):
     last = pairs.DATA["time"][pairs.DATA["status"] == 1].max()
     soon, late = pairs.at(pairs.fitted(name), "survival", [1.01 * last, 2 * last], row=0)[0]
-    assert table["Extrapolation"][name] == ("yes" if late < soon else "–")
+    assert cell(name, "hazard") == ("yes" if late < soon else "–")
+
+
+if __name__ == "__main__":
+    PAGE.write_text(TABLE.sub(generated(), PAGE.read_text(encoding="utf-8")), encoding="utf-8")

@@ -1,13 +1,18 @@
 """Every option works with every other option and every use, or is refused by name.
 
-A new option is a line in OPTIONS, and a new use a line in USES. Whatever is refused must be listed
-in REFUSED, with words of its message. ACCEPTS says which classes take each option and each use.
+The package's table of capabilities says which pairs are refused, and with which error and message.
+A new option is a line in OPTIONS, with the features that it asks for and the traits that it gives.
+A new use is a line in USES, with its features. A new rule that no pair reaches needs a line in
+tests/test_capabilities.py.
 """
 
 import functools
 import re
 import tempfile
+import traceback
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +21,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 import curemodels as cm
-from curemodels._errors import UnsupportedError
+from curemodels._capabilities import RULES, Traits
 from tests import common
 
 # Some pairs suit these data badly, and say so. A fit that fails is caught by `converged`.
@@ -36,70 +41,66 @@ class OwnLogLogistic:
 
 RATES = pd.DataFrame({"age": range(110), "rate": 1e-4 * 1.08 ** np.arange(110)})
 TABLE = cm.LifeTable(RATES, age="age", rate="rate")
-PARAMETRIC = ["ParametricCure"]
 MODELS = common.MODELS
-STEPWISE = [*common.STEPWISE, "OddsMixtureCure"]
-LIKELIHOODS = PARAMETRIC + STEPWISE
-OTHERS = [name for name in MODELS if name not in PARAMETRIC]
-FORMULA = "Surv({entry}{outcome}) ~ {latency}{strata}{offset}{incidence}{cure_offset}"
-FIELDS = {"entry": "", "outcome": "time, status", "latency": "age", "incidence": " | arm"}
+FORMULA = "Surv({start}{outcome}) ~ {latency}{strata}{offset}{incidence}{cure_offset}"
+FIELDS = {"start": "", "outcome": "time, status", "latency": "age", "incidence": " | arm"}
 FIELDS |= {"strata": "", "offset": "", "cure_offset": ""}
 KERNEL_FIELDS = {"latency": "age + arm", "incidence": ""}
 
-# The classes that take each option, and its keywords, fields of FORMULA or penalty. Two options
-# that set the same thing are alternatives, and make no pair.
-OPTIONS = {
-    "hazard spline": (PARAMETRIC, {"dist": cm.Spline(2, scale="hazard")}),
-    "odds spline": (PARAMETRIC, {"dist": cm.Spline(2, scale="odds")}),
-    "normal spline": (PARAMETRIC, {"dist": cm.Spline(2, scale="normal")}),
-    "time spline": (PARAMETRIC, {"dist": cm.Spline(2, scale="time")}),
-    "bounded spline": (PARAMETRIC, {"dist": cm.Spline(2, scale="bounded")}),
-    "own distribution": (PARAMETRIC, {"dist": OwnLogLogistic()}),
-    "shape": (PARAMETRIC, {"shape": "arm"}),
-    "standard": (PARAMETRIC, {"kind": "standard"}),
-    "promotion": (PARAMETRIC, {"kind": "promotion"}),
-    "entry": (LIKELIHOODS, {"entry": "entry, "}),
-    "episodes": (["ParametricCure", "CoxMixtureCure", "OddsMixtureCure"], {"subject": "id"}),
-    "strata": (STEPWISE, {"strata": " + strata(region)"}),
-    "offset": (LIKELIHOODS, {"offset": " + offset(dose)", "cure_offset": " + offset(-dose)"}),
-    "intervals": (PARAMETRIC, {"outcome": "left, right, type='interval'"}),
-    "background": (PARAMETRIC, {"background": "expected"}),
-    "life table": (PARAMETRIC, {"background": TABLE.match("years", date=None)}),
-    "weights": (MODELS, {"weights": "count"}),
-    "sampling": (MODELS, {"weights": "share", "weight_type": "sampling"}),
-    "ties": (STEPWISE, {"outcome": "period, status", "ties": "discrete"}),
-    "threshold": (OTHERS, {"threshold": 2.5}),
-    "firth": (LIKELIHOODS, {"penalty": "firth"}),
-    "elastic net": (LIKELIHOODS, {"penalty": 0.005}),
-}
-SPLINES = [option for option in OPTIONS if option.endswith("spline")]
-NET = ["background", "life table"]
-INFERENCE = ["errors", "draws", "profile", "pool", "influence", "compare", "margeff"]
-INFERENCE += ["wald_test_terms", "fit_test", "latency_test", "ph_test", "bootstrap"]
 
-# Options or classes; the options or uses that they refuse; and what the message says.
-REFUSED = [
-    (SPLINES, ["shape"], "spline has no shape"),
-    ([*SPLINES[1:], "own distribution"], ["episodes"], "multiply the hazard"),
-    (["episodes"], ["intervals"], "Surv(start, stop, event)"),
-    (["bounded spline"], ["standard"], "needs a cured group"),
-    ({*OPTIONS, *OTHERS} - {"life table"}, ["overall"], "needs a life table"),
-    (["entry", "episodes", "intervals", *NET], ["fit_test", "latency_test"], "from time zero"),
-    (["entry", "episodes", "intervals", "background"], ["score"], "from time zero"),
-    (["intervals", "background"], ["residuals"], "event at a known time"),
-    (["intervals", *NET], ["latency residuals"], "event at a known time"),
-    (["background"], ["posterior"], "With a background hazard"),
-    (["sampling"], ["compare", "fit_test", "profile"], "sampling weights"),
-    (["standard", "promotion", "PromotionTimeCure", *common.KERNELS], ["latency_test"], "mixtures"),
-    ({*MODELS} - {*STEPWISE}, ["ph_test", "schoenfeld"], "free baseline hazard"),
-    (OTHERS, ["hazard"], "step curve"),
-    (["AdditiveMixtureCure", *common.KERNELS], ["compare", "profile"], "no likelihood"),
-    (["firth"], ["compare"], "penalty='firth'"),
-    (["elastic net"], INFERENCE, "after fit_regularized"),
-    (common.KERNELS, ["baseline"], "no baseline"),
-    (["NonparametricCure"], ["fit_test"], "assumes nothing"),
-    (["NonparametricCure"], ["influence", "wald_test_terms"], "coefficients"),
-]
+class Option(NamedTuple):
+    """Features and traits are lists with commas, of names in the package's table."""
+
+    settings: dict  # keywords, fields of FORMULA or a penalty
+    features: str = ""
+    traits: str = ""
+
+
+class Use(NamedTuple):
+    check: Callable
+    features: str = ""
+
+
+def spline(scale, traits):
+    return Option({"dist": cm.Spline(2, scale=scale)}, "dist", f"spline, curved spline, {traits}")
+
+
+# Two options that set the same thing are alternatives, and make no pair.
+OPTIONS = {
+    "hazard spline": spline("hazard", ""),
+    "odds spline": spline("odds", "not proportional"),
+    "normal spline": spline("normal", "not proportional"),
+    "time spline": spline("time", "not proportional"),
+    "bounded spline": spline("bounded", "not proportional, bounded spline"),
+    "own distribution": Option({"dist": OwnLogLogistic()}, "dist", "not proportional"),
+    "shape": Option({"shape": "arm"}, "shape"),
+    "standard": Option({"kind": "standard"}, "standard", "standard"),
+    "promotion": Option({"kind": "promotion"}, "promotion", "promotion"),
+    "entry": Option({"start": "entry, "}, "entry", "entry"),
+    "episodes": Option({"subject": "id"}, "episodes", "episodes"),
+    "episodes with entry": Option(
+        {"subject": "id", "entry": "seen_from", "start": "start, "}, "episodes", "episodes, entry"
+    ),
+    "strata": Option({"strata": " + strata(region)"}, "strata", "strata"),
+    "offset": Option(
+        {"offset": " + offset(dose)", "cure_offset": " + offset(-dose)"}, "offset", "offset"
+    ),
+    "intervals": Option(
+        {"outcome": "left, right, type='interval'"}, "intervals", "intervals, inexact times"
+    ),
+    "background": Option({"background": "expected"}, "background", "background"),
+    "life table": Option(
+        {"background": TABLE.match("years", date=None)}, "background", "life table"
+    ),
+    "weights": Option({"weights": "count"}),
+    "sampling": Option({"weights": "share", "weight_type": "sampling"}, traits="sampling"),
+    "ties": Option(
+        {"outcome": "period, status", "ties": "discrete"}, "discrete ties", "discrete ties"
+    ),
+    "threshold": Option({"threshold": 2.5}, "threshold"),
+    "firth": Option({"penalty": "firth"}, "firth", "firth"),
+    "elastic net": Option({"penalty": 0.005}, "elastic net", "elastic net"),
+}
 
 TIMES = np.array([0.5, 1.0, 2.0])
 ROWS = pd.DataFrame({"arm": [0, 1], "age": [-0.3, 0.4], "years": [30, 40]})
@@ -123,6 +124,7 @@ def study():
         count=rng.integers(1, 3, n),
         share=rng.uniform(0.5, 2, n),
         clinic=np.arange(n) % 40,
+        quarter=np.arange(n) % 4,
         id=np.arange(n),
         region=rng.choice(["north", "south"], n),
         dose=rng.uniform(-0.2, 0.2, n),
@@ -131,6 +133,7 @@ def study():
 
 def in_episodes(data):
     """Two episodes for each subject but the earliest events, between which age changes."""
+    data = data.assign(seen_from=data["entry"])
     cut = (data["entry"] + data["left"]) / 2
     first = data.assign(start=0.0, time=cut, period=cut, left=cut, right=np.inf, status=False)
     second = data.assign(start=cut, entry=cut, age=data["age"] + 0.2)
@@ -141,15 +144,21 @@ DATA = study()
 EPISODES = in_episodes(DATA)
 
 
-@functools.lru_cache(maxsize=1)
-def fitted(name, *options):
-    settings = {key: value for option in options for key, value in OPTIONS[option][1].items()}
+def build(name, *options):
+    """The model with these options, and its penalty."""
+    settings = {key: value for each in options for key, value in OPTIONS[each].settings.items()}
     defaults = FIELDS | (KERNEL_FIELDS if name in common.KERNELS else {})
     if "subject" in settings:
-        defaults["entry"] = "start, "
-    penalty, data = settings.pop("penalty", None), EPISODES if "subject" in settings else DATA
+        defaults["start"] = "start, "
+    data = EPISODES if "subject" in settings else DATA
+    penalty = settings.pop("penalty", None)
     formula = FORMULA.format(**{key: settings.pop(key, text) for key, text in defaults.items()})
-    model = getattr(cm, name).from_formula(formula, data, **settings)
+    return getattr(cm, name).from_formula(formula, data, **settings), penalty
+
+
+@functools.lru_cache(maxsize=1)
+def fitted(name, *options):
+    model, penalty = build(name, *options)
     if isinstance(penalty, float):
         return model.fit_regularized(penalty)
     return model.fit(cov_type="robust" if name in common.KERNELS else "default", penalty=penalty)
@@ -256,7 +265,8 @@ def draws(res):
     assert (np.diff(drawn, prepend=1, append=0) <= 1e-12).all() and (drawn.std(axis=0) > 0).all()
 
 
-def errors(res, cov_type, **cov_kwds):
+def refitted(res, cov_type, **cov_kwds):
+    """The same estimates, with errors of another kind."""
     if not has_errors(res):
         res.bootstrap(**cov_kwds)
     start = None if type(res.model).__name__ in common.KERNELS else res.params  # to save time
@@ -265,8 +275,59 @@ def errors(res, cov_type, **cov_kwds):
     )
     assert other.cov_type == cov_type
     assert_allclose(other.params, res.params, atol=1e-6)
-    ours, theirs = (each.get_prediction(ROWS, "survival", 1).se for each in (res, other))
-    assert (np.abs(np.log(finite(theirs / ours))) < np.log(4)).all()
+    return other
+
+
+def errors_of(res):
+    return finite(res.get_prediction(ROWS, "survival", 1).se).ravel()
+
+
+def within(factor, ours, theirs):
+    ratios = finite(theirs / ours)
+    assert (np.abs(np.log(ratios)) < np.log(factor)).all(), f"the ratios are {ratios}"
+
+
+def robust(res):
+    """Robust errors are near the model's own, and are those of clusters of one subject each.
+
+    A sandwich from some 250 events varies by about 6%, and the bound is four times that.
+    """
+    ours = errors_of(refitted(res, "robust"))
+    within(1.25, errors_of(res), ours)
+    if res.nobs == len(DATA):  # or else a row stands for several subjects
+        singly = errors_of(refitted(res, "cluster", groups="id"))
+        assert_allclose(singly, ours, rtol=1e-6)
+
+
+def cluster(res):
+    """The 40 clinics are arbitrary, so only chance separates their errors from the others.
+
+    That chance is 1 / sqrt(2 * 39), or 11%, and the bound is four times that on the log scale.
+    """
+    copies = DATA["count"] if res.nobs > len(DATA) else np.ones(len(DATA))
+    inflation = np.sqrt((copies**2).sum() / copies.sum())  # a row's copies share its clinic
+    within(1.57, inflation * errors_of(res), errors_of(refitted(res, "cluster", groups="clinic")))
+
+
+def bootstrap(res):
+    """Six random replicates give only the magnitude. The sharp test is `nudged_bootstrap`."""
+    theirs = errors_of(refitted(res, "bootstrap", nrep=6))
+    within(4, errors_of(res), theirs)
+
+
+def nudged_bootstrap(res):
+    """A sandwich is the derivative of the estimate in the weights, which refits measure.
+
+    Each replicate raises the weight of one of four clusters by a small step. Their standard
+    deviation is then step / sqrt(4 - 1) times the clustered error, up to terms of the step's order.
+    """
+    step, nudges = 0.05, iter(np.eye(4))
+
+    def weights(rng, n):
+        return 1 + step * (next(nudges) - 0.25) if n == 4 else rng.exponential(size=n)
+
+    nudged = errors_of(res.bootstrap(4, weights, groups="quarter")) * np.sqrt(3) / step
+    within(1 + step, errors_of(refitted(res, "cluster", groups="quarter")), nudged)
 
 
 def profile(res):
@@ -312,79 +373,114 @@ def save(res):
 
 
 USES = {
-    **{use.__name__: use for use in (curves, latency, cumhaz, hazard, rmst, mean, given)},
-    **{use.__name__: use for use in (time_to_cure, margeff, draws, residuals, plot, save)},
-    **{use.__name__: use for use in (profile, pool)},
-    "errors": lambda res: finite(res.conf_int()) if len(res.params) else curves(res),
-    "quantile": lambda res: quantile(res, "quantile", "latency"),
-    "quantile_all": lambda res: quantile(res, "quantile_all", "survival"),
-    "overall": lambda res: finite(predicted(res, "overall", TIMES)),
-    "baseline": lambda res: finite(res.baseline(TIMES)),
-    "robust": lambda res: errors(res, "robust"),
-    "cluster": lambda res: errors(res, "cluster", groups="clinic"),
-    "bootstrap": lambda res: errors(res, "bootstrap", nrep=6),
-    "latency residuals": lambda res: finite(res.residuals("latency")),
-    "schoenfeld": lambda res: finite(res.residuals("schoenfeld")),
-    "posterior": lambda res: pvalues(res.posterior_uncured),
-    "influence": lambda res: finite(res.get_influence().summary_frame()),
-    "score": lambda res: pvalues(res.score(times=1)[["brier", "concordance"]]),
-    "compare": lambda res: assert_allclose(cm.compare(res)["aic"], finite(res.aic)),
-    "wald_test_terms": lambda res: pvalues(res.wald_test_terms().table["pvalue"]),
-    "fit_test": lambda res: pvalues(res.fit_test(nrep=3).pvalue),
-    "latency_test": lambda res: pvalues(res.latency_test(nrep=5).pvalue),
-    "ph_test": lambda res: pvalues(res.ph_test().pvalue),
+    **{use.__name__: Use(use) for use in (curves, latency, cumhaz, given, time_to_cure)},
+    **{use.__name__: Use(use) for use in (plot, save)},
+    **{use.__name__: Use(use, use.__name__) for use in (hazard, rmst, mean, residuals)},
+    **{use.__name__: Use(use, use.__name__) for use in (pool, bootstrap)},
+    **{use.__name__: Use(use, "errors") for use in (margeff, draws, robust, cluster)},
+    "nudged bootstrap": Use(nudged_bootstrap, "bootstrap"),
+    "profile": Use(profile, "profile"),
+    "errors": Use(lambda res: finite(res.conf_int()) if len(res.params) else curves(res), "limits"),
+    "quantile": Use(lambda res: quantile(res, "quantile", "latency")),
+    "quantile_all": Use(lambda res: quantile(res, "quantile_all", "survival")),
+    "overall": Use(lambda res: finite(predicted(res, "overall", TIMES)), "overall"),
+    "baseline": Use(lambda res: finite(res.baseline(TIMES)), "baseline"),
+    "latency residuals": Use(lambda res: finite(res.residuals("latency")), "latency residuals"),
+    "schoenfeld": Use(lambda res: finite(res.residuals("schoenfeld")), "schoenfeld"),
+    "posterior": Use(lambda res: pvalues(res.posterior_uncured), "posterior"),
+    "influence": Use(lambda res: finite(res.get_influence().summary_frame()), "influence, errors"),
+    "score": Use(lambda res: pvalues(res.score(times=1)[["brier", "concordance"]]), "score"),
+    "compare": Use(lambda res: assert_allclose(cm.compare(res)["aic"], finite(res.aic)), "compare"),
+    "wald_test_terms": Use(
+        lambda res: pvalues(res.wald_test_terms().table["pvalue"]), "wald_test, errors"
+    ),
+    "fit_test": Use(lambda res: pvalues(res.fit_test(nrep=3).pvalue), "fit_test"),
+    "latency_test": Use(lambda res: pvalues(res.latency_test(nrep=5).pvalue), "latency_test"),
+    "ph_test": Use(lambda res: pvalues(res.ph_test().pvalue), "ph_test"),
 }
 
 
-def causes(name, *features):
-    """The words with which a class refuses the last of these features, after the others."""
-    *others, last = features
-    return [words for who, what, words in REFUSED if {name, *others} & {*who} and last in what]
+def split(*lists):
+    return {name for names in lists for name in names.split(", ") if name}
 
 
-ACCEPTS = {option: set(names) for option, (names, _) in OPTIONS.items()}
-ACCEPTS |= {use: {name for name in MODELS if not causes(name, use)} for use in USES}
+def rules_against(features, traits):
+    """For each of the features, the first rule that refuses it, which is the one that speaks."""
+    lines = (
+        [rule for rule in RULES if feature in split(rule.features) and rule.holds_for(traits)]
+        for feature in features
+    )
+    return [rules[0] for rules in lines if rules]
+
+
+def refusals(name, *choices):
+    """The rules by which the package's table refuses these options and uses to a class."""
+    given = split(*(OPTIONS[each].traits for each in choices if each in OPTIONS))
+    features = split(*((OPTIONS | USES)[each].features for each in choices))
+    return rules_against(features, Traits.of(getattr(cm, name)).plus(given).names)
+
+
+def assert_refused(rules, call, name=r"\w+"):
+    """The call ends in the error and the whole message of one of these rules."""
+    with pytest.raises(tuple(rule.error for rule in rules)) as caught:
+        call()
+    for rule in rules:
+        text = re.escape(rule.message.format(model="MODEL", asked="ASKED"))
+        pattern = text.replace("MODEL", name).replace("ASKED", ".+")
+        if isinstance(caught.value, rule.error) and re.fullmatch(pattern, str(caught.value)):
+            return caught.value
+    raise AssertionError(f"{caught.value!r} is none of {[rule.message for rule in rules]}")
+
+
+TAKEN = [(name, option) for option in OPTIONS for name in MODELS if not refusals(name, option)]
+NOT_TAKEN = [(name, option) for option in OPTIONS for name in MODELS if refusals(name, option)]
 
 
 def partners(name, option):
     """The class's later options, and the uses, that make a pair with this option."""
-    own = [other for other, (names, _) in OPTIONS.items() if name in names]
+    own = [other for taker, other in TAKEN if taker == name]
     for other in own[own.index(option) + 1 :]:
-        if not OPTIONS[option][1].keys() & OPTIONS[other][1].keys():
+        if not OPTIONS[option].settings.keys() & OPTIONS[other].settings.keys():
             yield other
+    first_taker = next(taker for taker, other in TAKEN if other == option)
     for use in USES:
         if option == "elastic net" and use in ("robust", "cluster"):
             continue  # fit_regularized has no cov_type
-        if use != "plot" or name == OPTIONS[option][0][0]:  # one plot for each option
+        if use != "plot" or name == first_taker:  # one plot for each option
             yield use
 
 
 def attempt(name, first, second):
     if second in USES:
-        USES[second](fitted(name, first))
+        USES[second].check(fitted(name, first))
     else:
         curves(fitted(name, first, second))
 
 
-@pytest.mark.parametrize(("name", "first"), [(n, o) for o in OPTIONS for n in OPTIONS[o][0]])
+def marked(name, option):
+    """The default run keeps one spline, and one of the three classes with a step baseline."""
+    is_slow = name in ("OddsMixtureCure", "PromotionTimeCure", "SingleIndexCure")
+    is_slow |= "dist" in OPTIONS[option].settings and option != "hazard spline"
+    return pytest.param(name, option, marks=[pytest.mark.slow] if is_slow else [])
+
+
+@pytest.mark.parametrize(("name", "first"), [marked(*each) for each in TAKEN])
 def test_pairs(name, first):
+    failures = {}
     for second in partners(name, first):
-        print(second)  # the last line of a failure's output names the pair
-        if words := causes(name, first, second):
-            refusals = (UnsupportedError, cm.CureDataError)
-            with pytest.raises(refusals, match="|".join(map(re.escape, words))):
-                attempt(name, first, second)
-        else:
-            attempt(name, first, second)
+        call = functools.partial(attempt, name, first, second)
+        try:
+            if rules := refusals(name, first, second):
+                assert_refused(rules, call, name)
+            else:
+                call()
+        except (Exception, pytest.fail.Exception):
+            failures[second] = traceback.format_exc(limit=-3)
+    if failures:
+        details = "\n".join(f"--- {second}\n{text}" for second, text in failures.items())
+        pytest.fail(f"{name}, {first} fails with {list(failures)}\n{details}", pytrace=False)
 
 
-@pytest.mark.parametrize(
-    ("name", "option"), [(n, o) for o in OPTIONS for n in MODELS if n not in ACCEPTS[o]]
-)
+@pytest.mark.parametrize(("name", "option"), NOT_TAKEN)
 def test_other_classes_refuse_an_option_by_name(name, option):
-    words = {"elastic net": "fit_regularized", "intervals": "interval"}.get(option, option)
-    with pytest.raises(
-        (UnsupportedError, cm.CureDataError, TypeError),
-        match="|".join([words, *OPTIONS[option][1]]),
-    ):
-        fitted(name, option)
+    assert_refused(refusals(name, option), lambda: fitted(name, option), name)
