@@ -205,25 +205,32 @@ KINDS = {
 }
 
 
-@settings(max_examples=60)
-@given(
-    NUMBERS,
-    st.sampled_from(list(KINDS)),
-    st.sampled_from(list(KINDS)),
-    st.lists(st.integers(0, 309), min_size=1, max_size=12),
-)
 @pytest.mark.filterwarnings("ignore::curemodels.CureWarning")
-def test_any_rows_get_their_own_predictions(term, kind, new_kind, rows):
+def test_any_rows_get_their_own_predictions():
+    compared, kinds = [], st.sampled_from(list(KINDS))
+
+    @settings(max_examples=60)
+    @given(NUMBERS, kinds, kinds, st.lists(st.integers(0, 309), min_size=1, max_size=12))
+    def run(term, kind, new_kind, rows):
+        compared.append(compare_predictions(term, kind, new_kind, rows))
+
+    run()
+    assert sum(compared) > len(compared) / 2
+
+
+def compare_predictions(term, kind, new_kind, rows):
+    """Whether there were predictions to compare, and no refusal of a kind that is expected."""
     data = COLON[::3].reset_index(drop=True)
     try:
         res = fit(f"I({term}) + node4", KINDS[kind](data))
     except cm.CureDataError as error:
         assert "constant" in str(error) or "collinear" in str(error) or "NaN" in str(error)
-        return
+        return False
     try:
         found = res.predict(KINDS[new_kind](data.iloc[rows]))
     except cm.CureDataError as error:
         assert "other rows of '" in str(error)
         assert any(word in term for word in ("rank", "zscore", "groupby"))
-        return
+        return False
     same(found, res.predict().reindex(rows))
+    return True

@@ -1,6 +1,8 @@
 """What must not change a fit of any class."""
 
+import collections
 import functools
+import re
 import warnings
 
 import numpy as np
@@ -95,26 +97,86 @@ def awkward_frames(draw):
     )
 
 
-@settings(max_examples=20)
-@given(data=awkward_frames(), terms=st.sampled_from(["1", "x", "x | g", "x + g", "g | 1"]))
-@pytest.mark.parametrize("kind", common.MODELS)
-def test_awkward_data_end_in_a_result_a_flag_or_a_clear_error(kind, data, terms):
+TERMS = ["1", "x", "x | g", "x + g", "g | 1"]
+# The only errors that may end an example, each with what must then be true of the complete rows.
+REFUSALS = {
+    "There are no events": lambda rows: not rows["status"].any(),
+    "There is no censoring": lambda rows: rows["status"].all(),
+    "The (\\w+ )?term g.* is constant": lambda rows: rows["g"].nunique() == 1,
+    "The (\\w+ )?term x is constant": lambda rows: rows["x"].nunique() == 1,
+    "The .* collinear": lambda rows: is_collinear(rows),
+    "Each index needs a continuous term": lambda rows: True,
+}
+
+
+def is_collinear(rows):
+    """Whether x is nearly a function of g."""
+    within = rows["x"] - rows.groupby("g")["x"].transform("mean")
+    return within.std() <= 1e-5 * rows["x"].std()
+
+
+def outcome_of(kind, data, terms):
+    """Fit, and say if the example was "refused", "excused" in part, or "sound"."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             res = common.fit(kind, data, terms)
-        except cm.CureDataError:
-            return
-        numbers = [
-            res.params,
-            res.bse,
-            res.predict(),
-            res.predict(None, "survival", [1, 50]),
-            res.predict(None, "quantile"),
-            res.residuals(),
+        except cm.CureDataError as error:
+            rows = data.dropna() if "x" in terms else data
+            named = [holds for start, holds in REFUSALS.items() if re.match(start, str(error))]
+            if not (rows.empty or any(holds(rows) for holds in named)):
+                raise
+            return "refused"
+        codes = {getattr(w.message, "code", "") for w in caught}
+        assert res.converged != ("not converged" in codes)
+        assert np.isfinite(res.params).all()
+        has_errors = np.isfinite(res.bse).all()
+        assert has_errors or codes & {"not converged", "failed replicates"}
+        calls = [
+            res.predict,
+            lambda: res.predict(None, "survival", [1, 50]),
+            lambda: res.predict(None, "quantile"),
+            res.residuals,
         ]
-        if np.isfinite(res.bse).all():
-            numbers.append(res.get_prediction(None, "survival", 1).summary_frame())
+        if has_errors:
+            calls.append(lambda: res.get_prediction(None, "survival", 1).summary_frame())
+        is_sound = res.converged and has_errors
+        for call in calls:
+            before = len(caught)
+            values = call().to_numpy()
+            if not np.isfinite(values).all():
+                # Only a kernel model may lack an answer, and the call itself must count the NaNs.
+                count = f"{np.isnan(values).sum()} of {values.size} predictions are NaN"
+                assert kind in common.KERNELS and not np.isinf(values).any()
+                assert any(str(w.message).startswith(count) for w in caught[before:])
+                is_sound = False
         assert str(res.summary())
     assert all(issubclass(w.category, cm.CureWarning) for w in caught), [str(w) for w in caught]
-    assert caught or (res.converged and all(np.isfinite(n.to_numpy()).all() for n in numbers))
+    return "sound" if is_sound else "excused"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", common.MODELS)
+def test_awkward_data_end_in_a_result_a_flag_or_a_clear_error(kind):
+    """So few rows seldom have a maximum, which excuses the errors but no estimate or prediction."""
+    outcomes = collections.Counter()
+
+    @settings(max_examples=20)
+    @given(data=awkward_frames(), terms=st.sampled_from(TERMS))
+    def run(data, terms):
+        outcomes[outcome_of(kind, data, terms)] += 1
+
+    run()
+    assert outcomes["refused"] <= outcomes.total() / 2, outcomes
+
+
+@pytest.mark.parametrize("kind", common.MODELS)
+def test_a_few_awkward_rows_in_a_sound_study_seldom_need_an_excuse(kind):
+    outcomes = collections.Counter()
+    for seed, terms in enumerate(TERMS):
+        rng, data = np.random.default_rng(seed), common.trial(120, seed)
+        data = data.assign(x=data["age"], g=np.where(data["arm"], "a", "b"))
+        data.loc[:3, "time"] = rng.choice([1e-6, 1.0, 1.0, 2.0], 4)
+        data.loc[4:7, "x"] = rng.choice([0.0, 0.0, 4.0, np.nan], 4)
+        outcomes[outcome_of(kind, data, terms)] += 1
+    assert outcomes["sound"] > outcomes.total() / 2, outcomes

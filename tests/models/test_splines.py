@@ -3,7 +3,7 @@ import functools
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
@@ -153,9 +153,9 @@ original_answers = functools.cache(answers)
 @DOUBTS
 @pytest.mark.parametrize("scale", SCALES)
 @settings(max_examples=3)
-@given(st.sampled_from(KINDS), st.floats(1, 15) | st.floats(-15, -1), st.floats(10, 1e4))
-def test_no_unit_or_origin_is_special(scale, kind, log_unit, origin):
-    assume((scale, kind) in MODELS)
+@given(st.data(), st.floats(1, 15) | st.floats(-15, -1), st.floats(10, 1e4))
+def test_no_unit_or_origin_is_special(scale, data, log_unit, origin):
+    kind = data.draw(st.sampled_from([kind for kind in KINDS if (scale, kind) in MODELS]))
     moved = answers(scale, kind, np.exp(log_unit), origin)
     assert_allclose(moved, original_answers(scale, kind), rtol=1e-4, atol=1e-6)
 
