@@ -217,6 +217,7 @@ def test_the_checks_of_scikit_learn(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 def test_the_package_imports_without_scikit_learn():
     code = "import sys; sys.modules['sklearn'] = None; import curemodels; print('imported')\n"
     command = [sys.executable, "-c", code + "import curemodels.sklearn"]

@@ -109,6 +109,7 @@ def curved(incidence=0.0, latency=0.0, seed=0):
 
 
 @pytest.mark.parametrize("kind", [*common.REGRESSIONS, "KernelMixtureCure"])
+@pytest.mark.slow
 def test_fit_test_names_an_omitted_square(kind):
     test = common.fit(kind, curved(incidence=1.5), "z | x + z").fit_test(39)
     assert test.pvalue == 1 / 40

@@ -60,6 +60,7 @@ def test_the_hidden_share_is_the_true_one():
     assert_allclose(hidden(text), 0.7 * 2 ** (-0.4 * 8), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_a_drug_that_only_delays_seldom_claims_cure_in_silence():
     claims = silent = 0
     for seed in range(100):

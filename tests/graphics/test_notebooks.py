@@ -29,6 +29,7 @@ print([sum("image/png" in output.get("data", ()) for output in cell.outputs) for
 
 
 @pytest.mark.skipif(not (find_spec("nbclient") and find_spec("ipykernel")), reason="needs Jupyter")
+@pytest.mark.slow
 def test_a_cell_shows_each_figure_once(monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "module://matplotlib_inline.backend_inline")
     command = [sys.executable, "-c", RUN, json.dumps(list(CELLS))]

@@ -143,6 +143,7 @@ def test_weights_of_the_wrong_variance_warn():
         common.fitted("ParametricCure").bootstrap(2, lambda rng, n: rng.random(n))
 
 
+@pytest.mark.slow
 def test_same_replicates_whoever_runs_them():
     res = common.fitted("CoxMixtureCure")
     expected = res.bootstrap(24, rng=7).replicates

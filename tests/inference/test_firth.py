@@ -139,6 +139,7 @@ def test_separation_by_a_continuous_term_is_seen_too(name):
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("term", ["arm", "I(1 - arm)", "C(arm, Sum)"])
+@pytest.mark.slow
 def test_a_latency_term_for_a_group_without_events_warns_of_that_alone(name, term):
     data = common.trial(50, 4, on_cure=-50)
     with pytest.warns(cm.CureWarning) as caught:

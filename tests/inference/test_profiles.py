@@ -59,6 +59,7 @@ def test_a_limit_is_zero_at_the_level_of_the_likelihood_ratio_test(name):
     ("name", "cured", "side"),
     [("CoxMixtureCure", False, 1), ("OddsMixtureCure", True, 0), ("ParametricCure", True, 0)],
 )
+@pytest.mark.slow
 def test_separation_leaves_one_limit_infinite(name, cured, side):
     data = common.trial(60, 3, on_cure=-50 if cured else 50, on_hazard=0)
     model = common.build(name, data, "1 | arm")

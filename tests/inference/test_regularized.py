@@ -189,6 +189,7 @@ def test_folds_balance_events_keep_subjects_whole_and_follow_the_seed(folds, mon
 
 
 @pytest.mark.parametrize("name", ["CoxMixtureCure", "ParametricCure"])
+@pytest.mark.slow
 def test_the_plotted_deviance_is_that_of_fits_to_the_training_rows(folds, monkeypatch, name):
     monkeypatch.setattr(regularized, "_SPAN", 0.15)
     # Columns of plus and minus one have nearly the same spread in every fold.

@@ -32,6 +32,7 @@ def with_history(rows, model=cm.CoxMixtureCure, **options):
     return model.from_formula(FORMULA, rows, subject="loan", entry="seen_from", **options)
 
 
+@pytest.mark.slow
 def test_a_history_removes_the_bias_that_is_warned_of():
     rows = book(15_000)
     seen = rows.query("stop > seen_from")

@@ -159,6 +159,7 @@ def test_many_rows_with_few_covariate_values_are_smoothed_once_each():
     assert_allclose(res.residuals("cox_snell")[late], -np.log(cure[late]))
 
 
+@pytest.mark.slow
 def test_smoothing_at_too_many_points_is_refused():
     data = cm.simulate.kernel_mixture(200_000)
     res = cm.NonparametricCure.from_formula("Surv(time, status) ~ x", data, bandwidth=0.1).fit()
@@ -200,6 +201,7 @@ def test_the_mixture_regresses_at_a_narrower_bandwidth_than_its_curves_have(smal
     assert_allclose(res.predict(subject, "survival", 300), beran.predict(subject, "survival", 300))
 
 
+@pytest.mark.slow
 def test_the_mixtures_curves_go_below_the_rule_of_thumb_only_for_a_real_effect():
     rng = np.random.default_rng(0)
 

@@ -42,6 +42,7 @@ def test_tiny_promotion_time():
 @pytest.mark.parametrize(
     "options", [{}, {"link": "probit"}, {"link": "cloglog"}, {"zero_tail": False}]
 )
+@pytest.mark.slow
 def test_newton_equals_em(colon, options):
     model = common.build("CoxMixtureCure", colon, **options)
     newton, em = model.fit(), model.fit(method="em")
@@ -180,6 +181,7 @@ def test_pseudo_baseline_stops_where_it_has_no_root():
         assert model.baseline([0.0], "pseudo")["estimate"].isna().tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_pseudo_fit_that_runs_off_is_flagged(colon):
     with pytest.warns(cm.CureWarning) as caught:
         res = common.build("CoxMixtureCure", colon, "rx + node4").fit(method="pseudo")
@@ -204,6 +206,7 @@ def test_pseudo_fit_is_near_the_truth():
 
 
 @pytest.mark.filterwarnings("ignore:.*bootstrap replicates failed")
+@pytest.mark.slow
 def test_pseudo_fit_takes_its_errors_from_the_bootstrap():
     model = common.build("CoxMixtureCure", terms="age")
     res = model.fit(method="pseudo", cov_kwds={"nrep": 5})

@@ -41,6 +41,7 @@ def test_save_pickle_and_copy(name, small, tmp_path, bootstrapped):
     assert all(n.endswith((".json", ".npy")) for n in zipfile.ZipFile(tmp_path / "fit").namelist())
 
 
+@pytest.mark.slow
 def test_a_new_process_gives_the_same(tmp_path):
     expected = {}
     for name, res in freeze.fits():
