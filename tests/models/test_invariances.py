@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -105,7 +105,8 @@ REFUSALS = {
     "The (\\w+ )?term g.* is constant": lambda rows: rows["g"].nunique() == 1,
     "The (\\w+ )?term x is constant": lambda rows: rows["x"].nunique() == 1,
     "The .* collinear": lambda rows: is_collinear(rows),
-    "Each index needs a continuous term": lambda rows: True,
+    "'time' has an event at time 0": lambda rows: (rows["status"] & (rows["time"] == 0)).any(),
+    "Each index needs a continuous term": lambda rows: True,  # which only the single index says
 }
 
 
@@ -161,7 +162,7 @@ def test_awkward_data_end_in_a_result_a_flag_or_a_clear_error(kind):
     """So few rows seldom have a maximum, which excuses the errors but no estimate or prediction."""
     outcomes = collections.Counter()
 
-    @settings(max_examples=20)
+    @settings(max_examples=20, phases=[Phase.generate])  # shrinking would refit for minutes
     @given(data=awkward_frames(), terms=st.sampled_from(TERMS))
     def run(data, terms):
         outcomes[outcome_of(kind, data, terms)] += 1
