@@ -161,10 +161,15 @@ def outcome_of(kind, data, terms):
 def test_awkward_data_end_in_a_result_a_flag_or_a_clear_error(kind):
     """So few rows seldom have a maximum, which excuses the errors but no estimate or prediction."""
     outcomes = collections.Counter()
+    # Without x the single index has no continuous term, and would refuse whatever the rows.
+    usable = [terms for terms in TERMS if "x" in terms or kind != "SingleIndexCure"]
 
     @settings(max_examples=20, phases=[Phase.generate])  # shrinking would refit for minutes
-    @given(data=awkward_frames(), terms=st.sampled_from(TERMS))
+    @given(data=awkward_frames(), terms=st.sampled_from(usable))
     def run(data, terms):
+        if kind == "ParametricCure" and (at_zero := data["status"] & (data["time"] == 0)).any():
+            outcome_of(kind, data, terms)  # a density has no event at 0, so try the remedy too
+            data = data.assign(time=data["time"].mask(at_zero, 0.5))
         outcomes[outcome_of(kind, data, terms)] += 1
 
     run()
