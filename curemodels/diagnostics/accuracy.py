@@ -61,11 +61,10 @@ def concordance(sample: Sample, survival: Array) -> float:
 def brier(sample: Sample, survival: Array, time: float) -> float:
     """The squared error of survival at ``time``, with rows weighted up for those censored."""
     censoring = kaplan_meier(sample, of_censoring=True)
-    failed = np.where(
-        sample.event & (sample.time <= time), survival**2 / censoring.before(sample.time), 0.0
-    )
-    alive = np.where(sample.time > time, (1 - survival) ** 2 / censoring(np.array(time)), 0.0)
-    return float(np.average(failed + alive, weights=sample.weights))
+    failed, alive = sample.event & (sample.time <= time), sample.time > time
+    errors = np.where(failed, survival**2 / censoring.before(sample.time), 0.0)
+    errors += np.where(alive, (1 - survival) ** 2 / censoring(np.array(time)), 0.0)
+    return float(np.average(errors, weights=sample.weights))
 
 
 def cure_auc(cure: Array, uncured: Array, weights: Array) -> float:
@@ -82,9 +81,8 @@ def imputed_share(uncured: Array, sample: Sample) -> float:
     uncured who had no event, and that of the variance of cure status which stays unknown,
     mean(p (1 - p)) / (mean(p) (1 - mean(p))). The second matters where few are cured.
     """
-    mean, unseen, unknown = np.average(
-        [uncured, uncured * ~sample.event, uncured * (1 - uncured)], axis=1, weights=sample.weights
-    )
+    by_row = [uncured, uncured * ~sample.event, uncured * (1 - uncured)]
+    mean, unseen, unknown = np.average(by_row, axis=1, weights=sample.weights)
     return float(max(unseen / mean, unknown / (mean * (1 - mean))))
 
 
@@ -130,14 +128,9 @@ def score(fit: Fit, sample: Sample, times: Array) -> pd.DataFrame:
         )
     uncured = posterior_uncured(fit, sample)
     auc = cure_auc(cure, uncured, sample.weights)
-    table = {
-        "cure_auc": auc,
-        "concordance": [concordance(sample, column) for column in survival.T],
-        "brier": [
-            brier(sample, column, time) for column, time in zip(survival.T, times, strict=True)
-        ],
-    }
-    frame = pd.DataFrame(table, pd.Index(times, name="time"))
+    frame = pd.DataFrame({"cure_auc": auc}, pd.Index(times, name="time"))
+    frame["concordance"] = [concordance(sample, column) for column in survival.T]
+    frame["brier"] = [brier(sample, survival[:, j], time) for j, time in enumerate(times)]
     if frame.drop(columns=[] if fit.estimator.has_cure else "cure_auc").isna().any(axis=None):
         warn(
             "Some scores are NaN: the rows have no cured subject, or no pair that can be compared."

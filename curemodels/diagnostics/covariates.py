@@ -75,24 +75,20 @@ def covariate_test(
     followed = float(kaplan_meier(sample, of_censoring=True)(sample.event_times[-1]))
     generator, rows = np.random.default_rng(rng), {}
     for name, column in columns.items():
-        ordered = column.dtype != "category"
-        if ordered:
-            cuts = np.unique(
-                weighted_quantiles(column.to_numpy(), dataset.weights, np.arange(1, 2001) / 2000)
-            )
-        codes = (np.searchsorted(cuts, column) if ordered else column.cat.codes.to_numpy())[
-            sample.order
-        ]
+        if ordered := column.dtype != "category":
+            levels = np.arange(1, 2001) / 2000
+            cuts = np.unique(weighted_quantiles(column.to_numpy(), dataset.weights, levels))
+            codes = np.searchsorted(cuts, column)[sample.order]
+        else:
+            codes = column.cat.codes.to_numpy()[sample.order]
         everyone = np.bincount(codes, sample.weights).astype(np.int64)
         cured = np.bincount(codes[sample.tail :], sample.weights[sample.tail :], len(everyone))
         permuted = generator.multivariate_hypergeometric(everyone, int(cured.sum()), size=nrep)
-        observed, simulated = (
-            _cramer_von_mises(c, everyone, ordered) / followed**2 for c in (cured, permuted)
-        )
+        observed = _cramer_von_mises(cured, everyone, ordered) / followed**2
+        simulated = _cramer_von_mises(permuted, everyone, ordered) / followed**2
         rows[name] = float(observed), float(resampling_pvalue(observed, simulated))
-    return pd.DataFrame.from_dict(rows, "index", columns=["statistic", "pvalue"]).rename_axis(
-        "covariate"
-    )
+    table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "pvalue"])
+    return table.rename_axis("covariate")
 
 
 def _cramer_von_mises(cured: Array, everyone: Array, ordered: bool) -> Array:

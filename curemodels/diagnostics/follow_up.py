@@ -8,7 +8,7 @@ import pandas as pd
 
 from curemodels._errors import warn
 from curemodels._types import UNSTATED, ColumnLike, Data, Family, Namespace
-from curemodels.estimation.core import Sample, Settings, quiet
+from curemodels.estimation.core import Array, Sample, Settings, quiet
 from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.estimation.core.links import PROBABILITY_LINKS
 from curemodels.estimation.core.numerics import step_values
@@ -26,6 +26,8 @@ from curemodels.inference.intervals import critical_value, wald
 from curemodels.population.matching import Match
 from curemodels.population.net import pohar_perme
 
+# RECeUS speaks for enough follow-up with more cured than this, and a ratio below this.
+_LEAST_CURE, _MOST_RATIO = 0.025, 0.05
 _COLUMNS = [
     *("subjects", "events", "last_event", "end_of_follow_up", "plateau", "ci_lower", "ci_upper"),
     *("on_plateau", "maller_zhou", "shen", "receus_cure", "receus_ratio", "verdict"),
@@ -115,14 +117,11 @@ def _check(
         return {**row, "plateau": 1.0, "on_plateau": size, "verdict": "Unclear: no events yet"}
     last = sample.event_times[-1]
     share = (end - last) / end
-    windows = (
-        sample.event_times > 2 * last - end,
-        sample.event_times >= (share * last + (1 - share) * end) * last / end,
-    )
-    maller_zhou, shen = (
-        max(1 - sample.deaths[window].sum() / sample.weights.sum(), 0.0) ** size
-        for window in windows
-    )
+
+    def no_event_in(window: Array) -> float:
+        return float(max(1 - sample.deaths[window].sum() / sample.weights.sum(), 0.0) ** size)
+
+    shen_start = (share * last + (1 - share) * end) * last / end
     cure, ratio = _receus(sample, family)
     plateau, lower, upper = _plateau(sample, population, z)
     return {
@@ -132,8 +131,8 @@ def _check(
         "ci_lower": lower,
         "ci_upper": upper,
         "on_plateau": sample.counts[sample.tail :].sum(),
-        "maller_zhou": maller_zhou,
-        "shen": shen,
+        "maller_zhou": no_event_in(sample.event_times > 2 * last - end),
+        "shen": no_event_in(sample.event_times >= shen_start),
         "receus_cure": cure,
         "receus_ratio": ratio,
         "verdict": _verdict(sample, population, cure, ratio, family.name),
@@ -162,17 +161,16 @@ def _plateau(sample: Sample, population: Match | None, z: float) -> list[float]:
 def _verdict(
     sample: Sample, population: Match | None, cure: float, ratio: float, family: str
 ) -> str:
-    passes, rate = cure > 0.025 and ratio < 0.05, late_rate(sample, population)
+    passes, rate = cure > _LEAST_CURE and ratio < _MOST_RATIO, late_rate(sample, population)
     if unsettled := missing_plateau(sample, population):
         return f"{'Unclear' if passes else 'Too short, or nobody is cured'}: {unsettled}"
     if not rate.ratio <= MOST_LATE_RATE:
-        return (
-            f"Unclear: {rate}" if rate.ratio > 0 else "Unclear: few are followed beyond the events"
-        )
+        why = str(rate) if rate.ratio > 0 else "few are followed beyond the events"
+        return f"Unclear: {why}"
     if passes:
         return "Long enough: the curve has levelled off"
-    why = "expects more events" if ratio >= 0.05 else "cannot be fitted"
-    why = "finds almost nobody cured" if cure <= 0.025 else why
+    why = "expects more events" if ratio >= _MOST_RATIO else "cannot be fitted"
+    why = "finds almost nobody cured" if cure <= _LEAST_CURE else why
     return f"Unclear: the curve is flat, but a {family} mixture {why}"
 
 
@@ -183,11 +181,10 @@ def _receus(sample: Sample, family: distributions.Distribution) -> tuple[float, 
         return np.nan, np.nan
     ones = np.ones((1, len(rows)))
     rows = rows.having(x=ones, z=ones)
-    model = Parametric(
-        family, "mixture", PROBABILITY_LINKS["logit"], float(rows.event_times.mean())
-    )
+    typical_time = float(rows.event_times.mean())
+    model = Parametric(family, "mixture", PROBABILITY_LINKS["logit"], typical_time)
     estimate = model.fit(rows, Settings("newton"))
     curves, end = model.curves(estimate, rows.covariates.take([0]), None), rows.time[None, -1:]
-    if estimate.problem and curves.cure.item() > 0.025:
+    if estimate.problem and curves.cure.item() > _LEAST_CURE:
         return np.nan, np.nan
     return curves.cure.item(), (curves.latency(end) / curves.survival(end)).item()

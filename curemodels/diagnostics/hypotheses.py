@@ -26,10 +26,8 @@ def _check_spread(spread: Array) -> None:
 def as_arrays(fit: Fit) -> LikelihoodModelResults:
     """Plain results on which statsmodels' own tests can work."""
     fit.require("wald_test")
-    names = SimpleNamespace(param_names=fit.names, cov_names=fit.names)
-    plain = LikelihoodModelResults(
-        SimpleNamespace(data=names), fit.params.to_numpy(), fit.cov_params
-    )
+    model = SimpleNamespace(data=SimpleNamespace(param_names=fit.names, cov_names=fit.names))
+    plain = LikelihoodModelResults(model, fit.params.to_numpy(), fit.cov_params)
     plain.df_resid = fit.df_resid
     return plain
 
@@ -106,9 +104,7 @@ def _term_hypotheses(
 ) -> list[tuple[str, Any]]:
     """The name and hypothesis of each row of ``wald_test_terms``."""
     fit.require("wald_test")
-    terms = np.array(
-        [part.prefix + term for part in fit.blocks.values() for term in part.terms], dtype=str
-    )
+    terms = np.array([b.prefix + term for b in fit.blocks.values() for term in b.terms], dtype=str)
     free, identity = standard_errors(fit).to_numpy() != 0, np.eye(len(terms))
     tests = [(str(term), identity[(terms == term) & free]) for term in dict.fromkeys(terms)]
     tests = [(name, rows) for name, rows in tests if len(rows) > skip_single]
@@ -153,7 +149,7 @@ def each_pooled_hypothesis(fits: Sequence[Fit], r_matrix: Any) -> ContrastResult
     """Test each of some linear hypotheses by Rubin's rules."""
     effects, covariances, values = _contrasts(fits, r_matrix)
     found = rubin(effects, np.sqrt(covariances.diagonal(0, 1, 2)), complete_df(fits))
-    t = (found.value - values) / np.where(found.se > 0, found.se, np.nan)
+    t = found.statistics(values)
     return ContrastResults(t=t, sd=found.se, effect=found.value, df_denom=found.df)
 
 

@@ -85,12 +85,8 @@ def index_test(fit: Fit, nrep: int, rng: Any) -> Finding:
     statistic, features = _Statistic(criteria, basis), criteria.features[:, :-1]
     generator, centre = np.random.default_rng(rng), statistic.centre
     signs = (generator.choice([-1.0, 1.0], size=(len(sample), 1)) for _ in range(nrep))
-    simulated = np.array(
-        [
-            statistic(centre + sign * (features - centre))
-            for sign in watch(signs, "index_test", nrep)
-        ]
-    )
+    draws = (centre + sign * (features - centre) for sign in watch(signs, "index_test", nrep))
+    simulated = np.array([statistic(draw) for draw in draws])
     observed = statistic(features)
     return Finding(
         observed,

@@ -58,11 +58,8 @@ class _Process:
         """The hazard of the uncured, its derivatives in the latency parameters and the baseline,
         and the baseline's step."""
         found = partials(self.curves, lambda curves: curves.cumulative_hazard(times))
-        parts = (
-            self.curves.cumulative_hazard(times),
-            np.hstack([found.location * self.sample.z.T, *found.shapes]),
-            found.level,
-        )
+        on_latency = np.hstack([found.location * self.sample.z.T, *found.shapes])
+        parts = self.curves.cumulative_hazard(times), on_latency, found.level
         value, on_params, on_level = (np.nan_to_num(part, posinf=0.0, neginf=0.0) for part in parts)
         return value[:, 0], on_params, on_level, self.curves.steps("baseline", times)[:, 0]
 
@@ -80,14 +77,10 @@ class _Process:
             factor * (on_params @ latency + on_level * levels[step])
             for factor, (_, on_params, on_level, step) in self.sources
         )
-        share = changes * uncured + weights * uncured * (1 - uncured) * (
-            self.odds_slope.T @ moved[:p] - own_change
-        )
-        finished = (
-            changes * sample.event[:, None]
-            - share * self.met[:, None]
-            - weights * uncured * own_change
-        )
+        odds_change = self.odds_slope.T @ moved[:p] - own_change
+        share = changes * uncured + weights * uncured * (1 - uncured) * odds_change
+        finished = changes * sample.event[:, None] - share * self.met[:, None]
+        finished -= weights * uncured * own_change
         exposed = self.below * (sample.weights * self.uncured)
 
         paths = np.empty((len(self.times), len(self.below), changes.shape[1]))

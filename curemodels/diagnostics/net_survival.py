@@ -81,9 +81,8 @@ def net_survival(
         if _has_gap(sample, at.max()):
             broken.append(label)
         place = steps_before(curve.times, at) - 1
-        value, se = np.where(
-            is_after(at, sample.time[-1]), np.nan, [curve.survival[place], curve.se[place]]
-        )
+        is_followed = ~is_after(at, sample.time[-1])
+        value, se = np.where(is_followed, [curve.survival[place], curve.se[place]], np.nan)
         columns = np.array([value, se, *wald(value, se, z, "log")]).T
         tables[label] = pd.DataFrame(columns, at, ["estimate", "se", "ci_lower", "ci_upper"])
     if ended := [label for label, table in tables.items() if table["estimate"].hasnans]:

@@ -44,9 +44,8 @@ class _Residuals:
         size = sample.weights.sum()
         total, found = residuals.sum(axis=1), []
         for bins in self.bins:
-            sums = np.cumsum(
-                [np.bincount(bins[owner], r) for r in (sample.weights, *residuals)], axis=1
-            )
+            by_bin = [np.bincount(bins[owner], r) for r in (sample.weights, *residuals)]
+            sums = np.cumsum(by_bin, axis=1)
             # Less each cut's share of the total, so that a misfit in time accuses no term.
             found.append(sums[1:].T - np.outer(sums[0] / size, total))
         return [part / np.sqrt(size) for part in (*found, total[None])]
@@ -104,16 +103,14 @@ def fit_test(fit: Fit, nrep: int, rng: Any, n_jobs: int | None) -> result.Findin
     ]
     bins = [np.searchsorted(cut[:-1], c.values) for c, cut in zip(columns, cuts, strict=True)]
     events = sample.take(sample.event)
-    times = np.union1d(
-        weighted_quantiles(events.time, events.weights, np.arange(1, 20) / 20), sample.time[-1]
-    )
+    times = weighted_quantiles(events.time, events.weights, np.arange(1, 20) / 20)
+    times = np.union1d(times, sample.time[-1])
     light = replace(fit, study=fit.study.without_rows(), replicates=None, covariance=None)
     task = _Residuals(light, _one_row_each(sample), times, bins)
 
     observed = task.process(fit, sample.order)
-    simulated = [
-        found for found in repeat(task, nrep, rng, n_jobs, label="fit_test") if found is not None
-    ]
+    refits = repeat(task, nrep, rng, n_jobs, label="fit_test")
+    simulated = [found for found in refits if found is not None]
     if len(simulated) < 2:
         raise UnsupportedError(
             "The model could not be refitted to data drawn from it. Simplify it."
@@ -124,24 +121,20 @@ def fit_test(fit: Fit, nrep: int, rng: Any, n_jobs: int | None) -> result.Findin
     by_column = np.array([[np.abs(part).max() for part in one] for one in (observed, *simulated)])
     by_term = np.column_stack([by_column[:, owners == name].max(axis=1) for name in names])
     scores = np.nan_to_num((by_term - by_term.mean(axis=0)) / by_term.std(axis=0))
-    table = pd.DataFrame(
-        {"statistic": by_term[0], "pvalue": result.resampling_pvalue(by_term[0], by_term[1:])},
-        pd.Index(names, name="term"),
-    )
+    pvalues = result.resampling_pvalue(by_term[0], by_term[1:])
+    table = pd.DataFrame({"statistic": by_term[0], "pvalue": pvalues}, pd.Index(names, name="term"))
     table = table.iloc[np.lexsort([-scores[0], table["pvalue"]])]
 
     def paths(name: str) -> result.Process:
         j = int(np.where(owners == name, by_column[0], -1).argmax())
         every = np.array([one[j] for one in (observed, *simulated[: result.KEPT_PATHS])])
         cut, time = np.unravel_index(np.abs(every[0]).argmax(), every[0].shape)
+        label = "Cumulative martingale residual"
         if every.shape[1] <= 2:
-            return result.Process(
-                times, every[0, cut], every[1:, cut], time_label, "Cumulative martingale residual"
-            )
-        label = f"Cumulative martingale residual\nup to {time_label} = {times[time]:.4g}"
-        return result.Process(
-            cuts[j], every[0, :, time], every[1:, :, time], columns[j].name, label
-        )
+            return result.Process(times, every[0, cut], every[1:, cut], time_label, label)
+        label += f"\nup to {time_label} = {times[time]:.4g}"
+        along = every[:, :, time]
+        return result.Process(cuts[j], along[0], along[1:], columns[j].name, label)
 
     overall, failed = scores.max(axis=1), nrep - len(simulated)
     return result.Finding(

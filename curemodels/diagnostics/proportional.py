@@ -29,10 +29,9 @@ def _compares_subjects(study: Study) -> Array:
 
 def _require(fit: Fit, feature: str) -> None:
     """Refuse unless terms multiply the hazard: the latency's, or else those of promotion time."""
-    is_promotion = isinstance(fit.estimator, PromotionTime)
-    has_terms = fit.study.recipe.latency.terms or (
-        is_promotion and _compares_subjects(fit.study).any()
-    )
+    has_terms = bool(fit.study.recipe.latency.terms)
+    if not has_terms and isinstance(fit.estimator, PromotionTime):
+        has_terms = bool(_compares_subjects(fit.study).any())
     fit.traits.plus({"no hazard ratios": not has_terms}).require(feature)
 
 

@@ -32,9 +32,9 @@ def residual_figure(
     fit: Fit, kind: str | None = None, variable: str | None = None, ax: Any = None
 ) -> "Figure":
     """Draw residuals."""
-    kind = kind or (
-        "martingale" if variable or fit.rows.entry is not None or fit.rows.paths else "cox_snell"
-    )
+    if not kind:
+        is_partly_followed = fit.rows.entry is not None or fit.rows.paths
+        kind = "martingale" if variable or is_partly_followed else "cox_snell"
     check_choice("kind", kind, (*KINDS, "schoenfeld"))
     data = fit.study.data
     if kind == "schoenfeld":
@@ -55,9 +55,8 @@ def residual_figure(
             raise refusal("residual plot")
         variable = variable or next((n for n in names if not data.is_factor(n)), names[0])
         column = data.column(variable, "variable")
-        if column.dtype.kind == "M" or (
-            column.dtype == "category" and column.nunique() > groups.MOST_GROUPS
-        ):
+        has_many_labels = column.dtype == "category" and column.nunique() > groups.MOST_GROUPS
+        if column.dtype.kind == "M" or has_many_labels:
             raise CureDataError(
                 f"{variable!r} holds dates or many labels, such as "
                 f"{listing(column.head(2))}. Use a number or a few groups."
@@ -77,23 +76,13 @@ def residual_figure(
 def diagnostic_figure(fit: Fit) -> "Figure":
     """Draw one page of the main plots, leaving out those that have no meaning for the fit."""
     study, data, predictor = fit.study, fit.study.data, Predictor((fit,))
-    complete = {
-        name: data.columns[name] for name in _covariates(fit) if not data.columns[name].hasnans
-    }
-    by = next(
-        (
-            n
-            for n, c in complete.items()
-            if data.is_factor(n) and c.nunique() <= 4 and not data.changes(n)
-        ),
-        None,
-    )
+    factors = (n for n in _covariates(fit) if data.is_factor(n) and not data.columns[n].hasnans)
+    by = next((n for n in factors if data.columns[n].nunique() <= 4 and not data.changes(n)), None)
     panels: list[Any] = [lambda ax: survival_figure(predictor, by=by, ax=ax)]
     terms = study.recipe.expressions(study.cure_needs)
     if (variables := cure_variables(fit)) and not any(e.by_row is False for e in terms):
-        panels.append(
-            lambda ax: cure_figure(predictor, next((v for v in variables if v != by), by), ax=ax)
-        )
+        variable = next((v for v in variables if v != by), by)
+        panels.append(lambda ax: cure_figure(predictor, variable, ax=ax))
     kinds = ["cox_snell"]
     if study.counts.is_plain and fit.estimator.has_cure:
         kinds.append("latency")
@@ -102,10 +91,8 @@ def diagnostic_figure(fit: Fit) -> "Figure":
         panels += [lambda ax, kind=kind: residual_figure(fit, kind, ax=ax) for kind in kinds]
     if study.recipe.population:
         panels.insert(1, lambda ax: survival_figure(predictor, by=by, which="overall", ax=ax))
-    forests = [
-        forest._replace(scale="", level="")
-        for forest in forests_of(fit, coefficient_table(fit), 0.05, False).values()
-    ]
+    by_block = forests_of(fit, coefficient_table(fit), 0.05, False)
+    forests = [forest._replace(scale="", level="") for forest in by_block.values()]
     count = len(panels) + bool(forests)
     heights = [3.8] * (-(-count // 2))
     heights[-1] = max(3.8, sum(coefficients.forest_height(forests)) + 0.6 * len(forests))

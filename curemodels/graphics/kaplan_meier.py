@@ -82,18 +82,14 @@ def plot_km(
     for number, (label, sample) in enumerate(groups):
         times, survival, se = steps(sample)
         table = np.array([survival, *wald(survival, se, z, "loglog")])
-        style.curve(
-            ax, times, table, number, steps=True, label=f"{label} (ends at {survival[-1]:.2f})"
-        )
+        style.curve(ax, times, table, number, True, f"{label} (ends at {survival[-1]:.2f})")
         colour, marks = style.colour(number), thin(np.unique(sample.time[sample.status == 0]), 300)
-        ax.plot(
-            marks, kaplan_meier(sample)(marks), "|", color=colour, markersize=6, markeredgewidth=0.7
-        )
+        heights = kaplan_meier(sample)(marks)
+        ax.plot(marks, heights, "|", color=colour, markersize=6, markeredgewidth=0.7)
         ax.hlines(survival[-1], 0, everyone.time[-1], color=colour, linestyle=":", linewidth=0.7)
     ax.set(xlim=(0, 1.02 * everyone.time[-1] or 1), ylim=(0, 1.02))
-    figure = style.finish(
-        ax, response.names[-2] + (" (days)" if response.in_days else ""), "Survival"
-    )
+    unit = " (days)" if response.in_days else ""
+    figure = style.finish(ax, response.names[-2] + unit, "Survival")
     if has_table:
         add_table(ax, groups, is_new, table_times)
     style.legend(ax, ", ".join(columns) if len(columns) == 1 else None)

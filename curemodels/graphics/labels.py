@@ -32,9 +32,8 @@ def _term_rows(design: Design, term: Term) -> list[tuple[str, str | None]]:
     (name, matrix), *others = term.pieces[0]
     if matrix is not None and not others and len(term.pieces) == 1:
         levels = design.factors[name].levels or []
-        rows[:0] = [
-            (f"{bare_name(name)}: {levels[i]}", None) for i in np.flatnonzero(~matrix.any(1))
-        ]
+        references = np.flatnonzero(~matrix.any(axis=1))
+        rows[:0] = [(f"{bare_name(name)}: {levels[i]}", None) for i in references]
     return rows
 
 

@@ -17,10 +17,8 @@ def plot_finding(found: Finding, term: str | None, ax: Any) -> Any:
     pvalue = found.pvalue if found.terms is None else found.terms.loc[term, "pvalue"]
     paths, title = found.paths[term], f"{term}: p = {pvalue:.3g}"
     ax = style.axes(ax)
-    lines = ax.plot(
-        paths.x, paths.simulated.T, color="#BBBBBB", linewidth=0.6, drawstyle="steps-post"
-    )
-    lines[0].set_label("Simulated")
+    faint = {"color": "#BBBBBB", "linewidth": 0.6, "drawstyle": "steps-post"}
+    ax.plot(paths.x, paths.simulated.T, **faint)[0].set_label("Simulated")
     style.curve(ax, paths.x, paths.observed[None], 1, steps=True, label="Observed")
     style.legend(ax, outside=True)
     return style.finish(ax, paths.xlabel, paths.ylabel, title)

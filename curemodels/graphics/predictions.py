@@ -1,5 +1,6 @@
 """Figures of a fit's curves."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,8 +8,7 @@ import pandas as pd
 
 from curemodels._capabilities import refusal
 from curemodels._errors import CureDataError, check_choice
-from curemodels.estimation.core import thin
-from curemodels.estimation.core.sample import Sample
+from curemodels.estimation.core import Sample, thin
 from curemodels.formula import groups
 from curemodels.graphics import curves, kaplan_meier, style
 from curemodels.graphics.at_risk import read_at_risk
@@ -23,6 +23,8 @@ from curemodels.prediction.subjects import for_subjects
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_CURVES = 28  # more cannot be told apart in a legend
 
 
 def curve_label(fit: Fit, which: str) -> str:
@@ -101,27 +103,25 @@ def survival_figure(
         found = groups_by(fit, None) if at_risk else []
         observed = observed_curves(fit, which, [fit.rows], True) if km else None
         index, rows, _ = study.read(data, request.quantity.needs)
-        if not 0 < len(rows) <= 28:
+        if not 0 < len(rows) <= _MOST_CURVES:
             raise CureDataError(
-                f"data has {len(rows)} complete rows; give 1 to 28, or by= in place of data."
+                f"data has {len(rows)} complete rows; give 1 to {_MOST_CURVES}, or by= in place "
+                "of data."
             )
         answer = predictor.answer(lambda each: for_subjects(each, request, data))
-        names, table = (
-            _row_labels(fit, data, index[rows]),
-            answer.band(alpha, simultaneous)[:, rows],
-        )
+        names = _row_labels(fit, data, index[rows])
+        table = answer.band(alpha, simultaneous)[:, rows]
     else:
         if adjusted:
             settings = settings_of(fit, by)
             # An arm's Kaplan-Meier curve describes its own subjects, not everyone.
             km, label = bool(km), f"Adjusted {label[0].lower()}{label[1:]}"
             found = groups_by(fit, by) if km or at_risk else []
-            answer = predictor.answer(
-                lambda each: _adjusted_curves(each, request, str(by), settings)
-            )
+            question = partial(_adjusted_curves, request=request, by=str(by), settings=settings)
         else:
             found = groups_by(fit, by)
-            answer = predictor.answer(lambda each: group_curves(each, request, by, [*dict(found)]))
+            question = partial(group_curves, request=request, by=by, names=[*dict(found)])
+        answer = predictor.answer(question)
         observed = observed_curves(fit, which, [rows for _, rows in found], km)
         names, table = list(answer.index) if by else ["Model"], answer.band(alpha)
     lines = [curves.Line(name, table[:, i]) for i, name in enumerate(names)]
@@ -167,12 +167,10 @@ def cure_figure(
     column = data.covariate(variable)
     if is_factor := data.is_factor(variable):
         x: Any = data.levels(variable)
+    elif column.dtype.kind in "if":
+        x = np.linspace(column.min(), column.max(), 100)
     else:
-        x = (
-            np.linspace(column.min(), column.max(), 100)
-            if column.dtype.kind in "if"
-            else pd.Series(thin(np.unique(column.dropna()), 100))
-        )
+        x = pd.Series(thin(np.unique(column.dropna()), 100))
     for name in at or {}:
         data.covariate(name)
     others = {**{name: data.typical(name) for name in data.columns}, **(at or {})}
@@ -209,9 +207,7 @@ def baseline_figure(
     answer = predictor.answer(lambda each: baseline_answer(each, at, np.arange(len(names))))
     table = answer.band(alpha, simultaneous)
     labels = fit.study.time_label, f"{fit.some_curves.baseline_name}\nat covariates zero"
-    lines = [
-        curves.Line(name if len(names) <= 28 else None, table[:, i]) for i, name in enumerate(names)
-    ]
-    return curves.plot_lines(
-        at, lines, steps, labels, strata.name if strata else None, ax, end=axis_end(fit, times)
-    ).figure.figure
+    is_named, title = len(names) <= _MOST_CURVES, strata.name if strata else None
+    lines = [curves.Line(name if is_named else None, table[:, i]) for i, name in enumerate(names)]
+    ax = curves.plot_lines(at, lines, steps, labels, title, ax, end=axis_end(fit, times))
+    return ax.figure.figure

@@ -25,9 +25,8 @@ def path_figure(fit: Fit, ax: Any) -> Any:
     if ax is None:
         count = 1 + bool(path.criterion)
         figure = style.new_figure(7.6, 2.6 + 1.6 * count)
-        panels = list(
-            figure.subplots(count, sharex=True, squeeze=False, height_ratios=[2.4, 1][:count])[:, 0]
-        )
+        heights = [2.4, 1][:count]
+        panels = [*figure.subplots(count, sharex=True, squeeze=False, height_ratios=heights).flat]
     shown = np.flatnonzero(np.concatenate([block.penalised for block in fit.blocks.values()]))
     shown = shown[path.params[:, shown].any(axis=0)]
     shown = shown[np.lexsort(-np.abs(path.params[[-1, path.chosen]][:, shown]))]
@@ -45,8 +44,7 @@ def path_figure(fit: Fit, ax: Any) -> Any:
     for panel, label in zip(panels, labels, strict=True):
         panel.axvline(alphas[path.chosen], color=style.GREY, linestyle=":", linewidth=1)
         panel.set_xscale("log")
-        style.finish(
-            panel, "alpha (the dotted line is this fit's)" if panel is panels[-1] else "", label
-        )
+        xlabel = "alpha (the dotted line is this fit's)" if panel is panels[-1] else ""
+        style.finish(panel, xlabel, label)
     _label_alphas(panels[-1], alphas.max() / alphas.min())
     return panels[0].figure.figure

@@ -38,9 +38,8 @@ def against(
     shown = thin(np.arange(len(x)), 3000)
     # The golden ratio spreads a level's points evenly, without any random numbers.
     jitter = 0 if levels is None else 0.5 * (np.arange(len(shown)) * 0.618034 % 1 - 0.5)
-    ax.scatter(
-        x[shown] + jitter, residuals[shown], s=9, color=style.colour(0), alpha=0.35, linewidths=0
-    )
+    dots = {"s": 9, "color": style.colour(0), "alpha": 0.35, "linewidths": 0}
+    ax.scatter(x[shown] + jitter, residuals[shown], **dots)
     ax.axhline(0, color=style.GREY, linestyle="--", linewidth=1)
     if levels is None:
         style.curve(ax, *_smooth(x, residuals, weights), 1, steps=False, label="Lowess")

@@ -68,9 +68,8 @@ class RiskRow(Artist):
         for _ in range(before, len(times)):
             self._cells.append(write(self._ax, "", 0, self._down, **look))
             self._cells[-1].update_from(self._cells[0])
-        for cell, time, count in zip(
-            self._cells, times, at_risk(rows, rows.counts, times), strict=False
-        ):
+        counts = at_risk(rows, rows.counts, times)
+        for cell, time, count in zip(self._cells, times, counts, strict=False):
             cell.xy = (time, 0)
             cell.set(text=f"{count:.0f}", visible=True)
         for spare in self._cells[len(times) :]:

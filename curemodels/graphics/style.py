@@ -147,9 +147,8 @@ def level_ticks(ax: Any, levels: list[Any]) -> None:
     """Name the positions 0, 1, ... of the horizontal axis."""
     crowded = len(levels) > 6
     labels = [text(level, 24 if crowded else 54 // max(len(levels), 3)) for level in levels]
-    ax.set_xticks(
-        range(len(levels)), labels, rotation=90 * crowded, fontsize="small" if crowded else None
-    )
+    rotation, size = (90, "small") if crowded else (0, None)
+    ax.set_xticks(range(len(levels)), labels, rotation=rotation, fontsize=size)
     ax.set_xlim(-0.6, len(levels) - 0.4)
 
 

@@ -91,7 +91,6 @@ class Blocks(dict[str, Block]):
             matrix[block.place, block.place] = block.scaling.coefficients()
             if block.centred_in:
                 name, rows = block.centred_in
-                matrix[self[name].place, block.place][rows] = (
-                    -block.scaling.center / block.scaling.scale
-                )
+                shift = -block.scaling.center / block.scaling.scale
+                matrix[self[name].place, block.place][rows] = shift
         return matrix

@@ -107,6 +107,5 @@ def chosen_alpha(fit: Fit) -> float | tuple[float, float]:
 def path_table(fit: Fit) -> pd.DataFrame:
     """The estimates along the elastic net's path."""
     path = fit.whole_path
-    return pd.DataFrame(
-        path.params @ fit.blocks.to_user.T, pd.Index(path.alphas, name="alpha"), fit.names
-    )
+    alphas = pd.Index(path.alphas, name="alpha")
+    return pd.DataFrame(path.params @ fit.blocks.to_user.T, alphas, fit.names)

@@ -90,11 +90,8 @@ class Fit:
             "negative times": self.study.time.may_be_negative and self.estimate.grid[0] < 0,
         }
         own = Traits(self.description.model, self.description.traits.names - {"likelihood"})
-        return (
-            own.plus(self.study.traits)
-            .plus(state)
-            .plus(filter(None, (method, penalty, self.errors)))
-        )
+        chosen = filter(None, (method, penalty, self.errors))
+        return own.plus(self.study.traits).plus(state).plus(chosen)
 
     def require(self, feature: str, asked: str = "") -> None:
         """Refuse a feature that the table of capabilities does not give this fit."""
@@ -164,9 +161,8 @@ class Fit:
     @property
     def has_errors(self) -> bool:
         """Whether intervals exist."""
-        return bool(
-            self.errors and not self.estimate.problem and np.isfinite(self.cov_params).all()
-        )
+        is_estimated = self.errors and not self.estimate.problem
+        return bool(is_estimated and np.isfinite(self.cov_params).all())
 
     @property
     def llf(self) -> float:
@@ -224,7 +220,6 @@ class Fit:
             raise UnsupportedError(
                 "Nearly all bootstrap replicates failed, so there are no intervals."
             )
-        for estimate in watch(
-            self.replicates.estimates(self.estimate), "replicates", len(self.replicates.params)
-        ):
+        estimates = self.replicates.estimates(self.estimate)
+        for estimate in watch(estimates, "replicates", len(self.replicates.params)):
             yield self.refitted(estimate, self.sample)

@@ -67,9 +67,8 @@ def quantiles(replicates: Array, levels: Array | float) -> Array:
     """Quantiles over the first axis, ignoring NaN and allowing infinite replicates."""
     ordered = np.sort(replicates, axis=0)
     place = np.maximum((~np.isnan(ordered)).sum(axis=0) - 1, 0) * levels
-    below, above = (
-        np.take_along_axis(ordered, f(place).astype(int)[None], 0)[0] for f in (np.floor, np.ceil)
-    )
+    below = np.take_along_axis(ordered, np.floor(place).astype(int)[None], 0)[0]
+    above = np.take_along_axis(ordered, np.ceil(place).astype(int)[None], 0)[0]
     return np.where(below == above, below, below + (place % 1) * (above - below))
 
 
@@ -79,9 +78,8 @@ def spread(replicates: Array) -> Array:
     finite = np.isfinite(replicates)
     count = finite.sum(axis=0)
     mean = np.where(finite, replicates, 0.0).sum(axis=0) / count
-    return np.sqrt(
-        np.square(np.where(finite, replicates - mean, 0.0)).sum(axis=0) / np.maximum(count - 1, 0)
-    )
+    squares = np.square(np.where(finite, replicates - mean, 0.0)).sum(axis=0)
+    return np.sqrt(squares / np.maximum(count - 1, 0))
 
 
 def from_replicates(
@@ -110,6 +108,5 @@ def band(value: Array, replicates: Array, alpha: float, scale: str) -> tuple[Arr
     usable = np.isfinite(deviation) & (se > 1e-12 * np.abs(centre))
     z = quantiles(np.where(usable, deviation, 0.0).max(axis=-1), 1 - alpha)[..., None]
     lower, upper = from_replicates(value, replicates, alpha, "percentile")
-    return np.fmin(lower, mapping.backward(centre - z * se)), np.fmax(
-        upper, mapping.backward(centre + z * se)
-    )
+    lower = np.fmin(lower, mapping.backward(centre - z * se))
+    return lower, np.fmax(upper, mapping.backward(centre + z * se))

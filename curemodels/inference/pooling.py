@@ -18,14 +18,7 @@ from curemodels.inference.fit import Fit
 from curemodels.inference.intervals import critical_value
 
 _REDUNDANT = 1e-12  # an eigenvalue of correlations below this marks a repeated hypothesis
-# The estimators' options, and what a message calls them.
-_OPTIONS = {
-    "kind": "kind",
-    "link": "link",
-    "rate": "rate",
-    "zero_tail": "zero_tail",
-    "discrete": "ties",
-}
+_OPTIONS = ("kind", "link", "rate", "zero_tail")  # of estimators; a message uses the same names
 
 
 class Pooled(NamedTuple):
@@ -41,6 +34,10 @@ class Pooled(NamedTuple):
         critical_value(alpha)
         half = special.stdtrit(self.df, 1 - alpha / 2) * self.se
         return np.array([self.value - half, self.value + half])
+
+    def statistics(self, null: Array | float = 0.0) -> Array:
+        """The t statistics against ``null``; NaN for what is fixed."""
+        return np.asarray((self.value - null) / np.where(self.se > 0, self.se, np.nan))
 
     @quiet
     def pvalues(self) -> Array:
@@ -72,14 +69,8 @@ def _joint_df(increase: float, count: int, imputations: int, complete_df: float)
         a = increase * t / (t - 2)
         c1, c2 = complete - 2 * (1 + a), complete - 4 * (1 + a)
         if c2 > 0:
-            series = (
-                c1 / ((1 + a) ** 2 * c2)
-                + 8 * c1 / ((1 + a) * c2**2)
-                + 4 / ((1 + a) * c2)
-                + 4 / (c1 * c2)
-                + 16 * c1 / c2**3
-                + 8 / c2**2
-            )
+            series = c1 / ((1 + a) ** 2 * c2) + 8 * c1 / ((1 + a) * c2**2) + 4 / ((1 + a) * c2)
+            series = series + 4 / (c1 * c2) + 16 * c1 / c2**3 + 8 / c2**2
             return 4 + 1 / (1 / c2 + a**2 * series / (t - 4))
         inverse = increase**2 / (4 * increase**2 + (t - 4) * (increase + 1 - 2 / t) ** 2)
     else:
@@ -134,10 +125,10 @@ def _estimator_choices(fit: Fit) -> dict[str, Any]:
     estimator, estimate = fit.estimator, fit.estimate
     choices: dict[str, Any] = {"class": fit.description.model, "penalty": fit.settings.penalty}
     # Every search for the maximum of a likelihood is one method.
-    choices["method"] = estimate.search.method or (
-        fit.settings.method if estimate.llf is None else None
-    )
-    choices |= {name: getattr(estimator, field, None) for field, name in _OPTIONS.items()}
+    method = fit.settings.method if estimate.llf is None else None
+    choices["method"] = estimate.search.method or method
+    choices |= {name: getattr(estimator, name, None) for name in _OPTIONS}
+    choices["ties"] = estimator.discrete
     if isinstance(estimator, Parametric):
         dist = estimator.dist
         choices |= {"dist": dist.name, "knots": np.array(dist.breaks)}
@@ -174,13 +165,8 @@ def _study_choices(study: Study) -> dict[str, Any]:
     if population:
         rates = population.rates
         table = rates.hazards, rates.first_age, rates.first_year, rates.cells
-        choices["life table"] = (
-            *table,
-            population.unit,
-            population.age,
-            population.date,
-            population.by,
-        )
+        matching = population.unit, population.age, population.date, population.by
+        choices["life table"] = (*table, *matching)
     for name, part in (("x_offset", "incidence"), ("z_offset", "latency")):
         choices[f"{part} offset"] = sorted(designs[name].columns) if name in designs else None
     for name, factor in recipe.factors("curves").items():
@@ -223,9 +209,8 @@ def _is_weighted(study: Study) -> bool:
         return True
     if study.sample is None:
         return not float(study.counts.events).is_integer()
-    return bool(
-        (study.sample.weights != 1).any() or (study.counts.dropped and not _lost_to_gaps(study))
-    )
+    has_zero_weights = study.counts.dropped and not _lost_to_gaps(study)
+    return bool((study.sample.weights != 1).any() or has_zero_weights)
 
 
 def _outcomes(rows: Sample) -> Array:
@@ -237,33 +222,25 @@ def _outcomes(rows: Sample) -> Array:
 def _have_same_outcomes(fit: Fit, first: Fit) -> bool:
     """Whether the times and events agree. The weights and the background need not."""
     one, other = fit.study, first.study
-    if _are_equal(
-        one.counts.checksum[:-1], other.counts.checksum[:-1]
-    ):  # the last sum is the background's
+    # The last sum is the background's.
+    if _are_equal(one.counts.checksum[:-1], other.counts.checksum[:-1]):
         return True
     if not (_is_weighted(one) and _is_weighted(other)):
         return False
     if one.sample is None or other.sample is None:
-        if (
-            one.counts.sampled and one.counts.events != other.counts.events
-        ):  # these are then counts of rows
+        # With sampling weights, the events are a count of rows.
+        if one.counts.sampled and one.counts.events != other.counts.events:
+            return False
+        if (one.counts.rows, one.time.last) != (other.counts.rows, other.time.last):
             return False
         # A parametric fit's times are a grid that follows the weights.
-        steps = [
-            None if isinstance(f.estimator, Parametric) else f.estimate.grid for f in (fit, first)
-        ]
-        return (one.counts.rows, one.time.last) == (
-            other.counts.rows,
-            other.time.last,
-        ) and _are_equal(*steps)
+        is_parametric = isinstance(fit.estimator, Parametric)
+        return is_parametric or _are_equal(fit.estimate.grid, first.estimate.grid)
     outcomes = [_outcomes(one.sample), _outcomes(other.sample)]
     if _are_equal(*(each[:, np.lexsort(each)] for each in outcomes)):
         return True
     # Weights of zero, as from matching or trimming, drop other rows from each data set.
-    sizes = {
-        (study.counts.episodes or study.counts.rows) + study.counts.dropped
-        for study in (one, other)
-    }
+    sizes = {(c.episodes or c.rows) + c.dropped for c in (one.counts, other.counts)}
     if len(sizes) > 1 or not (one.counts.dropped or other.counts.dropped):
         return False
     places = (study.data.positions[study.sorted_rows.order] for study in (one, other))
@@ -319,7 +296,13 @@ def _lost_to_gaps(study: Study) -> int:
         return study.counts.dropped
     names = (*study.recipe.readings, *study.recipe.outcome.readings)
     has_gaps = any(as_series(table[name], name).hasnans for name in names if name in table)
-    return study.counts.dropped * has_gaps
+    return study.counts.dropped if has_gaps else 0
+
+
+def _learnt(study: Study) -> dict[str, str]:
+    """By factor, the knots, centres and scales that it took from the data."""
+    factors = study.recipe.factors()
+    return {n: repr((f.expression.learnt, f.expression.summaries)) for n, f in factors.items()}
 
 
 def pooling_doubts(fits: Sequence[Fit]) -> list[Doubt]:
@@ -339,16 +322,8 @@ def pooling_doubts(fits: Sequence[Fit]) -> list[Doubt]:
             "completed data set once, from an imputer that draws its values with a new seed each "
             "time. If the formula's columns had no gaps, use one fit as it is.",
         )
-    learnt = [
-        {
-            n: repr((f.expression.learnt, f.expression.summaries))
-            for n, f in fit.study.recipe.factors().items()
-        }
-        for fit in fits
-    ]
-    if moving := [
-        name for name in learnt[0] if any(one[name] != learnt[0][name] for one in learnt)
-    ]:
+    first, *others = (_learnt(fit.study) for fit in fits)
+    if moving := [name for name in first if any(one[name] != first[name] for one in others)]:
         found += doubted(
             "moving knots",
             f"The knots, centre or scale of {listing(moving)} differ between the data sets, so its "

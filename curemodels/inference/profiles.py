@@ -66,11 +66,8 @@ class _Profile:
         for _ in range(80):
             value = self.centre + side * distance
             fall, slope, point = self.at(value, near)
-            if (
-                self.fresh is not None
-                and fall > z * z - 1e-5
-                and (fall < z * z + 1e-5 or outside - inside < 1e-7)
-            ):
+            is_closing = fall < z * z + 1e-5 or outside - inside < 1e-7
+            if self.fresh is not None and fall > z * z - 1e-5 and is_closing:
                 other = self.at(value, point, again=True)
                 if other[0] < fall - 1e-4:  # another maximum reaches further
                     (fall, slope, point), outside = other, np.inf
@@ -86,11 +83,8 @@ class _Profile:
                 outside, near = distance, point if root < 1.5 * z else near
             distance += (z - root) * 2 * root / (side * slope)
             if not inside < distance < min(outside, 2 * inside + 2):
-                distance = (
-                    (inside + outside) / 2
-                    if np.isfinite(outside)
-                    else 2 * inside + min(self.se, 2.0)
-                )
+                further = 2 * inside + min(self.se, 2.0)
+                distance = (inside + outside) / 2 if np.isfinite(outside) else further
         return np.nan
 
     def pvalue(self) -> float:
@@ -134,9 +128,7 @@ def profile_limits(fit: Fit, alpha: float) -> Array:
 
 def is_profiled(fit: Fit) -> bool:
     """Whether the fit's own limits and p-values are by profile."""
-    return (
-        fit.settings.penalty == "firth" and fit.cov_type == "nonrobust" and not fit.estimate.problem
-    )
+    return "firth" in fit.traits and fit.cov_type == "nonrobust" and not fit.estimate.problem
 
 
 @quiet
@@ -149,8 +141,6 @@ def profile_pvalues(fit: Fit) -> Array:
 
 def kept_profile(fit: Fit) -> Array | None:
     """What the summary needs once the rows are gone."""
-    return (
-        np.column_stack([profile_limits(fit, 0.05), profile_pvalues(fit)])
-        if is_profiled(fit)
-        else None
-    )
+    if not is_profiled(fit):
+        return None
+    return np.column_stack([profile_limits(fit, 0.05), profile_pvalues(fit)])

@@ -92,11 +92,9 @@ def regularize(
     span, ratio = (_SPAN, _RATIO) if l1 >= 0.1 else (_SPAN / 100, _RATIO**2)
     alphas = net.highest_alpha * (1 + 1e-9) * ratio ** np.arange(np.log(span) / np.log(ratio))
     alphas = alphas if target is None else np.append(alphas[alphas > target], target)
-    folds = (
-        _CrossValidation(net, factors, _folds(sample, cv, rng))
-        if target is None and alpha == "cv"
-        else None
-    )
+    folds = None
+    if target is None and alpha == "cv":
+        folds = _CrossValidation(net, factors, _folds(sample, cv, rng))
     estimates: list[Estimate] = []
     scores: list[float] = []
     with Progress("path", len(alphas)) as bar:
@@ -117,9 +115,8 @@ def regularize(
                 estimates.pop()
                 break
             scores.append(np.inf if net.problem or np.isnan(score) else float(score))
-            is_past = len(scores) > np.argmin(scores) + _PATIENCE and scores[-1] > min(scores) + (
-                10 if folds else 60
-            )
+            gap = 10 if folds else 60  # above the best score, too much to be made good later
+            is_past = len(scores) > np.argmin(scores) + _PATIENCE and scores[-1] > min(scores) + gap
             # Near as many coefficients as events, the likelihood can fit anything.
             if is_past or (l1 == 1 and count > 0.8 * (sample.status > 0).sum()):
                 break
@@ -128,6 +125,6 @@ def regularize(
     chosen = int(np.argmin(scores)) if scores else len(estimates) - 1
     params = np.array([estimate.params for estimate in estimates])
     name = str(alpha) if scores else ""
-    return estimates[chosen], PenaltyPath(
-        alphas[: len(params)], params, np.array(scores), name, chosen, float(l1), shares
-    )
+    walked = alphas[: len(params)]
+    path = PenaltyPath(walked, params, np.array(scores), name, chosen, float(l1), shares)
+    return estimates[chosen], path

@@ -62,9 +62,8 @@ class Sandwich:
             return normal_error(self.params, rng)
         changes = self.units.T @ rng.standard_normal((self.units.shape[0], 1))
         error = self.linearisation.response(changes)[:, 0]
-        if (
-            self.linearisation.is_inverse
-        ):  # the scores then serve for the baseline's own noise alone
+        # With an inverse information, the scores serve for the baseline's own noise alone.
+        if self.linearisation.is_inverse:
             error += self._following @ (normal_error(self.params, rng) - error[: self.size])
         return error
 
@@ -86,9 +85,8 @@ class Sandwich:
 
     def variance(self, gradient: Gradient) -> Array:
         """The delta-method variance of each quantity."""
-        steps = np.where(
-            (gradient.steps <= self.steps) & (gradient.baseline != 0), gradient.steps, 0
-        )
+        is_uncertain = (gradient.steps <= self.steps) & (gradient.baseline != 0)
+        steps = np.where(is_uncertain, gradient.steps, 0)
         knots, count = np.union1d(0, steps), len(steps)
         if len(knots) == 1:
             return ((gradient.params @ self.params) * gradient.params).sum(axis=1)

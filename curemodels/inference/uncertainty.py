@@ -85,18 +85,14 @@ def _held_by_the_penalty(fit: Fit, cov_type: str, is_clustered: bool) -> list[Do
     No reweighting of the rows undoes separation, so such an estimate hardly varies with the
     weights, and sandwiches and bootstraps take that for precision.
     """
-    if (
-        fit.estimate.problem
-        or (direction := fit.unpenalised().search.direction) is None
-        or not len(direction)
-    ):
+    direction = None if fit.estimate.problem else fit.unpenalised().search.direction
+    if direction is None or not len(direction):
         return []
     remedy = "drop the term or merge the group with another."
     if not fit.study.counts.sampled:
         limits = "are by profile but ignore clusters" if is_clustered else "are by profile"
-        remedy = (
-            f"use fit(penalty='firth', cov_type='nonrobust'), whose limits {limits}; or {remedy}"
-        )
+        refit = "fit(penalty='firth', cov_type='nonrobust')"
+        remedy = f"use {refit}, whose limits {limits}; or {remedy}"
     names = ", ".join(fit.diverging_parameters(direction)[:8])
     return doubted(
         "held by the penalty",

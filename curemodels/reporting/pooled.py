@@ -9,7 +9,7 @@ from curemodels.estimation.core import quiet
 from curemodels.inference.coefficients import standard_errors
 from curemodels.inference.fit import Fit
 from curemodels.inference.pooling import complete_df, pooling_doubts, rubin
-from curemodels.reporting.summary import coefficient_sections, model_facts
+from curemodels.reporting.summary import all_doubts, coefficient_sections, model_facts
 from curemodels.reporting.tables import CureSummary
 
 
@@ -17,16 +17,11 @@ from curemodels.reporting.tables import CureSummary
 def pooled_table(fits: Sequence[Fit], alpha: float, exponentiate: bool) -> pd.DataFrame:
     """The pooled coefficients."""
     values, errors = np.array([(fit.params, standard_errors(fit)) for fit in fits]).swapaxes(0, 1)
-    found, shown = (
-        rubin(values, errors, complete_df(fits)),
-        np.exp if exponentiate else np.positive,
-    )
+    found = rubin(values, errors, complete_df(fits))
+    shown = np.exp if exponentiate else np.positive
     value, (lower, upper) = shown(found.value), shown(found.limits(alpha))
     table = {"estimate": value, "se": found.se * (value if exponentiate else 1)}
-    table |= {
-        "t": found.value / np.where(found.se > 0, found.se, np.nan),
-        "pvalue": found.pvalues(),
-    }
+    table |= {"t": found.statistics(), "pvalue": found.pvalues()}
     table |= {"ci_lower": lower, "ci_upper": upper, "df": found.df, "fmi": found.fmi}
     return pd.DataFrame(table, fits[0].names)
 
@@ -37,9 +32,7 @@ def pooled_summary(
     """The summary of pooled fits."""
     first, table = fits[0], pooled_table(fits, alpha, exponentiate)
     facts = [*model_facts(first), ("Imputations", str(len(fits)))]
-    doubts = dict.fromkeys(
-        note for f in fits for note in (*f.study.notes, *f.notes, *f.error_notes)
-    )
+    doubts = dict.fromkeys(note for fit in fits for note in all_doubts(fit))
     notes = [f"Warning: {note.text}" for note in (*doubts, *pooling_doubts(fits))]
     notes.append(
         "Pooled by Rubin's rules. df is Barnard and Rubin's; fmi is the fraction of missing "

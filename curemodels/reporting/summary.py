@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from curemodels._errors import Doubt
 from curemodels.formula.study import Study
 from curemodels.inference.coefficients import coefficient_table, criteria
 from curemodels.inference.fit import Fit
@@ -18,12 +19,17 @@ def _count(value: float) -> str:
 def _row(label: str, entry: pd.Series) -> list[str]:
     if entry.get("se") == 0 and "z" in entry and np.isnan(entry["z"]):
         return [label, number(entry["estimate"]), "fixed", "", "", "", ""]
-    formats = {
-        **dict.fromkeys(("z", "t", "fmi"), "{:.2f}".format),
-        "df": "{:.0f}".format,
-        "pvalue": pvalue_text,
-    }
-    return [label, *(formats.get(name, number)(value) for name, value in entry.items())]  # type: ignore[operator]
+    formats = {"z": ".2f", "t": ".2f", "fmi": ".2f", "df": ".0f"}
+    cells = [label]
+    for name, value in zip(entry.index, entry, strict=True):
+        as_text = pvalue_text if name == "pvalue" else number
+        cells.append(format(value, formats[name]) if name in formats else as_text(value))
+    return cells
+
+
+def all_doubts(fit: Fit) -> list[Doubt]:
+    """The doubts about the data, the estimate and the errors."""
+    return [*fit.study.notes, *fit.notes, *fit.error_notes]
 
 
 def _errors(fit: Fit) -> str:
@@ -52,9 +58,9 @@ def _special_terms(study: Study) -> list[tuple[str, str]]:
     others, strata = study.recipe.others, study.recipe.strata
     titles = {"x_offset": "Incidence offset", "z_offset": "Latency offset"}
     found = [(title, " + ".join(others[n].columns)) for n, title in titles.items() if n in others]
-    return found + (
-        [("Baselines", f"{len(strata.levels or [])}, by {strata.name}")] if strata else []
-    )
+    if strata:
+        found.append(("Baselines", f"{len(strata.levels or [])}, by {strata.name}"))
+    return found
 
 
 def model_facts(fit: Fit) -> list[tuple[str, str]]:
@@ -95,9 +101,8 @@ def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
         if not fit.traits.refusal("aic"):
             rivals = " (for this background only)" if study.has_background else ""
             facts.append(("AIC, BIC", "{:.2f}, {:.2f}".format(*criteria(fit)) + rivals))
-    effort = (
-        f" ({fit.settings.method}, {estimate.search.iterations} iterations)" if fit.names else ""
-    )
+    iterations = estimate.search.iterations
+    effort = f" ({fit.settings.method}, {iterations} iterations)" if fit.names else ""
     facts.append(("Converged", ("NO" if estimate.problem else "yes") + effort))
     return [*facts, ("Standard errors", _errors(fit))]
 
@@ -135,14 +140,12 @@ def summarise(fit: Fit, alpha: float, exponentiate: bool, title: str | None = No
     logged = [name for name in shapes if name.startswith("log_")]
     derived = coefficient_table(fit, alpha, True).loc[logged].rename(index=lambda name: name[4:])
     if len(derived):
-        rows = [
-            _row(str(name), entry)
-            for name, entry in derived.drop(columns=["z", "pvalue"], errors="ignore").iterrows()
-        ]
+        derived = derived.drop(columns=["z", "pvalue"], errors="ignore")
+        rows = [_row(str(name), entry) for name, entry in derived.iterrows()]
         rows = [[*row[:3], "", "", *row[3:]] if len(row) > 2 else row for row in rows]
         header = _header("estimate", alpha, "")
         sections.append(Section("Shape on its natural scale", "", header[: len(rows[0])], rows))
-    notes = [f"Warning: {note.text}" for note in (*fit.study.notes, *fit.notes, *fit.error_notes)]
+    notes = [f"Warning: {note.text}" for note in all_doubts(fit)]
     if fit.cov_type == "bootstrap" and not fit.estimate.problem and sections:
         notes.append(
             "The coefficients' limits are basic bootstrap intervals; z and P use the normal law."

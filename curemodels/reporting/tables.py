@@ -6,6 +6,7 @@ import io
 import re
 import textwrap
 from collections.abc import Callable
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -110,10 +111,7 @@ class CureSummary(Summary):
     def as_text(self) -> str:
         """The summary as plain text."""
         cells = [row for section in self._sections for row in (section.header, *section.rows)]
-        widths = [
-            max(len(row[i]) for row in cells if i < len(row))
-            for i in range(max(map(len, cells), default=0))
-        ]
+        widths = [max(map(len, column)) for column in zip_longest(*cells, fillvalue="")]
         widths = [w if i == 0 else max(w + 2, 9) for i, w in enumerate(widths)] or [0]
         width = max(78, sum(widths))
         widths[0] += width - sum(widths)
@@ -138,9 +136,8 @@ class CureSummary(Summary):
         """The summary as HTML."""
 
         def cell(tag: str, text: str, side: str) -> str:
-            return (
-                f'<{tag} style="text-align:{side};padding:0.2em 0.7em">{html.escape(text)}</{tag}>'
-            )
+            style = f"text-align:{side};padding:0.2em 0.7em"
+            return f'<{tag} style="{style}">{html.escape(text)}</{tag}>'
 
         def table(title: str, caption: str, rows: list[str]) -> str:
             detail = f"<br>{html.escape(caption)}" if caption else ""
@@ -161,9 +158,8 @@ class CureSummary(Summary):
                 for i, row in enumerate([section.header, *section.rows])
             ]
             parts.append(table(section.title, section.caption, rows))
-        parts += [
-            f'<p style="margin:0.5em 0.7em">{html.escape(note)}</p>' for note in self._closing
-        ]
+        for note in self._closing:
+            parts.append(f'<p style="margin:0.5em 0.7em">{html.escape(note)}</p>')
         # The classes keep MathJax away from labels that hold dollar signs.
         start = '<div class="tex2jax_ignore mathjax_ignore" style="max-width:50em;overflow-x:auto">'
         return "\n".join([start, *parts, "</div>"])

@@ -263,9 +263,8 @@ def delay_as_cure(fit: Fit) -> list[Doubt]:
         return []
     if rows.background is not None or rows.status.max() == 2:  # no life table shows these events
         return []
-    if (
-        study.time.threshold is not None and study.time.last >= study.time.threshold
-    ):  # it defines cure
+    # A threshold that follow-up reaches defines cure.
+    if study.time.threshold is not None and study.time.last >= study.time.threshold:
         return []
     design, terms = rows.x, study.recipe.incidence.column_terms
     if not len(design):  # a smoother's covariates act on cure and on timing alike

@@ -5,11 +5,7 @@ import numpy as np
 from curemodels._errors import CureDataError, Doubt, doubted, listing
 from curemodels.estimation.core import Sample
 from curemodels.estimation.core.kaplan_meier import at_risk
-from curemodels.estimation.core.numerics import (
-    TIE_TOLERANCE,
-    step_values,
-    subject_count,
-)
+from curemodels.estimation.core.numerics import TIE_TOLERANCE, step_values, subject_count
 from curemodels.estimation.core.plateau import missing_plateau
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.frames.labels import typed
@@ -28,12 +24,8 @@ def unseen_latency(fit: Fit) -> list[Doubt]:
     level or a cell without events, however it is coded.
     """
     rows, estimate = fit.rows, fit.estimate
-    if (
-        estimate.problem
-        or estimate.llf is None
-        or not fit.estimator.has_cure
-        or not rows.latency.size
-    ):
+    is_maximum = not estimate.problem and estimate.llf is not None
+    if not (is_maximum and fit.estimator.has_cure and rows.latency.size):
         return []
     failed = rows.status > 0
     z, strata = rows.z[:, failed], rows.covariates.strata[failed]
@@ -117,10 +109,8 @@ def free_baseline_doubts(
             "Merge it with another, or leave it out with subset=."
         )
     if thin := {level: end for level, rows in groups.items() if (end := _thin_start(rows))}:
-        start, where = (
-            f"{max(thin.values()):.4g}",
-            f" in the stratum {listing(thin)}" if strata else "",
-        )
+        start = f"{max(thin.values()):.4g}"
+        where = f" in the stratum {listing(thin)}" if strata else ""
         entry, time, event = map(typed, dataset.response.names)
         if dataset.response.in_days:
             entry, time = (f"{name} / pd.Timedelta(days=1)" for name in (entry, time))

@@ -7,9 +7,7 @@ import pandas as pd
 
 from curemodels._errors import Doubt, doubted
 from curemodels.estimation.core import Array, Sample, quiet
-from curemodels.estimation.core.numerics import (
-    weighted_quantiles,
-)
+from curemodels.estimation.core.numerics import weighted_quantiles
 from curemodels.estimation.core.plateau import short_follow_up
 from curemodels.estimation.kernel.single_index import SingleIndex
 from curemodels.formula.dataset import CleanData

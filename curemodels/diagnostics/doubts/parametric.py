@@ -5,9 +5,7 @@ from scipy import special
 
 from curemodels._errors import Doubt, doubted
 from curemodels.diagnostics.doubts.general import unseen_latency
-from curemodels.estimation.core.estimator import Estimate
-from curemodels.estimation.core.numerics import Array
-from curemodels.estimation.core.sample import Sample
+from curemodels.estimation.core import Array, Estimate, Sample
 from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.estimation.parametric.splines import SplineFamily
 from curemodels.estimation.stepwise.ties import HEAVY, chance_of_tie
@@ -26,11 +24,9 @@ _GROUPING_BIAS = 3.0  # in standard errors: a 95% interval then all but always m
 def _to_profiles(fit: Fit) -> str:
     if is_profiled(fit):
         return "The coefficients' limits, which are by profile, allow for it."
-    return (
-        ""
-        if fit.study.counts.sampled
-        else "For limits that show it, use conf_int(method='profile')."
-    )
+    if fit.study.counts.sampled:
+        return ""
+    return "For limits that show it, use conf_int(method='profile')."
 
 
 def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[Doubt]:
@@ -91,10 +87,9 @@ def _late_events(estimator: Parametric, fit: Fit) -> list[Doubt]:
     """A warning if a spline leaves over a tenth of the events until after the last time."""
     sample = fit.rows
     curves = estimator.curves(fit.estimate, sample.covariates, None)
-    cure, left = (
-        np.average(values[:, 0], weights=sample.weights)
-        for values in (curves.cure, curves.survival(np.full((1, 1), sample.time.max())))
-    )
+    cure = np.average(curves.cure[:, 0], weights=sample.weights)
+    at_end = curves.survival(np.full((1, 1), sample.time.max()))
+    left = np.average(at_end[:, 0], weights=sample.weights)
     if not (late := (left - cure) / (1 - cure)) > 0.1:
         return []
     return doubted(
