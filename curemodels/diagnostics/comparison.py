@@ -22,11 +22,9 @@ def _are_in_one_order(first: Fit, second: Fit) -> bool:
     """Whether both fits have the same rows in the same places."""
     one, other = first.study.data, second.study.data
     pairs = [(one.response.time, other.response.time), (one.response.status, other.response.status)]
-    return (
-        one.index.equals(other.index)
-        and all(np.array_equal(*pair) for pair in pairs)
-        and all(c.equals(other.columns[n]) for n, c in one.columns.items() if n in other.columns)
-    )
+    if not (one.index.equals(other.index) and all(np.array_equal(*pair) for pair in pairs)):
+        return False
+    return all(c.equals(other.columns[n]) for n, c in one.columns.items() if n in other.columns)
 
 
 def _outcomes_by_stratum(fit: Fit) -> Array:
@@ -94,9 +92,8 @@ def _check_rivals(fits: Sequence[Fit]) -> None:
     for place, fit in enumerate(fits):
         name = f"Fit {place} ({fit.description.model})"
         fit.require("compare", "compare" if "likelihood" in fit.traits else name)
-        kinds = [
-            "semiparametric" if "step baseline" in f.traits else "parametric" for f in (fit, first)
-        ]
+        is_stepwise = ["step baseline" in f.traits for f in (fit, first)]
+        kinds = ["semiparametric" if each else "parametric" for each in is_stepwise]
         if kinds[0] != kinds[1]:
             raise CureDataError(
                 f"{name} has a {kinds[0]} likelihood and fit 0 a {kinds[1]} one, which cannot be "

@@ -17,6 +17,8 @@ from curemodels.inference.coefficients import covariance_of, standard_errors
 from curemodels.inference.fit import Fit
 from curemodels.inference.pooling import complete_df, joint_test, rubin
 
+_COLUMNS = ["statistic", "pvalue", "df_constraint"]
+
 
 def _check_spread(spread: Array) -> None:
     if not (spread > 0).all():
@@ -128,11 +130,8 @@ def each_term(
     """Test each term of each part, with all of a factor's levels at once."""
     tests = _term_hypotheses(fit, skip_single, extra_constraints, combine_terms)
     found = [joint_hypothesis(fit, rows, scalar=scalar) for _, rows in tests]
-    table = pd.DataFrame(
-        [(test.statistic, float(test.pvalue), int(test.df_denom)) for test in found],
-        index=[name for name, _ in tests],
-        columns=["statistic", "pvalue", "df_constraint"],
-    )
+    values = [(test.statistic, float(test.pvalue), int(test.df_denom)) for test in found]
+    table = pd.DataFrame(values, [name for name, _ in tests], _COLUMNS)
     return WaldTestResults(None, "chi2", None, table=table)
 
 
@@ -172,9 +171,6 @@ def each_pooled_term(
     """Test each term of each part, over imputed data sets."""
     tests = _term_hypotheses(fits[0], skip_single, extra_constraints, combine_terms)
     found = [joint_pooled_hypothesis(fits, rows, scalar) for _, rows in tests]
-    table = pd.DataFrame(
-        [(t.statistic, np.asarray(t.pvalue).item(), t.df_num, t.df_denom) for t in found],
-        index=[name for name, _ in tests],
-        columns=["statistic", "pvalue", "df_constraint", "df_denom"],
-    )
+    values = [(t.statistic, np.asarray(t.pvalue).item(), t.df_num, t.df_denom) for t in found]
+    table = pd.DataFrame(values, [name for name, _ in tests], [*_COLUMNS, "df_denom"])
     return WaldTestResults(None, "F", None, table=table)

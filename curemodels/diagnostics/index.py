@@ -88,9 +88,6 @@ def index_test(fit: Fit, nrep: int, rng: Any) -> Finding:
     draws = (centre + sign * (features - centre) for sign in watch(signs, "index_test", nrep))
     simulated = np.array([statistic(draw) for draw in draws])
     observed = statistic(features)
-    return Finding(
-        observed,
-        float(resampling_pvalue(observed, simulated)),
-        f"the covariates act through {count} {'index' if count == 1 else 'indices'} alone",
-        f"{nrep} wild bootstrap draws",
-    )
+    pvalue = float(resampling_pvalue(observed, simulated))
+    hypothesis = f"the covariates act through {count} {'index' if count == 1 else 'indices'} alone"
+    return Finding(observed, pvalue, hypothesis, f"{nrep} wild bootstrap draws")

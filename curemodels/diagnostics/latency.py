@@ -127,10 +127,6 @@ def latency_test(fit: Fit, nrep: int, rng: Any) -> result.Finding:
     statistic = np.abs(observed).max()
     labels = fit.study.time_label, "Cumulative residual of the uncured"
     drawn = result.Process(process.times, observed[:, corner], np.array(kept), *labels)
-    return result.Finding(
-        float(statistic),
-        float(result.resampling_pvalue(statistic, largest)),
-        "the latency model is right",
-        f"supremum, {nrep} multiplier draws",
-        paths={"Latency": drawn},
-    )
+    pvalue = float(result.resampling_pvalue(statistic, largest))
+    hypothesis, method = "the latency model is right", f"supremum, {nrep} multiplier draws"
+    return result.Finding(float(statistic), pvalue, hypothesis, method, paths={"Latency": drawn})

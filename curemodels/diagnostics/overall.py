@@ -97,11 +97,11 @@ def fit_test(fit: Fit, nrep: int, rng: Any, n_jobs: int | None) -> result.Findin
     names = [*dict.fromkeys(terms), *([] if len(fit.estimate.nuisance) else ["(time)"])]
     fit.traits.plus({"nothing assumed": not names}).require("fit_test")
     weights = sample.unsort(sample.weights)
-    cuts = [
-        np.union1d(weighted_quantiles(c.values, weights, np.arange(1, 33) / 32), c.values.min())
-        for c in columns
-    ]
-    bins = [np.searchsorted(cut[:-1], c.values) for c, cut in zip(columns, cuts, strict=True)]
+    cuts, bins = [], []
+    for column in columns:
+        quantiles = weighted_quantiles(column.values, weights, np.arange(1, 33) / 32)
+        cuts.append(np.union1d(quantiles, column.values.min()))
+        bins.append(np.searchsorted(cuts[-1][:-1], column.values))
     events = sample.take(sample.event)
     times = weighted_quantiles(events.time, events.weights, np.arange(1, 20) / 20)
     times = np.union1d(times, sample.time[-1])
@@ -136,13 +136,9 @@ def fit_test(fit: Fit, nrep: int, rng: Any, n_jobs: int | None) -> result.Findin
         along = every[:, :, time]
         return result.Process(cuts[j], along[0], along[1:], columns[j].name, label)
 
-    overall, failed = scores.max(axis=1), nrep - len(simulated)
-    return result.Finding(
-        float(overall[0]),
-        float(result.resampling_pvalue(overall[0], overall[1:])),
-        "the model is right",
-        f"largest standardised supremum, {len(simulated)} refits"
-        + (f" ({failed} more did not converge)" if failed else ""),
-        table,
-        {name: paths(name) for name in table.index},
-    )
+    overall, method = scores.max(axis=1), f"largest standardised supremum, {len(simulated)} refits"
+    if failed := nrep - len(simulated):
+        method += f" ({failed} more did not converge)"
+    pvalue = float(result.resampling_pvalue(overall[0], overall[1:]))
+    drawn = {name: paths(name) for name in table.index}
+    return result.Finding(float(overall[0]), pvalue, "the model is right", method, table, drawn)

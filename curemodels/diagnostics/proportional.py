@@ -122,10 +122,7 @@ def ph_test(fit: Fit) -> Finding:
     rows = {term: test(np.array(terms) == term) for term in terms}
     table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "df", "pvalue"])
     statistic, df, pvalue = test(np.ones(len(terms), dtype=bool))
-    return Finding(
-        statistic,
-        pvalue,
-        f"no {'latency effect' if has_latency else 'hazard ratio'} changes with time",
-        f"{'robust ' if robust else ''}score test, chi-squared({df})",
-        table.rename_axis("term").sort_values("pvalue", kind="stable"),
-    )
+    hypothesis = f"no {'latency effect' if has_latency else 'hazard ratio'} changes with time"
+    method = f"{'robust ' if robust else ''}score test, chi-squared({df})"
+    table = table.rename_axis("term").sort_values("pvalue", kind="stable")
+    return Finding(statistic, pvalue, hypothesis, method, table)

@@ -1,5 +1,6 @@
 """Plots of predicted curves."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ class Observed(NamedTuple):
     """An estimator without a model: its name, and each group's times and values."""
 
     name: str
-    steps: list[tuple[Array, ...]]
+    steps: Sequence[tuple[Array, ...]]
 
 
 def plot_lines(

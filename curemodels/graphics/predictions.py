@@ -62,9 +62,8 @@ def observed_curves(
         return None
     if is_known and which == "survival" and population:
         found = [pohar_perme(sample, population, sample.time[-1:]) for sample in samples]
-        return curves.Observed(
-            "Pohar Perme", [(thin(c.times, 2000), thin(c.survival, 2000)) for c in found]
-        )
+        steps = [(thin(c.times, 2000), thin(c.survival, 2000)) for c in found]
+        return curves.Observed("Pohar Perme", steps)
     if is_known and which == ("survival" if rows.background is None else "overall"):
         return curves.Observed("Kaplan-Meier", [kaplan_meier.steps(s)[:2] for s in samples])
     if wanted:

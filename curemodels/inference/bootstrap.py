@@ -45,9 +45,8 @@ def draw_counts(scheme: Scheme, rng: np.random.Generator, counts: Array) -> Arra
     else:
         assert callable(scheme)
         unit = np.asarray(scheme(rng, len(counts)), dtype=float)
-        if unit.shape != counts.shape or not (
-            np.isfinite(unit).all() and unit.min() >= 0 and unit.any()
-        ):
+        is_valid = unit.shape == counts.shape and np.isfinite(unit).all()
+        if not (is_valid and unit.min() >= 0 and unit.any()):
             raise ValueError(
                 "weights(rng, n) must return n finite numbers, none negative, not all zero."
             )
@@ -99,9 +98,8 @@ def bootstrap(
     done = [found for found in repeat(task, nrep, rng, n_jobs, progress) if found is not None]
     params = np.array([found[0] for found in done]).reshape(len(done), len(estimate.params))
     nuisance = np.array([found[1] for found in done]).reshape(len(done), len(estimate.nuisance))
-    return Replicates(
-        params, nuisance, nrep - len(done), "custom" if callable(weights) else weights
-    )
+    scheme = "custom" if callable(weights) else weights
+    return Replicates(params, nuisance, nrep - len(done), scheme)
 
 
 def _check_variance(scheme: Scheme) -> None:

@@ -82,10 +82,9 @@ def coefficient_table(fit: Fit, alpha: float = 0.05, exponentiate: bool = False)
     if fit.cov_type is None:
         return table
     limits = shown(confidence_limits(fit, alpha))
-    se = standard_errors(fit) * table["estimate"] if exponentiate else standard_errors(fit)
-    return table.assign(
-        se=se, z=z_values(fit), pvalue=p_values(fit), ci_lower=limits[0], ci_upper=limits[1]
-    )
+    table["se"] = standard_errors(fit) * (table["estimate"] if exponentiate else 1)
+    table["z"], table["pvalue"] = z_values(fit), p_values(fit)
+    return table.assign(ci_lower=limits[0], ci_upper=limits[1])
 
 
 def criteria(fit: Fit) -> tuple[float, float]:

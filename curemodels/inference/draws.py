@@ -38,9 +38,8 @@ def drawn_fits(fit: Fit, count: int, rng: Any) -> Iterator[Fit]:
 
 def drawn_values(fit: Fit, values: Callable[[Fit], Array], count: int, rng: Any) -> Array:
     """A function of each drawn fit, as a row."""
-    drawn = np.array(
-        [values(one).ravel() for one in watch(drawn_fits(fit, count, rng), "draws", count)]
-    )
+    fits = watch(drawn_fits(fit, count, rng), "draws", count)
+    drawn = np.array([values(one).ravel() for one in fits])
     if fit.errors != "bootstrap" and not len(fit.estimate.nuisance):
         centre = values(fit).ravel()
         moved = ~np.isclose(drawn, centre, equal_nan=True)

@@ -46,9 +46,8 @@ def repeat(
             task = joblib.wrap_non_picklable_objects(task, keep_wrapper=False)
         jobs = (joblib.delayed(_batch)(task, seed, batch) for batch in batches)
         form = "generator" if getattr(backend, "supports_return_generator", False) else "list"
-        for part in joblib.Parallel(n_jobs=n_jobs, return_as=form, batch_size=1, max_nbytes=None)(
-            jobs
-        ):
+        run = joblib.Parallel(n_jobs=n_jobs, return_as=form, batch_size=1, max_nbytes=None)
+        for part in run(jobs):
             results += part
             bar.update(len(part))
         return results

@@ -50,9 +50,8 @@ def with_errors(
     if keywords.get("groups") is not None:
         groups = _group_codes(fit.study, keywords["groups"])
     if groups is not None and (count := groups.max() + 1) < max(10, len(fit.estimate.params) + 1):
-        notes += doubted(
-            "few clusters", f"There are only {count} clusters, so the errors may be much too small."
-        )
+        text = f"There are only {count} clusters, so the errors may be much too small."
+        notes.append(Doubt("few clusters", text))
 
     if fit.settings.penalty == "firth" and cov_type not in (None, "nonrobust"):
         notes += _held_by_the_penalty(fit, str(cov_type), groups is not None)
@@ -105,10 +104,8 @@ def _held_by_the_penalty(fit: Fit, cov_type: str, is_clustered: bool) -> list[Do
 def _replicates(fit: Fit, keywords: dict[str, Any], notes: list[Doubt]) -> Replicates:
     estimate = fit.estimate
     if estimate.problem:
-        notes += doubted(
-            "not bootstrapped",
-            "The fit did not converge, so it was not bootstrapped and has no errors.",
-        )
+        text = "The fit did not converge, so it was not bootstrapped and has no errors."
+        notes.append(Doubt("not bootstrapped", text))
         return Replicates(np.empty((0, len(estimate.params))), np.empty((0, 0)), 0, "no")
     found = bootstrap(fit.estimator, fit.rows, estimate, fit.settings, **keywords)
     if found.failed > 0.05 * keywords["nrep"]:

@@ -46,8 +46,9 @@ def _errors(fit: Fit) -> str:
 
 
 def _penalty(fit: Fit) -> str:
-    if (path := fit.path) is None:
+    if "firth" in fit.traits:
         return "Firth"
+    path = fit.whole_path
     alphas = " and ".join(dict.fromkeys(f"{a:.4g}" for a in path.alphas[path.chosen] * path.shares))
     how = {"cv": " by cross-validation", "bic": " by BIC", "": ""}[path.criterion]
     return f"elastic net, alpha {alphas}{how}, L1_wt {path.l1:g}"
@@ -139,7 +140,7 @@ def summarise(fit: Fit, alpha: float, exponentiate: bool, title: str | None = No
     shapes = [name for part in fit.blocks.values() if not part.prefix for name in part.names]
     logged = [name for name in shapes if name.startswith("log_")]
     derived = coefficient_table(fit, alpha, True).loc[logged].rename(index=lambda name: name[4:])
-    if len(derived):
+    if logged:
         derived = derived.drop(columns=["z", "pvalue"], errors="ignore")
         rows = [_row(str(name), entry) for name, entry in derived.iterrows()]
         rows = [[*row[:3], "", "", *row[3:]] if len(row) > 2 else row for row in rows]

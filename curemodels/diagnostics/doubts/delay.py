@@ -216,6 +216,12 @@ def _misleading_pairs(
         yield groupings[j], (late, other), tails.hidden[list(pair)]
 
 
+def rounded_down(time: float, digits: int) -> float:
+    """A time to suggest: it has so many significant digits, and is no later than ``time``."""
+    unit = 10.0 ** (math.floor(math.log10(abs(time) or 1)) + 1 - digits)
+    return math.floor(time / unit) * unit
+
+
 def _described(column: pd.Series, name: str) -> str:
     values = column.dropna().drop_duplicates().sort_values()
     ends = dict.fromkeys(map(shown, values.iloc[[0, -1]] if len(values) else ["missing"]))
@@ -235,8 +241,7 @@ def _message(fit: Fit, grouping: Grouping, pair: tuple[int, int], hidden: Array)
         for code in pair
     )
     end = min(rows.event_times[-1], *(rows.time[grouping.codes == code][-1] for code in pair))
-    digit = 10.0 ** (math.floor(math.log10(abs(end) or 1)) - 1)
-    end = math.floor(end / digit) * digit
+    end = rounded_down(end, 2)
     remedy = f"predict(data, 'survival', times={end:g})"
     if names:
         values = [dataset.columns[names[0]][codes == code] for code in pair[::-1]]

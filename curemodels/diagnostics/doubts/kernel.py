@@ -1,11 +1,10 @@
 """Reasons to distrust a kernel model."""
 
-import math
-
 import numpy as np
 import pandas as pd
 
 from curemodels._errors import Doubt, doubted
+from curemodels.diagnostics.doubts.delay import rounded_down
 from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.core.numerics import weighted_quantiles
 from curemodels.estimation.core.plateau import short_follow_up
@@ -88,11 +87,10 @@ def unequal_follow_up(dataset: CleanData, sample: Sample) -> list[Doubt]:
     where = " and ".join(
         f"{name} is {' to '.join(dict.fromkeys(map(shown, ends)))}" for name, ends in ranges.items()
     )
-    digit = 10.0 ** (math.floor(math.log10(abs(end) or 1)) - 2)
     return doubted(
         "unequal follow-up",
         f"Follow-up is shorter where {where}: {missed:.0%} of all events come after it ends. A "
         "kernel model reads cure where each curve ends, so it finds too many cured there. Compare "
-        f"everyone at one time with threshold={math.floor(end / digit) * digit:.3g}, or use "
+        f"everyone at one time with threshold={rounded_down(end, 3):.3g}, or use "
         "CoxMixtureCure.",
     )

@@ -190,8 +190,8 @@ def _tiny_times(response: Surv, sample: Sample) -> list[Doubt]:
         return []
     logs = np.log(times)
     gaps = np.diff(logs[: len(logs) // 5 + 1])
-    spread = np.subtract(*np.quantile(logs[gaps.argmax() + 1 :], [0.75, 0.25]))
     count = int(gaps.argmax()) + 1
+    spread = np.subtract(*np.quantile(logs[count:], [0.75, 0.25]))
     if not gaps.max() > max(np.log(100), 4 * spread):
         return []
     unit = recording_unit(response, 2 * times[count - 1])

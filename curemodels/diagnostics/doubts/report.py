@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from curemodels._errors import CureConvergenceWarning, Doubt, doubted, warn
+from curemodels._errors import CureConvergenceWarning, Doubt, warn
 from curemodels.diagnostics.doubts.delay import delay_as_cure
 from curemodels.estimation.core.newton import DIVERGED, SINGULAR
 from curemodels.inference.fit import Fit
@@ -32,9 +32,8 @@ def report(fit: Fit, doubts: list[Doubt], hint: Doubt) -> list[Doubt]:
         doubts = [Doubt(c, text + _TO_FIRTH if c == "separation" else text) for c, text in doubts]
     doubts += delay_as_cure(fit)
     if fit.errors and not np.isfinite(fit.standardised_covariance()).all():
-        doubts += doubted(
-            "singular", "The information is singular, so there are no standard errors."
-        )
+        text = "The information is singular, so there are no standard errors."
+        doubts.append(Doubt("singular", text))
     for doubt in (*doubts, *fit.error_notes):
         warn(doubt)
     return doubts
