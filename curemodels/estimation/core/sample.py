@@ -103,11 +103,6 @@ class Covariates:
         known = ((name, getattr(self, name)) for name in self.__dataclass_fields__)
         return {name: values for name, values in known if isinstance(values, np.ndarray)}
 
-    def predictor(self, part: str, coefficients: Array) -> Array:
-        """The linear predictor of ``"x"`` or of ``"z"``, with any offset."""
-        value, offset = coefficients @ getattr(self, part), getattr(self, f"{part}_offset")
-        return value if offset is None else value + offset
-
     def take(self, rows: Any) -> "Covariates":
         """Some of the subjects."""
         taken = {name: values[..., rows] for name, values in self.arrays().items()}

@@ -20,7 +20,7 @@ from curemodels.estimation.core import Array, Covariates
 from curemodels.estimation.core.design import DesignMatrix
 from curemodels.estimation.core.information import Expansion
 from curemodels.estimation.stepwise.terms import RowLikelihood, by_level, tridiagonal
-from curemodels.estimation.stepwise.timeline import Timeline, Visits
+from curemodels.estimation.stepwise.timeline import LikelihoodRows, Timeline
 
 Contributions = Callable[[slice, Array, Array, Array], RowLikelihood]
 
@@ -34,7 +34,7 @@ class Pieces(NamedTuple):
     covariates: Covariates
 
     @classmethod
-    def of(cls, visits: Visits, timeline: Timeline) -> "Pieces":
+    def of(cls, visits: LikelihoodRows, timeline: Timeline) -> "Pieces":
         """The pieces of all rows."""
         rows = visits.rows
         own = np.arange(rows.size), visits.slot, np.ones(rows.size)
@@ -53,7 +53,12 @@ class Chain:
     """The likelihood at one point."""
 
     def __init__(
-        self, visits: Visits, timeline: Timeline, pieces: Pieces, terms: Contributions, point: Array
+        self,
+        visits: LikelihoodRows,
+        timeline: Timeline,
+        pieces: Pieces,
+        terms: Contributions,
+        point: Array,
     ) -> None:
         self.visits, self.timeline, self.pieces = visits, timeline, pieces
         self.incidence, n = visits.rows.incidence, len(visits.slot)

@@ -19,7 +19,7 @@ from curemodels.estimation.core.newton import ModelLikelihood, Optimum, maximise
 from curemodels.estimation.core.numerics import add_at
 from curemodels.estimation.stepwise.chain import Chain, Pieces
 from curemodels.estimation.stepwise.terms import RowLikelihood, by_level, tridiagonal
-from curemodels.estimation.stepwise.timeline import Timeline, Visits
+from curemodels.estimation.stepwise.timeline import LikelihoodRows, Timeline
 
 CHUNK_ROWS = 8192  # keeps a chunk's temporary arrays in the processor's cache
 
@@ -29,7 +29,7 @@ class StepLikelihood(ModelLikelihood):
 
     def __init__(self, sample: Sample, closes: bool) -> None:
         self.sample, self.timeline = sample, Timeline(sample, closes)
-        self.visits = Visits(sample, self.timeline)
+        self.visits = LikelihoodRows(sample, self.timeline)
         self.event = self.visits.event.astype(float)
         self.jumping = self.event * ~self.visits.ended  # the events at a finite jump
         self.reach, self.unit = sample.reach, float(sample.weights.mean())

@@ -83,7 +83,7 @@ class Timeline:
         return np.concatenate([function(part) for part in parts if part.event.any()])
 
 
-class Visits:
+class LikelihoodRows:
     """The likelihood's rows, in the order of their slots: each exit, and each late entry.
 
     To divide by survival at entry is to add a row that is censored then, with a negative weight.

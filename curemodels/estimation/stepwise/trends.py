@@ -19,7 +19,7 @@ from curemodels.estimation.core import Array, Estimate, Sample
 from curemodels.estimation.core.links import Smooth
 from curemodels.estimation.stepwise.promotion import PromotionTime
 from curemodels.estimation.stepwise.terms import log_expm1
-from curemodels.estimation.stepwise.timeline import Timeline, Visits
+from curemodels.estimation.stepwise.timeline import LikelihoodRows, Timeline
 
 # The free jumps absorb the intercepts, whose information is then rounding error below this share.
 _NO_INFORMATION = 1e-9
@@ -30,7 +30,7 @@ class ProportionalHazards:
 
     def __init__(self, model: PromotionTime, sample: Sample, estimate: Estimate) -> None:
         self.timeline = line = Timeline(sample, closes=False)
-        self.visits = visits = Visits(sample, line)
+        self.visits = visits = LikelihoodRows(sample, line)
         self.rate = model.link.smooth(visits.rows.incidence.predictor(estimate.params))
         left = line.slotted(np.exp(-estimate.nuisance), 1.0)  # 1 - F
         self.masses = line.slotted((np.roll(left, 1) - left)[line.free])
