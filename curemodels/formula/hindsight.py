@@ -35,29 +35,33 @@ def _outcome_columns(outcome: Outcome) -> set[str]:
 
 def _in_order(values: Array, times: Array) -> bool:
     """Whether the values never fall with time, or never rise, and both vary enough to tell."""
-    for column in (values, times):
-        if len(column) - np.unique(column, return_counts=True)[1].max(initial=0) < _LEAST_APART:
-            return False
-    return any((np.diff(v[np.lexsort([v, times])]) >= 0).all() for v in (values, -values))
+    if not any((np.diff(v[np.lexsort([v, times])]) >= 0).all() for v in (values, -values)):
+        return False
+    commonest = max(np.unique(v, return_counts=True)[1].max(initial=0) for v in (values, times))
+    return bool(len(values) - commonest >= _LEAST_APART)
 
 
 def _follows(values: Array, times: Array) -> bool:
     """Whether the values are the times on another scale: in all rows, or in one group's."""
     probed = thin(np.arange(len(values)), _ROWS_PROBED)
     # A product with a dummy, such as x * time, is zero outside its group.
-    for kept in (~np.isnan(values), np.nan_to_num(values) != 0):
-        few = probed[kept[probed]]
-        if _in_order(values[few], times[few]) and _in_order(values[kept], times[kept]):
-            return True
+    for is_kept in (np.isfinite, lambda v: np.abs(v) > 0):
+        few = probed[is_kept(values[probed])]
+        if _in_order(values[few], times[few]):
+            kept = is_kept(values)
+            if _in_order(values[kept], times[kept]):
+                return True
     return False
 
 
 def _is_copy(dataset: CleanData, values: Array) -> bool:
     """Whether some numbers are the outcome's time or event, under another name or unit."""
-    response, event = dataset.response, dataset.response.status > 0
-    if min(event.sum(), (~event).sum()) >= _LEAST_APART:
+    response = dataset.response
+    if len(set(values[:64].tolist())) <= 2:  # a quick look spares most columns a whole pass
+        event = response.status > 0
         with_event, without = values[event.argmax()], values[event.argmin()]
-        if with_event != without and np.array_equal(values, np.where(event, with_event, without)):
+        is_telling = with_event != without and min(event.sum(), (~event).sum()) >= _LEAST_APART
+        if is_telling and np.array_equal(values, np.where(event, with_event, without)):
             return True
     if not _follows(values, response.time):
         return False

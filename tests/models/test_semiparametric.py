@@ -1,5 +1,7 @@
 """The Cox mixture, promotion time and additive models."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -297,3 +299,11 @@ def test_the_additive_root_is_found_with_a_strong_skewed_covariate(terms):
     cox = cm.CoxMixtureCure.from_formula(formula, gbsg).fit()
     name = "incidence_nodes"
     assert res.converged and abs(res.params[name] - cox.params[name]) < 2 * cox.bse[name]
+
+
+def test_a_pseudo_jump_that_shrinks_to_zero_has_no_root():
+    data = common.trial(400, 0, on_cure=0.8, on_hazard=0.0).eval("time = time ** 0.7")
+    model = cm.CoxMixtureCure.from_formula("Surv(time, status) ~ age | arm", data)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cm.CureWarning)  # this criterion often runs off
+        assert np.isfinite(model.fit(method="pseudo", cov_type=None).params).all()

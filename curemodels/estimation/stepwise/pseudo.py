@@ -71,7 +71,7 @@ class _Pseudo:
         for _ in range(60):
             total, spread = self._sums(first, level + jump)
             slope = 1 - jump * spread / total if total > LEAST_AT_RISK else -1.0
-            if slope <= 0:  # past the top of x * S, which never reached deaths
+            if slope <= 0 or not jump:  # past the top of x * S, which never reached deaths
                 return self._root(first, deaths, level, None) if guess else None
             step = -math.log(jump * total / deaths) / slope
             jump *= math.exp(min(step, 0.5))
