@@ -121,7 +121,22 @@ RULES = [
         unless="step baseline",
     ),
     _data(
-        "background, shape, standard, promotion, dist",
+        "threshold",
+        "With kind='standard' nobody is cured, so there is no threshold=. Leave one of them out.",
+        when="standard",
+    ),
+    _data(
+        "standard",
+        "{model} takes no {asked}. For a model without cure, use CoxMixtureCure(kind='standard').",
+        unless=f"{COX}, {ODDS}, {ADDITIVE}, {PARAMETRIC}",
+    ),
+    _data(
+        "promotion",
+        "{model} takes no {asked}. Use PromotionTimeCure, or ParametricCure(kind='promotion').",
+        unless=PARAMETRIC,
+    ),
+    _data(
+        "background, shape, dist",
         "{model} takes no {asked}. Use ParametricCure.",
         unless=PARAMETRIC,
     ),
@@ -150,6 +165,12 @@ RULES = [
         when="bounded spline",
     ),
     Rule("firth, elastic net", _NEEDS_LIKELIHOOD % "{model}", unless="likelihood"),
+    Rule(
+        "pseudo, known baseline",
+        "With kind='standard' nobody is cured, and Breslow's is the only baseline. Use fit() and "
+        "results.baseline().",
+        when="standard",
+    ),
     Rule("firth", _NEEDS_LIKELIHOOD % "method='pseudo'", when="pseudo"),
     Rule(
         "pseudo",
@@ -323,6 +344,18 @@ RULES += [
     ),
     Rule("replicates", "These results have no replicates. Use results = results.bootstrap()."),
     Rule("path", "Only the results of model.fit_regularized(alpha) have a path."),
+    Rule("index", "{model} has no index for {asked}. Fit SingleIndexCure.", unless=INDEX),
+    Rule(
+        "censoring",
+        "{asked} is a kernel model's curve of censoring. Fit NonparametricCure.",
+        unless="smoother",
+    ),
+    Rule(
+        "censoring",
+        "{asked} needs each row's own time of censoring, which three statuses or a threshold hide. "
+        "Fit Surv(time, event), without threshold=.",
+        when="inexact times, threshold",
+    ),
     Rule("bandwidth", "{model} smooths nothing, so it has no bandwidth.", unless="smoother"),
     Rule(
         "remove_data",

@@ -62,6 +62,7 @@ CALLS = [
         "pseudo",
         lambda: common.build(COX).fit(method="pseudo", cov_type=None).ph_test(),
     ),
+    ("pseudo", COX, "standard", lambda: model(COX, "standard").fit(method="pseudo")),
     ("index_test", COX, "", lambda: fit(COX).index_test()),
     ("cure_test", COX, "", lambda: fit(COX).cure_test()),
     ("cure_test", PARAMETRIC, "incidence terms", lambda: fit(PARAMETRIC).cure_test()),

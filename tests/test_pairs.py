@@ -97,7 +97,7 @@ OPTIONS = {
     "ties": Option(
         {"outcome": "period, status", "ties": "discrete"}, "discrete ties", "discrete ties"
     ),
-    "threshold": Option({"threshold": 2.5}, "threshold"),
+    "threshold": Option({"threshold": 2.5}, "threshold", "threshold"),
     "firth": Option({"penalty": "firth"}, "firth", "firth"),
     "elastic net": Option({"penalty": 0.005}, "elastic net", "elastic net"),
 }
@@ -384,6 +384,8 @@ USES = {
     "quantile": Use(lambda res: quantile(res, "quantile", "latency")),
     "quantile_all": Use(lambda res: quantile(res, "quantile_all", "survival")),
     "overall": Use(lambda res: finite(predicted(res, "overall", TIMES)), "overall"),
+    "index": Use(lambda res: finite(predicted(res, "index")), "index"),
+    "censoring": Use(lambda res: pvalues(predicted(res, "censoring", TIMES)), "censoring"),
     "baseline": Use(lambda res: finite(res.baseline(TIMES)), "baseline"),
     "latency residuals": Use(lambda res: finite(res.residuals("latency")), "latency residuals"),
     "schoenfeld": Use(lambda res: finite(res.residuals("schoenfeld")), "schoenfeld"),

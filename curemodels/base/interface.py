@@ -118,7 +118,9 @@ class ModelInterface(GenericLikelihoodModel):
     @property
     def df_model(self) -> int:
         """The number of parameters, less one for the intercept."""
-        return max(self._blocks().df - 1, 0)
+        blocks = self._blocks()
+        has_intercept = "shape" in blocks or "standard" not in self._traits
+        return max(blocks.df - bool(has_intercept), 0)
 
     @property
     def df_resid(self) -> float:

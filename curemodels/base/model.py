@@ -55,7 +55,7 @@ def _with_remedies(init: Callable[..., None]) -> Callable[..., None]:
 class CureModel(ModelInterface):
     """What every cure model can do. Use one of its subclasses."""
 
-    _title: ClassVar[str] = "Cure model"
+    _title, _standard_title = "Cure model", ""
     _methods: ClassVar[dict[str, int]] = {"newton": 200}  # each with its default maxiter
     _cov_types: tuple[str, ...] = ("nonrobust", "robust", "cluster", "bootstrap")
     _error_names: Mapping[str, str] = ERROR_NAMES
@@ -153,7 +153,19 @@ class CureModel(ModelInterface):
     @classmethod
     def _layout(cls, options: dict[str, Any]) -> Layout:
         """Which terms serve which part."""
-        return "both"
+        return "single" if options.get("kind") == "standard" else "both"
+
+    def _set_kind(self, kind: str, threshold: float | None) -> None:
+        """Make a mixture the ordinary model, in which nobody is cured, if that is its ``kind``."""
+        if kind == "promotion":
+            self._traits.require(kind, "kind='promotion'")
+        check_choice("kind", kind, ("mixture", "standard"))
+        if kind == "standard":
+            self._has_cure, self._title = False, self._standard_title
+            self._options = {**self._options, "kind": kind}
+            self._option_traits |= {kind}
+            if threshold is not None:
+                self._traits.require("threshold")
 
     def _latency_design(self, dataset: CleanData) -> Design:
         design = dataset.recipe.latency

@@ -86,7 +86,8 @@ class Figures:
         Parameters
         ----------
         variable : str, optional
-            By default the first covariate on which cure depends.
+            By default the first covariate on which cure depends. For `SingleIndexCure`,
+            ``"index"`` is its index.
         at : dict, optional
             Values of the other covariates. By default each is at its median, or its most common
             level.

@@ -67,6 +67,10 @@ class Predictions:
             ``"life_expectancy"``, ``"years_lost"``
                 The area under ``"overall"``, up to ``times`` if given, and its shortfall from that
                 under ``"expected"``. Both are in the unit of the fit's time.
+            ``"index"``
+                The single index of `SingleIndexCure`, or a column for each of several.
+            ``"censoring"``
+                For a kernel model, the chance of still being followed at ``times``.
         times : float or array_like, optional
             In the unit of the fit.
         given : float, str or array_like, optional
@@ -200,7 +204,7 @@ class Predictions:
             ``"B / A"`` for each contrast; with ``times``, for each (row, time). Its ``pvalues``
             test the contrasts.
         """
-        if which in QUANTITIES and QUANTITIES[which].is_time:
+        if which in QUANTITIES and not QUANTITIES[which].can_average:
             raise refusal("average of times", f"which={which!r}")
         request = request_for(self._predictor.fit, which, times, discount=discount)
         asked = request, variable, values, contrast, data

@@ -197,9 +197,10 @@ def compare(*results: CureResults) -> pd.DataFrame:
     Parameters
     ----------
     *results : CureResults
-        All parametric; or all from `CoxMixtureCure` and `PromotionTimeCure`. Breslow's
+        All parametric; or all with a step baseline, with or without cure. Breslow's
         likelihoods of two classes are on different scales, so if the classes or their ties
-        differ, each model is refitted by its discrete likelihood, and the table says so.
+        differ, each model is refitted by its discrete likelihood, and the table says so. Beside
+        a cure model, the height of a standard model's step baseline counts as a parameter.
 
     Returns
     -------

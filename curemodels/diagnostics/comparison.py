@@ -109,9 +109,25 @@ def _check_rivals(fits: Sequence[Fit]) -> None:
         _check_strata(fit, first)
 
 
+def _free_heights(fit: Fit) -> int:
+    """The parameters that a standard step baseline has more than that of a cure model.
+
+    Its last jump in each stratum is free, where a cure model has a coefficient for the height.
+    """
+    levels, strata = fit.estimate.nuisance, fit.estimate.strata
+    if fit.estimator.has_cure or not len(levels):
+        return 0
+    return int(
+        np.isfinite(
+            levels[-1:] if strata is None else levels[np.diff(strata, append=-1) != 0]
+        ).sum()
+    )
+
+
 def ranking(fits: Sequence[Fit]) -> pd.DataFrame:
     """The fits by their AIC, on one scale."""
     _check_rivals(fits)
+    has_cure = any(fit.estimator.has_cure for fit in fits)
     scales, rows = {fit.estimator.scale for fit in fits}, []
     for fit in fits:
         name, ranked = fit.description.label, fit
@@ -125,7 +141,8 @@ def ranking(fits: Sequence[Fit]) -> pd.DataFrame:
             ranked = fit.refitted(quiet(fit.estimator.comparable)(fit.rows, fit.estimate), fit.rows)
             name += ", by its discrete likelihood"
         converged = not (fit.estimate.problem or ranked.estimate.problem)
-        measures = fit.blocks.df, ranked.llf, *criteria(ranked), average_cure(ranked)[0]
+        df = fit.blocks.df + (_free_heights(ranked) if has_cure else 0)
+        measures = df, ranked.llf, *criteria(ranked, df), average_cure(ranked)[0]
         rows.append((name, fit.study.formula, *measures, converged))
     columns = ["model", "formula", "parameters", "llf", "aic", "bic", "cure", "converged"]
     table = pd.DataFrame(rows, columns=columns).sort_values("aic", kind="stable")

@@ -140,6 +140,7 @@ class Study:
             "strata": recipe.strata,
             "offset": recipe.has_offset,
             "sampling": counts.sampled,
+            "threshold": self.time.threshold is not None,
             "incidence terms": recipe.incidence.columns != ["Intercept"],
         }
 

@@ -19,7 +19,8 @@ from curemodels.prediction.bands import MeanCurves, axis_end, curve_times
 from curemodels.prediction.baseline import baseline_answer
 from curemodels.prediction.predictor import Predictor
 from curemodels.prediction.requests import QUANTITIES, Request, request_for
-from curemodels.prediction.subjects import for_subjects
+from curemodels.prediction.smoothed import along_index
+from curemodels.prediction.subjects import SubjectAnswer, for_subjects
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -160,6 +161,8 @@ def cure_figure(
 ) -> "Figure":
     """Draw the chance of cure against one covariate, with a band."""
     data, relevant = predictor.fit.study.data, cure_variables(predictor.fit)
+    if variable == "index" and variable not in data.columns:
+        return _index_figure(predictor, at, alpha, ax)
     if variable is None and not relevant:
         raise refusal("cure plot")
     variable = relevant[0] if variable is None else variable
@@ -186,6 +189,32 @@ def cure_figure(
     if held := [f"{name} = {groups.shown(short[name])}" for name in relevant if name != variable]:
         title = style.text("At " + ", ".join(held), int(14 * style.inches(ax)))
         ax.set_title(title, loc="left", fontsize="small")
+    ax.set_ylim(0, 1)
+    return ax.figure.figure
+
+
+def _index_figure(predictor: Predictor, at: Any, alpha: float, ax: Any) -> "Figure":
+    """Draw the chance of cure against the single index, over a rug of the rows."""
+    fit = predictor.fit
+    fit.require("index", "plot_cure('index')")
+    if at or len(fit.blocks) > 1:
+        raise ValueError(
+            "plot_cure('index') draws one index, on which alone cure depends, and so takes no at=. "
+            "With several indices, draw a covariate."
+        )
+    seen = np.sort(for_subjects(fit, request_for(fit, "index"), None).values()[:, 0])
+    x, request = np.linspace(seen[0], seen[-1], 100), request_for(fit, "cure")
+    rows = pd.RangeIndex(len(x)), np.arange(len(x))
+    answer = predictor.answer(
+        lambda each: SubjectAnswer(each, request, *rows, along_index(each, x))
+    )
+    first = fit.blocks["index"].columns[np.flatnonzero(fit.estimate.params == 1)[0]]
+    labels = f"Index, in units of {first}", "Chance of cure"
+    ax = curves.plot_lines(
+        x, [curves.Line(None, answer.band(alpha)[..., 0])], False, labels, None, ax
+    )
+    rug = thin(seen, 300)
+    ax.plot(rug, np.full(len(rug), 0.015), "|", color=style.GREY, markeredgewidth=0.6)
     ax.set_ylim(0, 1)
     return ax.figure.figure
 

@@ -10,6 +10,7 @@ from curemodels.diagnostics.doubts.general import near_separation
 from curemodels.estimation.core import links
 from curemodels.estimation.core.estimator import Estimate
 from curemodels.estimation.stepwise.cox_mixture import CoxMixture
+from curemodels.estimation.stepwise.standard import Standard
 from curemodels.inference.blocks import Blocks
 from curemodels.inference.fit import Fit
 from curemodels.models._meanings import incidence_meaning
@@ -28,31 +29,39 @@ class StepMixture(StepModel):
     ) -> None:
         if not isinstance(zero_tail, bool | np.bool_):
             raise ValueError(f"zero_tail must be True or False, not {zero_tail!r}.")
+        self._set_kind(shared.pop("kind"), shared["threshold"])
         if shared["threshold"] is not None and not zero_tail:
             raise ValueError(
                 "A threshold ends the curve of the uncured, so it needs zero_tail=True."
             )
-        self._options = {**self._options, "link": link, "zero_tail": bool(zero_tail)}
-        resolved, rate = (
-            links.resolve(link, links.PROBABILITY_LINKS),
-            self._options.get("rate", 0.0),
-        )
+        resolved = links.resolve(link, links.PROBABILITY_LINKS)
+        if self._has_cure:
+            self._options = {**self._options, "link": link, "zero_tail": bool(zero_tail)}
+        elif resolved.name != "logit":
+            raise ValueError("kind='standard' has no incidence part, and so no link. Leave it out.")
         super().__init__(*data, **shared)
-        self._estimator = CoxMixture(resolved, bool(zero_tail), self._choose_ties(ties), rate)
+        discrete, rate = self._choose_ties(ties), self._options.get("rate", 0.0)
+        self._estimator = CoxMixture(resolved, bool(zero_tail), discrete, rate)
+        if not self._has_cure:
+            self._estimator = Standard(links.Certain(), False, discrete, rate)
 
     def _doubts(self, fit: Fit) -> list[Doubt]:
-        return near_separation(fit)
+        return near_separation(fit) if self._has_cure else []
 
     def _blocks(self) -> Blocks:
         names = {0.0: "hazard ratios", 1.0: "odds ratios of the event"}
         ratios = names.get(self._estimator.rate, "ratios of early hazards")
-        latency = f"Log {ratios} among the uncured. A positive coefficient means earlier events."
+        ratios += " among the uncured" if self._has_cure else ""
+        meaning = f"Log {ratios}. A positive coefficient means earlier events."
+        latency = self._design_block("latency", meaning, ratios)
+        if not self._has_cure:
+            return Blocks.of([latency])
         incidence = self._design_block("incidence", *incidence_meaning(self._estimator.link))
-        return Blocks.of(
-            [incidence, self._design_block("latency", latency, f"{ratios} among the uncured")]
-        )
+        return Blocks.of([incidence, latency])
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
+        if not self._has_cure:
+            return [("Kind", "standard")]
         facts = [("Link", self._estimator.link.name)]
         facts.append(("Zero tail", "yes" if self._estimator.zero_tail else "no"))
         return facts if estimate.llf is not None else [*facts, ("Ties", "breslow")]

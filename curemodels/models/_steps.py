@@ -12,7 +12,8 @@ class StepModel(CureModel):
     """A model that chooses a likelihood for tied times."""
 
     def _data_doubts(self, dataset: CleanData, sample: Sample) -> list[Doubt]:
-        return free_baseline_doubts(dataset, sample, self._options.get("threshold"))
+        doubts = free_baseline_doubts(dataset, sample, self._options.get("threshold"))
+        return doubts if self._has_cure else []  # all of them are about cure
 
     def _choose_ties(self, ties: str) -> bool:
         """Whether the likelihood is the discrete one. Refits and saved files keep the choice."""
@@ -20,7 +21,7 @@ class StepModel(CureModel):
         study = self._study
         reason = heavy_ties(study.sample) if study.sample and ties != "discrete" else None
         if ties == "discrete":  # asked for, and not chosen by "auto"
-            self._option_traits = frozenset(["discrete ties"])
+            self._option_traits |= {"discrete ties"}
         ties = ("discrete" if reason else "breslow") if ties == "auto" else ties
         self._options["ties"] = ties
         if reason and ties == "breslow":

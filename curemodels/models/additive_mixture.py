@@ -8,7 +8,8 @@ from curemodels.base.model import CureModel
 from curemodels.diagnostics.doubts.general import near_separation
 from curemodels.estimation.additive.estimator import AdditiveMixture
 from curemodels.estimation.additive.risk_sets import is_interpolated
-from curemodels.estimation.core import Sample
+from curemodels.estimation.additive.standard import LinYing
+from curemodels.estimation.core import Estimate, Sample
 from curemodels.estimation.core.links import PROBABILITY_LINKS
 from curemodels.estimation.stepwise.ties import heavy_ties
 from curemodels.formula.dataset import CleanData
@@ -43,11 +44,16 @@ class AdditiveMixtureCure(CureModel):
     weight_type : {"frequency", "sampling"}
         With survey or propensity weights, each row is one subject and the errors are robust.
         Fractional weights draw a warning unless this is given.
+    kind : {"mixture", "standard"}
+        In the standard model nobody is cured: it is Lin and Ying's model. The terms of both sides
+        of a bar then act on the hazard.
 
     References
     ----------
     Han, He, Sun, Song and Xu (2021). Inference in a mixture additive hazards cure model.
     Statistics and Its Interface 14, 323-338.
+
+    Lin and Ying (1994). Semiparametric analysis of the additive risk model. Biometrika 81, 61-71.
 
     Examples
     --------
@@ -59,6 +65,7 @@ class AdditiveMixtureCure(CureModel):
     """
 
     _title = "Additive hazards mixture cure model"
+    _standard_title = "Additive hazards model"
     _error_names = {**ERROR_NAMES, "nonrobust": "martingale sandwich"}  # noqa: RUF012
 
     def __init__(
@@ -70,14 +77,20 @@ class AdditiveMixtureCure(CureModel):
         *,
         threshold: float | None = None,
         weight_type: str = UNSTATED,
+        kind: str = "mixture",
     ) -> None:
+        self._set_kind(kind, threshold)
         super().__init__(endog, exog, exog_incidence, weights, weight_type, threshold=threshold)
-        self._estimator = AdditiveMixture(self._study.time.typical)
-        if isinstance(endog, Surv | CleanData) and is_interpolated(self._study.sorted_rows):
+        self._estimator = (AdditiveMixture if self._has_cure else LinYing)(self._study.time.typical)
+        if (
+            self._has_cure
+            and isinstance(endog, Surv | CleanData)
+            and is_interpolated(self._study.sorted_rows)
+        ):
             self._add_facts({"Approximation": "interpolated sums over the risk sets"})
 
     def _data_doubts(self, dataset: CleanData, sample: Sample) -> list[Doubt]:
-        if not (reason := heavy_ties(sample)):
+        if not (self._has_cure and (reason := heavy_ties(sample))):
             return []
         return doubted(
             "ties",
@@ -87,15 +100,19 @@ class AdditiveMixtureCure(CureModel):
         )
 
     def _doubts(self, fit: Fit) -> list[Doubt]:
-        return near_separation(fit)
+        return near_separation(fit) if self._has_cure else []
+
+    def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
+        return [] if self._has_cure else [("Kind", "standard")]
 
     def _blocks(self) -> Blocks:
         unit = " (days)" if self._study.time.in_days else ""
-        latency = (
-            f"Hazard differences per unit of time{unit}, among the uncured. A positive "
-            "coefficient means earlier events."
+        whose = ", among the uncured" if self._has_cure else ""
+        meaning = f"Hazard differences per unit of time{unit}{whose}. "
+        latency = self._design_block(
+            "latency", meaning + "A positive coefficient means earlier events.", None
         )
-        block = self._design_block("latency", latency, None)
-        per_unit = replace(block.scaling, scale=block.scaling.scale * self._study.time.typical)
+        per_unit = replace(latency.scaling, scale=latency.scaling.scale * self._study.time.typical)
         incidence = self._design_block("incidence", *incidence_meaning(PROBABILITY_LINKS["logit"]))
-        return Blocks.of([incidence, replace(block, scaling=per_unit)])
+        blocks = [incidence, replace(latency, scaling=per_unit)]
+        return Blocks.of(blocks if self._has_cure else blocks[1:])

@@ -54,6 +54,9 @@ class CoxMixtureCure(StepMixture):
     entry : str or array_like, optional
         With episodes that start at time 0, when each subject came into view. What came before is
         then a known history, and not time at risk.
+    kind : {"mixture", "standard"}
+        In the standard model nobody is cured: it is Cox's model. The terms of both sides
+        of a bar then act on the hazard.
 
     References
     ----------
@@ -70,6 +73,7 @@ class CoxMixtureCure(StepMixture):
     """
 
     _title = "Cox mixture cure model"
+    _standard_title = "Cox model"
     _methods: ClassVar[dict[str, int]] = {"newton": 200, "em": 5000, "pseudo": 200}
 
     def __init__(
@@ -86,9 +90,10 @@ class CoxMixtureCure(StepMixture):
         weight_type: str = UNSTATED,
         subject: ColumnLike | None = None,
         entry: ColumnLike | None = None,
+        kind: str = "mixture",
     ) -> None:
         shared: dict[str, Any] = {"threshold": threshold, "weight_type": weight_type}
-        shared |= {"subject": subject, "entry": entry}
+        shared |= {"subject": subject, "entry": entry, "kind": kind}
         self._set_up((endog, exog, exog_incidence, weights), link, zero_tail, ties, **shared)
 
     def _check_fit(self, method: str) -> None:

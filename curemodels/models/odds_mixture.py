@@ -28,6 +28,9 @@ class OddsMixtureCure(StepMixture):
         their hazards are.
     link, zero_tail, ties, threshold, weight_type, subject, entry
         As in `CoxMixtureCure`.
+    kind : {"mixture", "standard"}
+        In the standard model nobody is cured: it is the proportional odds model. The terms of
+        both sides of a bar then act on the odds.
 
     References
     ----------
@@ -44,6 +47,7 @@ class OddsMixtureCure(StepMixture):
     """
 
     _title = "Odds mixture cure model"
+    _standard_title = "Proportional odds model"
 
     def __init__(
         self,
@@ -60,12 +64,13 @@ class OddsMixtureCure(StepMixture):
         weight_type: str = UNSTATED,
         subject: ColumnLike | None = None,
         entry: ColumnLike | None = None,
+        kind: str = "mixture",
     ) -> None:
         if not (isinstance(rate, numbers.Real) and 0 <= float(rate) < np.inf):
             raise ValueError(f"rate must be a number of at least 0, such as 1, not {rate!r}.")
         self._options = {"rate": float(rate)}
         shared: dict[str, Any] = {"threshold": threshold, "weight_type": weight_type}
-        shared |= {"subject": subject, "entry": entry}
+        shared |= {"subject": subject, "entry": entry, "kind": kind}
         self._set_up((endog, exog, exog_incidence, weights), link, zero_tail, ties, **shared)
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:

@@ -15,7 +15,7 @@ class Quantile(Quantity):
     """The first time by which a share ``at`` of the uncured have had the event."""
 
     which, title, q_title = "quantile", "median of the uncured", "quantile of the uncured"
-    columns, is_chance = "q", False
+    columns, is_chance, can_average = "q", False, False
 
     undefined = "the curve of the uncured never falls that far, or nobody uncured is left"
     is_time = True

@@ -35,6 +35,7 @@ class Quantity:
     columns = "times"  # what it is asked at: "times", "finite times", "any times", "q" or ""
     default_q, q_title = 0.5, ""
     takes_discount = False
+    can_average = True  # whether a mean over subjects describes a population
     needs: ClassVar[Needs] = "curves"
     is_time = False  # whether the value is a time, which is infinite if never reached
     may_never_come = False  # whether that is an answer, and not a failure

@@ -30,12 +30,13 @@ from curemodels.prediction.quantities import (
     Quantity,
     Survival,
 )
+from curemodels.prediction.smoothed import Censoring, Index
 
 QUANTITIES: dict[str, type[Quantity]] = {
     kind.which: kind
     for kinds in (
         (Cure, Survival, Latency, CumulativeHazard, RestrictedMean, Quantile, TimeToCure, Hazard),
-        (QuantileOfAll, Mean, Expected, Overall, LifeExpectancy, YearsLost),
+        (QuantileOfAll, Mean, Expected, Overall, LifeExpectancy, YearsLost, Index, Censoring),
     )
     for kind in kinds
 }
@@ -146,6 +147,10 @@ def request_for(
     kind, study, discount = QUANTITIES[which], fit.study, _check_discount(discount, which)
     at, columns = _columns(kind, times, q, study)
     fit.require(which, f"which={which!r}")
+    if kind is Index:
+        if given is not None:
+            raise ValueError("which='index' depends on the covariates alone, so it takes no given.")
+        at, columns = np.arange(len(fit.blocks)), Index.labels(fit)
     by_row = given is not None and is_by_row(given)
     if given is not None:  # for one time in each row, `Quantity.of` reads the subjects
         given = 0.0 if by_row else float(check_times(given, "given", study)[0])

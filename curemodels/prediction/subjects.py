@@ -7,8 +7,10 @@ import numpy as np
 
 from curemodels._errors import warn
 from curemodels.estimation.core import Array, Covariates
+from curemodels.estimation.core.covariance import normal_error
 from curemodels.inference.draws import drawn_values
 from curemodels.inference.fit import Fit
+from curemodels.inference.intervals import critical_value, wald
 from curemodels.prediction.bands import subject_bands
 from curemodels.prediction.evaluate import bounds_of, predict, predict_with_limits
 from curemodels.prediction.predictor import Answer
@@ -18,6 +20,7 @@ from curemodels.prediction.requests import (
     is_by_row,
     unseen_start,
 )
+from curemodels.prediction.smoothed import Index
 
 
 @dataclass
@@ -68,6 +71,41 @@ class SubjectAnswer(Answer):
         return self._in_place(bounds_of(self.fit, self.covariates, self.request.quantity))
 
 
+class IndexAnswer(SubjectAnswer):
+    """Each subject's index, whose errors are those of the coefficients."""
+
+    @property
+    def _terms(self) -> Array:
+        return self.covariates.z + self.fit.study.scalings.latency.center[:, None]
+
+    def _indices(self, params: Array) -> Array:
+        return np.column_stack([params[b.place] @ self._terms for b in self.fit.blocks.values()])
+
+    def _predict(self, fit: Fit) -> Array:
+        return self._indices(fit.estimate.params)
+
+    def table(self, alpha: float, simultaneous: bool = False) -> Array:
+        self.fit.check_errors()
+        if simultaneous:
+            self.fit.traits.plus(["averaged"]).require("band", "Indices")
+        z, value, covariance = self._terms, self._predict(self.fit), self.fit.cov_params
+        blocks = (covariance[block.place, block.place] for block in self.fit.blocks.values())
+        se = np.sqrt([np.einsum("pn,pn->n", z, own @ z) for own in blocks]).T
+        return self._in_place(
+            np.array([value, se, *wald(value, se, critical_value(alpha), "linear")])
+        )
+
+    def draws(self, count: int, rng: Any) -> Array:
+        generator, params = np.random.default_rng(rng), self.fit.estimate.params
+        drawn = (params + normal_error(self.fit.cov_params, generator) for _ in range(count))
+        return np.array([self._in_place(self._indices(each)).ravel() for each in drawn])
+
+    def bounds(self) -> Array:
+        return np.multiply.outer(
+            [-np.inf, np.inf], np.ones((len(self.index), len(self.fit.blocks)))
+        )
+
+
 def for_subjects(fit: Fit, request: Request, data: Any, given: Any = None) -> SubjectAnswer:
     """The answer for each row of ``data``, or of those used. ``given`` may name a column."""
     study, quantity = fit.study, request.quantity
@@ -84,4 +122,5 @@ def for_subjects(fit: Fit, request: Request, data: Any, given: Any = None) -> Su
         rows, covariates = rows[known], replace(covariates, given=times).take(known)
     if not cure_alone:  # without cure, the hazard before the given time cancels
         study.warn_of_assumed_pasts(data, 0.0 if fit.estimator.has_cure else start)
-    return SubjectAnswer(fit, request, index, rows, covariates)
+    kind = IndexAnswer if isinstance(quantity, Index) else SubjectAnswer
+    return kind(fit, request, index, rows, covariates)

@@ -14,7 +14,7 @@ from curemodels.estimation.core import Array, Covariates, Sample
 from curemodels.estimation.core.covariance import Linearisation
 from curemodels.estimation.core.curves import RegressionCurves
 from curemodels.estimation.core.estimator import Estimate, Estimator, Search, Settings
-from curemodels.estimation.core.links import PROBABILITY_LINKS
+from curemodels.estimation.core.links import PROBABILITY_LINKS, Certain
 from curemodels.estimation.core.newton import maximise
 from curemodels.estimation.core.numerics import is_after, steps_before
 from curemodels.estimation.core.regressions import incidence_start, pooled_latency
@@ -35,6 +35,11 @@ class AdditiveCurves(RegressionCurves):
     baseline_scale = "linear"
     nodes = 3
     reach = 2.0  # the error does not vanish as a curve nears 1, as the logit scale supposes
+
+    @property
+    def baseline_name(self) -> str:  # type: ignore[override]
+        is_standard = isinstance(self.link, Certain)
+        return "Cumulative hazard" if is_standard else RegressionCurves.baseline_name
 
     def cumulative_hazard(self, times: Array) -> Array:
         return self.level(times) + self.location * (np.clip(times, 0, self.grid[-1]) / self.unit)
@@ -63,7 +68,8 @@ class AdditiveCurves(RegressionCurves):
         if before is not None:  # a hazard that is held at zero is as uncertain as the raw one
             change = self.cumulative_hazard(times) - before.cumulative_hazard(times)
             hazard = np.where(before._repaired(times) == 0, change, hazard)
-        return np.exp(-hazard) * ~is_after(times, self.grid[-1])
+        has_zero_tail = not isinstance(self.link, Certain)
+        return np.exp(-hazard) * ~(has_zero_tail & is_after(times, self.grid[-1]))
 
     def nudged(self, what: str, change: Array | float) -> "AdditiveCurves":
         return replace(self, before_nudge=self, **{what: getattr(self, what) + change})

@@ -148,6 +148,10 @@ class Certain(Link):
     def mean(self, predictor: Array) -> Array:
         return np.ones_like(predictor)
 
+    def logs(self, predictor: Array) -> tuple[Smooth, Smooth]:
+        zeros = np.zeros_like(predictor)
+        return Smooth(zeros, zeros, zeros), Smooth(zeros - np.inf, zeros, zeros)
+
 
 def log_normal_cdf(x: Array) -> Smooth:
     """The logarithm of the standard normal distribution function."""

@@ -200,7 +200,7 @@ class Beran:
 class KernelCurves(Curves):
     """Beran's curves, split at their plateau into cure and latency."""
 
-    smoother: Callable[[], Beran]
+    smoother: Callable[..., Beran]
     grid: Array
     rows: int  # of the fit, all of which each curve may read
 
@@ -214,6 +214,14 @@ class KernelCurves(Curves):
     def beran(self) -> Beran:
         """The smoother, run on first use."""
         return self.smoother()
+
+    @cached_property
+    def _of_censoring(self) -> Beran:
+        return self.smoother(of_censoring=True)
+
+    def censoring(self, times: Array) -> Array:
+        """The chance of still being followed at ``times`` (Li and Patilea 2015, (III.6))."""
+        return self._of_censoring.survival(times)
 
     @property
     def cure(self) -> Array:
@@ -237,6 +245,8 @@ class KernelCurves(Curves):
     def influence(self, form: LinearForm, column: int) -> tuple[Array, Array | None]:
         """One quantity's derivatives in the case weights, and in the coefficients if any."""
         times, on_latency = form.times[:, column], form.on_curve[:, column]
+        if form.curve == "censoring":
+            return self._of_censoring.influence(times, on_latency), None
         on_cure = np.nan_to_num(form.on_cure[:, column : column + 1])
         slope = self.cure_slope()
         if slope is not None and not times.size:

@@ -91,8 +91,10 @@ class Nonparametric(Estimator):
         """`points` on any scale, which is enough to tell who is near whom."""
         return Points.of(z, np.array(self.exact, dtype=bool))
 
-    def beran(self, estimate: Estimate, z: Array, sample: Sample | None) -> Beran:
-        """The smoother at some subjects."""
+    def beran(
+        self, estimate: Estimate, z: Array, sample: Sample | None, of_censoring: bool = False
+    ) -> Beran:
+        """The smoother at some subjects: of the events, or of the censoring times."""
         assert sample is not None
         params, data = sample.scratch.get("points", (None, None))
         if params is not estimate.params:  # the rows' own points serve every block
@@ -100,6 +102,8 @@ class Nonparametric(Estimator):
             sample.scratch["points"] = estimate.params, data
         here = self.points(estimate, z, sample)
         bandwidth = estimate.bandwidth[-len(here.smooth) :]
+        if of_censoring:  # in a tie the events stand first, so they are not at risk of censoring
+            sample = replace(sample, status=(sample.status == 0).astype(np.int8))
         return Beran(here, data, sample, estimate.nuisance, KERNELS[self.kernel], bandwidth)
 
     def curves(

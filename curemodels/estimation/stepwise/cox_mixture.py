@@ -8,7 +8,7 @@ from curemodels.estimation.core import Array, Covariates, Estimate, Sample, Sett
 from curemodels.estimation.core.curves import Curves
 from curemodels.estimation.core.firth import Firth
 from curemodels.estimation.core.information import Expansion
-from curemodels.estimation.core.links import Link
+from curemodels.estimation.core.links import Certain, Link
 from curemodels.estimation.core.newton import maximise
 from curemodels.estimation.core.numerics import is_after
 from curemodels.estimation.stepwise import pseudo
@@ -27,8 +27,10 @@ class CoxCurves(StepCurves):
 
     @property
     def baseline_name(self) -> str:  # type: ignore[override]
-        names = {0: StepCurves.baseline_name, 1: "Odds of the event among the uncured"}
-        return names.get(self.rate, "Baseline of the uncured")  # type: ignore[call-overload]
+        name = {0.0: "Cumulative hazard", 1.0: "Odds of the event"}.get(self.rate, "Baseline")
+        if isinstance(self.link, Certain):
+            return name
+        return f"{name} {'among' if self.rate == 1 else 'of'} the uncured"
 
     def cumulative_hazard(self, times: Array) -> Array:
         return transformed(self.exposure(times), self.rate)

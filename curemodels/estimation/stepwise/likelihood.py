@@ -27,7 +27,7 @@ CHUNK_ROWS = 8192  # keeps a chunk's temporary arrays in the processor's cache
 class StepLikelihood(ModelLikelihood):
     """A point is the coefficients, then the baseline's finite jumps; a step is in its levels."""
 
-    def __init__(self, sample: Sample, closes: bool) -> None:
+    def __init__(self, sample: Sample, closes: bool | Array) -> None:
         self.sample, self.timeline = sample, Timeline(sample, closes)
         self.visits = LikelihoodRows(sample, self.timeline)
         self.event = self.visits.event.astype(float)

@@ -36,7 +36,7 @@ class MixtureLikelihood(StepLikelihood):
     def __init__(
         self, sample: Sample, link: Link, zero_tail: bool, discrete: bool, rate: float
     ) -> None:
-        super().__init__(sample, closes=discrete and zero_tail)
+        super().__init__(sample, closes=discrete and self._closes(sample, zero_tail))
         self.link, self.discrete, self.rate, visits = link, discrete, rate, self.visits
         self.has_plain_steps = sample.is_simple and not discrete and not rate
         # An event rules out cure, and the zero tail rules out being uncured.
@@ -44,6 +44,10 @@ class MixtureLikelihood(StepLikelihood):
         is_cured = (visits.ended & ~visits.event) | (visits.beyond & zero_tail)
         self.may_be_uncured = np.where(is_cured, -np.inf, 0.0)
         self.shares: Array | None = None  # if given, this is the E step's likelihood
+
+    def _closes(self, sample: Sample, zero_tail: bool) -> bool | Array:
+        """Whether the discrete curve of the uncured falls to zero at the last event."""
+        return zero_tail
 
     def _mix(self, rows: slice, log_p: Array, log_q: Array, cumhaz: Array) -> tuple[Array, Array]:
         """The log of the two branches' sum, and the uncured branch's share of it."""

@@ -12,12 +12,13 @@ from curemodels.estimation.core.numerics import TIE_TOLERANCE, stratified, tail_
 class Timeline:
     """The baseline's slots: for each stratum, one that is fixed at zero, and one for each step.
 
-    If the curve ``closes``, a stratum's last step is infinite, and has no slot. A row belongs to
-    the slot of the latest event time at or before its own. ``zeros`` indexes the fixed slots, and
+    If the curve ``closes``, in all strata or in those marked, their last step is infinite, and has
+    no slot. A row belongs to the slot of
+    the latest event time at or before its own. ``zeros`` indexes the fixed slots, and
     ``free`` the others, which are the K unknown levels; ``size`` counts both.
     """
 
-    def __init__(self, sample: Sample, closes: bool) -> None:
+    def __init__(self, sample: Sample, closes: bool | Array) -> None:
         self.sample, self.closes = sample, closes
         self.times, self.strata, self.keys = sample.event_times, None, sample.event_times
         counts = np.array([len(self.times)])
@@ -33,7 +34,7 @@ class Timeline:
         if self.strata is not None:
             self.free = np.delete(np.arange(self.size), self.zeros)
         self.is_step = np.ones(len(self.times), dtype=bool)  # for each event time
-        self.is_step[self._ends[counts > 0] - 1] = not closes
+        self.is_step[self._ends[counts > 0] - 1] = (self._free == counts)[counts > 0]
 
     def locate(self, times: Array, rows: Covariates) -> tuple[Array, Array, Array]:
         """Each time's slot, and whether it is at or after an infinite step, or after the last."""
