@@ -31,7 +31,7 @@ KEYWORDS |= {name: name for name in ("threshold", "background", "shape", "dist")
 
 
 class Rule(NamedTuple):
-    """Refuse the ``features`` if a trait of ``when`` holds, or always; but not ``unless`` one does.
+    """Refuse the ``features`` if any trait of ``when`` holds, or always; ``unless`` any of those does.
 
     Each of the three is a list with commas. In the message, {asked} is what the user typed.
     """
@@ -88,7 +88,7 @@ RULES = [
         unless="likelihood",
     ),
     _data(
-        "intervals", "{model} cannot fit interval censoring. Use ParametricCure.", "", PARAMETRIC
+        "intervals", "{model} cannot fit interval censoring. Use ParametricCure.", unless=PARAMETRIC
     ),
     _data(
         "three statuses",
@@ -105,8 +105,7 @@ RULES = [
     _data(
         "offset",
         "offset() needs a likelihood, which {model} lacks. Use CoxMixtureCure.",
-        "",
-        "likelihood",
+        unless="likelihood",
     ),
     _data(
         "threshold",
@@ -181,7 +180,7 @@ RULES = [
     Rule(
         "pseudo",
         "method='pseudo' has no form for ties='discrete'. Use method='newton'.",
-        "discrete ties",
+        when="discrete ties",
     ),
 ]
 
@@ -191,8 +190,7 @@ RULES += [
     _data(
         "compare",
         "{asked} has no likelihood to compare. Use results.score() instead.",
-        "",
-        "likelihood",
+        unless="likelihood",
     ),
     Rule("latency_test", _ONLY_MIXTURES, when=f"{PROMOTION}, smoother, standard, promotion"),
     Rule("ph_test, schoenfeld", _NEEDS_HAZARD_RATIOS, unless="step baseline"),
@@ -269,7 +267,7 @@ RULES += [
     Rule(
         "wald_test",
         "There are no coefficients to test. Use get_margeff(variable).",
-        "no coefficients",
+        when="no coefficients",
     ),
     Rule(
         "influence",
@@ -293,7 +291,7 @@ RULES += [
     Rule(
         "posterior",
         "With a background hazard an event does not show who was uncured.",
-        "background",
+        when="background",
     ),
 ]
 
@@ -314,7 +312,7 @@ RULES += [
     Rule(
         "rmst, mean",
         "The times include negative ones, so no mean from zero exists.",
-        "negative times",
+        when="negative times",
     ),
     Rule(
         "average of times", "An average of {asked} describes nobody. Use which='rmst', with times."
@@ -334,7 +332,7 @@ RULES += [
     Rule(
         "known baseline",
         "These errors do not allow for sampling weights. Use results.baseline().",
-        "sampling",
+        when="sampling",
     ),
     Rule("band", "{asked} have pointwise intervals only.", when="averaged, pooled"),
     Rule(
@@ -377,8 +375,8 @@ RULES += [
     ),
     Rule(
         "km",
-        "A Kaplan-Meier curve needs known event times, and compares with survival from all causes, "
-        "so it has no meaning here. Leave out km.",
+        "No curve without a model can be set beside this one, so leave out km. Such a curve needs "
+        "known event times, and describes everyone, from all causes or net of a life table.",
     ),
     Rule("cure plot", "Cure depends on no covariate in this model; summary() gives its value."),
     Rule("forest", "This model has no coefficients to draw. Use plot_cure()."),

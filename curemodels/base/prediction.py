@@ -45,10 +45,12 @@ class Predictions:
             episodes, rows that have the subject and both times are paths, with one prediction for
             each subject; other rows are subjects whose covariates stay as they are.
         which : str
-            ``"cure"``
-                The chance of never having the event.
+            ``"cure"``, ``"uncured"``
+                The chance of never having the event, and that of ever having it.
             ``"survival"``, ``"cumhaz"``, ``"hazard"``
                 Of everyone, cured or not, at ``times``. Only parametric models have a hazard.
+            ``"failure"``
+                The chance of the event by ``times``, which is one minus survival.
             ``"latency"``
                 The survival of the uncured at ``times``.
             ``"rmst"``

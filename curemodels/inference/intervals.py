@@ -26,6 +26,11 @@ SCALES = {
     "loglog": Scale(
         lambda p: -np.log(-np.log(p)), lambda v: np.exp(-np.exp(-v)), lambda p: -1 / (p * np.log(p))
     ),
+    "cloglog": Scale(
+        lambda p: np.log(-np.log1p(-p)),
+        lambda v: -np.expm1(-np.exp(v)),
+        lambda p: -1 / ((1 - p) * np.log1p(-p)),
+    ),
     "difference": Scale(np.arctanh, np.tanh, lambda d: 1 / (1 - d * d)),
 }
 

@@ -79,9 +79,6 @@ class RestrictedMean(Quantity):
     def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
         return np.minimum(self.at, self._origin), self.at
 
-    def scale(self, curves: Curves) -> str:
-        return "log"
-
     def interval(
         self, curves: Curves, value: Array, se: Array, z: float
     ) -> tuple[Array, Array, Array]:

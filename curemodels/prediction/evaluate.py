@@ -85,7 +85,7 @@ def predict_with_limits(
     for rows, curves in curve_blocks(fit, distinct, width):
         if sizes := curves.sizes():
             own = quantity.of(distinct, rows)
-            table[2:, rows] = own.widened(curves, sizes, table[:, rows], alpha)
+            table[2:, rows] = own.limits_at_boundary(curves, sizes, table[:, rows], alpha)
     return table[:, which]
 
 

@@ -72,15 +72,19 @@ class Quantity:
 
     def scale(self, curves: Curves) -> str:
         """The scale on which intervals are built."""
-        return curves.scale
+        return curves.scale if self.is_chance else "log"
+
+    def reach(self, curves: Curves) -> float:
+        """How many normal half-widths a lower limit may lie below the value; see `wald`."""
+        return curves.reach
 
     def interval(
         self, curves: Curves, value: Array, se: Array, z: float
     ) -> tuple[Array, Array, Array]:
         """The standard error and limits, from the standard deviation of `forms`."""
-        return (se, *wald(value, se, z, self.scale(curves), curves.reach))
+        return (se, *wald(value, se, z, self.scale(curves), self.reach(curves)))
 
-    def widened(
+    def limits_at_boundary(
         self, curves: Curves, sizes: Sizes, table: Array, alpha: float
     ) -> tuple[Array, Array]:
         """The table's limits, opened where the variance vanishes at an end of the range."""
@@ -118,7 +122,9 @@ class Quantity:
         on_latency = curves.uncured * moving
         return LinearForm(on_cure, self._from_start(times), pair(-value * on_latency, on_latency))
 
-    def _ceiling(self, curves: Curves, sizes: Sizes, value: Array, alpha: float) -> Array:
+    def _upper_limit_at_zero(
+        self, curves: Curves, sizes: Sizes, value: Array, alpha: float
+    ) -> Array:
         """Clopper and Pearson's upper limit if nobody had stayed free of the event."""
         size = np.where(value == 0, sizes.at_zero, sizes.start) * self._entered(curves)[1]
         return 1 - (alpha / 2) ** (1 / size)
@@ -149,19 +155,17 @@ class Cure(Quantity):
         on_latency = -value * curves.uncured / survival
         yield LinearForm(latency / survival**2, self._start[..., None], on_latency[..., None])
 
-    def interval(
-        self, curves: Curves, value: Array, se: Array, z: float
-    ) -> tuple[Array, Array, Array]:
-        return (se, *wald(value, se, z, curves.scale))
+    def reach(self, curves: Curves) -> float:
+        return np.inf
 
-    def widened(
+    def limits_at_boundary(
         self, curves: Curves, sizes: Sizes, table: Array, alpha: float
     ) -> tuple[Array, Array]:
         value, _, lower, upper = table
         if self.given is None:
             size = np.where(value == 1, sizes.followed, sizes.start)
             lower = np.minimum(lower, (alpha / 2) ** (1 / size))
-        return lower, np.maximum(upper, self._ceiling(curves, sizes, value, alpha))
+        return lower, np.maximum(upper, self._upper_limit_at_zero(curves, sizes, value, alpha))
 
 
 class Survival(Quantity):
@@ -176,10 +180,52 @@ class Survival(Quantity):
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
         yield self._survival_form(curves, self._later(self.at[None]), value)
 
-    def widened(
+    def limits_at_boundary(
         self, curves: Curves, sizes: Sizes, table: Array, alpha: float
     ) -> tuple[Array, Array]:
-        return table[2], np.maximum(table[3], self._ceiling(curves, sizes, table[0], alpha))
+        return table[2], np.maximum(
+            table[3], self._upper_limit_at_zero(curves, sizes, table[0], alpha)
+        )
+
+
+class _Complement(Quantity):
+    """One minus the chance that the next base class gives, with the mirror image of its limits."""
+
+    def value(self, curves: Curves) -> Array:
+        return 1 - super().value(curves)
+
+    def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
+        return (form.scaled(-1.0) for form in super().forms(curves, 1 - value))
+
+    def scale(self, curves: Curves) -> str:
+        return "cloglog" if curves.scale == "loglog" else curves.scale
+
+    def interval(
+        self, curves: Curves, value: Array, se: Array, z: float
+    ) -> tuple[Array, Array, Array]:
+        lower, upper = wald(1 - value, se, z, curves.scale, self.reach(curves))
+        return se, np.minimum(1 - upper, value), np.maximum(1 - lower, value)
+
+    def limits_at_boundary(
+        self, curves: Curves, sizes: Sizes, table: Array, alpha: float
+    ) -> tuple[Array, Array]:
+        value, se, lower, upper = table
+        mirrored = np.array([1 - value, se, 1 - upper, 1 - lower])
+        lower, upper = super().limits_at_boundary(curves, sizes, mirrored, alpha)
+        return np.minimum(1 - upper, value), np.maximum(1 - lower, value)
+
+
+class Uncured(_Complement, Cure):
+    """The chance of ever having the event."""
+
+    which = relative_title = "uncured"
+
+
+class Failure(_Complement, Survival):
+    """The chance of the event by each time."""
+
+    which, relative_title = "failure", "net chance of the event"
+    axis, relative_axis = "Chance of the event", "Net chance of the event"
 
 
 class CumulativeHazard(Survival):
@@ -194,8 +240,7 @@ class CumulativeHazard(Survival):
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
         for form in super().forms(curves, np.exp(-value)):
-            factor = -np.exp(value)
-            yield LinearForm(form.on_cure * factor, form.times, form.on_curve * factor[..., None])
+            yield form.scaled(-np.exp(value))
 
     def parts(self) -> list[Quantity]:
         return [Survival(self.at)]
@@ -203,13 +248,10 @@ class CumulativeHazard(Survival):
     def combine(self, means: Array) -> tuple[Array, list[Array]]:
         return 0.0 - np.log(means[0]), [-1 / means[0]]
 
-    def scale(self, curves: Curves) -> str:
-        return "log"
-
-    def widened(
+    def limits_at_boundary(
         self, curves: Curves, sizes: Sizes, table: Array, alpha: float
     ) -> tuple[Array, Array]:
-        least = -np.log(self._ceiling(curves, sizes, np.exp(-table[0]), alpha))
+        least = -np.log(self._upper_limit_at_zero(curves, sizes, np.exp(-table[0]), alpha))
         return np.minimum(table[2], least), table[3]
 
     def interval(
@@ -266,9 +308,6 @@ class Hazard(Quantity):
     def combine(self, means: Array) -> tuple[Array, list[Array]]:
         density, survival = means
         return density / survival, [1 / survival, -density / survival**2]
-
-    def scale(self, curves: Curves) -> str:
-        return "log"
 
 
 class _Density(Hazard):

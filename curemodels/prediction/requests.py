@@ -25,10 +25,12 @@ from curemodels.prediction.quantiles import Quantile, QuantileOfAll, TimeToCure
 from curemodels.prediction.quantities import (
     CumulativeHazard,
     Cure,
+    Failure,
     Hazard,
     Latency,
     Quantity,
     Survival,
+    Uncured,
 )
 from curemodels.prediction.smoothed import Censoring, Index
 
@@ -37,6 +39,7 @@ QUANTITIES: dict[str, type[Quantity]] = {
     for kinds in (
         (Cure, Survival, Latency, CumulativeHazard, RestrictedMean, Quantile, TimeToCure, Hazard),
         (QuantileOfAll, Mean, Expected, Overall, LifeExpectancy, YearsLost, Index, Censoring),
+        (Failure, Uncured),
     )
     for kind in kinds
 }
@@ -155,7 +158,7 @@ def request_for(
     if given is not None:  # for one time in each row, `Quantity.of` reads the subjects
         given = 0.0 if by_row else float(check_times(given, "given", study)[0])
     # A hazard is local, unless it depends on who is left uncured; and a fit with cure has warned.
-    if not by_row and kind not in (Expected, Cure):
+    if not by_row and not issubclass(kind, (Expected, Cure)):
         for doubt in unseen_start(study, max(given or 0.0, at.min() if kind is Hazard else 0.0)):
             warn(doubt)
     name, population = kind.title or which, study.recipe.population

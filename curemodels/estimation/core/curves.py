@@ -24,6 +24,11 @@ class LinearForm(NamedTuple):
     on_curve: Array
     curve: str = "latency"
 
+    def scaled(self, slope: Array | float) -> "LinearForm":
+        """The change in a function of the quantities that has this slope, by the chain rule."""
+        on_curve = self.on_curve * np.asarray(slope)[..., None]
+        return self._replace(on_cure=self.on_cure * slope, on_curve=on_curve)
+
 
 class Sizes(NamedTuple):
     """Effective numbers of subjects, as columns."""

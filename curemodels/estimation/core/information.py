@@ -1,9 +1,9 @@
 """Newton's step for p coefficients and a step baseline, in time linear in its K steps.
 
-The unknowns are the coefficients b and the baseline's *levels* Λ_1 ... Λ_K, its values at the event
-times. A subject's likelihood involves the level at its own time and, for an event, the jump
-Λ_k - Λ_{k-1}. So only neighbouring levels meet in a second derivative, and the information (minus
-the Hessian) and the gradient are
+The unknowns are the coefficients b and the *levels* Λ_1 ... Λ_K, which are the cumulative baseline's
+values at the event times. A subject's likelihood involves the level at its own time and, for an
+event, the jump Λ_k - Λ_{k-1}. So only neighbouring levels meet in a second derivative (episodes are
+the exception; see `Expansion`), and the information (minus the Hessian) and the gradient are
 
     I = | A   B |    A: (p, p), ``block``        g = | g_b |
         | B'  T |    B: (p, K), ``border``           | g_Λ |
@@ -43,8 +43,9 @@ _NO_BASELINE = partial(np.empty, 0)
 class Expansion:
     """A log-likelihood at a point: its value, gradient and minus its Hessian.
 
-    T has ``safe_diagonal - correction`` on its diagonal. Without the correction it is diagonally
-    dominant, so there is always a matrix to step with.
+    T has ``safe_diagonal - correction`` on its diagonal. The correction is the curvature of the
+    wrong sign, such as that from not knowing who is cured. An event's jump adds as much to the
+    diagonal as beside it, so the rest is diagonally dominant, and always gives a matrix to step with.
 
     With episodes, a subject's likelihood involves distant levels, and T is only near the
     baseline's block. ``coupled`` then multiplies a (K, m) array by the true block.
@@ -94,7 +95,7 @@ class Factorisation:
         self.flattest = np.zeros(self.size)
         if not np.isfinite(self.profile).all():
             self.exact = False
-        elif self.size > (held is not None) and not fixed:
+        elif self.size > (held is not None) and not fixed:  # some direction is left free
             if held is None:
                 values, vectors = np.linalg.eigh(self.profile)
             else:
@@ -141,7 +142,8 @@ class Factorisation:
     def covariance(self) -> MarkovCovariance:
         """The inverse information; NaN if it is not positive definite.
 
-        Within a stratum, entry j <= k of T⁻¹ is ``early[j] * late[k]`` (Meurant 1992), where
+        T⁻¹ is dense, but two vectors of length K give all of it. Within a stratum, its entry
+        j <= k is ``early[j] * late[k]`` (Meurant 1992), where
         early[k] = Π_{j<k} (-1 / L_j) and late[k] = early[k] Σ_{j>=k} 1 / (D_j early[j]²).
         """
         starts = np.flatnonzero(self.lower == 0) + 1  # where a stratum begins
