@@ -125,8 +125,9 @@ RULES = [
         when="standard",
     ),
     _data(
-        "standard",
-        "{model} takes no {asked}. For a model without cure, use CoxMixtureCure(kind='standard').",
+        "standard, promotion",  # these classes lack the keyword, so its value is never read
+        "{model} takes no {asked}. For a model without cure, use CoxMixtureCure(kind='standard'). "
+        "For parametric promotion time, use ParametricCure(kind='promotion').",
         unless=f"{COX}, {ODDS}, {ADDITIVE}, {PARAMETRIC}",
     ),
     _data(

@@ -174,7 +174,12 @@ def test_options_and_uses_declare_only_what_the_table_names():
 
 @pytest.mark.parametrize(
     ("name", "option"),
-    [(PARAMETRIC, "threshold"), (PARAMETRIC, "ties"), (COX, "hazard spline"), (COX, "standard")],
+    [
+        (PARAMETRIC, "threshold"),
+        (PARAMETRIC, "ties"),
+        (COX, "hazard spline"),
+        ("PromotionTimeCure", "standard"),
+    ],
 )
 def test_a_keyword_of_another_class_is_a_type_error_with_a_remedy(name, option):
     settings = pairs.OPTIONS[option].settings

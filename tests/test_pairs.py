@@ -225,7 +225,12 @@ def rmst(res):
 
 def mean(res):
     grid = np.geomspace(1e-4, 1e9, 6000)
-    area = integrate.trapezoid(at(res, "latency", grid), grid)
+    curve = at(res, "latency", grid)
+    if (curve[:, -1] > 0).all() and (curve[:, -1] == curve[:, -2]).all():  # steps, and no zero tail
+        with pytest.warns(cm.CureWarning, match="does not reach zero"):
+            assert res.predict(ROWS, "mean").isna().all()
+        return
+    area = integrate.trapezoid(curve, grid)
     assert_allclose(predicted(res, "mean")[:, 0], area, rtol=1e-2)
 
 

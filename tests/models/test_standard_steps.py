@@ -25,6 +25,36 @@ def test_cox_agrees_with_r(colon):
     assert "Cox model" in str(res.summary()) and "uncured" not in str(res.summary())
 
 
+@pytest.mark.parametrize(
+    ("cov_type", "errors"),
+    [("robust", [0.09837508445, 0.00407961258]), ("cluster", [0.10406087117, 0.00456319509])],
+)
+def test_coxs_sandwiches_agree_with_r(colon, cov_type, errors):
+    """R's survival 3.5.3: coxph(..., ties = "breslow") with robust = TRUE or cluster = id %% 50."""
+    cov_kwds = {"groups": colon["id"] % 50} if cov_type == "cluster" else None
+    model = standard(cm.CoxMixtureCure, "node4 + age", colon, ties="breslow")
+    assert_allclose(model.fit(cov_type=cov_type, cov_kwds=cov_kwds).bse, errors, rtol=1e-6)
+
+
+def test_coxs_baseline_and_curves_agree_with_r(colon):
+    """R's survival 3.5.3: survfit of that coxph, at zero and for a patient of 60 with node4."""
+    res = standard(cm.CoxMixtureCure, "node4 + age", colon, ties="breslow").fit()
+    times = [365, 1095, 2500]
+    baseline = res.baseline(times)
+    assert_allclose(baseline["estimate"], [0.257810865, 0.568026930, 0.708897734], rtol=1e-6)
+    assert_allclose(baseline["se"], [0.0634497088, 0.1375498306, 0.1711233355], rtol=1e-6)
+    curve = res.get_prediction({"node4": [1], "age": [60]}, "survival", times).summary_frame()
+    assert_allclose(curve["predicted"], [0.610899794, 0.337624604, 0.257920367], rtol=1e-6)
+    assert_allclose(curve["se"], [0.0262809938, 0.0286259537, 0.0271241304], rtol=1e-6)
+
+
+def test_coxs_ph_test_agrees_with_r(colon):
+    """R's survival 3.5.3: cox.zph of that coxph, with the events' midranks as the transform."""
+    test = standard(cm.CoxMixtureCure, "node4 + age", colon, ties="breslow").fit().ph_test()
+    assert_allclose(test.statistic, 11.1535918176, rtol=1e-6)
+    assert_allclose(test.terms["statistic"], [11.1167533024, 0.0250528617], rtol=1e-6)
+
+
 def test_cox_agrees_with_statsmodels_under_entry_strata_and_offsets():
     data = dense.loans(400, regions=2, layoffs=0)
     terms = "score + strata(region) + offset(secured / 2)"
