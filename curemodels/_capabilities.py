@@ -31,7 +31,7 @@ KEYWORDS |= {name: name for name in ("threshold", "background", "shape", "dist")
 
 
 class Rule(NamedTuple):
-    """Refuse the ``features`` if any trait of ``when`` holds, or always; ``unless`` any of those does.
+    """Refuse the ``features`` for any trait in ``when``, or always; but for none in ``unless``.
 
     Each of the three is a list with commas. In the message, {asked} is what the user typed.
     """

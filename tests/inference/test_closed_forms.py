@@ -96,7 +96,7 @@ def test_compact_covariance_is_the_dense_inverse():
     forms = np.random.default_rng(0).normal(size=(5, len(start)))
     steps = np.tile(np.arange(1, len(start) - size + 1), (5, 1))
     assert_allclose(
-        res.stored.variance(Gradient(forms[:, :size], steps, forms[:, size:])),
+        res.covariance.variance(Gradient(forms[:, :size], steps, forms[:, size:])),
         np.diag(forms @ dense @ forms.T),
         rtol=1e-4,
     )

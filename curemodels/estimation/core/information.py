@@ -1,7 +1,7 @@
 """Newton's step for p coefficients and a step baseline, in time linear in its K steps.
 
-The unknowns are the coefficients b and the *levels* Λ_1 ... Λ_K, which are the cumulative baseline's
-values at the event times. A subject's likelihood involves the level at its own time and, for an
+The unknowns are the coefficients b and the *levels* Λ_1 ... Λ_K, the cumulative baseline's values
+at the event times. A subject's likelihood involves the level at its own time and, for an
 event, the jump Λ_k - Λ_{k-1}. So only neighbouring levels meet in a second derivative (episodes are
 the exception; see `Expansion`), and the information (minus the Hessian) and the gradient are
 
@@ -45,7 +45,7 @@ class Expansion:
 
     T has ``safe_diagonal - correction`` on its diagonal. The correction is the curvature of the
     wrong sign, such as that from not knowing who is cured. An event's jump adds as much to the
-    diagonal as beside it, so the rest is diagonally dominant, and always gives a matrix to step with.
+    diagonal as beside it, so the rest is diagonally dominant, and gives a matrix to step with.
 
     With episodes, a subject's likelihood involves distant levels, and T is only near the
     baseline's block. ``coupled`` then multiplies a (K, m) array by the true block.
