@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from curemodels.diagnostics.result import Finding
-from curemodels.graphics.paths import plot_finding
+from curemodels.graphics.checks.paths import plot_finding
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from curemodels._types import Data, Times
-from curemodels.graphics.checks import diagnostic_figure, residual_figure
+from curemodels.graphics.checks.influence import influence_figure
+from curemodels.graphics.checks.overview import diagnostic_figure, residual_figure
 from curemodels.graphics.coefficients import coefficient_figure
 from curemodels.graphics.comparison import comparison_figure
-from curemodels.graphics.influence import influence_figure
 from curemodels.graphics.predictions import baseline_figure, cure_figure, survival_figure
 from curemodels.graphics.regularized import path_figure
 from curemodels.inference.fit import Fit

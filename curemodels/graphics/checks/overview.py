@@ -1,4 +1,4 @@
-"""Figures that check a fit."""
+"""The figures of residuals, and the overview of a fit."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +11,9 @@ from curemodels.diagnostics.residuals import KINDS, posterior_uncured, residual_
 from curemodels.estimation.core import thin
 from curemodels.formula import groups
 from curemodels.graphics import coefficients, style
+from curemodels.graphics.checks.residuals import against, cox_snell
 from curemodels.graphics.coefficients import forests_of
 from curemodels.graphics.predictions import cure_figure, cure_variables, survival_figure
-from curemodels.graphics.residuals import against, cox_snell
 from curemodels.inference.coefficients import coefficient_table
 from curemodels.inference.fit import Fit
 from curemodels.prediction.predictor import Predictor

@@ -1,0 +1,1 @@
+"""Figures that check a fit: residuals, influence and the paths of tests."""
