@@ -38,6 +38,7 @@ SECTIONS = {
         ":ref:`A threshold for cure <threshold>`": ["threshold"],
     },
     "Fitting": {
+        ":ref:`The same model without cure <standard>`": ["standard"],
         ":doc:`Clustered errors <uncertainty>`": ["cluster"],
         ":doc:`Bootstrap <uncertainty>`": ["bootstrap"],
         ":doc:`Profile intervals <small_data>`": ["profile"],
