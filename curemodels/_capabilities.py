@@ -319,6 +319,10 @@ RULES += [
         "average of times", "An average of {asked} describes nobody. Use which='rmst', with times."
     ),
     Rule(
+        "average hazard given",
+        "A hazard is already that of those who are event-free at its time. Leave out given.",
+    ),
+    Rule(
         "baseline",
         "A kernel model has no baseline, since each covariate value has its own curve. Use "
         "predict(data, which='latency', times=...).",

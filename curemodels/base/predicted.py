@@ -1,15 +1,23 @@
 """What `get_prediction` and `get_margeff` return."""
 
 from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from curemodels._errors import check_count
+from curemodels._errors import check_count, warn
 from curemodels._types import Seed
 from curemodels.estimation.core import Array, quiet
-from curemodels.prediction.predictor import Answer
+from curemodels.graphics.subgroups import contrast_figure, value_figure
+from curemodels.prediction.predictor import Answer, Interaction
 from curemodels.reporting.tables import prediction_summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Prediction:
@@ -22,7 +30,10 @@ class Prediction:
         simultaneous: bool = False,
         pvalues: pd.Series | None = None,
         name: str = "",
+        *,
+        answer: Answer | None = None,
     ) -> None:
+        self._answer = answer
         self._compute, self._draw, self._simultaneous = compute, draw, simultaneous
         self._pvalues, self._name, self._default = pvalues, name, compute(0.05, simultaneous)
 
@@ -42,6 +53,61 @@ class Prediction:
         if self._pvalues is None:
             raise AttributeError("Only the contrasts of get_margeff() have p-values.")
         return self._pvalues.copy()
+
+    @cached_property
+    def _interactions(self) -> dict[str, Interaction]:
+        return self._answer.interactions() if self._answer else {}
+
+    def _interaction_table(self) -> pd.DataFrame:
+        """The p-values by grouping and time, after any warnings about them."""
+        for test in self._interactions.values():
+            if test.doubt:
+                warn(test.doubt)
+        columns = self._answer.request.columns if self._answer and self._interactions else None
+        pvalues = [test.pvalues() for test in self._interactions.values()]
+        return pd.DataFrame(pvalues, pd.Index(list(self._interactions), name="by"), columns)
+
+    @property
+    def interaction_pvalue(self) -> float | pd.Series:
+        """The p-value that the contrasts of `get_margeff` are equal at all levels of ``by``.
+
+        It is Wald's test of the differences, or of the log ratios. With several times, or several
+        columns in ``by``, it is a Series with a test for each.
+        """
+        if not self._interactions:
+            raise AttributeError(
+                "Only contrasts by subgroup have a test of interaction, as in "
+                "get_margeff('arm', by='sex')."
+            )
+        table = self._interaction_table()
+        if table.size == 1:
+            return float(table.to_numpy().item())
+        index = table.index if table.shape[1] == 1 else table.columns
+        if min(table.shape) > 1:
+            index = pd.MultiIndex.from_product([table.index, table.columns])
+        return pd.Series(table.to_numpy().ravel(), index, name="interaction_pvalue")
+
+    def plot(self, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
+        """Draw a forest of the contrasts, with any tests of interaction; or else of the values.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        table, contrasts = self.summary_frame(alpha), self._answer and self._answer.contrasts()
+        tests, name = self._interaction_table(), str(table.columns.name or self._name)
+        if self._answer is None or not contrasts or not contrasts[0].any():
+            return value_figure(table, name, alpha, ax)
+        rows = np.repeat(contrasts[0], len(table) // len(contrasts[0]))
+        is_ratio, is_timed = contrasts[1] == "log", self._answer.request.columns is not None
+        return contrast_figure(table[rows], tests, name, is_ratio, is_timed, alpha, ax)
 
     def summary_frame(self, alpha: float = 0.05, simultaneous: bool | None = None) -> pd.DataFrame:
         """The table of predictions and intervals.
@@ -79,7 +145,8 @@ class Prediction:
         statsmodels.iolib.summary.Summary
             Print it, or use ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
         """
-        return prediction_summary(self._name, self.summary_frame(alpha), self._pvalues, alpha)
+        table, tests = self.summary_frame(alpha), self._interaction_table()
+        return prediction_summary(self._name, table, self._pvalues, tests, alpha)
 
     @quiet
     def draws(self, n: int = 1000, rng: Seed = 0) -> pd.DataFrame:
@@ -117,4 +184,5 @@ def labelled(answer: Answer, simultaneous: bool = False) -> Prediction:
     if contrasts := answer.contrasts():
         tested = answer.request.index(answer.index[contrasts[0]])
         pvalues = pd.Series(answer.pvalues().ravel(), tested, name="pvalue")
-    return Prediction(answer.frame, answer.draws, simultaneous, pvalues, answer.request.name)
+    name = answer.request.name
+    return Prediction(answer.frame, answer.draws, simultaneous, pvalues, name, answer=answer)

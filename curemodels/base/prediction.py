@@ -1,13 +1,17 @@
 """The part of the results that is about subjects: predictions and the baseline."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from curemodels._capabilities import refusal
-from curemodels._types import ColumnLike, Data, Times
+from curemodels._types import ColumnLike, Data, Seed, Times
 from curemodels.base.predicted import Prediction, labelled
 from curemodels.prediction.baseline import baseline_table
-from curemodels.prediction.margins import margins_of
+from curemodels.prediction.decisions.forecast import forecast_table
+from curemodels.prediction.decisions.subgroups import Margins
 from curemodels.prediction.predictor import Predictor
 from curemodels.prediction.requests import QUANTITIES, request_for
 from curemodels.prediction.subjects import for_subjects
@@ -34,6 +38,7 @@ class Predictions:
         *,
         discount: float = 0.0,
         exog: Data | None = None,
+        horizon: Times | None = None,
     ) -> pd.Series | pd.DataFrame:
         """Predict for each row of ``data``.
 
@@ -84,13 +89,16 @@ class Predictions:
             For those two areas, a yearly rate: 0.035 weighs year t by ``1.035 ** -t``.
         exog : DataFrame or dict, optional
             statsmodels' name for ``data``.
+        horizon : float or array_like, optional
+            In place of ``times``, how long after each row's ``given``. So ``"failure"`` with
+            ``given="age"`` and ``horizon=12`` is the chance of the event in the next 12.
 
         Returns
         -------
         Series or DataFrame
-            Indexed like ``data``; with ``times`` or ``q``, one column for each.
+            Indexed like ``data``; with ``times``, ``horizon`` or ``q``, one column for each.
         """
-        request = request_for(self._predictor.fit, which, times, given, q, discount)
+        request = request_for(self._predictor.fit, which, times, given, q, discount, horizon)
         data = _either(data, exog)
         answer = self._predictor.answer(lambda fit: for_subjects(fit, request, data, given))
         if request.columns is None:
@@ -113,6 +121,7 @@ class Predictions:
         *,
         discount: float = 0.0,
         exog: Data | None = None,
+        horizon: Times | None = None,
     ) -> Prediction:
         """Predict, with standard errors and intervals.
 
@@ -121,7 +130,7 @@ class Predictions:
 
         Parameters
         ----------
-        data, which, times, given, q, discount, exog
+        data, which, times, given, q, discount, exog, horizon
             As in `predict`.
         simultaneous : bool
             Give a band that holds at all of a row's times at once; with one value per row, at
@@ -133,7 +142,7 @@ class Predictions:
             Its ``summary_frame()`` has a row for each row of ``data``, or each (row, time).
         """
         data = _either(data, exog)
-        request = request_for(self._predictor.fit, which, times, given, q, discount)
+        request = request_for(self._predictor.fit, which, times, given, q, discount, horizon)
         answer = self._predictor.answer(lambda fit: for_subjects(fit, request, data, given))
         return labelled(answer, simultaneous)
 
@@ -165,7 +174,7 @@ class Predictions:
 
     def get_margeff(
         self,
-        variable: str,
+        variable: str | None = None,
         which: str = "cure",
         times: Times | None = None,
         values: ArrayLike | None = None,
@@ -173,16 +182,21 @@ class Predictions:
         contrast: str = "difference",
         data: Data | None = None,
         discount: float = 0.0,
+        by: ColumnLike | list[str] | None = None,
+        weights: ColumnLike | Mapping[str, Any] | None = None,
+        given: Times | ColumnLike | None = None,
+        horizon: Times | None = None,
     ) -> Prediction:
-        """The average prediction if everyone had each level of ``variable``, and the contrasts.
+        """The average prediction, or that if everyone had each level of ``variable``.
 
         The other covariates keep their values, and count as fixed: the intervals are for these
         subjects, not for a population that they were drawn from.
 
         Parameters
         ----------
-        variable : str
-            A column that the formula uses, such as the treatment arm.
+        variable : str, optional
+            A column that the formula uses, such as the treatment arm, whose levels are also
+            contrasted. Without one, the rows are averaged as they are.
         which : str
             As in `predict`, but not a quantile. The hazard and the cumulative hazard are those of
             the average survival. The curve and mean of the uncured are plain averages of each
@@ -198,16 +212,72 @@ class Predictions:
             the table then says so.
         discount : float
             As in `predict`.
+        by : str, array_like or list of str, optional
+            A column or its name. Each of its levels gets a table, averaged over its own rows. A
+            list of names gives the subgroups of each column in turn, as a trial reports them.
+        weights : str, array_like or dict, optional
+            Each row's weight in the average, in place of any that the fit has. Or the shares of a
+            standard population, as in ``{"age_group": {"young": 0.4, "old": 0.6}}``, to which
+            everyone, or each subgroup, is standardised directly.
+        given, horizon : optional
+            As in `predict`. Each row's prediction is conditional, and every row counts in the
+            average, whatever its own outcome.
 
         Returns
         -------
         Prediction
             Its ``summary_frame()`` has a row for each level, then one such as ``"B - A"`` or
             ``"B / A"`` for each contrast; with ``times``, for each (row, time). Its ``pvalues``
-            test the contrasts.
+            test the contrasts. With ``by``, the levels lead the index, ``interaction_pvalue``
+            tests whether the contrasts differ between them, and ``plot()`` draws a forest.
         """
         if which in QUANTITIES and not QUANTITIES[which].can_average:
             raise refusal("average of times", f"which={which!r}")
-        request = request_for(self._predictor.fit, which, times, discount=discount)
-        asked = request, variable, values, contrast, data
-        return labelled(self._predictor.answer(lambda fit: margins_of(fit, *asked)))
+        request = request_for(self._predictor.fit, which, times, given, None, discount, horizon)
+        margins = Margins(variable, values, contrast, data, by, weights, given)
+        return labelled(self._predictor.answer(lambda fit: margins.answer(fit, request)))
+
+    def forecast(
+        self,
+        data: Data | None,
+        horizon: Times,
+        given: Times | ColumnLike | None = None,
+        weights: ColumnLike | None = None,
+        alpha: float = 0.05,
+        rng: Seed = 0,
+        *,
+        weight_type: str | None = None,
+    ) -> pd.DataFrame:
+        """Forecast the number of events among rows that are still live.
+
+        The interval is for the number that will be seen, so it holds chance as well as the fit's
+        error. Rows fail independently, and none leaves for another reason.
+
+        Parameters
+        ----------
+        data : DataFrame or dict
+            The live rows, or their paths, as in `predict`. A row whose own outcome shows the event
+            by its given time is an error, and so is an incomplete one.
+        horizon : float or array_like
+            How far ahead to count, from each row's given time. Each count includes the earlier.
+        given : float, str or array_like, optional
+            How long each row has lasted so far. By default all are new, and start at time 0.
+        weights : str or array_like, optional
+            How many units each row holds, or how much money. By default 1, or the fit's column of
+            frequency weights if ``data`` has it.
+        alpha : float
+            One minus the level of the interval.
+        rng : int or numpy.random.Generator
+            The seed of the simulation behind the interval.
+        weight_type : {"units", "amount"}, optional
+            Units fail one by one, while an amount is lost whole with its row, and so varies far
+            more. By default whole numbers are units, and others are amounts.
+
+        Returns
+        -------
+        DataFrame
+            By horizon: ``expected``, its standard error ``se``, and the prediction interval
+            ``pi_lower`` to ``pi_upper``, both included. The header says what was counted.
+        """
+        asked = data, horizon, given, weights, weight_type, alpha, rng
+        return forecast_table(self._predictor, *asked)

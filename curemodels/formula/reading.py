@@ -17,9 +17,10 @@ import pandas as pd
 from curemodels._errors import CureDataError, brief, check_choice
 from curemodels.formula import episodes
 from curemodels.formula.dataset import CleanData
+from curemodels.formula.episodes import read_subjects
 from curemodels.formula.frames import labels
 from curemodels.formula.frames.alignment import align
-from curemodels.formula.frames.cleaning import is_numeric
+from curemodels.formula.frames.cleaning import as_series, is_numeric
 from curemodels.formula.frames.table import UserTable
 from curemodels.formula.outcome import Outcome, without_gaps
 from curemodels.formula.recipe import Population, Recipe
@@ -123,6 +124,21 @@ def new_outcomes(recipe: Recipe, data: Any) -> tuple[np.ndarray, Surv, np.ndarra
     rows.keep &= weights != 0
     response = recipe.outcome.response(rows, recipe.outcome.gather(rows), is_new=True)
     return rows.positions, response, weights[rows.keep]
+
+
+def event_times(recipe: Recipe, data: Any) -> np.ndarray:
+    """For each new row, or subject, the time by which it shows the event; infinite for none."""
+    table, outcome = recipe.table(data), recipe.outcome
+    times, names = np.full(len(table), np.inf), [n for e in outcome.expressions for n in e.columns]
+    if names and all(n in table and as_series(table[n], n).notna().any() for n in names):
+        rows = RowFilter(table)
+        response = outcome.response(rows, outcome.gather(rows), is_new=True)
+        times[rows.positions] = np.where(response.status > 0, response.time, np.inf)
+    if not (episodes := recipe.arrangement(table)):
+        return times
+    subjects = read_subjects(table[str(recipe.subject)], str(recipe.subject))
+    first = pd.Series(times).groupby(subjects.to_numpy()).transform("min")
+    return np.asarray(first.to_numpy()[episodes.last])
 
 
 def from_arrays(

@@ -16,6 +16,7 @@ from curemodels.formula import standard
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.episodes import Earlier, is_by_subject, of_subjects
 from curemodels.formula.frames.cleaning import as_series, take
+from curemodels.formula.frames.table import UserTable
 from curemodels.formula.recipe import Needs, Recipe
 from curemodels.formula.rows import RowFilter
 from curemodels.formula.terms import probes
@@ -167,12 +168,17 @@ class Study:
         self, name: str, levels: list[Any], data: Any, needs: Needs
     ) -> tuple[list[Covariates], Array]:
         """The designs of a population with one covariate set to each level, and its weights."""
+        scenarios, rows = self.set_to(name, levels, data, needs)
+        return scenarios, self.weights_of(data)[rows]
+
+    def set_to(
+        self, name: str, levels: list[Any], data: Any, needs: Needs
+    ) -> tuple[list[Covariates], Array]:
+        """The designs with one covariate set to each level, and the rows that are whole in all."""
         self._learn_terms()
         if data is None:
-            changed = (self.data.with_value(name, level) for level in levels)
-            return [
-                self.covariates(c, self.counts.rows, needs, e) for c, e in changed
-            ], self.data.weights
+            changed, size = (self.data.with_value(name, v) for v in levels), self.counts.rows
+            return [self.covariates(c, size, needs, e) for c, e in changed], np.arange(size)
         if name not in self.recipe.readings:
             raise CureDataError(
                 f"{name!r} is not among the covariates, {listing(self.recipe.readings)}."
@@ -180,22 +186,24 @@ class Study:
         table = self.recipe.table(data)
         wanted = {n for expression in self.recipe.expressions(needs) for n in expression.columns}
         others = {n: as_series(table[n], n) for n in self.recipe.readings if n in wanted - {name}}
-        if episodes := self.recipe.arrangement(table):
+        if self.recipe.arrangement(table):
             times = (n for e in self.recipe.outcome.expressions[:2] for n in e.columns)
             others |= {n: as_series(table[n], n) for n in (str(self.recipe.subject), *times)}
         found = [self.read({**others, name: [level] * len(table)}, needs)[1:] for level in levels]
-        weights = self.recipe.read_weights(RowFilter(table))[
-            episodes.last if episodes else slice(None)
-        ]
-        self.warn_if_unweighted()
-        used = reduce(np.intersect1d, [r for r, _ in found], np.flatnonzero(weights >= 0))
-        if not weights[used].sum():
-            raise CureDataError("No row of data has every covariate, so nothing can be averaged.")
-        if len(used) < len(weights):
-            warn(
-                f"{len(weights) - len(used)} incomplete rows of data are left out of the averages."
-            )
-        return [c.take(np.searchsorted(rows, used)) for rows, c in found], weights[used]
+        used = reduce(np.intersect1d, [rows for rows, _ in found])
+        return [c.take(np.searchsorted(rows, used)) for rows, c in found], used
+
+    def weights_of(self, data: Any, weights: Any = None) -> Array:
+        """For each row, or subject, the given weight or else the fit's; NaN where it is missing."""
+        if weights is not None:
+            name = weights if isinstance(weights, str) else "weights"
+            column = UserTable({name: self.column_of(weights, name, data)})
+            return np.asarray(RowFilter(column).amounts(name, "weights"))
+        if data is None:
+            return self.data.weights
+        table = self.recipe.table(data)
+        found, episodes = self.recipe.read_weights(RowFilter(table)), self.recipe.arrangement(table)
+        return found[episodes.last] if episodes else found
 
     def warn_if_unweighted(self) -> None:
         """Warn that new rows cannot bring sampling weights that have no name."""
@@ -232,13 +240,21 @@ class Study:
                     f"The fit's time is {brief(time.code)}, so {name!r} may be in another unit. "
                     "Give the times as an array, in the unit of the fit."
                 )
-        table = None if data is None else self.recipe.table(data)
-        episodes = None if table is None else self.recipe.arrangement(table)
-        if episodes and is_by_subject(given, episodes.index):
-            return self.times(of_subjects(given, episodes.index, name), name).to_numpy(dtype=float)
-        column = self.data.column(given, name) if table is None else table.per_row(given, name)
-        times = np.asarray(self.times(as_series(column, name), name).to_numpy(dtype=float))
-        return times[episodes.last] if episodes else times
+        return np.asarray(self.times(self.column_of(given, name, data), name).to_numpy(dtype=float))
+
+    def column_of(self, values: Any, name: str, data: Any) -> pd.Series:
+        """A column or its name, with a value for each row of ``data``, or of those used.
+
+        With episodes it has one for each subject, which is that of its last row.
+        """
+        if data is None:
+            return self.data.column(values, name)
+        table = self.recipe.table(data)
+        episodes = self.recipe.arrangement(table)
+        if episodes and is_by_subject(values, episodes.index):
+            return as_series(of_subjects(values, episodes.index, name), name)
+        column = as_series(table.per_row(values, name), name)
+        return as_series(column.iloc[episodes.last], name) if episodes else column
 
     def _learn_terms(self) -> None:
         """Learn from the rows what an old file did not keep. Loading must evaluate nothing."""

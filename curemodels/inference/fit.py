@@ -11,7 +11,16 @@ import pandas as pd
 from curemodels._capabilities import Traits, refusal
 from curemodels._errors import Doubt, UnsupportedError
 from curemodels._progress import watch
-from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings, quiet, thin
+from curemodels.estimation.core import (
+    Array,
+    Covariates,
+    Estimate,
+    Estimator,
+    Sample,
+    Settings,
+    quiet,
+    thin,
+)
 from curemodels.estimation.core.covariance import MarkovCovariance
 from curemodels.formula.study import Study
 from curemodels.inference.blocks import Blocks
@@ -175,6 +184,14 @@ class Fit:
     def some_curves(self) -> Any:
         """One subject's curves, which show what kind they are."""
         return self.estimator.curves(self.estimate, self.study.at_zero(), self.sample)
+
+    def last_step(self, covariates: Covariates) -> Array:
+        """The time after which each subject's curve is flat; infinite for a smooth curve."""
+        if not len(self.estimate.nuisance):
+            return np.array(np.inf)
+        _, first, codes = np.unique(covariates.strata, return_index=True, return_inverse=True)
+        ends = self.estimator.curves(self.estimate, covariates.take(first), self.sample).end
+        return np.broadcast_to(np.ravel(ends), len(first))[codes]
 
     @property
     def rows(self) -> Sample:

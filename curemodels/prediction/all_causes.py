@@ -10,7 +10,7 @@ from curemodels.estimation.core import Array, Covariates
 from curemodels.estimation.core.curves import Curves, LinearForm
 from curemodels.formula.recipe import Needs
 from curemodels.prediction.areas import RestrictedMean
-from curemodels.prediction.quantities import Quantity, Survival
+from curemodels.prediction.quantities import Quantity
 
 _HORIZON = 150.0  # years
 _COMMON = np.concatenate(
@@ -42,7 +42,7 @@ class Expected(Quantity):
         return np.exp(hazard[:, :1] - hazard[:, 1:])
 
     def value(self, curves: Curves) -> Array:
-        return self._expected(self.at[None])
+        return self._expected(self._times)
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
         yield LinearForm(np.zeros_like(value), *np.empty((2, 1, len(self.at), 0)))
@@ -54,15 +54,15 @@ class Overall(Expected):
     which, relative_title, axis = "overall", "survival from all causes", "Survival from all causes"
 
     def value(self, curves: Curves) -> Array:
-        return super().value(curves) * Survival(self.at, self.given).value(curves)
+        return super().value(curves) * self._as_survival.value(curves)
 
     def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
-        return 0.0, self._expected(self.at[None])
+        return 0.0, self._expected(self._times)
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
-        relative, factor = Survival(self.at, self.given), self._expected(self.at[None])
+        relative, factor = self._as_survival, self._expected(self._times)
         for form in relative.forms(curves, relative.value(curves)):
-            yield LinearForm(form.on_cure * factor, form.times, form.on_curve * factor[..., None])
+            yield form.scaled(factor)
 
 
 class LifeExpectancy(Expected, RestrictedMean):
@@ -73,9 +73,10 @@ class LifeExpectancy(Expected, RestrictedMean):
 
     def _rule(self, edges: Array) -> tuple[Array, Array]:
         """Gauss nodes between these edges, with weights that hold all but relative survival."""
-        end = min(self.at.max(), _HORIZON * self.population.year)
-        fixed = np.concatenate([[0.0, end], self.at, _COMMON * self.population.year])
-        edges = np.sort(np.hstack([edges, np.tile(fixed, (len(edges), 1))]), axis=1)
+        end = min(self._times.max(), _HORIZON * self.population.year)
+        parts = edges, self._times, np.append([0.0, end], _COMMON * self.population.year)[None]
+        rows = max(map(len, parts))
+        edges = np.sort(np.hstack([np.broadcast_to(p, (rows, p.shape[1])) for p in parts]), axis=1)
         edges = np.minimum(edges[:, : (edges.min(axis=0) < end).sum() + 1], end)
         edges = np.maximum(edges, self._origin)
         half = np.diff(edges)[..., None] / 2
@@ -96,13 +97,13 @@ class LifeExpectancy(Expected, RestrictedMean):
             edges = np.hstack([breaks, np.tile(fine[fine < _HORIZON * year], (len(breaks), 1))])
         nodes, weights = self._rule(edges)
         parts = weights * curves.survival(nodes) / self._entered(curves)[1], weights
-        areas = [[(part * (nodes < end)).sum(axis=1) for end in self.at] for part in parts]
+        areas = [[(part * (nodes < end)).sum(axis=1) for end in self._ends] for part in parts]
         return np.swapaxes(areas, 1, 2)
 
     @property
     def _lived(self) -> Array:
         """The discounted time up to the given one."""
-        lived = np.minimum(self.at, self._origin)
+        lived = np.minimum(self._times, self._origin)
         return -np.expm1(-self._force * lived) / self._force if self.discount else lived
 
     def value(self, curves: Curves) -> Array:
@@ -110,7 +111,7 @@ class LifeExpectancy(Expected, RestrictedMean):
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
         nodes, weights = self._rule(np.empty((1, 0)))
-        for end in self.at:
+        for end in self._ends:
             yield self._area_form(curves, nodes, weights * (nodes < end))
 
     def for_many(self, count: int) -> Quantity:
@@ -124,7 +125,7 @@ class LifeExpectancy(Expected, RestrictedMean):
         self, curves: Curves, value: Array, se: Array, z: float
     ) -> tuple[Array, Array, Array]:
         _, lower, upper = Quantity.interval(self, curves, value, se, z)
-        return se, lower, np.minimum(upper, self.at)
+        return se, lower, np.minimum(upper, self._times)
 
     def width(self, grid: Array) -> int:
         return (600 if self.is_rough else 6000) + 4 * len(self.at)
@@ -144,4 +145,4 @@ class YearsLost(LifeExpectancy):
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
         for form in super().forms(curves, value):
-            yield LinearForm(-form.on_cure, form.times, -form.on_curve)
+            yield form.scaled(-1.0)

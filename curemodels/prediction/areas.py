@@ -20,14 +20,23 @@ class RestrictedMean(Quantity):
     def _origin(self) -> Array:
         return np.maximum(self._start, 0.0)
 
+    @property
+    def _ends(self) -> Array:
+        """Each end of an area, as a column of one or of all subjects."""
+        return self._times.T[..., None]
+
     def _nodes(self, curves: Curves, grid: Array, ends: Array) -> tuple[Array, Array, Array]:
-        """Panel edges up to the last of ``ends``, with each subject's Gauss nodes and weights."""
-        start = self._origin.min()
+        """Panel edges up to the last of ``ends``, with each subject's Gauss nodes and weights.
+
+        The ends are one row that all share, or a column with one for each subject.
+        """
+        start, last = self._origin.min(), np.maximum(ends.max(axis=1, keepdims=True), self._origin)
+        shared = ends[0] if len(ends) == 1 else [ends.max()]
         edges = np.unique(
-            np.clip(np.concatenate([[start], grid, ends]), start, max(ends.max(), start))
+            np.clip(np.concatenate([[start], grid, shared]), start, max(ends.max(), start))
         )
         points, weights = np.polynomial.legendre.leggauss(curves.nodes)
-        own = np.maximum(edges, self._origin)[..., None]
+        own = np.clip(edges, self._origin, last)[..., None]
         half = np.diff(own, axis=1) / 2
         nodes = own[:, :-1] + half * (1 + points)
         return edges, nodes.reshape(len(own), -1), (half * weights).reshape(len(own), -1)
@@ -38,7 +47,7 @@ class RestrictedMean(Quantity):
             rule := curves.short_rule(self._origin.item(), ends)
         ):
             return np.asarray(curve(rule[0][None]) @ rule[1])
-        edges, nodes, weights = self._nodes(curves, curves.grid, ends)
+        edges, nodes, weights = self._nodes(curves, curves.grid, ends[None])
         area = np.cumsum(curve(nodes) * weights, axis=1)
         area = np.hstack([np.zeros((len(area), 1)), area[:, curves.nodes - 1 :: curves.nodes]])
         return area[:, np.searchsorted(edges, np.maximum(ends, edges[0]))]
@@ -54,8 +63,12 @@ class RestrictedMean(Quantity):
         return replace(self, is_rough=count > 5000)
 
     def value(self, curves: Curves) -> Array:
-        gained = self._areas(curves, curves.survival, self.at)
-        return np.minimum(self.bounds(curves)[0] + gained / self._entered(curves)[1], self.at)
+        if self.is_ahead:
+            rules = (self._nodes(curves, curves.grid, end)[1:] for end in self._ends)
+            gained = np.column_stack([(curves.survival(t) * w).sum(axis=1) for t, w in rules])
+        else:
+            gained = self._areas(curves, curves.survival, self.at)
+        return np.minimum(self.bounds(curves)[0] + gained / self._entered(curves)[1], self._times)
 
     def _form(self, on_cure: Array, nodes: Array, on_start: Array, on_nodes: Array) -> LinearForm:
         times = np.hstack([np.broadcast_to(self._start, (len(nodes), 1)), nodes])
@@ -73,11 +86,11 @@ class RestrictedMean(Quantity):
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
         grid = self._coarse_grid(curves)
-        for j in range(len(self.at)):
-            yield self._area_form(curves, *self._nodes(curves, grid, self.at[j : j + 1])[1:])
+        for end in self._ends:
+            yield self._area_form(curves, *self._nodes(curves, grid, end)[1:])
 
     def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
-        return np.minimum(self.at, self._origin), self.at
+        return np.minimum(self._times, self._origin), self._times
 
     def interval(
         self, curves: Curves, value: Array, se: Array, z: float
@@ -112,7 +125,7 @@ class Mean(RestrictedMean):
         return self._origin + area / self._entered(curves)[0]
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
-        _, nodes, weights = self._nodes(curves, self._coarse_grid(curves), curves.grid[-1:])
+        _, nodes, weights = self._nodes(curves, self._coarse_grid(curves), curves.grid[None, -1:])
         latency = self._entered(curves)[0]
         on_start = (self._origin - value) / latency * (self.given is not None)
         yield self._form(np.zeros_like(value), nodes, on_start, weights / latency)

@@ -79,6 +79,28 @@ class Averages:
             return value, np.full_like(value, np.nan)
         if fit.errors == "bootstrap":
             return value, np.array([self.values(one) for one in fit.each_replicate()])
+        totals = self._changes(fit, levels, value)
+        variance = [fit.closed_form.total_variance(total) for total in totals]
+        return value, np.sqrt(np.maximum(variance, 0.0))
+
+    @quiet
+    def contrast_changes(self, fit: Fit) -> tuple[Array, list[Any]]:
+        """The differences or log ratios, and each one's replicates or first-order change."""
+        count, levels = len(self.populations), self.levels(fit)
+        value = self._with_contrasts(levels)
+        on_scale = intervals.SCALES["log" if self.is_ratio else "linear"]
+        if fit.errors == "bootstrap":
+            drawn = np.array([self.values(one)[count:] for one in fit.each_replicate()])
+            changes = list(np.swapaxes(on_scale.forward(drawn), 0, 1))
+        else:
+            totals = self._changes(fit, levels, value)[count:]
+            changes = list(map(_scaled, totals, on_scale.slope(value[count:])))
+        return on_scale.forward(value[count:]), changes
+
+    def _changes(
+        self, fit: Fit, levels: list[tuple[Array, list[Array]]], value: Array
+    ) -> list[Any]:
+        """Each value's first-order change, as the fit's `ClosedForm` writes a total."""
         totals = []
         for population, (_, slopes) in zip(self.populations, levels, strict=True):
             parts = (_total(fit, part, *population) for part in self.quantity.parts())
@@ -88,8 +110,7 @@ class Averages:
                 totals.append(_scaled(totals[j] - _scaled(totals[0], ratio), 1 / value[0]))
             else:
                 totals.append(totals[j] - totals[0])
-        variance = [fit.closed_form.total_variance(total) for total in totals]
-        return value, np.sqrt(np.maximum(variance, 0.0))
+        return totals
 
     def bounds(self, fit: Fit) -> Array:
         """The least and greatest possible values, along a first axis."""
@@ -134,7 +155,8 @@ class Averages:
 
 def _fewer(fit: Fit, points: Covariates, share: Array) -> tuple[Covariates, Array]:
     """Subjects whose predictors agree within 0.1, merged at their mean covariates."""
-    if points.paths or points.population is not None or points.shape is not None:
+    others = points.paths, points.population, points.shape, points.given
+    if any(other is not None for other in others):
         points, share = points.representatives(share, 20_000 if points.population is None else 5000)
         return points, share / share.sum()
     predictors = np.array(

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, check_choice, warn
+from curemodels._errors import CureDataError, warn
 from curemodels.estimation.core import Array, Covariates, quiet
 from curemodels.inference.fit import Fit
 from curemodels.prediction.averages import Averages
+from curemodels.prediction.decisions.populations import Population
 from curemodels.prediction.evaluate import predict
 from curemodels.prediction.predictor import Answer
 from curemodels.prediction.quantities import Cure
@@ -51,28 +52,25 @@ class AverageAnswer(Answer):
         return self.averages.pvalues(self.fit.some_curves, *self.found)
 
 
-def margins_of(
-    fit: Fit, request: Request, variable: str, values: Any, contrast: str, data: Any
+def average_of(
+    fit: Fit, request: Request, population: Population, index: pd.Index, is_ratio: bool = False
 ) -> AverageAnswer:
-    """The average prediction if everyone had each level of ``variable``, and the contrasts."""
-    check_choice("contrast", contrast, ("difference", "ratio"))
-    study, quantity, is_ratio = fit.study, request.quantity, contrast == "ratio"
-    levels = study.levels(variable) if values is None else list(np.array(values, object, ndmin=1))
-    scenarios, weights = study.scenarios(variable, levels, data, quantity.needs)
-    if not isinstance(quantity, Cure):
-        study.warn_of_assumed_pasts(data, 0.0, but=variable)
-    if data is not None and study.recipe.weights in study.recipe.table(data):
-        request = replace(request, title=f"{request.name}, weighted by {study.recipe.weights}")
-    labels = [*levels, *(f"{v} {'/' if is_ratio else '-'} {levels[0]}" for v in levels[1:])]
-    index = pd.Index(labels, name=variable, dtype=object)
+    """The population's average under each scenario, and the contrasts; ``index`` names them."""
+    quantity, scenarios, weights = request.quantity, population.scenarios, population.weights
+    if (given := scenarios[0].given) is not None:  # one time that bounds the average
+        start = np.average(given, weights=weights) if quantity.is_ahead else given.min()
+        quantity = replace(quantity, given=float(start))
     answer = AverageAnswer(fit, request, index, Averages.of(quantity, scenarios, weights, is_ratio))
-    if not np.isnan(answer.values()[: len(levels)]).any():
+    if not np.isnan(answer.values()[: len(scenarios)]).any():
         return answer
     totals = sum(predict(fit, each, quantity).sum(axis=1) for each in scenarios)
     causes = "; or ".join([*fit.estimator.undefined, quantity.undefined])
+    is_set = index.name is not None
     if not (known := ~np.isnan(totals)).any():
-        raise CureDataError(f"No row has a prediction at those values of {variable!r}: {causes}.")
-    warn(f"{(~known).sum()} rows are left out of the averages: at some {variable!r}, {causes}.")
+        where = f" at those values of {index.name!r}" if is_set else ""
+        raise CureDataError(f"No row has a prediction{where}: {causes}.")
+    where = f"at some {index.name!r}, " if is_set else ""
+    warn(f"{(~known).sum()} rows are left out of the averages: {where}{causes}.")
     scenarios = [each.take(known) for each in scenarios]
     return replace(answer, averages=Averages.of(quantity, scenarios, weights[known], is_ratio))
 

@@ -14,7 +14,7 @@ from curemodels._errors import CureDataError
 from curemodels.estimation.core import Array, quiet
 from curemodels.inference.intervals import SCALES
 from curemodels.inference.pooling import complete_df, rubin
-from curemodels.prediction.predictor import Answer, Predictor, Question
+from curemodels.prediction.predictor import Answer, Interaction, Predictor, Question
 
 
 def _on_scale(values: Array, errors: Array, scale: str, df: float, alpha: float) -> Array:
@@ -86,6 +86,14 @@ class PooledAnswer(Answer):
     def pvalues(self) -> Array:
         rows, _ = self.contrasts() or ([], "")
         return self._pooled([part.table(0.05) for part in self.parts], 0.05)[4][rows]
+
+    def interactions(self) -> dict[str, Interaction]:
+        each, found = [part.interactions() for part in self.parts], {}
+        for name, first in each[0].items():
+            gaps = np.stack([own[name].gaps for own in each], axis=1)
+            covariances = np.stack([own[name].covariances for own in each], axis=1)
+            found[name] = Interaction(gaps, covariances, first.doubt, self.df)
+        return found
 
 
 class PooledPredictor(Predictor):

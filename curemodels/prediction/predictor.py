@@ -2,14 +2,44 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from curemodels.estimation.core import Array
 from curemodels.inference.fit import Fit
+from curemodels.inference.pooling import joint_test
 from curemodels.prediction.requests import Request
+
+
+class Interaction(NamedTuple):
+    """For each column, k differences between the contrasts of subgroups."""
+
+    gaps: Array  # (columns, k); over imputations, (columns, imputations, k)
+    covariances: Array  # (columns, k, k), or likewise
+    doubt: str
+    complete_df: float = np.inf  # if nothing were missing
+
+    def pvalues(self) -> Array:
+        """Wald's test that all k are zero; over imputations, the test D1."""
+        columns = zip(self.gaps, self.covariances, strict=True)
+        return np.array([_wald(*each, self.complete_df) for each in columns])
+
+
+def _wald(gaps: Array, covariance: Array, complete_df: float) -> float:
+    variances = np.diagonal(covariance, axis1=-2, axis2=-1)
+    if not (np.isfinite(gaps).all() and np.isfinite(covariance).all() and (variances > 0).all()):
+        return np.nan
+    if gaps.ndim > 1:
+        statistic, count, df = joint_test(gaps, covariance, complete_df)
+        return float(special.fdtrc(count, df, statistic))
+    spread = np.sqrt(variances)
+    sizes, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
+    kept = sizes > 1e-8  # a smaller one is the rounding of a difference that repeats the others
+    statistic = float((np.square(gaps / spread @ axes[:, kept]) / sizes[kept]).sum())
+    return float(special.chdtrc(kept.sum(), statistic))
 
 
 @dataclass
@@ -54,6 +84,10 @@ class Answer:
     def pvalues(self) -> Array:
         """Each contrast's test of no effect."""
         return np.empty(0)
+
+    def interactions(self) -> dict[str, Interaction]:
+        """By each column that makes subgroups, how their contrasts differ."""
+        return {}
 
 
 Question = Callable[[Fit], Answer]

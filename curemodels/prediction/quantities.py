@@ -25,6 +25,7 @@ class Quantity:
     population: Any = None  # the fit's life table
     discount: float = 0.0  # a yearly rate
     is_rough: bool = False  # whether it need only be right in the mean over many subjects
+    is_ahead: bool = False  # whether ``at`` counts from the given time, as a horizon does
 
     which = ""  # its name in predict()
     title = ""  # what a table calls it, if not ``which``
@@ -102,6 +103,15 @@ class Quantity:
     def _start(self) -> Array:
         return np.reshape(-np.inf if self.given is None else self.given, (-1, 1))
 
+    @property
+    def _times(self) -> Array:
+        """The times from zero, of shape (1 or subjects, m)."""
+        return self.at[None] + self._start if self.is_ahead else self.at[None]
+
+    @property
+    def _as_survival(self) -> "Survival":
+        return Survival(self.at, self.given, is_ahead=self.is_ahead)
+
     def _later(self, times: Array) -> Array:
         return np.maximum(times, self._start)
 
@@ -175,10 +185,10 @@ class Survival(Quantity):
     axis, relative_axis = "Survival", "Relative survival"
 
     def value(self, curves: Curves) -> Array:
-        return curves.survival(self._later(self.at[None])) / self._entered(curves)[1]
+        return curves.survival(self._later(self._times)) / self._entered(curves)[1]
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
-        yield self._survival_form(curves, self._later(self.at[None]), value)
+        yield self._survival_form(curves, self._later(self._times), value)
 
     def limits_at_boundary(
         self, curves: Curves, sizes: Sizes, table: Array, alpha: float
@@ -243,7 +253,7 @@ class CumulativeHazard(Survival):
             yield form.scaled(-np.exp(value))
 
     def parts(self) -> list[Quantity]:
-        return [Survival(self.at)]
+        return [self._as_survival]
 
     def combine(self, means: Array) -> tuple[Array, list[Array]]:
         return 0.0 - np.log(means[0]), [-1 / means[0]]
@@ -273,10 +283,10 @@ class Latency(Quantity):
     undefined = "nobody uncured is left there, or the fitted chance of being uncured is zero"
 
     def value(self, curves: Curves) -> Array:
-        return curves.latency(self._later(self.at[None])) / self._entered(curves)[0]
+        return curves.latency(self._later(self._times)) / self._entered(curves)[0]
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
-        times = self._later(self.at[None])
+        times = self._later(self._times)
         moving = (times > self._start) / self._entered(curves)[0]
         yield LinearForm(
             np.zeros_like(value), self._from_start(times), pair(-value * moving, moving)
@@ -294,12 +304,12 @@ class Hazard(Quantity):
     curve = "hazard"
 
     def value(self, curves: Curves) -> Array:
-        return np.where(self.at >= self._start, getattr(curves, self.curve)(self.at[None]), 0.0)
+        return np.where(self._times >= self._start, getattr(curves, self.curve)(self._times), 0.0)
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
         moving = (value > 0) & np.isfinite(value)
         yield LinearForm(
-            np.zeros_like(value), self.at[None, :, None], moving[..., None] * 1.0, self.curve
+            np.zeros_like(value), self._times[..., None], moving[..., None] * 1.0, self.curve
         )
 
     def parts(self) -> list[Quantity]:

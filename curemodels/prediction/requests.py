@@ -1,7 +1,7 @@
 """What a user asks to have predicted, checked and labelled."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,11 @@ class Request:
         levels = [repeated.get_level_values(i) for i in range(index.nlevels)]
         inner = np.tile(self.columns.to_numpy(), len(index))
         return pd.MultiIndex.from_arrays([*levels, inner], names=[*index.names, self.columns.name])
+
+    def noting(self, *phrases: str) -> "Request":
+        """The same request, whose table also says for whom, or given what."""
+        said = [phrase for phrase in phrases if phrase]
+        return replace(self, title=", ".join([self.title or self.name, *said])) if said else self
 
     def frame(self, index: pd.Index, table: Array) -> pd.DataFrame:
         """The values, errors and limits of each."""
@@ -142,12 +147,40 @@ def unseen_start(study: Study, given: float) -> list[Doubt]:
     )
 
 
+def _horizons(kind: type[Quantity], horizon: Any, times: Any, study: Study) -> Any:
+    """The horizons, once they are known to stand in the place of times."""
+    if times is not None:
+        raise ValueError("Give times, counted from zero, or horizon, counted from given; not both.")
+    if kind.columns in ("", "q"):
+        raise ValueError(
+            f"which={kind.which!r} takes no horizon. For the chance of the event within one, use "
+            "which='failure'."
+        )
+    found = study.times(horizon, "horizon")
+    if found.empty or found.hasnans:
+        raise CureDataError("horizon must be one or more numbers, none of them missing.")
+    if (found < 0).any():
+        raise CureDataError(
+            f"horizon counts forward from the given time, so it cannot be negative; it has "
+            f"{listing(found[found < 0].tolist())}."
+        )
+    return horizon
+
+
 def request_for(
-    fit: Fit, which: str, times: Any = None, given: Any = None, q: Any = None, discount: float = 0.0
+    fit: Fit,
+    which: str,
+    times: Any = None,
+    given: Any = None,
+    q: Any = None,
+    discount: float = 0.0,
+    horizon: Any = None,
 ) -> Request:
     """Check the arguments of ``predict``."""
     check_choice("which", which, QUANTITIES)
     kind, study, discount = QUANTITIES[which], fit.study, _check_discount(discount, which)
+    if horizon is not None:
+        times = _horizons(kind, horizon, times, study)
     at, columns = _columns(kind, times, q, study)
     fit.require(which, f"which={which!r}")
     if kind is Index:
@@ -157,6 +190,8 @@ def request_for(
     by_row = given is not None and is_by_row(given)
     if given is not None:  # for one time in each row, `Quantity.of` reads the subjects
         given = 0.0 if by_row else float(check_times(given, "given", study)[0])
+    if horizon is not None and columns is not None:
+        at, columns = at + (given or 0.0), columns.rename("horizon")
     # A hazard is local, unless it depends on who is left uncured; and a fit with cure has warned.
     if not by_row and not issubclass(kind, (Expected, Cure)):
         for doubt in unseen_start(study, max(given or 0.0, at.min() if kind is Hazard else 0.0)):
@@ -164,5 +199,5 @@ def request_for(
     name, population = kind.title or which, study.recipe.population
     if population:  # the name then says which deaths count
         name = (kind.relative_title or f"{name}, relative").format(population.unit)
-    quantity = kind(at, given, population, discount)
+    quantity = kind(at, given, population, discount, is_ahead=by_row and horizon is not None)
     return Request(name, quantity, columns, name if population else None)

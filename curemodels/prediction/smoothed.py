@@ -21,11 +21,11 @@ class Censoring(Quantity):
 
     def value(self, curves: Any) -> Array:
         return np.asarray(
-            curves.censoring(self._later(self.at[None])) / curves.censoring(self._start)
+            curves.censoring(self._later(self._times)) / curves.censoring(self._start)
         )
 
     def forms(self, curves: Any, value: Array) -> Iterator[LinearForm]:
-        times = self._later(self.at[None])
+        times = self._later(self._times)
         moving = (times > self._start) / curves.censoring(self._start)
         slopes = np.stack([-value * moving, moving], axis=-1)
         yield LinearForm(np.zeros_like(value), self._from_start(times), slopes, "censoring")

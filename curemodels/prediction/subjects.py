@@ -8,6 +8,7 @@ import numpy as np
 from curemodels._errors import warn
 from curemodels.estimation.core import Array, Covariates
 from curemodels.estimation.core.covariance import normal_error
+from curemodels.formula.study import Study
 from curemodels.inference.draws import drawn_values
 from curemodels.inference.fit import Fit
 from curemodels.inference.intervals import critical_value, wald
@@ -106,6 +107,16 @@ class IndexAnswer(SubjectAnswer):
         )
 
 
+def given_times(study: Study, given: Any, data: Any, rows: Array) -> Array:
+    """Each row's own given time, or NaN. Those at ``rows`` are checked."""
+    start = study.given_by_row(given, data)
+    if len(known := start[rows][~np.isnan(start[rows])]):
+        check_times(known, given if isinstance(given, str) else "given", study)
+        for doubt in unseen_start(study, known.min()):
+            warn(doubt)
+    return start
+
+
 def for_subjects(fit: Fit, request: Request, data: Any, given: Any = None) -> SubjectAnswer:
     """The answer for each row of ``data``, or of those used. ``given`` may name a column."""
     study, quantity = fit.study, request.quantity
@@ -113,13 +124,10 @@ def for_subjects(fit: Fit, request: Request, data: Any, given: Any = None) -> Su
     index, rows, covariates = study.read(data, study.cure_needs if cure_alone else quantity.needs)
     start: Any = quantity.given or 0.0
     if is_by_row(given):
-        start = study.given_by_row(given, data)
-        times = start[rows]
-        if (known := ~np.isnan(times)).any():
-            check_times(times[known], "given", study)
-            for doubt in unseen_start(study, times[known].min()):
-                warn(doubt)
-        rows, covariates = rows[known], replace(covariates, given=times).take(known)
+        start = given_times(study, given, data, rows)
+        covariates = replace(covariates, given=start[rows])
+        if not (known := ~np.isnan(start[rows])).all():
+            rows, covariates = rows[known], covariates.take(known)
     if not cure_alone:  # without cure, the hazard before the given time cancels
         study.warn_of_assumed_pasts(data, 0.0 if fit.estimator.has_cure else start)
     kind = IndexAnswer if isinstance(quantity, Index) else SubjectAnswer

@@ -6,7 +6,7 @@ import io
 import re
 import textwrap
 from collections.abc import Callable
-from itertools import zip_longest
+from itertools import compress, zip_longest
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -199,9 +199,13 @@ class CureSummary(Summary):
 
 
 def prediction_summary(
-    name: str, table: pd.DataFrame, pvalues: pd.Series | None, alpha: float
+    name: str,
+    table: pd.DataFrame,
+    pvalues: pd.Series | None,
+    interactions: pd.DataFrame,
+    alpha: float,
 ) -> CureSummary:
-    """A table of predictions, whose last rows are contrasts if there are ``pvalues``."""
+    """A table of predictions, of which those that have ``pvalues`` are contrasts."""
     variable = ", ".join(str(level) for level in table.index.names if level is not None)
     header = [variable, "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows = [
@@ -211,9 +215,18 @@ def prediction_summary(
     facts = [("Predicted", str(table.columns.name or name))]
     if pvalues is None:
         return CureSummary("Predictions", facts, [Section("By row", "", header, rows)], [])
-    count = len(rows) - len(pvalues)
-    tested = [[*row, pvalue_text(p)] for row, p in zip(rows[count:], pvalues, strict=True)]
-    sections = [Section("Averages", "If everyone had each level.", header, rows[:count])]
+    is_contrast = table.index.isin(pvalues.index)
+    averages, contrasts = (list(compress(rows, kept)) for kept in (~is_contrast, is_contrast))
+    tested = [[*row, pvalue_text(p)] for row, p in zip(contrasts, pvalues, strict=True)]
+    sections = [
+        Section("Averages", "If everyone had each level." if tested else "", header, averages)
+    ]
     if tested:
         sections.append(Section("Contrasts", "", [*header, "P>|z|"], tested))
+    if len(interactions):
+        times = interactions.columns
+        heads = [f"P at {time}" for time in times] if times.name else ["P"]
+        lines = [[str(by), *map(pvalue_text, row)] for by, row in interactions.iterrows()]
+        meaning = "Tests that the contrasts are equal in all subgroups."
+        sections.append(Section("Interaction", meaning, ["by", *heads], lines))
     return CureSummary("Average predictions", facts, sections, [])

@@ -51,7 +51,8 @@ def test_a_new_key_is_found_to_be_in_no_file(monkeypatch):
 
 def test_no_record_is_hidden_from_the_list_of_keys():
     """A kind that does not say what it is made of would hide the keys within it."""
-    listed = {id(entries) for entries, _ in frozen.keys().values()}
+    files = schema.FILE, schema.COMBINATION
+    listed = {id(entries) for file in files for entries, _ in frozen.keys(file).values()}
     for name, kind in vars(schema).items():
         if isinstance(kind, kinds.Kind) and kind.entries:
             assert id(kind.entries) in listed, name

@@ -1,0 +1,1 @@
+"""What is computed from predictions for a decision: standardised subgroups, and forecasts."""

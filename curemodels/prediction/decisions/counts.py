@@ -1,0 +1,67 @@
+"""The prediction interval of a total of events, from each row's chance and the total's error.
+
+Row i has u_i units that fail independently with the chance p_i, and each costs a_i. The total has
+the mean Σ u a p and the variance Σ u a² p (1 - p). Like rows are merged into a class, which is
+one scaled binomial count with their mean and variance, so a draw costs little however large the
+book. Each draw first shifts the log odds of all classes together, by a normal amount that gives the
+mean its standard error.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from curemodels.estimation.core import Array, quiet
+
+_DRAWS = 20_000  # which leave a 95% limit's tail within about 0.1% of 2.5%
+_CHANCE_CLASSES = 20
+_RANK_GROWTH = 1.25  # the largest amounts stand alone, and classes of smaller ones grow
+
+
+class Book(NamedTuple):
+    """The rows' weights: numbers of independent units, or amounts that are lost whole."""
+
+    weights: Array
+    size_classes: Array | None  # for amounts; None for units
+
+    @classmethod
+    def of(cls, weights: Array, are_amounts: bool) -> "Book":
+        """The book, with any amounts in classes of like size."""
+        if not are_amounts:
+            return cls(weights, None)
+        ranks = np.empty(len(weights))
+        ranks[np.argsort(-weights)] = np.arange(1, len(weights) + 1)
+        return cls(weights, (np.log(ranks) / np.log(_RANK_GROWTH)).astype(np.intp))
+
+    def classes(self, chances: Array) -> tuple[Array, Array, Array]:
+        """Each class's number of trials n, chance p and cost a."""
+        codes, is_units = self.size_classes, self.size_classes is None
+        if codes is None:
+            codes = (chances * _CHANCE_CLASSES).astype(np.intp)
+        expected = self.weights * chances
+        second = expected if is_units else expected * self.weights
+        mean, linear, square = (np.bincount(codes, v) for v in (expected, second, second * chances))
+        mean, linear, square = (v[square > 0] for v in (mean, linear, square))
+        # From mean = a n p, linear = a² n p and square = a² n p².
+        trials = np.ceil(np.minimum(mean**2 / square, 1e15) - 1e-6).clip(1)
+        if is_units:
+            return trials, np.minimum(mean / trials, 1.0), np.ones(len(mean))
+        chance = mean**2 / (mean**2 + trials * (linear - square))  # for the whole n
+        return trials, chance, mean / (trials * chance)
+
+    @quiet
+    def limits(self, chances: Array, se: float, alpha: float, seed: int) -> Array:
+        """The lower and upper limit of the total."""
+        rng, (trials, chance, cost) = np.random.default_rng(seed), self.classes(chances)
+        slope = (cost * trials * chance * (1 - chance)).sum()  # of the mean, in the log odds
+        normal = special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)
+        shifts = normal * (se / slope if slope > 0 else 0.0)
+        drawn = special.expit(special.logit(chance) + shifts[:, None])
+        totals = rng.binomial(trials.astype(np.int64), drawn) @ cost
+        tails = [alpha / 2, 1 - alpha / 2]
+        if self.size_classes is not None:
+            return np.minimum(np.quantile(totals, tails, method="inverted_cdf"), self.weights.sum())
+        # Mid-p limits: a count is inside if half its own chance brings its tail above alpha / 2.
+        lower, upper = np.quantile(totals + rng.uniform(-0.5, 0.5, _DRAWS), tails)
+        return np.sort([np.ceil(lower), np.floor(upper)]) + 0.0
