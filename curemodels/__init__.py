@@ -4,6 +4,7 @@ from curemodels import datasets, simulate
 from curemodels._errors import CureDataError, CureWarning
 from curemodels._version import __version__
 from curemodels.base.hypothesis import HypothesisTest
+from curemodels.base.manuscript import summary_table
 from curemodels.base.model import CureModel
 from curemodels.base.plotting import plot_compare
 from curemodels.base.pooled import pool
@@ -54,4 +55,5 @@ __all__ = [
     "plot_km",
     "pool",
     "simulate",
+    "summary_table",
 ]

@@ -366,6 +366,12 @@ def plot(res):
     assert len(lines) >= 2 and all((finite(line) <= 1 + 1e-12).all() for line in lines if len(line))
 
 
+def summary_table(res):
+    cells = cm.summary_table(res, exponentiate=True).iloc[:, 0]
+    assert cells["Fit"]["Subjects"] == f"{res.nobs:,.0f}" and not cells.str.contains("nan").any()
+    assert len(res.params) == 0 or "arm" in cells.index.get_level_values(1)
+
+
 def save(res):
     with tempfile.TemporaryDirectory() as folder:
         res.save(Path(folder) / "fit")
@@ -384,6 +390,7 @@ USES = {
     **{use.__name__: Use(use, use.__name__) for use in (pool, bootstrap)},
     **{use.__name__: Use(use, "errors") for use in (margeff, draws, robust, cluster)},
     "nudged bootstrap": Use(nudged_bootstrap, "bootstrap"),
+    "summary_table": Use(summary_table),
     "profile": Use(profile, "profile"),
     "errors": Use(lambda res: finite(res.conf_int()) if len(res.params) else curves(res), "limits"),
     "quantile": Use(lambda res: quantile(res, "quantile", "latency")),

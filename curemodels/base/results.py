@@ -191,6 +191,11 @@ def load(path: str | os.PathLike[str], functions: dict[str, Any] | None = None) 
     return CureResults.load(path, functions)
 
 
+def fits_behind(results: Predictions) -> tuple[Fit, ...]:
+    """The one fit of plain results, or those of a combination."""
+    return results._predictor.fits
+
+
 def compare(*results: CureResults) -> pd.DataFrame:
     """Rank fits to the same rows by AIC.
 
@@ -217,4 +222,4 @@ def compare(*results: CureResults) -> pd.DataFrame:
         raise TypeError(
             "compare takes fitted results, as in compare(first, second) or compare(*fits)."
         )
-    return ranking([each._fit for each in results])
+    return ranking([fit for each in results for fit in fits_behind(each)])
