@@ -10,7 +10,7 @@ import time
 import traceback
 
 from report import run
-from timings import features, growth, machine, measuring, peers, penalties, samples
+from timings import decisions, features, growth, machine, measuring, peers, penalties, samples
 
 SECTIONS = {
     section.__name__: section
@@ -26,6 +26,7 @@ SECTIONS = {
         features.splines,
         penalties.penalties,
         features.life_tables,
+        decisions.forecast_time,
     )
 }
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import curemodels as cm
 
@@ -84,3 +85,9 @@ def yearly(data):
 def ties_line(res):
     (line,) = (line for line in str(res.summary()).splitlines() if line.startswith("Ties"))
     return line
+
+
+def pooled_copies(res):
+    """A fit pooled with itself, which leaves its errors as they are."""
+    with pytest.warns(cm.CureWarning, match="identical"):
+        return cm.pool([res, res, res])

@@ -80,6 +80,12 @@ CALLS = [
     ),
     ("errors", COX, "no errors", lambda: model(COX).fit(cov_type=None).cov_params()),
     ("rmst", table.INDEX, "negative times", lambda: negative_times().predict(ROWS, "rmst", 1)),
+    (
+        "average hazard given",
+        PARAMETRIC,
+        "",
+        lambda: fit(PARAMETRIC).get_margeff(None, "hazard", 1, given=0.5),
+    ),
     ("average of times", COX, "", lambda: fit(COX).get_margeff("arm", "quantile")),
     (
         "known baseline",

@@ -265,6 +265,33 @@ def margeff(res):
     assert_allclose(finite(table)[:, 0], [*means, means[1] - means[0]])
 
 
+def horizon(res):
+    """Each row counts from its own time. With a life table, so do the areas from all causes."""
+    kinds = [
+        "failure",
+        "rmst",
+        *(["overall", "years_lost"] if "life table" in res._fit.traits else []),
+    ]
+    for which in kinds:
+        found = predicted(res, which, given=[0.25, 0.5], horizon=1)[:, 0]
+        alone = [at(res, which, 1 + a, i, given=a).item() for i, a in enumerate([0.25, 0.5])]
+        assert_allclose(found, alone, rtol=1e-6)
+    assert_allclose(predicted(res, "uncured")[:, 0], 1 - res.predict(ROWS))
+
+
+def forecast(res):
+    table = res.forecast(ROWS, [0.5, 1], [0.25, 0.5], weights=[30, 50])
+    chances = res.predict(ROWS, "failure", given=[0.25, 0.5], horizon=[0.5, 1])
+    assert_allclose(table["expected"], np.array([30, 50]) @ chances)
+    assert not has_errors(res) or (finite(table)[:, 2] < table["expected"]).all()
+
+
+def subgroups(res):
+    found = res.get_margeff("arm", "failure", 1, by="region", weights="share", given=0.25)
+    finite(found.summary_frame())
+    pvalues(found.interaction_pvalue)
+
+
 def draws(res):
     drawn = finite(res.get_prediction(ROWS[:1], "survival", TIMES).draws(5, 0))
     assert (np.diff(drawn, prepend=1, append=0) <= 1e-12).all() and (drawn.std(axis=0) > 0).all()
@@ -385,10 +412,10 @@ def save(res):
 
 USES = {
     **{use.__name__: Use(use) for use in (curves, latency, cumhaz, given, time_to_cure)},
-    **{use.__name__: Use(use) for use in (plot, save)},
+    **{use.__name__: Use(use) for use in (plot, save, horizon, forecast)},
     **{use.__name__: Use(use, use.__name__) for use in (hazard, rmst, mean, residuals)},
     **{use.__name__: Use(use, use.__name__) for use in (pool, bootstrap)},
-    **{use.__name__: Use(use, "errors") for use in (margeff, draws, robust, cluster)},
+    **{use.__name__: Use(use, "errors") for use in (margeff, subgroups, draws, robust, cluster)},
     "nudged bootstrap": Use(nudged_bootstrap, "bootstrap"),
     "summary_table": Use(summary_table),
     "profile": Use(profile, "profile"),

@@ -1,0 +1,154 @@
+"""Forecasts of the events among live rows."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import curemodels as cm
+from curemodels.prediction.decisions.counts import Book
+from tests import common
+
+DATA = common.trial(2000, 0)
+LIVE = DATA[~DATA["status"]].assign(seen=lambda d: d["time"] / 10)
+HORIZONS = [0.5, 2.0]
+
+
+@functools.cache
+def fitted(name="ParametricCure"):
+    return getattr(cm, name).from_formula("Surv(time, status) ~ arm | age", DATA).fit()
+
+
+def test_the_expected_count_is_the_sum_of_conditional_chances(name):
+    res, rows = common.fitted(name), common.small_colon().query("time > 400")[:40]
+    found = res.forecast(rows, [100, 365], given=rows["age"] * 3)
+    survival = [
+        res.predict(rows[i : i + 1], "survival", age * 3 + np.array([0, 100, 365])).to_numpy()[0]
+        for i, age in enumerate(rows["age"])
+    ]
+    assert_allclose(found["expected"], sum(1 - s[1:] / s[0] for s in survival))
+    assert list(found) == ["expected", "se", "pi_lower", "pi_upper"]
+    assert (found["pi_lower"] <= found["expected"]).all()
+    assert (found["expected"] < found["pi_upper"]).all() and (found["se"] > 0).all()
+
+
+@pytest.mark.parametrize("name", ["ParametricCure", "CoxMixtureCure"])
+@pytest.mark.parametrize("is_money", [False, True])
+def test_the_interval_is_that_of_drawing_the_fit_and_then_each_row(name, is_money):
+    res, rng = fitted(name), np.random.default_rng(1)
+    rows = LIVE[:400].assign(balance=rng.lognormal(0, 1, 400))
+    weights = rows["balance"].to_numpy() if is_money else np.ones(len(rows))
+    found = res.forecast(rows, 1.0, "seen", "balance" if is_money else None).iloc[0]
+    chances = res.get_prediction(rows, "failure", given="seen", horizon=1.0).draws(1500).to_numpy()
+    totals = (rng.random((10, *chances.shape)) < chances) @ weights
+    assert_allclose(found["se"], (chances @ weights).std(), rtol=0.06)
+    limits = np.quantile(totals, [0.025, 0.975])
+    assert_allclose(found[["pi_lower", "pi_upper"]], limits, atol=0.15 * totals.std())
+
+
+@pytest.mark.parametrize(("units", "chance"), [(30, 0.1), (500, 0.5), (100_000, 1e-4)])
+def test_without_error_the_limits_are_the_binomials_mid_p_limits(units, chance):
+    law, counts = stats.binom(units, chance), np.arange(units + 1)
+    middle = law.cdf(counts) - law.pmf(counts) / 2
+    inside = counts[(middle > 0.025) & (middle < 0.975)]
+    limits = Book.of(np.array([float(units)]), False).limits(np.array([chance]), 0.0, 0.05, 0)
+    assert_allclose(limits, inside[[0, -1]], atol=0.05 * law.std())
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 1000), st.integers(1, 300))
+def test_classes_of_amounts_keep_the_mean_and_variance(seed, size):
+    rng = np.random.default_rng(seed)
+    amounts, chances = rng.lognormal(0, 2, size), rng.beta(0.5, 1, size)
+    trials, chance, cost = Book.of(amounts, True).classes(chances)
+    assert_allclose((trials * chance) @ cost, amounts @ chances)
+    variance = amounts**2 @ (chances * (1 - chances))
+    assert_allclose((trials * chance * (1 - chance)) @ cost**2, variance)
+
+
+def test_units_are_so_many_rows_and_amounts_scale():
+    res, rows = fitted(), LIVE[:50].assign(count=np.arange(50) % 7)
+    repeated = rows.loc[rows.index.repeat(rows["count"])]
+    by_weight = res.forecast(rows, HORIZONS, "seen", "count")
+    assert_allclose(by_weight, res.forecast(repeated, HORIZONS, "seen"))
+    money = functools.partial(res.forecast, rows, HORIZONS, "seen", weight_type="amount")
+    assert_allclose(money(1000 * rows["count"]), 1000 * money("count"))
+    assert (money("count")["pi_upper"] > by_weight["pi_upper"]).all()
+
+
+def test_whole_balances_are_not_silently_counted_as_units():
+    rows = LIVE.assign(balance=5000)
+    with pytest.warns(cm.CureWarning, match="'balance'.*weight_type='amount'"):
+        units = fitted().forecast(rows, 1, "seen", "balance")
+    stated = fitted().forecast(rows, 1, "seen", "balance", weight_type="units")
+    pd.testing.assert_frame_equal(units, stated)
+
+
+def test_a_large_books_error_is_that_of_all_its_rows():
+    rng = np.random.default_rng(0)
+    rows = common.trial(30_000, 1)[["arm", "age"]].assign(seen=rng.uniform(0, 2, 30_000))
+    res = fitted("CoxMixtureCure")
+    mean = res.get_margeff(None, "failure", data=rows, given="seen", horizon=HORIZONS)
+    found = res.forecast(rows, HORIZONS, "seen")
+    assert_allclose(found["expected"], len(rows) * mean.predicted)
+    assert_allclose(found["se"], len(rows) * mean.se, rtol=0.01)
+
+
+def test_paths_make_scenarios():
+    loans = cm.simulate.loans(1500, rng=0, regions=1, late=0)
+    res = cm.CoxMixtureCure.from_formula(loans.attrs["formula"], loans, subject="loan").fit()
+    path = pd.DataFrame({"loan": 1, "start": [0, 1], "stop": [1, 3], "score": 0.0, "secured": 0})
+    totals = []
+    for later in (0, 1):
+        scenario = path.assign(jobless=[0, later], default=[0, np.nan])
+        totals.append(res.forecast(scenario, 1, 1, [100, 100])["expected"].item())
+        assert_allclose(totals[-1], 100 * res.predict(scenario, "failure", 2, 1).iloc[0, 0])
+    assert totals[1] > totals[0]
+    with pytest.raises(cm.CureDataError, match="no longer live"):
+        res.forecast(path.assign(jobless=0, default=[1, 0]), 1, 1)
+
+
+def test_pooled_and_bootstrapped_fits_forecast():
+    res = fitted()
+    plain = res.forecast(LIVE, HORIZONS, "seen")
+    assert_allclose(common.pooled_copies(res).forecast(LIVE, HORIZONS, "seen"), plain)
+    assert_allclose(res.bootstrap(300).forecast(LIVE, HORIZONS, "seen"), plain, rtol=0.1)
+
+
+def test_a_step_curve_says_where_it_stops():
+    with pytest.warns(cm.CureWarning, match="past the last event.*counts nothing there"):
+        found = fitted("CoxMixtureCure").forecast(LIVE, [20, 30], "seen")
+    assert_allclose(found.loc[20], found.loc[30])
+    lifetime = fitted("CoxMixtureCure").forecast(LIVE, np.inf, "seen")
+    assert_allclose(lifetime["expected"], found["expected"][20])
+
+
+def test_a_fit_without_errors_gives_the_expected_count_alone():
+    res = cm.ParametricCure.from_formula("Surv(time, status) ~ arm | age", DATA).fit(cov_type=None)
+    with pytest.warns(cm.CureWarning, match="no interval"):
+        found = res.forecast(LIVE, 1, "seen")
+    assert_allclose(found["expected"], fitted().forecast(LIVE, 1, "seen")["expected"])
+    assert found.iloc[:, 1:].isna().all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("data", "keywords", "message"),
+    [
+        (DATA, {"given": "time"}, "by their 'time', as 'status' shows, so they are no longer live"),
+        (None, {"given": 1}, "no longer live"),
+        (LIVE, {"horizon": [1, -1]}, "horizon.*negative"),
+        (LIVE.assign(seen=-1.0), {"given": "seen"}, "seen must not be negative"),
+        (LIVE.assign(age=LIVE["age"].where(LIVE["age"] < 2)), {}, "rows lack 'age'"),
+        (LIVE.assign(seen=LIVE["seen"].where(LIVE["age"] < 2)), {"given": "seen"}, "lack 'seen'"),
+        (LIVE.assign(n=np.where(LIVE["age"] < 2, 1, np.nan)), {"weights": "n"}, "lack 'n'"),
+        (LIVE, {"weights": "seen", "weight_type": "units"}, "'seen' is not whole"),
+    ],
+)
+def test_bad_input_names_the_column(data, keywords, message):
+    with pytest.raises(cm.CureDataError, match=message):
+        fitted().forecast(data, **{"horizon": 1, **keywords})
