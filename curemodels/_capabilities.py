@@ -28,6 +28,8 @@ CLASSES = {
 # The feature that a keyword stands for, where not every class has that keyword.
 KEYWORDS = {"subject": "episodes", "entry": "episodes", "ties": "discrete ties", "kind": "standard"}
 KEYWORDS |= {name: name for name in ("threshold", "background", "shape", "dist")}
+# A method is a trait under its own name, but the trait "likelihood" says that a fit has an llf.
+METHOD_TRAITS = {"likelihood": "index likelihood"}
 
 
 class Rule(NamedTuple):
@@ -182,6 +184,18 @@ RULES = [
         "pseudo",
         "method='pseudo' has no form for ties='discrete'. Use method='newton'.",
         when="discrete ties",
+    ),
+    Rule(
+        "index likelihood",
+        "method='likelihood' fits one index to right-censored times. For several indices or three "
+        "statuses, use method='least_squares'.",
+        when="several indices, inexact times",
+    ),
+    Rule(
+        "index likelihood",
+        "method='likelihood' heeds only the events, and chooses its own smoothness. Leave out "
+        "focus= and index_bandwidth=, or use method='least_squares'.",
+        when="focus, index bandwidth",
     ),
 ]
 

@@ -48,6 +48,10 @@ def negative_times():
     return cm.SingleIndexCure.from_formula("Surv(time, status) ~ age", data).fit(cov_type=None)
 
 
+def by_likelihood(**options):
+    return common.build(table.INDEX, **options).fit(method="likelihood")
+
+
 fit = functools.cache(pairs.fitted.__wrapped__)
 
 # The refusals that no pair reaches: a feature, the class, its further traits, and the call.
@@ -63,6 +67,8 @@ CALLS = [
         lambda: common.build(COX).fit(method="pseudo", cov_type=None).ph_test(),
     ),
     ("pseudo", COX, "standard", lambda: model(COX, "standard").fit(method="pseudo")),
+    ("index likelihood", table.INDEX, "several indices", lambda: by_likelihood(n_indices=2)),
+    ("index likelihood", table.INDEX, "focus", lambda: by_likelihood(focus="events")),
     ("index_test", COX, "", lambda: fit(COX).index_test()),
     ("cure_test", COX, "", lambda: fit(COX).cure_test()),
     ("cure_test", PARAMETRIC, "incidence terms", lambda: fit(PARAMETRIC).cure_test()),

@@ -379,7 +379,7 @@ class CureModel(ModelInterface):
         cov_type = "robust" if cov_type in ("HC0", "hc0") else cov_type
         context = "With sampling weights, " if self._study.counts.sampled else ""
         check_choice(f"{context}cov_type", cov_type, (*self._kinds_of_errors, None))
-        if default != self._kinds_of_errors[0]:  # the closed forms are for the other methods
+        if default == "bootstrap" != self._kinds_of_errors[0]:  # only other methods have formulas
             check_choice(f"With method={method!r}, cov_type", cov_type, (default, None))
         keywords = check_cov_kwds(cov_type, cov_kwds, 200 if default == "bootstrap" else 1000)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from curemodels._capabilities import Traits, refusal
+from curemodels._capabilities import METHOD_TRAITS, Traits, refusal
 from curemodels._errors import Doubt, UnsupportedError
 from curemodels._progress import watch
 from curemodels.estimation.core import (
@@ -99,7 +99,7 @@ class Fit:
             "negative times": self.study.time.may_be_negative and self.estimate.grid[0] < 0,
         }
         own = Traits(self.description.model, self.description.traits.names - {"likelihood"})
-        chosen = filter(None, (method, penalty, self.errors))
+        chosen = filter(None, (METHOD_TRAITS.get(method, method), penalty, self.errors))
         return own.plus(self.study.traits).plus(state).plus(chosen)
 
     def require(self, feature: str, asked: str = "") -> None:

@@ -1,16 +1,18 @@
 """The single-index cure model."""
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
 from curemodels._errors import CureDataError, Doubt, check_choice, check_count, doubted
 from curemodels._types import UNSTATED, Bandwidth, ColumnLike, Values
-from curemodels.diagnostics.doubts.kernel import flat_index
-from curemodels.estimation.core import Array, Estimate
+from curemodels.diagnostics.doubts.kernel import faint_link, flat_index
+from curemodels.estimation.core import Array, Estimate, Settings
 from curemodels.estimation.core.design import Scaling
 from curemodels.estimation.kernel.features import FOCUSES
 from curemodels.estimation.kernel.gaussian import MOST_PAIRED_ROWS
+from curemodels.estimation.kernel.index_likelihood import LikelihoodIndex
 from curemodels.estimation.kernel.single_index import SingleIndex
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.response import Surv
@@ -21,6 +23,18 @@ from curemodels.inference.fit import Fit
 from curemodels.inference.uncertainty import ERROR_NAMES
 from curemodels.models._kernel import KernelModel, read_bandwidth
 
+_MOST_ROWS = 50_000  # for the kernel criteria, whose refits would take hours beyond it
+_NARROWEST = 0.005  # of index_bandwidth: a narrower kernel leaves most rows without neighbours
+
+
+def _check_index_bandwidth(width: Any) -> None:
+    if isinstance(width, str):
+        is_valid = width == "cv"
+    else:
+        is_valid = width is None or (not np.ndim(width) and _NARROWEST <= width < np.inf)
+    if not is_valid:
+        raise ValueError(f"index_bandwidth must be at least {_NARROWEST}, or 'cv'; not {width!r}.")
+
 
 class SingleIndexCure(KernelModel):
     r"""Beran's curves along one linear combination of the covariates, or a few.
@@ -28,8 +42,9 @@ class SingleIndexCure(KernelModel):
     .. math:: S(t \mid x) = S(t \mid x'\beta)
 
     The first continuous term has coefficient 1. Times may be negative, as logarithms are. ``fit``
-    takes ``method="moments"`` or ``"least_squares"``. One index takes up to 50,000 rows, at a cost
-    in proportion to them; several indices, or moments of more than about five columns, take 5,000.
+    takes ``method="moments"``, ``"least_squares"`` or ``"likelihood"``. The last is as a rule the
+    most accurate, and takes any number of rows, but only one index of right-censored times. The
+    first two take 50,000 rows; with several indices, or moments of over about five columns, 5,000.
 
     Parameters
     ----------
@@ -41,9 +56,10 @@ class SingleIndexCure(KernelModel):
         Frequency weights.
     n_indices : int
         The number of indices. The first so many continuous terms form an identity block.
-    index_bandwidth : float, optional
+    index_bandwidth : float or "cv", optional
         The Gaussian bandwidth of the criterion, in standard deviations of the index; by default
         ``n ** (-1 / (3 + n_indices))``. A weak signal needs a wider one, and the fit then warns.
+        ``"cv"`` chooses it by leave-one-out error. ``method="likelihood"`` has no such bandwidth.
     bandwidth : "cv", float or list
         The bandwidth of the curves, in the units of the index.
     kernel : {"biweight", "epanechnikov", "gaussian"}
@@ -65,7 +81,7 @@ class SingleIndexCure(KernelModel):
     """
 
     _title = "Single-index cure model"
-    _methods: ClassVar[dict[str, int]] = {"moments": 200, "least_squares": 200}
+    _methods: ClassVar[dict[str, int]] = {"moments": 200, "least_squares": 200, "likelihood": 200}
     _cov_types = ("bootstrap", "robust", "cluster")
     _error_names = {**ERROR_NAMES, "bootstrap": "perturbed criterion"}  # noqa: RUF012
     _curve_errors = "nonrobust"  # the index converges faster than the curves: Corollary 5.2
@@ -80,7 +96,7 @@ class SingleIndexCure(KernelModel):
         weights: ColumnLike | None = None,
         *,
         n_indices: int = 1,
-        index_bandwidth: float | None = None,
+        index_bandwidth: float | str | None = None,
         bandwidth: Bandwidth = "cv",
         kernel: str = "biweight",
         focus: str = "outcome",
@@ -89,8 +105,7 @@ class SingleIndexCure(KernelModel):
     ) -> None:
         check_choice("focus", focus, FOCUSES)
         check_count("n_indices", n_indices, 1)
-        if index_bandwidth is not None and not 0.005 <= index_bandwidth < np.inf:
-            raise ValueError(f"index_bandwidth must be at least 0.005, not {index_bandwidth!r}.")
+        _check_index_bandwidth(index_bandwidth)
         self._options = {"n_indices": n_indices, "index_bandwidth": index_bandwidth}
         self._options |= {"bandwidth": bandwidth, "kernel": kernel}
         if focus != "outcome":
@@ -137,18 +152,52 @@ class SingleIndexCure(KernelModel):
         facts = super()._facts(estimate)
         if "focus" in self._options:
             facts.append(("Focus", self._options["focus"]))
+        if isinstance(self._estimator.index_bandwidth, str):
+            width = self._estimator.criteria(self._study.sorted_rows).bandwidth
+            facts.append(("Index bandwidth", f"{width:.3g} (cross-validated)"))
         if estimate.search.method == "moments" and self._study.counts.rows > MOST_PAIRED_ROWS:
             facts.append(("Approximation", "a low-rank kernel between the covariates"))
         return facts
 
+    def _estimator_for(self, settings: Settings) -> SingleIndex:
+        if settings.penalty:
+            self._traits.require("firth", "penalty='firth'")
+        if settings.method == "likelihood":
+            return LikelihoodIndex(**vars(self._estimator))
+        return self._estimator
+
+    def _default_cov_type(self, method: str) -> str:
+        return "robust" if method == "likelihood" else super()._default_cov_type(method)
+
+    def _names_of_errors(self, settings: Settings) -> Mapping[str, str]:
+        return ERROR_NAMES if settings.method == "likelihood" else self._error_names
+
+    def _likelihood_refusal(self) -> Exception | None:
+        """Why this model cannot be fitted by likelihood, if it cannot."""
+        options = {
+            "several indices": len(self._estimator.anchors) > 1,
+            "focus": "focus" in self._options,
+            "index bandwidth": self._estimator.index_bandwidth is not None,
+        }
+        traits = self._traits.plus(self._study.traits).plus(options)
+        return traits.refusal("index likelihood")
+
     def _check_fit(self, method: str) -> None:
-        rows, limit, remedy = (
-            self._study.counts.rows,
-            50_000,
-            "Use CoxMixtureCure, or NonparametricCure",
-        )
+        if method == "likelihood":
+            if error := self._likelihood_refusal():
+                raise error
+            return
+        rows, limit = self._study.counts.rows, _MOST_ROWS
+        remedy = "One index of right-censored times has no limit with fit(method='likelihood')"
+        remedy += "; or use CoxMixtureCure, or NonparametricCure"
         if len(self._estimator.anchors) > 1 and rows <= limit:
-            limit, remedy = MOST_PAIRED_ROWS, "One index takes 50,000; or use CoxMixtureCure"
+            limit, remedy = (
+                MOST_PAIRED_ROWS,
+                (
+                    "One index takes 50,000, and any number with fit(method='likelihood'); or use "
+                    "CoxMixtureCure"
+                ),
+            )
         if rows > limit:
             raise CureDataError(
                 f"This fit is too large for {type(self).__name__}: it has {rows:,} rows, and the "
@@ -157,14 +206,19 @@ class SingleIndexCure(KernelModel):
 
     def _has_weak_anchor(self, fit: Fit) -> bool:
         drawn = None if fit.replicates is None else fit.replicates.params
-        return self._estimator.has_weak_anchor(fit.rows, fit.estimate.params, drawn)
+        return self._estimator_for(fit.settings).has_weak_anchor(
+            fit.rows, fit.estimate.params, drawn
+        )
 
     def _to_focus(self, fit: Fit) -> str:
         censored = np.average(fit.rows.status == 0, weights=fit.rows.weights)
         is_drowned = bool(censored > 2 / 3 and self._estimator.focus == "outcome")
+        is_drowned &= fit.settings.method != "likelihood"
         return f" With {censored:.0%} censored, focus='events' may also help." if is_drowned else ""
 
     def _error_doubts(self, fit: Fit) -> list[Doubt]:
+        if fit.settings.method == "likelihood":
+            return faint_link(fit)
         is_rough = fit.replicates is not None and len(fit.replicates.params) < 50
         if not fit.has_errors or is_rough or self._has_weak_anchor(fit):
             return []
@@ -174,11 +228,14 @@ class SingleIndexCure(KernelModel):
         remedy = "Drop the weakest terms"
         if width < 0.7:
             remedy = f"Smooth the criterion with index_bandwidth={min(3 * width, 1):.2g}"
+        better = " fit(method='likelihood') often needs less signal."
+        if self._likelihood_refusal():
+            better = ""
         return doubted(
             "weak signal",
             f"The signal is weak: an index five standard errors away in {', '.join(names[:8])} "
             f"fits about as well, so the errors may be far too small. {remedy}, or use "
-            f"CoxMixtureCure.{self._to_focus(fit)}",
+            f"CoxMixtureCure.{better}{self._to_focus(fit)}",
         )
 
     def _doubts(self, fit: Fit) -> list[Doubt]:

@@ -108,6 +108,7 @@ def test_errors_of_a_rough_criterion_warn_and_the_remedy_widens_them(colon, meth
     with pytest.warns(cm.CureWarning, match="signal is weak.*index_extent") as caught:
         res = model.fit(method=method, cov_type="robust")
     assert "The signal is weak" in str(res.summary())
+    assert "fit(method='likelihood')" in str(caught[0].message)
     width = float(re.search(r"index_bandwidth=([\d.]+),", str(caught[0].message))[1])
     smooth = common.build("SingleIndexCure", data, WEAK, bandwidth=1, index_bandwidth=width)
     wider = smooth.fit(method=method, cov_type="robust")
@@ -238,3 +239,26 @@ def test_an_unstable_fit_under_heavy_censoring_suggests_the_focus():
     data["noise"] = np.random.default_rng(1).normal(size=len(data))
     with pytest.warns(cm.CureWarning, match=r"\d+% censored, focus='events'"):
         common.build("SingleIndexCure", data, "noise + x1 + x2 + x3").fit(cov_kwds={"nrep": 50})
+
+
+def test_the_index_bandwidth_can_be_cross_validated(colon, tmp_path):
+    def fit(data, terms, width):
+        model = common.build("SingleIndexCure", data, terms, bandwidth=1, index_bandwidth=width)
+        return model.fit(method="least_squares", cov_type=None)
+
+    def chosen(res):
+        return res._fit.estimator.criteria(res._fit.rows).bandwidth
+
+    data, weak = cm.simulate.single_index(), colon.query("nodes >= 1")
+    res = fit(data, "x1 + x2 + x3", "cv")
+    assert chosen(res) < 200**-0.25 and chosen(fit(weak, WEAK, "cv")) > len(weak) ** -0.25
+    assert_allclose(res.params, fit(data, "x1 + x2 + x3", chosen(res)).params)
+    assert re.search(rf"Index bandwidth:? +{chosen(res):.3g} \(cross", str(res.summary()))
+    res.save(tmp_path / "fit")
+    assert_allclose(cm.load(tmp_path / "fit").bootstrap(3).replicates, res.bootstrap(3).replicates)
+
+
+@pytest.mark.parametrize("width", ["auto", [0.3], 0, np.nan])
+def test_a_bad_index_bandwidth_is_named(width):
+    with pytest.raises(ValueError, match=r"index_bandwidth must be at least 0.005, or 'cv'"):
+        common.build("SingleIndexCure", index_bandwidth=width)

@@ -8,6 +8,7 @@ from curemodels.diagnostics.doubts.delay import rounded_down
 from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.core.numerics import weighted_quantiles
 from curemodels.estimation.core.plateau import short_follow_up
+from curemodels.estimation.kernel.index_likelihood import LikelihoodIndex
 from curemodels.estimation.kernel.single_index import SingleIndex
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.groups import shown
@@ -16,6 +17,7 @@ from curemodels.inference.sandwich import independent_units
 
 _FAR = 5.0  # how many standard errors away an index is probed
 _WIDEST = np.pi / 6  # beyond this angle any criterion levels off, and the errors are wide anyway
+_FAINT = 0.001  # a p-value; the search over directions makes chance look stronger than it is
 
 
 @quiet
@@ -53,6 +55,22 @@ def flat_index(estimator: SingleIndex, fit: Fit) -> list[str]:
         if angles[0] < _WIDEST and (is_flat(basis + tilt) or is_flat(basis - tilt)):
             found.append(fit.names[j])
     return found
+
+
+@quiet
+def faint_link(fit: Fit) -> list[Doubt]:
+    """A warning if an index by likelihood may be chance, since a flat link has no direction."""
+    assert isinstance(fit.estimator, LikelihoodIndex)
+    if len(fit.estimate.params) == 1 or not fit.has_errors:
+        return []
+    if fit.estimator.signal_pvalue(fit.rows, fit.estimate.params) < _FAINT:
+        return []
+    return doubted(
+        "weak signal",
+        "The signal is weak: the index predicts the events little better than the best of chance "
+        "directions would, so the errors may be far too small. Drop the weakest terms, or use "
+        "CoxMixtureCure.",
+    )
 
 
 def _neighbourhoods(dataset: CleanData) -> dict[tuple[str, ...], Array]:

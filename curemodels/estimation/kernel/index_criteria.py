@@ -30,12 +30,10 @@ _CLOSENESS = 0.8  # the width of omega, in standard deviations
 _PRIOR_WEIGHT = 0.01  # pulls the estimate at a row without neighbours to the overall mean
 
 
-class IndexCriteria:
-    """A sample's whitened covariates and outcome features."""
+class Whitened:
+    """A sample's covariates, made uncorrelated and of unit variance."""
 
-    def __init__(self, sample: Sample, bandwidth: float, focus: str) -> None:
-        self.weights, self.bandwidth = sample.weights, bandwidth
-        self.own = sample.weights / np.maximum(sample.counts, 1)  # the copy that is left out
+    def __init__(self, sample: Sample) -> None:
         share = sample.weights / sample.weights.sum()
         centred = sample.z - (sample.z @ share)[:, None]
         self.spread = np.sqrt(np.square(centred) @ share)
@@ -44,6 +42,15 @@ class IndexCriteria:
         # The symmetric root treats all columns alike, whatever their order.
         self.whitening = (vectors / np.sqrt(values)) @ vectors.T / self.spread
         self.white = self.whitening @ centred
+
+
+class IndexCriteria(Whitened):
+    """A sample's whitened covariates and outcome features."""
+
+    def __init__(self, sample: Sample, bandwidth: float, focus: str) -> None:
+        super().__init__(sample)
+        self.weights, self.bandwidth = sample.weights, bandwidth
+        self.own = sample.weights / np.maximum(sample.counts, 1)  # the copy that is left out
         features = outcome_features(sample.time, sample.status, sample.weights, focus)
         self.features = np.column_stack([features, np.ones(len(sample))])
 

@@ -23,12 +23,13 @@ from curemodels.estimation.core.numerics import subject_count
 from curemodels.estimation.kernel.beran import Points
 from curemodels.estimation.kernel.estimators import Nonparametric
 from curemodels.estimation.kernel.gaussian import MOST_PAIRED_ROWS
-from curemodels.estimation.kernel.index_criteria import IndexCriteria
+from curemodels.estimation.kernel.index_criteria import IndexCriteria, Whitened
 
 _STRIDE = 0.1  # the unit of a step, in radians: small enough for a search to stay in its basin
 _COARSE = 1e-3  # a search with a looser tolerance would stop short, so it takes one step unchecked
 _STEP = 1e-3  # of the central differences for the sandwich, in strides
 _MOST_CROSSED = 0.01  # the share of replicates whose anchor may change sign before it is weak
+_MULTIPLES = 2.0 ** np.arange(-1, 2.5, 0.5)  # of the usual bandwidth, for cross-validation to try
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class SingleIndex(Nonparametric):
     """
 
     anchors: tuple[int, ...]
-    index_bandwidth: float | None
+    index_bandwidth: float | str | None  # "cv" to cross-validate
     focus: str = "outcome"
 
     def directions(self, params: Array) -> Array:
@@ -61,23 +62,35 @@ class SingleIndex(Nonparametric):
 
     def criteria(self, sample: Sample) -> IndexCriteria:
         """The sample's criteria, made once and kept with it for all replicates."""
-        size = subject_count(sample.weights)
-        bandwidth = self.index_bandwidth or size ** (-1 / (3 + len(self.anchors)))
         if sample.scratch.get("criteria") is None:
-            sample.scratch["criteria"] = IndexCriteria(sample, bandwidth, self.focus)
+            usual = subject_count(sample.weights) ** (-1 / (3 + len(self.anchors)))
+            criteria = IndexCriteria(sample, usual, self.focus)
+            if isinstance(self.index_bandwidth, str):
+                criteria.bandwidth = _cross_validate(criteria, len(self.anchors))
+            elif self.index_bandwidth:
+                criteria.bandwidth = self.index_bandwidth
+            sample.scratch["criteria"] = criteria
         return sample.scratch["criteria"]
 
-    def basis(self, criteria: IndexCriteria, params: Array) -> Array:
+    def whitened(self, sample: Sample) -> Whitened:
+        """The covariates on which the search runs."""
+        return self.criteria(sample)
+
+    def basis(self, criteria: Whitened, params: Array) -> Array:
         """An orthonormal basis of the indices, on the whitened covariates."""
         return np.linalg.qr(np.linalg.solve(criteria.whitening.T, self.directions(params)))[0]
 
-    def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
+    def _find(self, sample: Sample, settings: Settings, start: Estimate | None) -> Estimate:
+        """The coefficients, and how their search ended."""
         criteria = self.criteria(sample)
         if settings.method == "moments":
             criteria.closeness(np.empty((len(sample), 0)))  # any refusal comes before the search
         count = len(self.anchors)
         basis = _search(criteria, count) if start is None else self.basis(criteria, start.params)
-        found = self._descend(criteria, basis, sample.weights, settings)
+        return self._descend(criteria, basis, sample.weights, settings)
+
+    def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
+        found = self._find(sample, settings, start)
         estimate = self._smoothed(sample, found.params, start)
         if self.bandwidth is not None and (start is None or not len(start.bandwidth)):
             bandwidth = estimate.bandwidth / self.spread(found.params, sample)
@@ -108,7 +121,7 @@ class SingleIndex(Nonparametric):
 
     def has_weak_anchor(self, sample: Sample, params: Array, replicates: Array | None) -> bool:
         """Whether the index might as well give its anchors no weight, so that ratios blow up."""
-        criteria, directions = self.criteria(sample), self.directions(params)
+        criteria, directions = self.whitened(sample), self.directions(params)
         if replicates is not None and len(replicates) >= 50:
             # A replicate whose anchor has crossed zero points away from the estimate.
             moments = directions.T @ (sample.z * sample.weights) @ sample.z.T
@@ -127,13 +140,17 @@ class SingleIndex(Nonparametric):
         curvature: Array | None = None,
     ) -> Estimate:
         _, basis, iterations, problem = _minimise(criteria, basis, outer, settings, curvature)
+        return self._scaled(criteria, basis, Search(iterations, problem))
+
+    def _scaled(self, criteria: Whitened, basis: Array, search: Search) -> Estimate:
+        """The estimate whose indices span ``basis``."""
         params = self._params(criteria, basis)
         if params is None:
             unscaled = (criteria.whitening.T @ basis).T.ravel()
             return Estimate(unscaled, search=Search(0, "the first term has no part in the index"))
-        return Estimate(params, search=Search(iterations, problem))
+        return Estimate(params, search=search)
 
-    def _params(self, criteria: IndexCriteria, basis: Array) -> Array | None:
+    def _params(self, criteria: Whitened, basis: Array) -> Array | None:
         """The coefficients of the same indices, with the identity at the anchors."""
         directions, anchors = criteria.whitening.T @ basis, list(self.anchors)
         if abs(np.linalg.det(directions[anchors] * criteria.spread[anchors, None])) < 1e-12:
@@ -238,6 +255,19 @@ def _minimise(
             return -best.expansion.value, basis, iterations, best.problem
 
 
+def lattice(size: int, finest: int = 2) -> list[Array]:
+    """The axes, and then directions between them: fewer for each, the more axes there are."""
+    found = [*np.eye(size)]
+    if size <= 4:
+        steps = range(finest, -finest - 1, -1) if size <= 3 else (1, 0, -1)
+        points = (s for s in itertools.product(steps, repeat=size) if s > (0,) * size)
+        found += [np.array(s) for s in points if np.count_nonzero(s) > 1 and math.gcd(*s) == 1]
+    elif size <= 10:
+        pairs = itertools.combinations(np.eye(size), 2)
+        found += [a + sign * b for a, b in pairs for sign in (1, -1)]
+    return found
+
+
 def _candidates(criteria: IndexCriteria) -> Array:
     """Directions worth trying, as a set that does not depend on the covariates' order or sign."""
     white, size = criteria.white, len(criteria.white)
@@ -245,14 +275,8 @@ def _candidates(criteria: IndexCriteria) -> Array:
     linear = white @ weighted.T
     curved = np.array([(white * feature) @ white.T for feature in weighted])
     moments = (linear @ linear.T, np.einsum("fij,fjk->ik", curved, curved))
-    found = [*np.eye(size), *(v for m in moments for v in np.linalg.eigh(m)[1].T[-3:])]
-    if size <= 4:
-        steps = (2, 1, 0, -1, -2) if size <= 3 else (1, 0, -1)
-        lattice = (s for s in itertools.product(steps, repeat=size) if s > (0,) * size)
-        found += [np.array(s) for s in lattice if np.count_nonzero(s) > 1 and math.gcd(*s) == 1]
-    elif size <= 10:
-        pairs = itertools.combinations(np.eye(size), 2)
-        found += [a + sign * b for a, b in pairs for sign in (1, -1)]
+    found = lattice(size)
+    found[size:size] = [v for m in moments for v in np.linalg.eigh(m)[1].T[-3:]]
     return np.array([direction / np.linalg.norm(direction) for direction in found])
 
 
@@ -272,3 +296,16 @@ def _search(criteria: IndexCriteria, count: int) -> Array:
         ends = [_minimise(criteria, b, outer, rough) for b in watch(starts[:5], "starts", 5)]
         basis = min(ends, key=lambda end: end[0])[1]
     return basis
+
+
+def _cross_validate(criteria: IndexCriteria, count: int) -> float:
+    """The multiple of the criteria's bandwidth with the least leave-one-out squared error.
+
+    The error is that of one pilot index, found at a wide kernel. Were the index fitted anew at
+    each bandwidth, the narrowest would win by finding a chance dip.
+    """
+    basis, trial, errors = _search(criteria, count), copy.copy(criteria), []
+    for multiple in _MULTIPLES:
+        trial.bandwidth = multiple * criteria.bandwidth
+        errors.append(trial.evaluate("least_squares", basis, criteria.weights, False)[0])
+    return float(_MULTIPLES[np.argmin(errors)] * criteria.bandwidth)
