@@ -24,6 +24,7 @@ SECTIONS = {
         features.ties_and_influence,
         features.episodes,
         features.splines,
+        features.index_speed,
         penalties.penalties,
         features.life_tables,
         decisions.forecast_time,

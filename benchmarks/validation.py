@@ -36,6 +36,7 @@ SECTIONS = {
     "additive": additive.paper_tables,
     "kernel": kernel.paper_tables,
     "index": index.paper_tables,
+    "index_likelihood": index.likelihood_tables,
     "parametric": parametric.convergence,
     "starts": curves.starts,
     "curve_coverage": curves.coverage,

@@ -1,11 +1,15 @@
-"""Tables 1 to 4 of Li and Patilea (2015), and the choice of focus. No fit starts at the truth."""
+"""Tables 1 to 4 of Li and Patilea (2015), the choice of focus, and the index by likelihood.
+
+No fit starts at the truth.
+"""
 
 import itertools
 import warnings
 
 import numpy as np
+import pandas as pd
 from report import table
-from scipy import stats
+from scipy import special, stats
 
 import curemodels as cm
 from studies import (
@@ -174,3 +178,135 @@ def paper_tables():
     yield _coverage_table()
     yield _curve_table(found)
     yield _focus_table()
+
+
+# The index by likelihood
+
+RIVAL_SAMPLES = 100
+SHAPES = ("Cure peaks in the middle", "Cure and timing pull apart", "Few events")
+TRUE_INDEX = np.array([1, 0.5, -1])
+
+
+def _with_cure(rng, shape, n):
+    """A study whose outcome depends on x1 + 0.5 x2 - x3."""
+    is_peaked = shape == SHAPES[0]
+    x = rng.uniform(-1, 1, (n, 3)) if is_peaked else rng.normal(size=(n, 3))
+    score, onset = x @ TRUE_INDEX, rng.weibull(2, n)
+    if is_peaked:
+        cure = 0.1 + 0.7 * np.exp(-2 * score**2)
+    else:
+        cure = special.expit((-0.5 if shape == SHAPES[1] else 2) - score)
+    if shape == SHAPES[1]:
+        onset *= np.exp(score / 3)
+    onset, end = np.where(rng.random(n) < cure, np.inf, onset), rng.uniform(2, 6, n)
+    data = pd.DataFrame(x, columns=["x1", "x2", "x3"])
+    data = data.assign(time=np.minimum(onset, end), status=onset <= end)
+    data.attrs["formula"] = "Surv(time, status) ~ x1 + x2 + x3"
+    return data
+
+
+def _by_likelihood(rng, design, n, nrep=0):
+    """The error, whether the fit converged, which intervals cover, and their lengths."""
+    if design in SHAPES:
+        data, truth = _with_cure(rng, design, n), TRUE_INDEX[1:]
+    else:
+        data, truth = cm.simulate.single_index(n, censoring=design, rng=rng), np.ones(2)
+    errors = {"cov_type": "bootstrap", "cov_kwds": {"nrep": nrep}} if nrep else {}
+    res = model(cm.SingleIndexCure, data, bandwidth=0.4).fit(method="likelihood", **errors)
+    lower, upper = res.conf_int(method="normal").to_numpy()[1:].T
+    error = np.abs(res.params.iloc[1:] - truth).sum()
+    return error, res.converged, *((lower <= truth) & (truth <= upper)), *(upper - lower)
+
+
+def _rivals(rng, shape):
+    data = _with_cure(rng, shape, 300)
+    ways = [("likelihood", "outcome"), *itertools.product(METHODS, FOCUSES)]
+    fits = (
+        model(cm.SingleIndexCure, data, bandwidth=0.4, focus=focus).fit(method=how, cov_type=None)
+        for how, focus in ways
+    )
+    return 1 - data["status"].mean(), *(np.abs(res.params - TRUE_INDEX).sum() for res in fits)
+
+
+def _likelihood_accuracy(found):
+    rows = []
+    for (n, censoring), paper in CELLS.items():
+        errors, converged = found[censoring, n].T[:2]
+        figures = _median(errors, 3), mean_and_error(errors), paper, int((converged == 0).sum())
+        rows.append([n, f"{censoring:.0%}", *figures])
+    return table(
+        "Single index by likelihood: the design of Li and Patilea (2015)",
+        f"""This is the error of Table 1 above, in the same {SAMPLES} samples, for
+        ``method="likelihood"``. Flagged fits are included.""",
+        ["n", "Censored", "Median error", "Mean error", "Paper's mean error", "Not converged"],
+        rows,
+    )
+
+
+def _likelihood_coverage(found):
+    rows = []
+    names = {0.4: "Paper's, 40% censored", 0.8: "Paper's, 80% censored"}
+    cases = [(*case, "sandwich", values) for case, values in found.items()]
+    for case in (0.4, 200), (SHAPES[0], 500):
+        values = np.array(repeat(_by_likelihood, RIVAL_SAMPLES, *case, 50), dtype=float)
+        cases.append((*case, "bootstrap", values))
+    for design, n, errors, values in cases:
+        figures = *map(percent, values.T[2:4]), *(_median(v, 3) for v in values.T[4:])
+        rows.append([names.get(design, design), n, errors, *figures])
+    return table(
+        "Single index by likelihood: intervals",
+        f"""These are the coverage and the median length of 95% intervals. The sandwich is the
+        default, and has {SAMPLES} samples. The bootstrap has {RIVAL_SAMPLES} samples, with normal
+        limits from 50 refits each. The next table describes the design with a peak.""",
+        ["Design", "n", "Errors", "Covers β₂", "Covers β₃", "Length, β₂", "Length, β₃"],
+        rows,
+    )
+
+
+def _rivals_table():
+    rows = []
+    for shape in SHAPES:
+        censored, *errors = np.array(repeat(_rivals, RIVAL_SAMPLES, shape)).T
+        rows.append([shape, f"{censored.mean():.0%}", *map(_median, errors)])
+    others = (f"{method}, {focus}" for method, focus in itertools.product(METHODS, FOCUSES))
+    return table(
+        "Single index: the methods, in studies with cure",
+        f"""This is the median error of each method and focus, in {RIVAL_SAMPLES} samples of 300
+        rows from designs of our own. The index u is x1 + 0.5 x2 - x3. In the first design the
+        covariates are uniform on [-1, 1], and the chance of cure is 0.1 + 0.7 exp(-2u²). In the
+        others they are standard normal, and the log odds of being uncured are 0.5 + u and -2 + u.
+        The time of the uncured is Weibull with shape 2. In the second design it is multiplied by
+        exp(u / 3), so those who are least often cured have the latest events.
+        Censoring is uniform on [2, 6].""",
+        ["Design", "Censored", "likelihood", *others],
+        rows,
+    )
+
+
+def _stanford_table():
+    formula, rows = "Surv(log10(time), status) ~ age + t5", []
+    stanford = cm.SingleIndexCure.from_formula(formula, cm.datasets.load_stanford())
+    for method in ("likelihood", *METHODS):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", cm.CureWarning)
+            res = stanford.fit(method=method)
+        lower, upper = res.conf_int().loc["index_t5"]
+        doubts = [word for word in ("signal is weak", "no signal") if word in str(res.summary())]
+        figures = f"{res.params['index_t5']:.2f}", f"{lower:.2f} to {upper:.2f}"
+        rows.append([method, *figures, "yes" if doubts else "no"])
+    return table(
+        "Single index: Li and Patilea (2015), the Stanford heart transplants",
+        """The index is age plus a multiple of the T5 mismatch score, for the 157 patients who have
+        that score. Each method has its default errors.""",
+        ["Method", "Coefficient of T5", "95% interval", "Warns of the signal"],
+        [*rows, ["paper", "2.93", "0.30 to 3.08", ""]],
+    )
+
+
+def likelihood_tables():
+    cases = [*((censoring, n) for n, censoring in CELLS), (SHAPES[0], 500)]
+    found = {case: np.array(repeat(_by_likelihood, SAMPLES, *case), dtype=float) for case in cases}
+    yield _likelihood_accuracy(found)
+    yield _likelihood_coverage(found)
+    yield _rivals_table()
+    yield _stanford_table()

@@ -177,3 +177,24 @@ def splines(n=100_000):
         ["Kind", "Scale", "Seconds", "Weibull, seconds", "Ratio"],
         rows,
     )
+
+
+def index_speed():
+    terms, rows = "x1 + x2 + x3", []
+    for n in (10**4, 10**5):
+        data = cm.simulate.single_index(size(n))
+        data["time"] += 10  # a Cox mixture takes no negative times
+        rng = np.random.default_rng(0)
+        cured = rng.random(len(data)) < 0.3
+        data.loc[cured, ["time", "status"]] = data["time"].max() + 1, 0
+        ours = seconds(partial(fit, cm.SingleIndexCure, terms, data, method="likelihood"))
+        cox = seconds(partial(fit, cm.CoxMixtureCure, terms, data))
+        rows.append(ratio_row(f"{n:,} rows", ours, "one Cox mixture fit", cox))
+    yield table(
+        "Single index by likelihood",
+        """The data are ``simulate.single_index``, with three covariates, and 30% of the rows made
+        cured. Each fit runs from the formula to its default errors, which for the index are robust.
+        The index's time includes the cross-validation of its curves' bandwidth.""",
+        RATIO_HEADER,
+        rows,
+    )
