@@ -28,8 +28,8 @@ def forecast_time(n=1_000_000):
         rows.append([*ratio_row(name, ours, "one fit", one_fit), f"{peak:.2f}"])
     yield table(
         "A forecast",
-        f"""The book has {n:,} rows with 5 + 5 covariates, each with its own age and balance, and the
-        forecast is at 12 horizons. The peak of memory includes the data and the fit.""",
+        f"""The book has {n:,} rows with 5 + 5 covariates, each with its own age and balance, and
+        the forecast is at 12 horizons. The peak of memory includes the data and the fit.""",
         [*RATIO_HEADER, "Peak GB"],
         rows,
     )

@@ -174,7 +174,7 @@ class Predictions:
 
     def get_margeff(
         self,
-        variable: str | None = None,
+        variable: str | None,
         which: str = "cure",
         times: Times | None = None,
         values: ArrayLike | None = None,
@@ -194,9 +194,9 @@ class Predictions:
 
         Parameters
         ----------
-        variable : str, optional
+        variable : str or None
             A column that the formula uses, such as the treatment arm, whose levels are also
-            contrasted. Without one, the rows are averaged as they are.
+            contrasted. With None, the rows are averaged as they are.
         which : str
             As in `predict`, but not a quantile. The hazard and the cumulative hazard are those of
             the average survival. The curve and mean of the uncured are plain averages of each

@@ -117,7 +117,9 @@ def test_pooled_and_bootstrapped_fits_forecast():
     res = fitted()
     plain = res.forecast(LIVE, HORIZONS, "seen")
     assert_allclose(common.pooled_copies(res).forecast(LIVE, HORIZONS, "seen"), plain)
-    assert_allclose(res.bootstrap(300).forecast(LIVE, HORIZONS, "seen"), plain, rtol=0.1)
+    boot = res.bootstrap(50)
+    totals = boot.get_prediction(LIVE, "failure", given="seen", horizon=2).draws(50).sum(axis=1)
+    assert_allclose(boot.forecast(LIVE, 2, "seen")["se"], totals.std())
 
 
 def test_a_step_curve_says_where_it_stops():

@@ -101,7 +101,7 @@ def _book(study: Study, data: Any, weights: Any, weight_type: str | None) -> tup
             "weight_type='amount'."
         )
     if weight_type == "amount" or not is_whole:
-        return Book.of(values, True), f"total of {name} in the rows with an event"
+        return Book.of(values, True), f"{name!r} of the events"
     looks_like_money = len(values) >= _ACCOUNTS and np.median(values) >= _BALANCE
     if weight_type is None and looks_like_money and name != own:
         warn(
@@ -109,7 +109,7 @@ def _book(study: Study, data: Any, weights: Any, weight_type: str | None) -> tup
             "with its row, the interval is far too narrow: add weight_type='amount'. If it does "
             "count units, say so with weight_type='units'."
         )
-    return Book.of(values, False), f"events among the units in {name}"
+    return Book.of(values, False), f"events among {name!r}"
 
 
 def _warn_past_the_steps(answer: SubjectAnswer, starts: Array, horizons: Array) -> None:
@@ -178,9 +178,8 @@ def forecast_table(
         book.limits(own, error, alpha, seed) if np.isfinite(error) else [np.nan, np.nan]
         for own, error in zip(chances.T, se, strict=True)
     ]
-    since = "from time 0" if given is None else f"from {name}" if is_by_row(given) else ""
-    kind = "net " if study.has_background else ""
-    title = f"{kind}{counted}, {since or f'from time {starts[0]:g}'}"
+    since = repr(name) if is_by_row(given) else f"time {starts[0]:g}"
+    title = f"{'net ' if study.has_background else ''}{counted} after {since}"
     columns = pd.Index(["expected", "se", "pi_lower", "pi_upper"], name=title)
     return pd.DataFrame(np.column_stack([expected, se, np.array(limits)]), request.columns, columns)
 
