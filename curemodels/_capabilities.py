@@ -397,6 +397,23 @@ RULES += [
         "No curve without a model can be set beside this one, so leave out km. Such a curve needs "
         "known event times, and describes everyone, from all causes or net of a life table.",
     ),
+    Rule(
+        "probability plot",
+        "{model} has no named distribution, and so no probability paper. Use plot_survival(), or "
+        "fit ParametricCure.",
+        unless=PARAMETRIC,
+    ),
+    Rule(
+        "probability plot",
+        "{asked} draws a curve without a model, which needs known event times, and a life table "
+        "for any background hazard. Rank the families with compare().",
+        when="inexact times, background",
+    ),
+    Rule(
+        "probability paper",
+        "No fixed axes make this family a straight line, as they do the exponential, Weibull, "
+        "lognormal and log-logistic. Use plot_survival(which='cumhaz', km=True).",
+    ),
     Rule("cure plot", "Cure depends on no covariate in this model; summary() gives its value."),
     Rule("forest", "This model has no coefficients to draw. Use plot_cure()."),
     Rule("residual plot", "The model has no covariate to draw against; name a variable."),

@@ -130,6 +130,8 @@ CALLS = [
         lambda: fit(PARAMETRIC, "intervals").plot_survival(at_risk=True),
     ),
     ("km", PARAMETRIC, "", lambda: fit(PARAMETRIC, "intervals").plot_survival(km=True)),
+    ("probability plot", COX, "", lambda: fit(COX).plot_probability()),
+    ("probability paper", PARAMETRIC, "", lambda: constant_cure(dist="gamma").plot_probability()),
     ("cure plot", PARAMETRIC, "", lambda: without_terms().plot_cure()),
     ("forest", KERNEL, "", lambda: fit(KERNEL).plot_coefficients()),
     ("residual plot", PARAMETRIC, "", lambda: without_terms().plot_residuals("martingale")),

@@ -399,6 +399,37 @@ def summary_table(res):
     assert len(res.params) == 0 or "arm" in cells.index.get_level_values(1)
 
 
+def failure_plot(res):
+    """With and without a model, the chance of the event mirrors survival."""
+    figures = (res.plot_survival(times=TIMES, which=which) for which in ("failure", "survival"))
+    for ours, theirs in zip(*(figure.axes[0].lines for figure in figures), strict=True):
+        assert_allclose(ours.get_ydata(), 1 - theirs.get_ydata(), atol=1e-12)
+
+
+def cure_plot(res):
+    if not res.predict(ROWS).any():  # nobody is cured
+        return
+    ax = res.plot_cure("age", which="uncured", by="arm").axes[0]
+    assert len(ax.lines) == 2 and all(0 < np.nanmean(line.get_ydata()) < 1 for line in ax.lines)
+
+
+def hazard_plot(res):
+    lines = cm.plot_compare(res, which="hazard", times=TIMES, bandwidth=0.5).axes[0].lines
+    assert (finite(lines[0].get_ydata()) > 0).all() and (finite(lines[1].get_ydata()) >= 0).all()
+
+
+def probability_plot(res):
+    dist = res.model._options["dist"] if isinstance(res.model, cm.ParametricCure) else None
+    has_none = isinstance(dist, OwnLogLogistic) or getattr(dist, "scale", "") == "bounded"
+    if has_none:
+        assert_refused(rules_against(["probability paper"], frozenset()), res.plot_probability)
+        return
+    line, points = (
+        finite(each.get_xydata()).T for each in res.plot_probability().axes[0].lines[:2]
+    )
+    assert np.median(np.abs(np.interp(points[0], *line) - points[1])) < 0.25
+
+
 def save(res):
     with tempfile.TemporaryDirectory() as folder:
         res.save(Path(folder) / "fit")
@@ -413,6 +444,10 @@ def save(res):
 USES = {
     **{use.__name__: Use(use) for use in (curves, latency, cumhaz, given, time_to_cure)},
     **{use.__name__: Use(use) for use in (plot, save, horizon, forecast)},
+    "failure plot": Use(failure_plot),
+    "cure plot": Use(cure_plot),
+    "hazard plot": Use(hazard_plot, "hazard"),
+    "probability plot": Use(probability_plot, "probability plot"),
     **{use.__name__: Use(use, use.__name__) for use in (hazard, rmst, mean, residuals)},
     **{use.__name__: Use(use, use.__name__) for use in (pool, bootstrap)},
     **{use.__name__: Use(use, "errors") for use in (margeff, subgroups, draws, robust, cluster)},
@@ -487,7 +522,8 @@ def partners(name, option):
     for use in USES:
         if option == "elastic net" and use in ("robust", "cluster"):
             continue  # fit_regularized has no cov_type
-        if use != "plot" or name == first_taker:  # one plot for each option
+        drawer = "ParametricCure" if USES[use].features else first_taker
+        if not use.endswith("plot") or name == drawer:  # one plot of each kind for each option
             yield use
 
 

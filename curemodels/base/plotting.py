@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from curemodels._types import Data, Times
 from curemodels.graphics.checks.influence import influence_figure
 from curemodels.graphics.checks.overview import diagnostic_figure, residual_figure
+from curemodels.graphics.checks.probability import probability_figure
 from curemodels.graphics.coefficients import coefficient_figure
 from curemodels.graphics.comparison import comparison_figure
 from curemodels.graphics.predictions import baseline_figure, cure_figure, survival_figure
@@ -37,6 +38,7 @@ class Figures:
         *,
         at_risk: bool | Times = False,
         adjusted: bool = False,
+        bandwidth: float | None = None,
     ) -> "Figure":
         """Draw fitted curves with their bands.
 
@@ -49,11 +51,12 @@ class Figures:
             with over five values is cut at its quartiles, unless the model has it as a factor.
         times : float or array_like, optional
             The end of the axis, or all the times to draw. By default, all of follow-up.
-        which : {"survival", "latency", "cumhaz", "hazard", "expected", "overall"}
+        which : {"survival", "failure", "latency", "cumhaz", "hazard", "expected", "overall"}
             The curve to draw, as in `predict`.
         km : bool, optional
-            Add the Kaplan-Meier curve of each group. By default it is added to mean curves
-            wherever event times are known. Relative survival gets Pohar Perme's curve instead.
+            Add the Kaplan-Meier curve of each group, on the scale of ``which``; for a hazard, the
+            smoothed one of `plot_km`. Relative survival gets Pohar Perme's curve instead. By
+            default it is added to mean curves of chances, wherever event times are known.
         alpha : float
             One minus the confidence level.
         simultaneous : bool
@@ -65,13 +68,26 @@ class Figures:
         adjusted : bool
             For each value of the covariate ``by``, draw the mean curve if everyone had that value,
             as `get_margeff` does. A continuous covariate takes the median of each quarter.
+        bandwidth : float, optional
+            That of the smoothed hazard, as in `plot_km`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
         return survival_figure(
-            self._predictor, data, by, times, which, km, alpha, simultaneous, ax, at_risk, adjusted
+            self._predictor,
+            data,
+            by,
+            times,
+            which,
+            km,
+            alpha,
+            simultaneous,
+            ax,
+            at_risk,
+            adjusted,
+            bandwidth,
         )
 
     def plot_cure(
@@ -80,6 +96,9 @@ class Figures:
         at: dict[str, Any] | None = None,
         alpha: float = 0.05,
         ax: "Axes | None" = None,
+        *,
+        which: str = "cure",
+        by: str | None = None,
     ) -> "Figure":
         """Draw the chance of cure against one covariate, with a band.
 
@@ -95,12 +114,17 @@ class Figures:
             One minus the confidence level.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
+        which : {"cure", "uncured"}
+            The chance of never having the event, or of ever having it.
+        by : str, optional
+            Another covariate; draw a curve, or a set of points, for each of its values. A
+            continuous one takes the median of each quarter.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return cure_figure(self._predictor, variable, at, alpha, ax)
+        return cure_figure(self._predictor, variable, at, alpha, ax, which, by)
 
     def plot_coefficients(
         self,
@@ -112,6 +136,7 @@ class Figures:
         """Draw a forest plot, with a panel for each part and without intercepts.
 
         Each estimate and interval is also written out, and reference levels have their own rows.
+        A term that is also part of an interaction says where it holds, as in "at age = 0".
 
         Parameters
         ----------
@@ -185,6 +210,30 @@ class CheckFigures:
         """
         return residual_figure(self._fit, kind, variable, ax)
 
+    def plot_probability(
+        self, *, by: str | None = None, alpha: float = 0.05, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw the data and a parametric fit on the axes where its family is a straight line.
+
+        The points are the middles of Kaplan-Meier's steps, and the line is the mean fitted curve.
+        The fitted share of cured is taken out of both. The line is straight if the subjects of a
+        group have the same covariates; otherwise it bends as the points should.
+
+        Parameters
+        ----------
+        by : str, optional
+            A column; draw each of its groups, as `plot_survival` makes them.
+        alpha : float
+            One minus the confidence level of the pointwise band around the points.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return probability_figure(self._fit, by, alpha, ax)
+
     def plot_influence(self, parameter: str | None = None, ax: "Axes | None" = None) -> "Figure":
         """Draw each row's influence against its time, and name the rows that have the most.
 
@@ -233,6 +282,7 @@ def plot_compare(
     which: str = "survival",
     labels: Sequence[str] | None = None,
     ax: "Axes | None" = None,
+    bandwidth: float | None = None,
 ) -> "Figure":
     """Draw the mean curves of several fits over Kaplan-Meier's, and shade the extrapolation.
 
@@ -244,12 +294,15 @@ def plot_compare(
         A column; draw a panel for each of its groups, as `CureResults.plot_survival` makes them.
     times : float or array_like, optional
         The last time to draw, or all the times. By default, half as far again as follow-up.
-    which : {"survival", "latency", "cumhaz", "hazard", "expected", "overall"}
-        The curve to draw. Relative survival is drawn over Pohar Perme's curve.
+    which : {"survival", "failure", "latency", "cumhaz", "hazard", "expected", "overall"}
+        The curve to draw. Relative survival is drawn over Pohar Perme's curve, and a hazard from
+        all causes over the smoothed one of `plot_km`.
     labels : sequence of str, optional
         A name for each fit. By default, that of its model.
     ax : matplotlib.axes.Axes, optional
         Where to draw. All groups then share it.
+    bandwidth : float, optional
+        That of the smoothed hazard, as in `plot_km`.
 
     Returns
     -------
@@ -260,4 +313,5 @@ def plot_compare(
             "plot_compare takes fitted results, as in plot_compare(first, second) or "
             "plot_compare(*fits)."
         )
-    return comparison_figure([each._predictor for each in results], by, times, which, labels, ax)
+    predictors = [each._predictor for each in results]
+    return comparison_figure(predictors, by, times, which, labels, ax, bandwidth)

@@ -8,8 +8,9 @@ import pandas as pd
 from curemodels._capabilities import refusal
 from curemodels._errors import check_choice
 from curemodels.estimation.core import Array
+from curemodels.formula.terms.design import Design
 from curemodels.graphics import style
-from curemodels.graphics.labels import readable_rows
+from curemodels.graphics.labels import conditions, readable_rows
 from curemodels.inference.fit import Fit
 
 if TYPE_CHECKING:
@@ -132,12 +133,17 @@ def forests_of(
         if len(rows) > 40 and not level:  # the elastic net leaves most at zero
             rows = rows[rows["estimate"] != float(exponentiate)]
         if part.prefix and len(rows):
-            labels, columns = zip(*readable_rows(fit.study.recipe, list(rows.index)), strict=True)
+            names, columns = zip(*readable_rows(fit.study.recipe, list(rows.index)), strict=True)
+            held = conditions(part.design) if isinstance(part.design, Design) else {}
+            pairs = zip(names, columns, strict=True)
+            labels = [
+                f"{name}\n{held[column]}" if column in held else name for name, column in pairs
+            ]
             roles = ["reference" if column is None else "estimate" for column in columns]
             rows = rows.reindex(list(columns)).assign(role=roles)
             ratio = (part.ratio or "exp(coefficient)").capitalize()
             scale = ratio if exponentiate else part.meaning.split(". ")[0].rstrip(".")
-            found[part.prefix[:-1]] = Forest(part.title, scale, level, rows.set_axis(list(labels)))
+            found[part.prefix[:-1]] = Forest(part.title, scale, level, rows.set_axis(labels))
     return found
 
 

@@ -9,19 +9,26 @@ import numpy as np
 from curemodels._errors import CureDataError
 from curemodels.estimation.core import Array
 from curemodels.graphics import style
+from curemodels.graphics.curves import Heights, origin_of
 from curemodels.graphics.grouping import groups_by
-from curemodels.graphics.predictions import curve_label, group_curves, limits_of, observed_curves
+from curemodels.graphics.observed import check_bandwidth, observed_curves
+from curemodels.graphics.predictions import curve_label, group_curves
 from curemodels.inference.fit import Fit
 from curemodels.prediction.bands import axis_end, curve_times, times_until
 from curemodels.prediction.predictor import Predictor
 from curemodels.prediction.requests import request_for
 
-_MARKS = "os^Dv<>PX*ph"
-_MOST_PANELS = len(_MARKS)
+_MOST_PANELS = len(style.MARKERS)
 
 
 def comparison_figure(
-    predictors: Sequence[Predictor], by: str | None, times: Any, which: str, labels: Any, ax: Any
+    predictors: Sequence[Predictor],
+    by: str | None,
+    times: Any,
+    which: str,
+    labels: Any,
+    ax: Any,
+    bandwidth: float | None,
 ) -> Any:
     """A panel for each group, with a line for each fit."""
     fits = [predictor.fit for predictor in predictors]
@@ -37,14 +44,17 @@ def comparison_figure(
         raise CureDataError(
             f"{by!r} has {len(found)} levels, and a figure holds {_MOST_PANELS}. Merge some."
         )
-    observed = observed_curves(first, which, [rows for _, rows in found], None)
+    check_bandwidth(bandwidth, which == "hazard", "which='hazard'")
+    observed = observed_curves(first, which, [rows for _, rows in found], None, bandwidth)
     panels = _panels(len(found), len(fits)) if ax is None else [ax] * len(found)
     is_shared = ax is not None and len(found) > 1
+    heights = Heights(panels[0], origin_of(which))
     for number, (predictor, name) in enumerate(zip(predictors, names, strict=True)):
         at, steps = _times(predictor.fit, times)
         request = request_for(predictor.fit, which, at)
         question = partial(group_curves, request=request, by=by, names=[*dict(found)])
         lines = predictor.answer(question).values()
+        heights.add(lines)
         for place, (line, panel) in enumerate(zip(lines, panels, strict=True)):
             style.curve(panel, at, line[None], number, steps, None if place or is_shared else name)
             if is_shared:  # dashes tell the fits apart, and colours and marks the groups
@@ -54,8 +64,10 @@ def comparison_figure(
     for place, ((group, rows), panel) in enumerate(zip(found, panels, strict=True)):
         if observed:
             colour = style.colour(place) if is_shared else "black"
-            look = style.thin_pen(0) | {"color": colour, "zorder": 3}
-            panel.plot(*observed.steps[place], **look, label=None if place else observed.name)
+            look = style.thin_pen(0, observed.drawstyle) | {"color": colour, "zorder": 3}
+            seen, values = observed.curves[place]
+            panel.plot(seen, values, **look, label=None if place else observed.name)
+            heights.add(values[:0], values[seen <= at[-1]])
         if ax is None or not place:
             last = rows.time[-1] if ax is None else first.study.time.last
             _mark_extrapolation(panel, last, at[-1])
@@ -66,7 +78,7 @@ def comparison_figure(
         title = style.text(group, 30) if by and ax is None else None
         is_left = ax is not None or panel.get_subplotspec().is_first_col()
         style.finish(panel, first.study.time_label, ylabel if is_left else "", title)
-    panels[0].set_ylim(*limits_of(which))
+    heights.apply()
     if ax is None and by:
         entries: dict[str, Any] = {}
         for panel in panels:
@@ -79,7 +91,7 @@ def comparison_figure(
 
 
 def _group_look(place: int) -> dict[str, Any]:
-    return {"color": style.colour(place), "marker": _MARKS[place], "markersize": 4}
+    return {"color": style.colour(place), "marker": style.marker(place), "markersize": 4}
 
 
 def _names(fits: Sequence[Fit], labels: Any) -> list[str]:

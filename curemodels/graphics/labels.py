@@ -2,6 +2,7 @@
 
 import ast
 import itertools
+import math
 
 import numpy as np
 
@@ -45,6 +46,32 @@ def _factor_labels(design: Design, name: str, matrix: np.ndarray | None) -> list
     if not (np.isin(matrix, (0, 1)).all() and (matrix.sum(axis=0) == 1).all()):
         return []
     return [f"{bare}: {factor.levels[i]}" for i in matrix.argmax(axis=0)]
+
+
+def conditions(design: Design) -> dict[str, str]:
+    """By column, where its coefficient holds if it is also part of an interaction."""
+    pieces = [dict(piece) for term in design.terms for piece in term.pieces]
+    columns, found = iter(design.columns), {}
+    for piece in pieces:
+        wider = (other for other in pieces if piece and other.keys() > piece.keys())
+        partners = {name: m for other in wider for name, m in other.items() if name not in piece}
+        places = [_where_zero(design, name, matrix) for name, matrix in partners.items()]
+        widths = (design.factors[n].width if m is None else m.shape[1] for n, m in piece.items())
+        for column in itertools.islice(columns, math.prod(widths)):
+            if places:
+                found[column] = ", ".join(places).replace(", at ", ", ")
+    return found
+
+
+def _where_zero(design: Design, name: str, matrix: np.ndarray | None) -> str:
+    """Where all of a factor's columns are zero."""
+    levels, bare = design.factors[name].levels, bare_name(name)
+    if matrix is None or levels is None:
+        return f"at {bare} = 0"
+    if len(references := np.flatnonzero(~matrix.any(axis=1))):
+        return f"at {bare} = {levels[references[0]]}"
+    is_centred = np.allclose(matrix.sum(axis=0), 0)
+    return f"mean over {bare}" if is_centred else f"at contrasts of {bare} = 0"
 
 
 def bare_name(code: str) -> str:

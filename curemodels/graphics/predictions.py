@@ -8,13 +8,13 @@ import pandas as pd
 
 from curemodels._capabilities import refusal
 from curemodels._errors import CureDataError, check_choice
-from curemodels.estimation.core import Sample, thin
+from curemodels.estimation.core import Array, thin
 from curemodels.formula import groups
-from curemodels.graphics import curves, kaplan_meier, style
+from curemodels.graphics import curves, style
 from curemodels.graphics.at_risk import read_at_risk
 from curemodels.graphics.grouping import groups_by, settings_of
+from curemodels.graphics.observed import check_bandwidth, observed_curves
 from curemodels.inference.fit import Fit
-from curemodels.population.net import pohar_perme
 from curemodels.prediction.bands import MeanCurves, axis_end, curve_times
 from curemodels.prediction.baseline import baseline_answer
 from curemodels.prediction.predictor import Predictor
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_CURVES = 28  # more cannot be told apart in a legend
+_CURE_LABELS = {"cure": "Chance of cure", "uncured": "Chance of ever having the event"}
 
 
 def curve_label(fit: Fit, which: str) -> str:
@@ -53,25 +54,6 @@ def _adjusted_curves(fit: Fit, request: Request, by: str, settings: dict[str, An
     return MeanCurves(fit, request, pd.Index(list(settings)), [(s, weights) for s in scenarios])
 
 
-def observed_curves(
-    fit: Fit, which: str, samples: list[Sample], wanted: bool | None
-) -> curves.Observed | None:
-    """The groups' curves without a model, if such curves can be compared with the fit's."""
-    population, rows = fit.study.recipe.population, fit.rows
-    is_known = not (rows.status == 2).any()
-    if wanted is False:
-        return None
-    if is_known and which == "survival" and population:
-        found = [pohar_perme(sample, population, sample.time[-1:]) for sample in samples]
-        steps = [(thin(c.times, 2000), thin(c.survival, 2000)) for c in found]
-        return curves.Observed("Pohar Perme", steps)
-    if is_known and which == ("survival" if rows.background is None else "overall"):
-        return curves.Observed("Kaplan-Meier", [kaplan_meier.steps(s)[:2] for s in samples])
-    if wanted:
-        raise refusal("km")
-    return None
-
-
 def survival_figure(
     predictor: Predictor,
     data: Any = None,
@@ -84,12 +66,16 @@ def survival_figure(
     ax: Any = None,
     at_risk: Any = False,
     adjusted: bool = False,
+    bandwidth: float | None = None,
 ) -> "Figure":
     """Draw fitted curves with their bands."""
     fit = predictor.fit
     study, label = fit.study, curve_label(fit, which)
     at, steps = curve_times(fit, times, fit.some_curves.budget.times)
     request = request_for(fit, which, at)
+    check_bandwidth(bandwidth, which == "hazard" and bool(km), "which='hazard' and km=True")
+    if which in ("cumhaz", "hazard"):
+        km = bool(km)
     if data is None and simultaneous:
         raise ValueError("Mean curves have pointwise bands only; pass data for anything else.")
     if data is not None and by is not None:
@@ -101,7 +87,7 @@ def survival_figure(
         fit.require("at_risk")
     if data is not None:
         found = groups_by(fit, None) if at_risk else []
-        observed = observed_curves(fit, which, [fit.rows], True) if km else None
+        observed = observed_curves(fit, which, [fit.rows], True, bandwidth) if km else None
         index, rows, _ = study.read(data, request.quantity.needs)
         if not 0 < len(rows) <= _MOST_CURVES:
             raise CureDataError(
@@ -122,20 +108,15 @@ def survival_figure(
             found = groups_by(fit, by)
             question = partial(group_curves, request=request, by=by, names=[*dict(found)])
         answer = predictor.answer(question)
-        observed = observed_curves(fit, which, [rows for _, rows in found], km)
+        observed = observed_curves(fit, which, [rows for _, rows in found], km, bandwidth)
         names, table = list(answer.index) if by else ["Model"], answer.band(alpha)
     lines = [curves.Line(name, table[:, i]) for i, name in enumerate(names)]
     labels, counted = (study.time_label, label), found if at_risk else None
-    limits, end = limits_of(which), axis_end(fit, times)
+    end = axis_end(fit, times)
     ax = curves.plot_lines(
-        at, lines, steps, labels, by, ax, observed, limits, counted, table_times, end
+        at, lines, steps, labels, by, ax, observed, which, counted, table_times, end
     )
     return ax.figure.figure
-
-
-def limits_of(which: str) -> tuple[float, float | None]:
-    """The range of a curve's axis."""
-    return 0, 1.02 if QUANTITIES[which].is_chance else None
 
 
 def _row_labels(fit: Fit, data: Any, index: pd.Index) -> list[str]:
@@ -158,14 +139,19 @@ def cure_figure(
     at: dict[str, Any] | None = None,
     alpha: float = 0.05,
     ax: Any = None,
+    which: str = "cure",
+    by: str | None = None,
 ) -> "Figure":
-    """Draw the chance of cure against one covariate, with a band."""
+    """Draw the chance of cure against one covariate, with a band, for each value of ``by``."""
+    check_choice("which", which, _CURE_LABELS)
     data, relevant = predictor.fit.study.data, cure_variables(predictor.fit)
     if variable == "index" and variable not in data.columns:
-        return _index_figure(predictor, at, alpha, ax)
+        return _index_figure(predictor, at or by, alpha, ax, which)
     if variable is None and not relevant:
         raise refusal("cure plot")
-    variable = relevant[0] if variable is None else variable
+    if variable is None:
+        variable = next((name for name in relevant if name != by), relevant[0])
+    settings = _settings_by(predictor.fit, by, variable, at or {})
     column = data.covariate(variable)
     if is_factor := data.is_factor(variable):
         x: Any = data.levels(variable)
@@ -176,46 +162,71 @@ def cure_figure(
     for name in at or {}:
         data.covariate(name)
     others = {**{name: data.typical(name) for name in data.columns}, **(at or {})}
-    frame = {**{name: [value] * len(x) for name, value in others.items()}, variable: x}
-    request = request_for(predictor.fit, "cure")
-    table = predictor.answer(lambda fit: for_subjects(fit, request, frame)).band(alpha)[..., 0]
-    labels = (variable, "Chance of cure")
+    request = request_for(predictor.fit, which)
+
+    def band(setting: dict[str, Any]) -> Array:
+        frame = {name: [value] * len(x) for name, value in (others | setting).items()}
+        question = partial(for_subjects, request=request, data=frame | {variable: x})
+        return predictor.answer(question).band(alpha)[..., 0]
+
+    lines = [curves.Line(label, band(setting)) for label, setting in settings.items()]
+    labels = (variable, _CURE_LABELS[which])
     if is_factor:
-        ax = curves.plot_levels(x, table, labels, ax)
+        ax = curves.plot_levels(x, lines, labels, by, ax, which)
     else:
         x = style.as_numbers(x) if getattr(x.dtype, "kind", "") == "m" else x
-        ax = curves.plot_lines(x, [curves.Line(None, table)], False, labels, None, ax)
+        ax = curves.plot_lines(x, lines, False, labels, by, ax, which=which)
     short = {n: style.rounded(v, data.covariate(n)) for n, v in others.items()} | (at or {})
-    if held := [f"{name} = {groups.shown(short[name])}" for name in relevant if name != variable]:
+    if held := [f"{n} = {groups.shown(short[n])}" for n in relevant if n not in (variable, by)]:
         title = style.text("At " + ", ".join(held), int(14 * style.inches(ax)))
-        ax.set_title(title, loc="left", fontsize="small")
-    ax.set_ylim(0, 1)
+        ax.set_title(title, loc="left", fontsize="small", pad=style.room_for_legend(ax))
     return ax.figure.figure
 
 
-def _index_figure(predictor: Predictor, at: Any, alpha: float, ax: Any) -> "Figure":
+def _settings_by(
+    fit: Fit, by: str | None, variable: str, at: dict[str, Any]
+) -> dict[str | None, dict[str, Any]]:
+    """By the label of each curve, the value that it gives to ``by``."""
+    if by is None:
+        return {None: {}}
+    fit.study.data.covariate(by)
+    if by == variable:
+        raise CureDataError(
+            f"{by!r} is on the horizontal axis, so it cannot also be by. Name another covariate "
+            "as one of them, or leave out by."
+        )
+    if by in at:
+        raise CureDataError(f"by gives {by!r} each of its values in turn. Leave it out of at.")
+    if len(settings := settings_of(fit, by)) > _MOST_CURVES:
+        raise CureDataError(
+            f"{by!r} has {len(settings)} levels, and a figure holds {_MOST_CURVES}. Draw one at a "
+            f"time, with at={{{by!r}: ...}} in place of by."
+        )
+    return {label: {by: value} for label, value in settings.items()}
+
+
+def _index_figure(predictor: Predictor, held: Any, alpha: float, ax: Any, which: str) -> "Figure":
     """Draw the chance of cure against the single index, over a rug of the rows."""
     fit = predictor.fit
     fit.require("index", "plot_cure('index')")
-    if at or len(fit.blocks) > 1:
+    if held or len(fit.blocks) > 1:
         raise ValueError(
-            "plot_cure('index') draws one index, on which alone cure depends, and so takes no at=. "
-            "With several indices, draw a covariate."
+            "plot_cure('index') draws one index, on which alone cure depends, and so takes no at= "
+            "or by=. With several indices, draw a covariate."
         )
     seen = np.sort(for_subjects(fit, request_for(fit, "index"), None).values()[:, 0])
-    x, request = np.linspace(seen[0], seen[-1], 100), request_for(fit, "cure")
+    x, request = np.linspace(seen[0], seen[-1], 100), request_for(fit, which)
     rows = pd.RangeIndex(len(x)), np.arange(len(x))
     answer = predictor.answer(
         lambda each: SubjectAnswer(each, request, *rows, along_index(each, x))
     )
     first = fit.blocks["index"].columns[np.flatnonzero(fit.estimate.params == 1)[0]]
-    labels = f"Index, in units of {first}", "Chance of cure"
-    ax = curves.plot_lines(
-        x, [curves.Line(None, answer.band(alpha)[..., 0])], False, labels, None, ax
-    )
-    rug = thin(seen, 300)
-    ax.plot(rug, np.full(len(rug), 0.015), "|", color=style.GREY, markeredgewidth=0.6)
-    ax.set_ylim(0, 1)
+    labels = f"Index, in units of {first}", _CURE_LABELS[which]
+    lines = [curves.Line(None, answer.band(alpha)[..., 0])]
+    ax = curves.plot_lines(x, lines, False, labels, None, ax, which=which)
+    rug, along = thin(seen, 300), ax.get_xaxis_transform()
+    look = {"color": style.GREY, "markeredgewidth": 0.6, "transform": along}
+    ax.plot(rug, np.full(len(rug), 0.015), "|", **look)
     return ax.figure.figure
 
 

@@ -14,6 +14,7 @@ from curemodels.estimation.core import Array
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 _DASHES: list[Any] = ["-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)), (0, (9, 2))]
 _DASHES += [(0, (5, 1.2, 1, 1.2, 1, 1.2)), (0, (2.5, 2.5))]
+MARKERS = "os^Dv<>PX*ph"
 _INLINE = "matplotlib_inline.backend_inline"
 GREY = "#666666"
 MOST_POINTS = 2000
@@ -32,15 +33,20 @@ def colour(number: int) -> str:
     return _COLOURS[number % len(_COLOURS)]
 
 
+def marker(number: int) -> str:
+    """The mark of a group."""
+    return MARKERS[number % len(MARKERS)]
+
+
 def pen(number: int) -> dict[str, Any]:
     """The line of a group, which its dashes set apart in greyscale too."""
     dashes = _DASHES[(number + number // len(_COLOURS)) % len(_DASHES)]  # no pair comes twice
     return {"color": colour(number), "linestyle": dashes, "linewidth": 1.7}
 
 
-def thin_pen(number: int) -> dict[str, Any]:
+def thin_pen(number: int, drawstyle: str = "steps-post") -> dict[str, Any]:
     """The line of a group's curve without a model."""
-    return {**pen(number), "linewidth": 0.8, "drawstyle": "steps-post"}
+    return {**pen(number), "linewidth": 0.8, "drawstyle": drawstyle}
 
 
 def rounded(value: Any, column: Any) -> Any:
@@ -111,7 +117,7 @@ def inches(ax: Any) -> float:
     return float(ax.get_window_extent().width / ax.figure.figure.dpi)
 
 
-def legend(ax: Any, title: str | None = None, outside: bool = False) -> None:
+def legend(ax: Any, title: str | None = None, outside: bool = False, loc: str = "best") -> None:
     """A legend where it covers no curve: within the axes, over them, or if long beside them."""
     labels = ax.get_legend_handles_labels()[1]
     title = None if not title or text(title) in labels[0] else text(title, 24)
@@ -121,12 +127,20 @@ def legend(ax: Any, title: str | None = None, outside: bool = False) -> None:
         return
     longest = max(map(len, labels))
     if longest <= 28:
-        box = ax.legend(loc="best", **look).get_window_extent()
+        box = ax.legend(loc=loc, **look).get_window_extent()
         paths = (line.get_transform().transform_path(line.get_path()) for line in ax.lines)
         if not any(len(path) and path.intersects_bbox(box, filled=False) for path in paths):
             return
     columns = max(1, int(inches(ax) / (0.7 + 0.06 * min(longest, 36))))
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, ncols=columns, **look)
+
+
+def room_for_legend(ax: Any) -> float | None:
+    """The points by which a title must be raised over a legend that lies above the axes."""
+    if (box := ax.get_legend()) is None:
+        return None
+    above = box.get_window_extent().y1 - ax.get_window_extent().y1
+    return 4 + 72 * above / ax.figure.figure.dpi if above > 0 else None
 
 
 def curve(
@@ -141,6 +155,20 @@ def curve(
         if steps:  # matplotlib's own steps would drop the one before an infinite value
             x, limits = np.repeat(x, 2)[1:], np.repeat(limits, 2, axis=1)[:, :-1]
         ax.fill_between(x, *limits, color=colour(number), alpha=0.16, linewidth=0)
+
+
+def log_time(ax: Any, first: float, last: float) -> None:
+    """Make the time axis logarithmic, with plain numbers at its ticks."""
+    from matplotlib import ticker
+
+    ax.set_xscale("log")
+    ax.set_xlim(first, last)
+    decades = np.log10(last / first)
+    rounds = (1,) if decades > 3.5 else (1, 3) if decades > 2 else (1, 2, 5)
+    locator = ticker.LogLocator(subs=rounds, numticks=9) if decades > 1 else ticker.MaxNLocator(5)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def level_ticks(ax: Any, levels: list[Any]) -> None:

@@ -184,7 +184,7 @@ def test_a_forest_names_levels_and_writes_out_each_interval():
     res = common.fit("CoxMixtureCure", terms="1 | C(rx, Treatment('Obs')) * node4")
     ax = res.plot_coefficients(exponentiate=True).axes[0]
     assert [label.get_text() for label in ax.get_yticklabels()] == [
-        *("rx: Obs", "rx: Lev", "rx: Lev+5FU", "node4"),
+        *("rx: Obs", "rx: Lev\nat node4 = 0", "rx: Lev+5FU\nat node4 = 0", "node4\nat rx = Obs"),
         *("rx: Lev × node4", "rx: Lev+5FU × node4"),
     ]
     ratios = np.exp(np.column_stack([res.params, res.conf_int()]))[1:]

@@ -1,0 +1,89 @@
+"""Curves that need no model, on each scale of a figure."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from curemodels._capabilities import refusal
+from curemodels.estimation.core import Array, Sample, quiet, thin
+from curemodels.estimation.core.kaplan_meier import KaplanMeier, kaplan_meier
+from curemodels.estimation.smooth_hazard import smooth_hazard
+from curemodels.graphics import style
+from curemodels.inference.fit import Fit
+from curemodels.population.net import pohar_perme
+
+_NAMES = {"failure": "1 − {}", "cumhaz": "−log {}"}
+
+
+class Observed(NamedTuple):
+    """An estimator without a model: its name, and each group's times and values."""
+
+    name: str
+    curves: Sequence[tuple[Array, Array]]
+    drawstyle: str = "steps-post"
+
+
+def steps(sample: Sample, for_log_time: bool = False) -> tuple[Array, Array, Array]:
+    """The times, values and errors of a curve, from the start of follow-up to its end."""
+    curve = kaplan_meier(sample)
+    count = len(curve.times)
+    kept = thin(np.arange(count), style.MOST_POINTS)
+    if for_log_time and count > style.MOST_POINTS:  # the first steps are then the widest
+        kept = np.unique(np.geomspace(1, count, style.MOST_POINTS).round().astype(int) - 1)
+    survival, se = np.append(1.0, curve.survival[kept]), np.append(0.0, curve.se[kept])
+    times = np.concatenate([[min(sample.time[0], 0.0)], curve.times[kept], sample.time[-1:]])
+    return times, np.append(survival, survival[-1]), np.append(se, se[-1])
+
+
+@quiet
+def on_scale(which: str, survival: Array) -> Array:
+    """Survival as the curve that ``which`` names, with NaN where that is infinite."""
+    if which in ("cumhaz", "loglog"):
+        values = 0.0 - np.log(survival) if which == "cumhaz" else np.log(-np.log(survival))
+        return np.where(np.isfinite(values), values, np.nan)
+    return 1 - survival if which == "failure" else survival
+
+
+def check_bandwidth(bandwidth: Any, is_smoothed: bool, remedy: str) -> None:
+    """Refuse a bandwidth that is no length of time, or that nothing would use."""
+    if bandwidth is None:
+        return
+    is_number = isinstance(bandwidth, Real) and not isinstance(bandwidth, bool)
+    if not (is_number and 0 < bandwidth < np.inf):
+        raise ValueError(
+            f"bandwidth must be a positive number, in the unit of the time axis, not {bandwidth!r}."
+        )
+    if not is_smoothed:
+        raise ValueError(f"bandwidth is for the smoothed hazard. Add {remedy}, or leave it out.")
+
+
+def net_or_crude(fit: Fit, sample: Sample) -> KaplanMeier:
+    """Pohar Perme's curve beside a life table, or else Kaplan-Meier's."""
+    population = fit.study.recipe.population
+    return pohar_perme(sample, population, sample.time[-1:]) if population else kaplan_meier(sample)
+
+
+def observed_curves(
+    fit: Fit, which: str, samples: list[Sample], wanted: bool | None, bandwidth: float | None = None
+) -> Observed | None:
+    """The groups' curves without a model, if such curves can be compared with the fit's."""
+    if wanted is False:
+        return None
+    rows, name = fit.rows, _NAMES.get(which, "{}")
+    is_known, is_crude = not (rows.status == 2).any(), rows.background is None
+    is_of_survival = which in ("survival", *_NAMES)
+    if is_known and is_of_survival and fit.study.recipe.population:
+        found = [net_or_crude(fit, sample) for sample in samples]
+        curves = [(thin(c.times, 2000), on_scale(which, thin(c.survival, 2000))) for c in found]
+        return Observed(name.format("Pohar Perme"), curves)
+    if is_known and (is_of_survival if is_crude else which == "overall"):
+        curves = [(times, on_scale(which, values)) for times, values, _ in map(steps, samples)]
+        return Observed(name.format("Kaplan-Meier"), curves)
+    if is_known and is_crude and which == "hazard":
+        curves = [smooth_hazard(sample, bandwidth)[:2] for sample in samples]
+        return Observed("Smoothed hazard", curves, "default")
+    if wanted:
+        raise refusal("km")
+    return None
