@@ -415,7 +415,9 @@ def cure_plot(res):
 
 def hazard_plot(res):
     lines = cm.plot_compare(res, which="hazard", times=TIMES, bandwidth=0.5).axes[0].lines
-    assert (finite(lines[0].get_ydata()) > 0).all() and (finite(lines[1].get_ydata()) >= 0).all()
+    has_smoothed = not {"inexact times", "background", "life table"} & res._fit.traits.names
+    assert len(lines) == 1 + has_smoothed
+    assert all((finite(line.get_ydata()) > 0).all() for line in lines)
 
 
 def probability_plot(res):
@@ -427,7 +429,8 @@ def probability_plot(res):
     line, points = (
         finite(each.get_xydata()).T for each in res.plot_probability().axes[0].lines[:2]
     )
-    assert np.median(np.abs(np.interp(points[0], *line) - points[1])) < 0.25
+    gap = np.median(np.abs(np.interp(points[0], *line) - points[1]))
+    assert (gap < 0.25) == res.predict(ROWS).any()  # a model without cure misses these data
 
 
 def save(res):

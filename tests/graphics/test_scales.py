@@ -67,7 +67,7 @@ def test_a_relative_fit_lies_over_the_net_curve():
     figure = res.plot_survival(which="cumhaz", km=True)
     assert figure.axes[0].lines[-1].get_label() == "−log Pohar Perme"
     assert_allclose(drawn(figure, 1)[1], -np.log(drawn(res.plot_survival(), 1)[1]))
-    with pytest.raises(cm.UnsupportedError, match="leave out km"):
+    with pytest.raises(NotImplementedError, match="leave out km"):
         res.plot_survival(which="hazard", km=True)
 
 
@@ -230,6 +230,6 @@ def test_points_bend_with_the_line_under_covariates():
 
 def test_the_remedy_for_a_family_without_paper(colon):
     res = PARAMETRIC(BY_ARM, colon, dist="gamma").fit()
-    with pytest.raises(cm.UnsupportedError, match="which='cumhaz', km=True"):
+    with pytest.raises(NotImplementedError, match="which='cumhaz', km=True"):
         res.plot_probability()
     res.plot_survival(which="cumhaz", km=True)
