@@ -28,6 +28,7 @@ from studies import (
 SECTIONS = {
     "reference": reference.agreement,
     "coverage": coverage.intervals,
+    "kernel_intervals": kernel.intervals,
     "ties": recorded.ties,
     "sampling_weights": recorded.sampling_weights,
     "episode_intervals": episodes.intervals,

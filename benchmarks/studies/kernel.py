@@ -1,13 +1,14 @@
-"""Tables 1 to 4 of Patilea and Van Keilegom's preprint (2017)."""
+"""The tables of Patilea and Van Keilegom (2017 preprint), and the kernel models' intervals."""
 
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from report import table
+from scipy import special
 
 import curemodels as cm
-from studies import mean_and_error, model, repeat
+from studies import mean_and_error, model, percent, repeat
 
 SAMPLES, METHODS = 5000, ("2", "3", "4", "cv", "cox")
 FIGURES, LEVELS = ["intercept", "slope", "q25", "q50", "q75"], 1 - np.array([0.25, 0.5, 0.75])
@@ -76,3 +77,38 @@ def paper_tables():
             ],
             rows[number],
         )
+
+
+INTERVAL_SAMPLES, PLACES = {150: 600, 400: 500, 1000: 400}, np.array([-0.5, 0.0, 0.5])
+
+
+def _covers(limits, truth):
+    lower, upper = np.asarray(limits).T
+    return (lower <= truth) & (truth <= upper)
+
+
+def _interval_trial(rng, n, gamma2):
+    data = cm.simulate.kernel_mixture(n, cure=0.3, gamma2=gamma2, rng=rng)
+    truth = np.array(list(data.attrs["params"].values()))
+    # These intervals do not depend on the replicates, so two serve as well as 200.
+    res = model(cm.KernelMixtureCure, data).fit(cov_kwds={"nrep": 2})
+    cure = special.expit(-truth[0] - truth[1] * PLACES)
+    limits = res.get_prediction({"x": PLACES}).conf_int()
+    return [*_covers(res.conf_int(), truth), *_covers(limits, cure)]
+
+
+def intervals():
+    rows = []
+    for n, samples in INTERVAL_SAMPLES.items():
+        for gamma2, hazards in ((0, "Proportional"), (2, "Not proportional")):
+            found = np.transpose(repeat(_interval_trial, samples, n, gamma2))
+            rows.append([n, hazards, samples, *map(percent, found)])
+    yield table(
+        "Coverage of the kernel mixture's 95% intervals",
+        """The design is that of Patilea and Van Keilegom (2017 preprint), with one covariate x,
+        uniform on [-1, 1], and 30% cured. The hazards of the uncured are proportional with their
+        γ₂ = 0, and not with γ₂ = 2. The bandwidth is cross-validated in each sample, and flagged
+        fits are included.""",
+        ["n", "Hazards", "Samples", "Intercept", "Slope", *(f"Cure at {x:g}" for x in PLACES)],
+        rows,
+    )

@@ -15,7 +15,7 @@ from curemodels.formula.terms.syntax import linear_constraints
 from curemodels.inference.blocks import Block
 from curemodels.inference.coefficients import covariance_of, standard_errors
 from curemodels.inference.fit import Fit
-from curemodels.inference.pooling import complete_df, joint_test, rubin
+from curemodels.inference.pooling import centres, complete_df, joint_test, rubin
 
 _COLUMNS = ["statistic", "pvalue", "df_constraint"]
 
@@ -29,7 +29,7 @@ def as_arrays(fit: Fit) -> LikelihoodModelResults:
     """Plain results on which statsmodels' own tests can work."""
     fit.require("wald_test")
     model = SimpleNamespace(data=SimpleNamespace(param_names=fit.names, cov_names=fit.names))
-    plain = LikelihoodModelResults(model, fit.params.to_numpy(), fit.cov_params)
+    plain = LikelihoodModelResults(model, fit.centred.params.to_numpy(), fit.cov_params)
     plain.df_resid = fit.df_resid
     return plain
 
@@ -139,7 +139,7 @@ def _contrasts(fits: Sequence[Fit], r_matrix: Any) -> tuple[Array, Array, Array]
     """For the hypothesis R params = q: each fit's R params and its covariance, and q."""
     fits[0].require("wald_test")
     matrix, values = linear_constraints(r_matrix, fits[0].names)
-    effects = np.array([matrix @ fit.params.to_numpy() for fit in fits])
+    effects = centres(fits) @ matrix.T
     return effects, np.array([matrix @ fit.cov_params @ matrix.T for fit in fits]), values
 
 

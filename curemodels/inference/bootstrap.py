@@ -27,6 +27,19 @@ class Replicates:
         for params, nuisance in zip(self.params, self.nuisance, strict=True):
             yield replace(original, params=params, nuisance=nuisance)
 
+    def moved(self, mean: Array, covariance: Array) -> "Replicates":
+        """The same pattern of coefficients, with this mean and, if there are enough, covariance."""
+        if len(self.params) < 2:
+            return self
+        deviations = self.params - self.params.mean(axis=0)
+        if len(deviations) > len(mean):
+            # The polar factor is the nearest matrix to the deviations with orthonormal columns.
+            left, _, right = np.linalg.svd(deviations, full_matrices=False)
+            variances, axes = np.linalg.eigh(covariance)
+            root = (axes * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
+            deviations = np.sqrt(len(deviations) - 1) * left @ right @ root
+        return replace(self, params=mean + deviations)
+
 
 def _multinomial(rng: np.random.Generator, counts: Array) -> Array:
     size = max(round(counts.sum()), 1)

@@ -21,9 +21,9 @@ def standard_errors(fit: Fit) -> pd.Series:
 
 
 def z_values(fit: Fit) -> pd.Series:
-    """The estimates over their errors; NaN for a coefficient that is fixed."""
+    """The estimates, less any bias of smoothing, over their errors; NaN for one that is fixed."""
     errors = standard_errors(fit)
-    return fit.params / errors.where(errors > 0)
+    return fit.centred.params / errors.where(errors > 0)
 
 
 def p_values(fit: Fit) -> pd.Series:
@@ -59,10 +59,12 @@ def confidence_limits(fit: Fit, alpha: float = 0.05, method: str | None = None) 
     """Confidence intervals for the parameters."""
     fit.require("limits", "An interval")
     if method is None:
-        method = "profile" if is_profiled(fit) else "normal" if fit.replicates is None else "basic"
+        is_normal = fit.replicates is None or fit.correction is not None
+        method = "profile" if is_profiled(fit) else "normal" if is_normal else "basic"
     check_choice("method", method, ("basic", "percentile", "bc", "normal", "profile"))
     if method == "profile":
         return pd.DataFrame(profile_limits(fit, alpha), index=fit.names)
+    fit = fit.centred
     params = fit.params.to_numpy()
     if method == "normal" or len(replicate_table(fit)) < 2:
         critical = intervals.critical_value(alpha)

@@ -22,6 +22,7 @@ from curemodels.estimation.core import (
     thin,
 )
 from curemodels.estimation.core.covariance import MarkovCovariance
+from curemodels.estimation.kernel.correction import Correction, CureErrors
 from curemodels.formula.study import Study
 from curemodels.inference.blocks import Blocks
 from curemodels.inference.bootstrap import Replicates
@@ -61,7 +62,8 @@ class Fit:
     """A fit. ``errors`` says where the curves' uncertainty comes from.
 
     It is "nonrobust", "robust", "cluster", "bootstrap" or None. The coefficients' uncertainty
-    comes from ``replicates`` whenever there are any.
+    comes from ``replicates`` whenever there are any, unless there is a ``correction``. That serves
+    the coefficients, and through `centred` whatever depends on them alone.
     """
 
     study: Study
@@ -79,6 +81,7 @@ class Fit:
     cure: Sequence[Array] = ()  # the average cure fraction and its error, as a file keeps them
     profile: Array | None = None  # likewise a Firth fit's 95% limits and p-values
     path: PenaltyPath | None = None
+    correction: Correction | None = None  # for the bias of smoothing
 
     def __getstate__(self) -> dict[str, Any]:
         return {part.name: getattr(self, part.name) for part in fields(self)}
@@ -157,6 +160,28 @@ class Fit:
         return pd.Series(self.blocks.to_user @ self.estimate.params, self.names, float)
 
     @cached_property
+    def centred(self) -> "Fit":
+        """The fit whose estimates are the centres of this one's intervals, and are tested.
+
+        That is the fit itself, unless smoothing biases it. Only the coefficients and the chance of
+        cure are corrected, so for a prediction ask `centred_for`.
+        """
+        if (found := self.correction) is None or self.is_centre:
+            return self
+        replicates = self.replicates and self.replicates.moved(found.params, found.covariance)
+        estimate = replace(self.estimate, params=found.params)
+        return replace(self, estimate=estimate, errors="robust", replicates=replicates, cure=())
+
+    @property
+    def is_centre(self) -> bool:
+        """Whether this is another fit's `centred`."""
+        return self.correction is not None and self.correction.params is self.estimate.params
+
+    def centred_for(self, quantity: Any) -> "Fit":
+        """The fit that gives a quantity's errors and limits. Its estimate comes from this one."""
+        return self if quantity.width(self.estimate.grid) else self.centred
+
+    @cached_property
     def cov_params(self) -> Array:
         """Their covariance."""
         covariance = self.blocks.to_user @ self.standardised_covariance() @ self.blocks.to_user.T
@@ -205,6 +230,8 @@ class Fit:
     def closed_form(self) -> ClosedForm:
         """The formula for variances."""
         self.check_errors()
+        if self.is_centre:
+            return CureErrors(self.standardised_covariance())
         if self.covariance is not None:
             return Delta(self.covariance)
         units = independent_units(self.rows, self.groups)
@@ -216,6 +243,8 @@ class Fit:
     @quiet
     def standardised_covariance(self) -> Array:
         """The covariance of the standardised coefficients."""
+        if self.correction is not None:
+            return self.correction.covariance
         size = len(self.estimate.params)
         if self.replicates is None and not (self.errors and self.estimate.problem):
             return self.closed_form.params

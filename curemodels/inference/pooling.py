@@ -103,6 +103,13 @@ def mean_nobs(fits: Sequence[Fit]) -> float:
     return float(counts[0] + (counts - counts[0]).mean())
 
 
+def centres(fits: Sequence[Fit]) -> Array:
+    """The fits' coefficients as rows, less their mean bias of smoothing: what is tested."""
+    estimates = np.array([fit.params for fit in fits])
+    biases = estimates - np.array([fit.centred.params for fit in fits])
+    return np.asarray(estimates - biases.mean(axis=0))
+
+
 def complete_df(fits: Sequence[Fit]) -> float:
     """The degrees of freedom if nothing were missing."""
     return max(mean_nobs(fits) - fits[0].blocks.df, 1.0)

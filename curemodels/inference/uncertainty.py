@@ -9,9 +9,12 @@ import pandas as pd
 
 from curemodels._errors import CureDataError, Doubt, doubted, listing, warn
 from curemodels.estimation.core import Array, quiet
+from curemodels.estimation.kernel.correction import Correction
+from curemodels.estimation.kernel.estimators import KernelMixture
 from curemodels.formula.study import Study
 from curemodels.inference.bootstrap import Replicates, bootstrap
 from curemodels.inference.fit import Fit
+from curemodels.inference.sandwich import independent_units
 
 Check = Callable[[Fit], list[Doubt]]
 ERROR_NAMES = {"nonrobust": "observed information", "robust": "sandwich", "cluster": "sandwich"}
@@ -63,10 +66,19 @@ def with_errors(
             cov_type = curve_errors
     elif cov_type == "nonrobust":
         covariance = quiet(fit.estimator.covariance)(fit.rows, fit.estimate)
+    correction = _correction(fit, groups) if cov_type else None
     fit = replace(fit, errors=cov_type, covariance=covariance, replicates=replicates)
-    fit = replace(fit, groups=groups, error_notes=notes, cure=())
+    fit = replace(fit, groups=groups, error_notes=notes, cure=(), correction=correction)
     found = own_doubts(fit)
     return replace(fit, error_notes=notes + found) if found else fit
+
+
+@quiet
+def _correction(fit: Fit, groups: Array | None) -> Correction | None:
+    """What allows for the bias of smoothing, if the coefficients have any."""
+    if not isinstance(fit.estimator, KernelMixture):
+        return None
+    return fit.estimator.correction(fit.rows, fit.estimate, independent_units(fit.rows, groups))
 
 
 def bootstrapped(fit: Fit, keywords: dict[str, Any], own_doubts: Check) -> Fit:

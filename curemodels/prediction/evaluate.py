@@ -77,7 +77,13 @@ def predict_with_limits(
     if simultaneous:
         fit.require("band")
     distinct, which = covariates.distinct()
-    if fit.errors == "bootstrap":
+    if (centred := fit.centred_for(quantity)) is not fit:
+        table = _table_in_closed_form(centred, distinct, quantity, alpha)
+        table[0] = predict(fit, distinct, quantity)
+        if simultaneous:
+            band = _table_from_replicates(centred, distinct, quantity, alpha, simultaneous)
+            table[2:] = np.fmin(table[2], band[2]), np.fmax(table[3], band[3])
+    elif fit.errors == "bootstrap":
         table = _table_from_replicates(fit, distinct, quantity, alpha, simultaneous)
     else:
         table = _table_in_closed_form(fit, distinct, quantity, alpha)

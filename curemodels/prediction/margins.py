@@ -27,16 +27,18 @@ class AverageAnswer(Answer):
 
     @cached_property
     def found(self) -> tuple[Array, Array]:
-        """The values, and their errors or replicates."""
-        return self.averages.with_errors(self.fit)
+        """The centres of the intervals, and their errors or replicates."""
+        return self.averages.with_errors(self.fit.centred_for(self.averages.quantity))
 
     def values(self) -> Array:
-        return self.found[0]
+        is_centre = self.fit.centred_for(self.averages.quantity) is self.fit
+        return self.found[0] if is_centre else self.averages.values(self.fit)
 
     def table(self, alpha: float, simultaneous: bool = False) -> Array:
         if simultaneous:
             self.fit.traits.plus(["averaged"]).require("band", "Averages")
-        return self.averages.table(self.fit.some_curves, *self.found, alpha)
+        table = self.averages.table(self.fit.some_curves, *self.found, alpha)
+        return np.array([self.values(), *table[1:]])
 
     def draws(self, count: int, rng: Any) -> Array:
         return self.averages.draws(self.fit, count, rng)
@@ -104,13 +106,14 @@ def kept_cure(fit: Fit) -> Sequence[Array]:
     """The average cure fraction; with its error or replicates if it has an incidence model."""
     if not fit.cure and "cure" not in fit.memo:
         with_errors = fit.has_errors and bool(fit.study.recipe.incidence.terms)
+        with_errors &= fit.centred is fit
         fit.memo["cure"] = _average_cure(fit, with_errors)
     return fit.cure or fit.memo["cure"]
 
 
 def average_cure(fit: Fit, alpha: float = 0.05) -> Array:
     """The average cure fraction, and then its error and limits if it has any."""
-    value, *errors = kept_cure(fit)
+    value, *errors = kept_cure(fit.centred)
     if errors:
         value = Averages(Cure(np.zeros(1)), []).table(fit.some_curves, value, errors[0], alpha)
-    return value.ravel()
+    return np.append(kept_cure(fit)[0], value.ravel()[1:])

@@ -8,7 +8,7 @@ import pandas as pd
 from curemodels.estimation.core import quiet
 from curemodels.inference.coefficients import standard_errors
 from curemodels.inference.fit import Fit
-from curemodels.inference.pooling import complete_df, pooling_doubts, rubin
+from curemodels.inference.pooling import centres, complete_df, pooling_doubts, rubin
 from curemodels.reporting.summary import all_doubts, coefficient_sections, model_facts
 from curemodels.reporting.tables import CureSummary
 
@@ -17,9 +17,9 @@ from curemodels.reporting.tables import CureSummary
 def pooled_table(fits: Sequence[Fit], alpha: float, exponentiate: bool) -> pd.DataFrame:
     """The pooled coefficients."""
     values, errors = np.array([(fit.params, standard_errors(fit)) for fit in fits]).swapaxes(0, 1)
-    found = rubin(values, errors, complete_df(fits))
+    found = rubin(centres(fits), errors, complete_df(fits))
     shown = np.exp if exponentiate else np.positive
-    value, (lower, upper) = shown(found.value), shown(found.limits(alpha))
+    value, (lower, upper) = shown(values.mean(axis=0)), shown(found.limits(alpha))
     table = {"estimate": value, "se": found.se * (value if exponentiate else 1)}
     table |= {"t": found.statistics(), "pvalue": found.pvalues()}
     table |= {"ci_lower": lower, "ci_upper": upper, "df": found.df, "fmi": found.fmi}
@@ -40,6 +40,8 @@ def pooled_summary(
     )
     if not np.allclose([fit.study.counts.events for fit in fits], first.study.counts.events):
         notes.append("The weights differ between the data sets; the counts are those of the first.")
+    if first.correction is not None:
+        notes.append("The limits, t and P allow for the bias of smoothing.")
     if "firth" in first.traits:
         facts.append(("Penalty", "Firth"))
         notes.append("The limits and P are Wald's, from the pooled errors, and not by profile.")

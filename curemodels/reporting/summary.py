@@ -105,7 +105,9 @@ def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
     iterations = estimate.search.iterations
     effort = f" ({fit.settings.method}, {iterations} iterations)" if fit.names else ""
     facts.append(("Converged", ("NO" if estimate.problem else "yes") + effort))
-    return [*facts, ("Standard errors", _errors(fit))]
+    if fit.correction is None:
+        return [*facts, ("Standard errors", _errors(fit))]
+    return [*facts, ("Standard errors", f"jackknife; for curves, {_errors(fit)}")]
 
 
 def _header(first: str, alpha: float, test: str) -> list[str]:
@@ -147,7 +149,12 @@ def summarise(fit: Fit, alpha: float, exponentiate: bool, title: str | None = No
         header = _header("estimate", alpha, "")
         sections.append(Section("Shape on its natural scale", "", header[: len(rows[0])], rows))
     notes = [f"Warning: {note.text}" for note in all_doubts(fit)]
-    if fit.cov_type == "bootstrap" and not fit.estimate.problem and sections:
+    if fit.correction is not None:
+        notes.append(
+            "The limits, z and P allow for the bias of smoothing: they are normal, around a "
+            "corrected estimate with its jackknife error. So is the interval for cure."
+        )
+    elif fit.cov_type == "bootstrap" and not fit.estimate.problem and sections:
         notes.append(
             "The coefficients' limits are basic bootstrap intervals; z and P use the normal law."
         )

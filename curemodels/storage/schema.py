@@ -14,6 +14,7 @@ from curemodels.estimation.core import Estimate, Search, Settings
 from curemodels.estimation.core.covariance import MarkovCovariance
 from curemodels.estimation.core.design import Scaling
 from curemodels.estimation.core.sample import CovariatePaths
+from curemodels.estimation.kernel.correction import Correction
 from curemodels.estimation.parametric.knots import Spline
 from curemodels.formula.episodes import Earlier
 from curemodels.formula.frames.numerals import Marks
@@ -255,6 +256,7 @@ PATH = record(
     l1=NUMBER,
     shares=array("f", "_"),
 )
+CORRECTION = record(Correction, params=array("f", "parameters"), covariance=_COVARIANCE)
 FIT = record(
     dict,
     estimate=record(
@@ -295,6 +297,7 @@ FIT = record(
     cure=many(plain(np.ndarray)),
     profile=Key(optional(array("f", "parameters", "_")), default=None),
     path=Key(optional(PATH), default=None),
+    correction=Key(optional(CORRECTION), default=None),
 )
 SPLINE = record(Spline, df=WHOLE, knots=many(NUMBER), scale=TEXT)
 FILE = record(

@@ -15,7 +15,8 @@ def test_every_inherited_member_is_right_or_refuses(name, tmp_path):
     res = common.fit(name)
     model, params, size = res.model, res.params, len(res.params)
     last = np.eye(size)[-1:]
-    z = params.iloc[-1] / res.bse.iloc[-1] if size else None
+    centre = res._fit.centred.params  # the estimates, less any bias of smoothing
+    z = centre.iloc[-1] / res.bse.iloc[-1] if size else None
 
     def close(a, b):
         return np.allclose(a, b, rtol=1e-5, atol=1e-6, equal_nan=True)
@@ -40,7 +41,7 @@ def test_every_inherited_member_is_right_or_refuses(name, tmp_path):
     }
     on_results = {
         "bse": lambda v: close(v**2, np.diag(res.cov_params())),
-        "conf_int": lambda f: close(f(0.1, "normal")[1], params + stats.norm.isf(0.05) * res.bse),
+        "conf_int": lambda f: close(f(0.1, "normal")[1], centre + stats.norm.isf(0.05) * res.bse),
         "cov_params": lambda f: list(f().columns) == list(params.index),
         "normalized_cov_params": lambda v: close(v, res.cov_params()),
         "tvalues": lambda v: not size or close(v.iloc[-1], z),

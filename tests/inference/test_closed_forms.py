@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -52,8 +54,10 @@ def test_cluster_errors_are_derivatives_in_the_weights(small, kind):
     res = common.build(kind, small, terms, **options).fit(
         cov_type="cluster", cov_kwds={"groups": groups}
     )
+    # The kernel mixture reports a jackknife's errors, and this sandwich serves its curves.
+    sandwich = replace(res._fit, correction=None).cov_params
     errors = [
-        res.bse,
+        np.sqrt(np.diag(sandwich)) if kind == "KernelMixtureCure" else res.bse,
         *(res.get_prediction(rows, **r).se for r in requests),
         res.get_margeff("node4", "survival", 900).se,
     ]

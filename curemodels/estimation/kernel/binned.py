@@ -80,6 +80,13 @@ class Binned:
         at_nodes = self._at_nodes(*self._risk_sets(weights))
         return np.asarray((at_nodes[self.nodes] * self.shares).sum(axis=0))
 
+    def mean(self, weights: Array, values: Array) -> Array:
+        """The kernel-weighted mean around each row of ``values``; both have shape (n, columns)."""
+        rows = np.tile(np.arange(len(weights)), 2)
+        onto_nodes = sparse.csr_array((self.shares.ravel(), (self.nodes.ravel(), rows)))
+        sums = self.kernel @ (onto_nodes @ np.column_stack([values * weights[:, None], weights]))
+        return np.asarray(onto_nodes.T @ (sums[:, :-1] / np.maximum(sums[:, -1:], 1e-300)))
+
     def influence(self, weights: Array, factors: Array) -> Array:
         """For each row of ``factors``, the derivatives of its sum with `plateau` in the weights."""
         events, staying = self._risk_sets(weights)

@@ -6,7 +6,7 @@ chance p(x'g) of being uncured, by maximising the weighted sum over rows of
     (1 - c(z)) log p(x'g) + c(z) log(1 - p(x'g)).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -27,6 +27,7 @@ from curemodels.estimation.core.regressions import FractionalBinomial, incidence
 from curemodels.estimation.kernel.bandwidth import Bandwidths, cross_validate
 from curemodels.estimation.kernel.beran import KERNELS, Beran, KernelCurves, Points
 from curemodels.estimation.kernel.binned import MOST_EXACT_PAIRS, Binned
+from curemodels.estimation.kernel.correction import Correction, jackknife_plateau
 from curemodels.estimation.kernel.errors import KernelErrors
 
 _MOST_PAIRS = 2_500_000_000  # for a regression on plateaus that no grid gives
@@ -251,6 +252,15 @@ class KernelMixture(Nonparametric):
         return KernelMixtureCurves(beran.smoother, beran.grid, beran.rows, *incidence)
 
     def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
+        def derivative(beran: Beran) -> Array:
+            return beran.influence(np.full((1, 1), np.inf), np.ones((1, 1)))
+
+        return self._linearised(sample, estimate, derivative)
+
+    def _linearised(
+        self, sample: Sample, estimate: Estimate, on_plateau: Callable[[Beran], Array]
+    ) -> Linearisation:
+        """``on_plateau`` gives each row's influence on a block's plateaus, as (points, n)."""
         regression = self._regression(sample, estimate)
         p, q = self.link.logs(sample.incidence.predictor(estimate.params))
         scores = sample.x * (regression.yes * p.slope + regression.no * q.slope) / sample.weights
@@ -259,9 +269,43 @@ class KernelMixture(Nonparametric):
         on_rows = sample.x * sample.weights * (q.slope - p.slope)
         on_cure = np.array([np.bincount(which, x[chosen]) for x in on_rows])
         for rows, beran in blocks:
-            on_plateau = beran.influence(np.full((1, 1), np.inf), np.ones((1, 1)))
-            scores[:, near] += on_cure[:, rows] @ on_plateau
+            scores[:, near] += on_cure[:, rows] @ on_plateau(beran)
         if grid := self.grid(sample, estimate):
             scores += grid.influence(sample.weights, on_rows * ~grid.is_isolated)
         solve = Factorisation(regression.expand(estimate.params)).solve
         return Linearisation(len(scores), scores.T, solve, solve)
+
+    def _local_means(self, sample: Sample, estimate: Estimate, values: Array) -> Array:
+        """``values``, of shape (n, columns), smoothed as the regression's plateaus are."""
+        chosen, near, which, blocks = self._exactly(sample, estimate)
+        grid, exact = self.grid(sample, estimate), np.empty((len(which), values.shape[1]))
+        means = grid.mean(sample.weights, values) if grid else np.empty_like(values)
+        nearby = values[near]
+        for rows, beran in blocks:
+            exact[rows] = beran.weights @ nearby[beran.rows] / beran.weights.sum(axis=1)[:, None]
+        means[chosen] = exact[which]
+        return means
+
+    def correction(self, sample: Sample, estimate: Estimate, units: Any) -> Correction | None:
+        """The coefficients less their bias, with errors; None if nothing is smoothed.
+
+        The module `correction` has the equations. ``units`` sums rows into subjects or clusters.
+        """
+        if all(self.exact) or estimate.problem:
+            return None
+        params, identity = estimate.params, np.eye(len(estimate.params))
+        predictor = sample.incidence.predictor(params)
+        uncured = self.link.mean(predictor)
+        slopes = sample.x * (uncured * self.link.logs(predictor)[0].slope)
+        smoothed = self._local_means(sample, estimate, np.vstack([uncured, slopes]).T)
+        chances = np.clip(smoothed[:, 0], 0.0, 1.0)
+        regression = FractionalBinomial(sample.x, chances, sample.weights, self.link)
+        again = maximise(regression, params, 100, 1e-14)
+        if again.problem:
+            return None
+        p, q = self.link.logs(sample.incidence.predictor(again.point))
+        on_score = (sample.x * sample.weights * (p.slope - q.slope)) @ smoothed[:, 1:]
+        jacobian = Factorisation(regression.expand(again.point)).solve(on_score)
+        jackknife = self._linearised(sample, estimate, jackknife_plateau).influence(identity)
+        changes = units @ jackknife @ (2 * identity - jacobian).T
+        return Correction(2 * params - again.point, changes.T @ changes)
