@@ -29,6 +29,7 @@ SECTIONS = {
     "reference": reference.agreement,
     "coverage": coverage.intervals,
     "kernel_intervals": kernel.intervals,
+    "kernel_peaks": kernel.peaks,
     "ties": recorded.ties,
     "sampling_weights": recorded.sampling_weights,
     "episode_intervals": episodes.intervals,

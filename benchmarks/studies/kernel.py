@@ -1,5 +1,6 @@
 """The tables of Patilea and Van Keilegom (2017 preprint), and the kernel models' intervals."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ from report import table
 from scipy import special
 
 import curemodels as cm
-from studies import mean_and_error, model, percent, repeat
+from studies import censor, mean_and_error, model, percent, repeat
 
 SAMPLES, METHODS = 5000, ("2", "3", "4", "cv", "cox")
 FIGURES, LEVELS = ["intercept", "slope", "q25", "q50", "q75"], 1 - np.array([0.25, 0.5, 0.75])
@@ -110,5 +111,42 @@ def intervals():
         γ₂ = 0, and not with γ₂ = 2. The bandwidth is cross-validated in each sample, and flagged
         fits are included.""",
         ["n", "Hazards", "Samples", "Intercept", "Slope", *(f"Cure at {x:g}" for x in PLACES)],
+        rows,
+    )
+
+
+PEAK_SAMPLES, PEAK_PLACES = 120, np.array([0.0, 0.4, 0.8])
+SHAPES = {
+    "Peak": lambda x: 0.15 + 0.5 * np.exp(-((x / 0.45) ** 2)),
+    "Slope": lambda x: special.expit(-0.5 - x),
+}
+
+
+def _peak_trial(rng, kind, terms, shape):
+    (x, noise), cure = rng.uniform(-1, 1, (2, 400)), SHAPES[shape]
+    event = np.where(rng.random(400) < cure(x), np.inf, np.minimum(rng.exponential(size=400), 3))
+    data = censor(rng, event, 8, x=x, noise=noise)
+    res = kind.from_formula(f"Surv(time, status) ~ {terms}", data).fit(cov_type="robust")
+    whole = cm.CureResults(res.model, replace(res._fit, correction=None))
+    both = (each.get_prediction({"x": PEAK_PLACES, "noise": 0}).conf_int() for each in (whole, res))
+    return [[*_covers(each, cure(PEAK_PLACES)), np.diff(each).mean()] for each in both]
+
+
+def peaks():
+    rows = []
+    models = {"Nonparametric": (cm.NonparametricCure, "x")}
+    models["Single index"] = cm.SingleIndexCure, "x + noise"
+    for name, how in models.items():
+        for shape in SHAPES:
+            found = np.transpose(repeat(_peak_trial, PEAK_SAMPLES, *how, shape), (1, 2, 0))
+            for limits, (*flags, width) in zip(("Whole", "Half"), found, strict=True):
+                rows.append([name, shape, limits, *map(percent, flags), f"{np.nanmean(width):.2f}"])
+    yield table(
+        "Coverage of 95% intervals for a smoothed chance of cure",
+        f"""There are {PEAK_SAMPLES} samples of 400 rows, with x uniform on [-1, 1]. Cure peaks at
+        65% for x = 0 and falls to 15% on either side, or it slopes from 62% to 18%. The single
+        index also has a covariate with no effect. The limits use the whole of the cross-validated
+        bandwidth, or half of it as they do by default. Flagged fits are included.""",
+        ["Model", "Cure", "Bandwidth", *(f"At {x:g}" for x in PEAK_PLACES), "Mean width"],
         rows,
     )

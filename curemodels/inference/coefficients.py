@@ -59,7 +59,7 @@ def confidence_limits(fit: Fit, alpha: float = 0.05, method: str | None = None) 
     """Confidence intervals for the parameters."""
     fit.require("limits", "An interval")
     if method is None:
-        is_normal = fit.replicates is None or fit.correction is not None
+        is_normal = fit.replicates is None or fit.is_corrected
         method = "profile" if is_profiled(fit) else "normal" if is_normal else "basic"
     check_choice("method", method, ("basic", "percentile", "bc", "normal", "profile"))
     if method == "profile":

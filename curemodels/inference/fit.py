@@ -22,7 +22,7 @@ from curemodels.estimation.core import (
     thin,
 )
 from curemodels.estimation.core.covariance import MarkovCovariance
-from curemodels.estimation.kernel.correction import Correction, CureErrors
+from curemodels.estimation.kernel.correction import Correction, CureErrors, Undersmoothing
 from curemodels.formula.study import Study
 from curemodels.inference.blocks import Blocks
 from curemodels.inference.bootstrap import Replicates
@@ -62,7 +62,7 @@ class Fit:
     """A fit. ``errors`` says where the curves' uncertainty comes from.
 
     It is "nonrobust", "robust", "cluster", "bootstrap" or None. The coefficients' uncertainty
-    comes from ``replicates`` whenever there are any, unless there is a ``correction``. That serves
+    comes from ``replicates`` whenever there are any, unless they have a `Correction`. That serves
     the coefficients, and through `centred` whatever depends on them alone.
     """
 
@@ -81,7 +81,7 @@ class Fit:
     cure: Sequence[Array] = ()  # the average cure fraction and its error, as a file keeps them
     profile: Array | None = None  # likewise a Firth fit's 95% limits and p-values
     path: PenaltyPath | None = None
-    correction: Correction | None = None  # for the bias of smoothing
+    correction: Correction | Undersmoothing | None = None  # for the bias of smoothing
 
     def __getstate__(self) -> dict[str, Any]:
         return {part.name: getattr(self, part.name) for part in fields(self)}
@@ -166,7 +166,7 @@ class Fit:
         That is the fit itself, unless smoothing biases it. Only the coefficients and the chance of
         cure are corrected, so for a prediction ask `centred_for`.
         """
-        if (found := self.correction) is None or self.is_centre:
+        if not isinstance(found := self.correction, Correction) or self.is_centre:
             return self
         replicates = self.replicates and self.replicates.moved(found.params, found.covariance)
         estimate = replace(self.estimate, params=found.params)
@@ -175,7 +175,21 @@ class Fit:
     @property
     def is_centre(self) -> bool:
         """Whether this is another fit's `centred`."""
-        return self.correction is not None and self.correction.params is self.estimate.params
+        found = self.correction
+        return isinstance(found, Correction) and found.params is self.estimate.params
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether the coefficients' limits and tests allow for the bias of smoothing."""
+        return isinstance(self.correction, Correction)
+
+    @cached_property
+    def undersmoothed(self) -> "Fit | None":
+        """The fit with a narrower kernel that gives the limits of each subject's cure, if any."""
+        if not isinstance(self.correction, Undersmoothing):
+            return None
+        estimate = replace(self.estimate, bandwidth=self.correction.bandwidth)
+        return replace(self, estimate=estimate, correction=None, cure=())
 
     def centred_for(self, quantity: Any) -> "Fit":
         """The fit that gives a quantity's errors and limits. Its estimate comes from this one."""
@@ -243,7 +257,7 @@ class Fit:
     @quiet
     def standardised_covariance(self) -> Array:
         """The covariance of the standardised coefficients."""
-        if self.correction is not None:
+        if isinstance(self.correction, Correction):
             return self.correction.covariance
         size = len(self.estimate.params)
         if self.replicates is None and not (self.errors and self.estimate.problem):

@@ -9,8 +9,8 @@ import pandas as pd
 
 from curemodels._errors import CureDataError, Doubt, doubted, listing, warn
 from curemodels.estimation.core import Array, quiet
-from curemodels.estimation.kernel.correction import Correction
-from curemodels.estimation.kernel.estimators import KernelMixture
+from curemodels.estimation.kernel.correction import Correction, Undersmoothing
+from curemodels.estimation.kernel.estimators import Nonparametric
 from curemodels.formula.study import Study
 from curemodels.inference.bootstrap import Replicates, bootstrap
 from curemodels.inference.fit import Fit
@@ -74,9 +74,9 @@ def with_errors(
 
 
 @quiet
-def _correction(fit: Fit, groups: Array | None) -> Correction | None:
-    """What allows for the bias of smoothing, if the coefficients have any."""
-    if not isinstance(fit.estimator, KernelMixture):
+def _correction(fit: Fit, groups: Array | None) -> Correction | Undersmoothing | None:
+    """What allows for the bias of smoothing, if the fit has any."""
+    if not isinstance(fit.estimator, Nonparametric):
         return None
     return fit.estimator.correction(fit.rows, fit.estimate, independent_units(fit.rows, groups))
 

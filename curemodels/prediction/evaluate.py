@@ -92,6 +92,11 @@ def predict_with_limits(
         if sizes := curves.sizes():
             own = quantity.of(distinct, rows)
             table[2:, rows] = own.limits_at_boundary(curves, sizes, table[:, rows], alpha)
+    if fit.undersmoothed and not quantity.width(fit.estimate.grid):
+        narrow = predict_with_limits(fit.undersmoothed, distinct, quantity, alpha, simultaneous)
+        # The limits always hold the estimate. Without near neighbours, its own limits stay.
+        limits = np.array([np.minimum(narrow[2], table[0]), np.maximum(narrow[3], table[0])])
+        table[2:] = np.where(np.isnan(limits), table[2:], limits)
     return table[:, which]
 
 

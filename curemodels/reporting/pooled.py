@@ -40,7 +40,7 @@ def pooled_summary(
     )
     if not np.allclose([fit.study.counts.events for fit in fits], first.study.counts.events):
         notes.append("The weights differ between the data sets; the counts are those of the first.")
-    if first.correction is not None:
+    if first.is_corrected:
         notes.append("The limits, t and P allow for the bias of smoothing.")
     if "firth" in first.traits:
         facts.append(("Penalty", "Firth"))

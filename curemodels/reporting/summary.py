@@ -105,7 +105,7 @@ def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
     iterations = estimate.search.iterations
     effort = f" ({fit.settings.method}, {iterations} iterations)" if fit.names else ""
     facts.append(("Converged", ("NO" if estimate.problem else "yes") + effort))
-    if fit.correction is None:
+    if not fit.is_corrected:
         return [*facts, ("Standard errors", _errors(fit))]
     return [*facts, ("Standard errors", f"jackknife; for curves, {_errors(fit)}")]
 
@@ -149,7 +149,11 @@ def summarise(fit: Fit, alpha: float, exponentiate: bool, title: str | None = No
         header = _header("estimate", alpha, "")
         sections.append(Section("Shape on its natural scale", "", header[: len(rows[0])], rows))
     notes = [f"Warning: {note.text}" for note in all_doubts(fit)]
-    if fit.correction is not None:
+    if fit.undersmoothed:
+        notes.append(
+            "Limits for a subject's cure use half the bandwidth, to lessen the bias of smoothing."
+        )
+    if fit.is_corrected:
         notes.append(
             "The limits, z and P allow for the bias of smoothing: they are normal, around a "
             "corrected estimate with its jackknife error. So is the interval for cure."

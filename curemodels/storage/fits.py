@@ -84,6 +84,8 @@ def checked(fit: Fit) -> Fit:
         "covariance": len(getattr(fit.covariance, "early", ())) <= steps,
         "replicates": not replicates or replicates.nuisance.shape[1] in (0, count),
         "cure": len(fit.cure) <= 2 and all(v.shape[-2:] == (1, 1) for v in fit.cure),
+        "bandwidths": not fit.undersmoothed
+        or len(fit.undersmoothed.estimate.bandwidth) == len(estimate.bandwidth),
         "clusters": groups is None or 0 <= groups.min() <= groups.max() < rows,
         "cluster labels": groups is None or not has_rows or len(groups) == rows,
     }

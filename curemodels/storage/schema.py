@@ -14,7 +14,7 @@ from curemodels.estimation.core import Estimate, Search, Settings
 from curemodels.estimation.core.covariance import MarkovCovariance
 from curemodels.estimation.core.design import Scaling
 from curemodels.estimation.core.sample import CovariatePaths
-from curemodels.estimation.kernel.correction import Correction
+from curemodels.estimation.kernel.correction import Correction, Undersmoothing
 from curemodels.estimation.parametric.knots import Spline
 from curemodels.formula.episodes import Earlier
 from curemodels.formula.frames.numerals import Marks
@@ -256,7 +256,9 @@ PATH = record(
     l1=NUMBER,
     shares=array("f", "_"),
 )
-CORRECTION = record(Correction, params=array("f", "parameters"), covariance=_COVARIANCE)
+_CORRECTION = record(Correction, params=array("f", "parameters"), covariance=_COVARIANCE)
+_NARROWER = record(Undersmoothing, bandwidth=array("f", "_"))
+_FOR_BIAS = one_of(coefficients=(Correction, _CORRECTION), narrower=(Undersmoothing, _NARROWER))
 FIT = record(
     dict,
     estimate=record(
@@ -297,7 +299,7 @@ FIT = record(
     cure=many(plain(np.ndarray)),
     profile=Key(optional(array("f", "parameters", "_")), default=None),
     path=Key(optional(PATH), default=None),
-    correction=Key(optional(CORRECTION), default=None),
+    correction=Key(optional(_FOR_BIAS), default=None),
 )
 SPLINE = record(Spline, df=WHOLE, knots=many(NUMBER), scale=TEXT)
 FILE = record(

@@ -93,3 +93,23 @@ def test_the_grid_gives_the_same_correction(monkeypatch):
     assert "Approximation" in str(binned.summary())
     shifts = [each.conf_int().mean(axis=1) - each.params for each in (binned, exact)]
     assert_allclose(*shifts, rtol=0.05)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "bootstrap"])
+def test_limits_of_a_plateau_use_half_a_chosen_bandwidth(data, tmp_path, cov_type):
+    def fit(bandwidth):
+        formula, keywords = (
+            "Surv(time, status) ~ x",
+            {"nrep": 20} if cov_type == "bootstrap" else {},
+        )
+        model = cm.NonparametricCure.from_formula(formula, data, bandwidth=bandwidth)
+        return model.fit(cov_type=cov_type, cov_kwds=keywords)
+
+    chosen = fit("cv")
+    chosen.save(tmp_path / "fit")
+    fits = chosen, cm.load(tmp_path / "fit"), *(fit(chosen.bandwidth.item() / k) for k in (1, 2))
+    found, loaded, same, half = (each.get_prediction(PLACES).summary_frame() for each in fits)
+    assert found.equals(loaded)
+    assert_allclose(found[["predicted", "se"]], same[["predicted", "se"]])
+    assert_allclose(found["ci_lower"], np.minimum(half["ci_lower"], same["predicted"]))
+    assert_allclose(found["ci_upper"], np.maximum(half["ci_upper"], same["predicted"]))

@@ -136,6 +136,7 @@ FITS = {
     "odds-rate": lambda: build(ODDS, rate=0.5, link="probit").fit(cov_type="robust"),
     "single-index": lambda: build(cm.SingleIndexCure, "age + dose").fit(cov_type="robust"),
     "kernel-correction": lambda: build(cm.KernelMixtureCure, "age").fit(cov_kwds={"nrep": 5}),
+    "kernel-narrower": lambda: build(cm.NonparametricCure, "age").fit(),
     "transforms": lambda: build(
         PARAMETRIC,
         "standardize(age) + I(dose - dose.mean()) + written + I(scipy.special.expit(dose) > half)"

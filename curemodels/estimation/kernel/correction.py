@@ -30,6 +30,13 @@ class Correction:
     covariance: Array
 
 
+@dataclass(frozen=True)
+class Undersmoothing:
+    """A narrower kernel than the estimate's, whose limits for a plateau have less bias."""
+
+    bandwidth: Array
+
+
 def jackknife_plateau(beran: Beran) -> Array:
     """What each plateau loses without one subject, per unit of case weight; shape (points, n).
 

@@ -27,11 +27,14 @@ from curemodels.estimation.core.regressions import FractionalBinomial, incidence
 from curemodels.estimation.kernel.bandwidth import Bandwidths, cross_validate
 from curemodels.estimation.kernel.beran import KERNELS, Beran, KernelCurves, Points
 from curemodels.estimation.kernel.binned import MOST_EXACT_PAIRS, Binned
-from curemodels.estimation.kernel.correction import Correction, jackknife_plateau
+from curemodels.estimation.kernel.correction import Correction, Undersmoothing, jackknife_plateau
 from curemodels.estimation.kernel.errors import KernelErrors
 
 _MOST_PAIRS = 2_500_000_000  # for a regression on plateaus that no grid gives
 _MOST_SMOOTHED_PAIRS = 20_000_000_000  # for a prediction: a few minutes of smoothing
+# Cross-validation leaves a bias about as large as the error. Half the bandwidth has a quarter of
+# that bias, and an error larger by the square root of two.
+_NARROWER = 0.5
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,13 @@ class Nonparametric(Estimator):
 
     def influence_errors(self, sample: Sample, estimate: Estimate, units: Any) -> KernelErrors:
         return KernelErrors(self, sample, estimate, units)
+
+    def correction(
+        self, sample: Sample, estimate: Estimate, units: Any
+    ) -> Correction | Undersmoothing | None:
+        """How limits allow for the bias of smoothing. A bandwidth that was given stands."""
+        is_chosen = self.bandwidth is None and len(estimate.bandwidth)
+        return Undersmoothing(_NARROWER * estimate.bandwidth) if is_chosen else None
 
     def points(self, estimate: Estimate, z: Array, sample: Sample) -> Points:
         """Where subjects lie in the space that is smoothed over. ``z`` has shape (columns, n)."""
