@@ -267,7 +267,13 @@ RULES += [
         when="sampling",
     ),
     Rule("fit_test, latency_test, simulation", _FROM_ZERO, when=f"{_NOT_FROM_ZERO}, life table"),
-    Rule("score, cox_snell plot", _FROM_ZERO, when=_NOT_FROM_ZERO),
+    Rule("cox_snell plot", _FROM_ZERO, when=_NOT_FROM_ZERO),
+    Rule(
+        "score",
+        "{asked} compares the whole chance of the event with known event times, so it has no "
+        "meaning under interval or left censoring. A background hazard must be a life table.",
+        when="inexact times, background",
+    ),
     Rule(
         "fit_test",
         "fit_test simulates each subject, but not how they were sampled, so it takes no sampling "

@@ -135,6 +135,7 @@ CALLS = [
     ("cure plot", PARAMETRIC, "", lambda: without_terms().plot_cure()),
     ("forest", KERNEL, "", lambda: fit(KERNEL).plot_coefficients()),
     ("residual plot", PARAMETRIC, "", lambda: without_terms().plot_residuals("martingale")),
+    ("cox_snell plot", COX, "entry", lambda: fit(COX, "entry").plot_residuals("cox_snell")),
     ("test plot", PARAMETRIC, "", lambda: constant_cure().cure_test().plot()),
     ("loglikeobs", COX, "", lambda: model(COX).loglikeobs(fit(COX).params)),
     ("sandwich", COX, "", lambda: Estimator.linearise(None, None, None)),

@@ -433,6 +433,16 @@ def probability_plot(res):
     assert (gap < 0.25) == res.predict(ROWS).any()  # a model without cure misses these data
 
 
+def score(res):
+    own = pd.Series(0.25 * (DATA["id"] % 3).to_numpy(), pd.Index(DATA["id"]))
+    for asked in ({"times": 1}, {"given": 0.5, "horizon": 1}, {"given": own, "horizon": 1}):
+        pvalues(res.score(**asked).drop(columns="cure_auc"))
+
+
+def calibration_plot(res):
+    pvalues(res.plot_calibration(given=0.5, horizon=1, groups=2).axes[0].lines[0].get_xydata())
+
+
 def save(res):
     with tempfile.TemporaryDirectory() as folder:
         res.save(Path(folder) / "fit")
@@ -468,7 +478,7 @@ USES = {
     "schoenfeld": Use(lambda res: finite(res.residuals("schoenfeld")), "schoenfeld"),
     "posterior": Use(lambda res: pvalues(res.posterior_uncured), "posterior"),
     "influence": Use(lambda res: finite(res.get_influence().summary_frame()), "influence, errors"),
-    "score": Use(lambda res: pvalues(res.score(times=1)[["brier", "concordance"]]), "score"),
+    **{use.__name__: Use(use, "score") for use in (score, calibration_plot)},
     "compare": Use(lambda res: assert_allclose(cm.compare(res)["aic"], finite(res.aic)), "compare"),
     "wald_test_terms": Use(
         lambda res: pvalues(res.wald_test_terms().table["pvalue"]), "wald_test, errors"

@@ -165,10 +165,11 @@ def test_nothing_is_advised_that_refuses_the_outcome():
     short = DATA.assign(status=DATA.status * (DATA.time < 400), time=DATA.time.clip(upper=400))
     assert "See check_follow_up()" in message(f"{Y} ~ 1", short)
     assert not cm.check_follow_up(f"{Y} ~ 1", short).verdict.iloc[0].startswith("Long")
-    for outcome in (ENTRY, INTERVAL):
-        text = message(f"{outcome} ~ 1", short)
-        assert "no plateau" in text
-        assert "check_follow_up" not in text
+    assert "See check_follow_up()" in message(f"{ENTRY} ~ 1", short)
+    assert not cm.check_follow_up(f"{ENTRY} ~ 1", short).verdict.iloc[0].startswith("Long")
+    text = message(f"{INTERVAL} ~ 1", short)
+    assert "no plateau" in text
+    assert "check_follow_up" not in text
     text = message(f"{ENTRY} ~ 1", YEARLY)
     assert "tied" in text
     assert "CoxMixtureCure" not in text

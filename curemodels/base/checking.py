@@ -2,10 +2,9 @@
 
 import pandas as pd
 
-from curemodels._types import Data, Seed, Times
+from curemodels._types import Seed
 from curemodels.base.hypothesis import HypothesisTest
 from curemodels.diagnostics import overall
-from curemodels.diagnostics.accuracy import score_table
 from curemodels.diagnostics.index import index_test
 from curemodels.diagnostics.influence import Influence, influence
 from curemodels.diagnostics.latency import latency_test
@@ -16,7 +15,7 @@ from curemodels.inference.fit import Fit
 
 
 class Checks:
-    """Residuals, tests and scores for any model."""
+    """Residuals and tests for any model."""
 
     _fit: Fit
 
@@ -151,26 +150,3 @@ class Checks:
         HypothesisTest
         """
         return HypothesisTest(**vars(cure_test(self._fit)))
-
-    def score(self, data: Data | None = None, times: Times | None = None) -> pd.DataFrame:
-        """Measure how well the predictions match the outcomes.
-
-        Parameters
-        ----------
-        data : DataFrame or dict, optional
-            Rows with outcomes and covariates; by default those of the fit. They are weighted if
-            they have the fit's column of weights. A model built from
-            arrays takes ``(endog, exog, exog_incidence)``.
-        times : array_like, optional
-            By default the quartiles of the event times.
-
-        Returns
-        -------
-        DataFrame
-            By time: ``brier``, the squared error of survival, weighted for censoring;
-            ``concordance``, Harrell's, ranking by that survival; and ``cure_auc``, the same at
-            all times, for which a censored row counts as uncured by `posterior_uncured`. It is
-            NaN, with a warning, where so many rows end before the plateau that it would rest on
-            the model's own word about who is cured.
-        """
-        return score_table(self._fit, data, times)

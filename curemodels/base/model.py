@@ -271,7 +271,7 @@ class CureModel(ModelInterface):
         defined = threshold is not None and sample.time[-1] >= threshold
         population = recipe.population
         if self._has_cure and not defined and (reason := missing_plateau(sample, population)):
-            checkable = response.type == "right" and not enters_late(response)
+            checkable = response.type == "right"
             doubts += doubted(
                 "plateau",
                 f"Follow-up ends with no plateau ({reason}), so {self._without_plateau}."

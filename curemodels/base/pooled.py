@@ -12,13 +12,14 @@ from curemodels._types import Constraints
 from curemodels.base.combination import Combination
 from curemodels.base.interface import ModelInterface
 from curemodels.base.results import CureResults
+from curemodels.base.validation import Validation
 from curemodels.diagnostics import hypotheses
 from curemodels.inference import pooling
 from curemodels.prediction.pooled import PooledPredictor
 from curemodels.reporting.pooled import pooled_summary, pooled_table
 
 
-class PooledResults(Combination):
+class PooledResults(Combination, Validation):
     """One model's fits to imputed data sets, combined by `pool`.
 
     Predictions are pooled on a scale that keeps their limits possible. A figure's observed curves

@@ -15,6 +15,7 @@ from curemodels.base.coefficients import Coefficients
 from curemodels.base.interface import ModelInterface
 from curemodels.base.plotting import CheckFigures, Figures
 from curemodels.base.prediction import Predictions
+from curemodels.base.validation import Validation
 from curemodels.diagnostics.comparison import ranking
 from curemodels.estimation.core import Array
 from curemodels.inference.fit import Fit
@@ -30,7 +31,9 @@ MODELS: dict[str, Any] = {}  # the classes that a file may name
 COMBINATIONS: dict[str, Callable[..., Any]] = {}  # and what combines their results
 
 
-class CureResults(Coefficients, Predictions, Checks, Figures, CheckFigures, LikelihoodModelResults):
+class CureResults(
+    Coefficients, Predictions, Checks, Validation, Figures, CheckFigures, LikelihoodModelResults
+):
     """A fitted cure model, as returned by every model's ``fit``.
 
     In a notebook, the bare object shows its summary.

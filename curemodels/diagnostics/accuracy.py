@@ -1,23 +1,13 @@
-"""How well predictions match outcomes: the cure AUC, the concordance and the Brier score."""
+"""How well predictions match outcomes: the AUCs, the concordance and the Brier score.
 
-from typing import Any
+Censoring and late entry are both taken to be independent of the event time and the covariates.
+"""
 
 import numpy as np
-import pandas as pd
 
-from curemodels._errors import CureDataError, warn
-from curemodels.diagnostics.residuals import posterior_uncured
-from curemodels.estimation.core import Array, Sample, quiet
-from curemodels.estimation.core.kaplan_meier import kaplan_meier
-from curemodels.estimation.core.numerics import is_after, weighted_quantiles
-from curemodels.formula import checks, reading
-from curemodels.formula.response import Surv, enters_late, lacks_outcome, outcomes_at
-from curemodels.formula.threshold import censored_after
-from curemodels.inference.fit import Fit
-from curemodels.prediction.all_causes import Overall
-from curemodels.prediction.evaluate import predict
-from curemodels.prediction.quantities import Cure, Survival
-from curemodels.prediction.requests import check_times
+from curemodels.estimation.core import Array, Sample
+from curemodels.estimation.core.kaplan_meier import at_risk, kaplan_meier
+from curemodels.estimation.core.numerics import TIE_TOLERANCE, is_after, tail_sum
 
 # The model may supply this share of a cure AUC's weight. Fits to the colon trial need up to 0.13.
 _MOST_IMPUTED = 0.25
@@ -25,53 +15,106 @@ _MOST_IMPUTED = 0.25
 _MOST_FLATTERY = 0.04
 
 
-def _ranks(values: Array) -> Array:
-    """Dense ranks, with values that differ only by rounding tied."""
+def dense_ranks(values: Array) -> Array:
+    """Ranks from 0 without gaps, with values that differ only by rounding tied."""
     return np.unique(np.round(values, 13), return_inverse=True)[1]
 
 
-def concordance(sample: Sample, survival: Array) -> float:
-    """Harrell's share of comparable pairs in which the earlier event has the lower survival.
+def _entered_by(entries: Array, times: Array) -> Array:
+    """How many of the sorted ``entries`` come in time to be at risk at each time."""
+    return np.searchsorted(entries, times * (1 - TIE_TOLERANCE), "right")
 
-    Each event counts the later rows above it, one binary digit of the rank at a time.
+
+def _rivals(ranks: Array, weights: Array, asked: Array, low: Array) -> Array:
+    """Among the rows from each ``low`` on: the weight below the ``asked`` rank, and that of all.
+
+    A tie counts a half. The rows are split by one binary digit of the rank at a time.
     """
-    ranks, weights = _ranks(-survival), sample.weights
-    asked, own = ranks[sample.event], weights[sample.event]
-    tied_events = np.bincount(sample.step[sample.event])[1:]
-    low = (sample.starts + tied_events)[sample.step[sample.event] - 1]
-    high, safer = np.full(len(low), len(sample)), np.zeros(len(low))
+    high, below = np.full(len(low), len(ranks)), np.zeros(len(low))
 
     def between(values: Array) -> Array:
         total = np.append(0.0, np.cumsum(values))
         return total[high] - total[low]
 
-    comparable = own @ between(weights)
+    everyone = between(weights)
     for digit in reversed(range(int(ranks.max()).bit_length())):
         clear, asks_set = (ranks >> digit) & 1 == 0, (asked >> digit) & 1 == 1
-        safer += asks_set * between(weights * clear)
+        below += asks_set * between(weights * clear)
         before = np.append(0, np.cumsum(clear))
         low, high = (
             np.where(asks_set, before[-1] + end - before[end], before[end]) for end in (low, high)
         )
         order = np.argsort(~clear, kind="stable")
         ranks, weights = ranks[order], weights[order]
-    return float(own @ (safer + between(weights) / 2) / comparable)
+    return np.array([below + between(weights) / 2, everyone])
 
 
-def brier(sample: Sample, survival: Array, time: float) -> float:
-    """The squared error of survival at ``time``, with rows weighted up for those censored."""
-    censoring = kaplan_meier(sample, of_censoring=True)
-    failed, alive = sample.event & (sample.time <= time), sample.time > time
-    errors = np.where(failed, survival**2 / censoring.before(sample.time), 0.0)
-    errors += np.where(alive, (1 - survival) ** 2 / censoring(np.array(time)), 0.0)
-    return float(np.average(errors, weights=sample.weights))
+def concordance(sample: Sample, survival: Array) -> float:
+    """Harrell's share of pairs in which an event has a lower survival than a row still at risk."""
+    ranks, weights, event = dense_ranks(-survival), sample.weights, sample.event
+    tied_events = np.bincount(sample.step[event], minlength=1)[1:]
+    later = (sample.starts + tied_events)[sample.step[event] - 1]
+    pairs = _rivals(ranks, weights, ranks[event], later)
+    if sample.entry is not None:  # those who have yet to enter are no rivals
+        order = np.argsort(sample.entry)
+        waiting = _entered_by(sample.entry[order], sample.time[event])
+        pairs -= _rivals(ranks[order], weights[order], ranks[event], waiting)
+    right, comparable = pairs @ weights[event]
+    return float(right / comparable) if comparable > 1e-9 * weights.min() ** 2 else np.nan
 
 
-def cure_auc(cure: Array, uncured: Array, weights: Array) -> float:
-    """The chance that a cured subject has a higher predicted cure than an uncured one."""
-    ranks = _ranks(cure)
-    sick, well = np.bincount(ranks, weights * uncured), np.bincount(ranks, weights * (1 - uncured))
+def status_weights(sample: Sample, time: float) -> tuple[Array, Array]:
+    """Each row's share of the population as a case, with the event by ``time``, and as a control.
+
+    The cases share each fall of the Kaplan-Meier curve, and the rows still at risk share what is
+    left. That is to weigh each by the inverse of its chance of being seen: past entry, and not
+    yet censored. The shares sum to one.
+    """
+    curve, weights = kaplan_meier(sample), sample.weights
+    is_case, is_free = sample.event & ~is_after(sample.time, time), is_after(sample.time, time)
+    if sample.entry is not None:
+        is_free &= ~is_after(sample.entry, time)
+    if not is_free.any():  # at the end of follow-up, those censored just then are known to be free
+        is_free = ~sample.event & ~is_after(np.array(time), sample.time)
+        is_free &= ~is_after(sample.time, time)
+    cases, controls = np.zeros((2, len(sample)))
+    ends = sample.time[is_case]
+    cases[is_case] = weights[is_case] * curve.before(ends) / at_risk(sample, weights, ends)
+    left = curve(np.array(time))
+    if is_free.any():
+        controls[is_free] = weights[is_free] * left / weights[is_free].sum()
+    elif left > 0:  # nobody is followed at this time
+        controls[:] = np.nan
+    return cases, controls
+
+
+def brier(survival: Array, cases: Array, controls: Array) -> float:
+    """The mean squared error of survival, under the `status_weights`."""
+    return float(cases @ survival**2 + controls @ (1 - survival) ** 2)
+
+
+def auc(survival: Array, cases: Array, controls: Array) -> float:
+    """The chance that a control has a higher predicted survival than a case; half for a tie."""
+    ranks = dense_ranks(survival)
+    sick, well = np.bincount(ranks, cases), np.bincount(ranks, controls)
     return float(well @ (np.cumsum(sick) - sick / 2) / (well.sum() * sick.sum()))
+
+
+def _uncured_per_row(sample: Sample) -> Array:
+    """How many uncured subjects an uncured row stands for, since late entry hides early events.
+
+    For an event it is one over the share who enter before it, where an entrant at time e stands
+    for 1 / S(e) subjects. A censored row takes the mean of the events after it.
+    """
+    if sample.entry is None:
+        return np.ones(len(sample))
+    curve, order = kaplan_meier(sample), np.argsort(sample.entry)
+    entries = sample.entry[order]
+    entered = np.cumsum(sample.weights[order] / np.where(entries > 0, curve(entries), 1.0))
+    at_events = entered[-1] / entered[_entered_by(entries, curve.times) - 1]
+    falls = -np.diff(curve.survival, prepend=1.0)
+    later = np.append(np.nan_to_num(tail_sum(falls * at_events) / tail_sum(falls), nan=1.0), 1.0)
+    return np.where(sample.event, at_events[sample.step - 1], later[sample.step])
 
 
 def imputed_share(uncured: Array, sample: Sample) -> float:
@@ -86,102 +129,17 @@ def imputed_share(uncured: Array, sample: Sample) -> float:
     return float(max(unseen / mean, unknown / (mean * (1 - mean))))
 
 
-def _outcomes_auc(cure: Array, sample: Sample) -> float:
-    """The cure AUC without the model: events against the censored, by Kaplan-Meier's cure."""
-    curve = kaplan_meier(sample)
-    # The chance of cure after censoring at t is the plateau over S(t), and the plateau cancels.
-    weights = np.where(sample.event, 1.0, 1 / curve(sample.time)) * sample.weights
-    return cure_auc(cure, 1.0 * sample.event, weights)
-
-
-def _rests_on_model(auc: float, cure: Array, uncured: Array, sample: Sample) -> bool:
-    """Whether a cure AUC owes too much to the model's agreement with itself."""
-    if np.isnan(auc) or not _ranks(cure).any():  # equal predictions score a half in any case
-        return False
+def cure_auc(sample: Sample, cure: Array, uncured: Array) -> tuple[float, bool]:
+    """The AUC of cure, with each row uncured by its posterior chance, ``uncured``; and whether
+    that owes too much to the model's agreement with itself."""
+    weights, if_uncured = sample.weights, sample.weights * _uncured_per_row(sample)
+    value = auc(cure, if_uncured * uncured, weights * (1 - uncured))
+    if np.isnan(value) or not dense_ranks(cure).any():  # equal predictions score a half in any case
+        return value, False
     if imputed_share(uncured, sample) > _MOST_IMPUTED:
-        return True
-    # Beside a background hazard, an event does not show who was uncured.
-    return sample.background is None and auc - _outcomes_auc(cure, sample) > _MOST_FLATTERY
-
-
-@quiet
-def score(fit: Fit, sample: Sample, times: Array) -> pd.DataFrame:
-    """The three measures on ``sample``, by time."""
-    population = fit.study.recipe.population
-    curve = Overall(times, population=population) if population else Survival(times)
-    survival = predict(fit, sample.covariates, curve)
-    cure = predict(fit, sample.covariates, Cure(np.zeros(1)))[:, 0]
-    if not (known := ~np.isnan(survival).any(axis=1) & ~np.isnan(cure)).all():
-        warn(f"{(~known).sum()} rows lie outside the data of the fit, and are not scored.")
-        sample, survival, cure = sample.take(known), survival[known], cure[known]
-    if not sample.event.any():
-        raise CureDataError("The rows to score have no events, so nothing can be ranked.")
-    if times.max() >= sample.time[-1]:
-        raise CureDataError(
-            f"times must be before the end of follow-up in the rows to score, {sample.time[-1]:g}, "
-            "since nobody's status is known later."
-        )
-    if (threshold := fit.study.time.threshold) is not None and is_after(times, threshold).any():
-        warn(
-            "This fit counts no event after its threshold, so later scores cannot be compared with "
-            f"those of other fits. Use times of at most {threshold:g}."
-        )
-    uncured = posterior_uncured(fit, sample)
-    auc = cure_auc(cure, uncured, sample.weights)
-    frame = pd.DataFrame({"cure_auc": auc}, pd.Index(times, name="time"))
-    frame["concordance"] = [concordance(sample, column) for column in survival.T]
-    frame["brier"] = [brier(sample, survival[:, j], time) for j, time in enumerate(times)]
-    if frame.drop(columns=[] if fit.estimator.has_cure else "cure_auc").isna().any(axis=None):
-        warn(
-            "Some scores are NaN: the rows have no cured subject, or no pair that can be compared."
-        )
-    if _rests_on_model(auc, cure, uncured, sample):
-        warn(
-            "cure_auc is NaN: too many of the scored rows end before the plateau, so it would rest "
-            "on the model's own word about who is cured. Use the concordance and the Brier score, "
-            "which do not, or score rows with longer follow-up."
-        )
-        frame["cure_auc"] = np.nan
-    return frame
-
-
-def score_table(fit: Fit, data: Any, times: Any) -> pd.DataFrame:
-    """Measure how well the predictions match the outcomes."""
-    fit.require("score", "A score")
-    sample = fit.rows if data is None else _scored_rows(fit, data)
-    if times is not None:
-        return score(fit, sample, check_times(times, "times", fit.study))
-    events = sample.take(sample.event & (sample.time < sample.time[-1]))
-    if not len(events):
-        raise CureDataError("The rows to score have no events before follow-up ends.")
-    quartiles = weighted_quantiles(events.time, events.weights, np.array([0.25, 0.5, 0.75]))
-    return score(fit, sample, np.unique(quartiles))
-
-
-def _scored_rows(fit: Fit, data: Any) -> Sample:
-    study = fit.study
-    population = study.recipe.population
-    if study.formula is not None:
-        known, response, weights = reading.new_outcomes(study.recipe, data)
-    elif isinstance(data, tuple) and isinstance(data[0], Surv):
-        response, designs, _ = reading.match_arrays(*data, *[None] * (3 - len(data)))
-        known, data = np.flatnonzero(~lacks_outcome(response)), tuple(designs)
-        response, weights = outcomes_at(response, known), np.ones(len(known))
-    else:
-        raise CureDataError("A model built from arrays scores (endog, exog, exog_incidence).")
-    fit.traits.plus({"entry": enters_late(response)}).require("score", "A score")
-    study.warn_if_unweighted()
-    if response.in_days and not study.time.in_days:
-        study.times(pd.Timedelta(0), response.names[-2])
-    if not fit.study.time.may_be_negative:
-        checks.check_times(response)
-    _, complete, covariates = study.read(data, "all")
-    _, mine, theirs = np.intersect1d(complete, known, return_indices=True)
-    if not len(mine):
-        raise CureDataError("No row to score is complete in both outcome and covariates.")
-    response = censored_after(outcomes_at(response, theirs), fit.study.time.threshold)
-    covariates = covariates.take(mine)
-    background = population and population.background(covariates.population, response)
-    return Sample.sort(
-        response.time, response.status, weights[theirs], covariates, background=background
-    )
+        return value, True
+    if sample.background is not None:  # an event then does not show who was uncured
+        return value, False
+    # Without the model, cure after censoring at t is the plateau over S(t); the plateau cancels.
+    cured = np.where(sample.event, 0.0, weights / kaplan_meier(sample)(sample.time))
+    return value, value - auc(cure, if_uncured * sample.event, cured) > _MOST_FLATTERY

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import warn
+from curemodels._errors import CureDataError, listing, warn
 from curemodels._types import UNSTATED, ColumnLike, Data, Family, Namespace
 from curemodels.estimation.core import Array, Sample, Settings, quiet
-from curemodels.estimation.core.kaplan_meier import kaplan_meier
+from curemodels.estimation.core.kaplan_meier import at_risk, kaplan_meier
 from curemodels.estimation.core.links import PROBABILITY_LINKS
 from curemodels.estimation.core.numerics import step_values
 from curemodels.estimation.core.plateau import (
@@ -21,13 +21,18 @@ from curemodels.estimation.core.plateau import (
 )
 from curemodels.estimation.parametric import distributions
 from curemodels.estimation.parametric.estimator import Parametric
-from curemodels.formula.groups import formula_groups, read_right_censored, split
+from curemodels.formula import checks, reading
+from curemodels.formula.dataset import CleanData
+from curemodels.formula.episodes import episodes_in_disguise
+from curemodels.formula.groups import formula_groups, split
 from curemodels.inference.intervals import critical_value, wald
 from curemodels.population.matching import Match
 from curemodels.population.net import pohar_perme
 
 # RECeUS speaks for enough follow-up with more cured than this, and a ratio below this.
 _LEAST_CURE, _MOST_RATIO = 0.025, 0.05
+# With fewer at risk, one event moves Kaplan-Meier's curve by over a tenth.
+_FEW_AT_RISK = 10
 _COLUMNS = [
     *("subjects", "events", "last_event", "end_of_follow_up", "plateau", "ci_lower", "ci_upper"),
     *("on_plateau", "maller_zhou", "shen", "receus_cure", "receus_ratio", "verdict"),
@@ -45,13 +50,16 @@ def check_follow_up(
     eval_env: Namespace = 0,
     weight_type: str = UNSTATED,
     background: Match | ColumnLike | None = None,
+    subject: ColumnLike | None = None,
+    entry: ColumnLike | None = None,
 ) -> pd.DataFrame:
     """Judge, for each group, whether follow-up is long enough to estimate a cure fraction.
 
     Parameters
     ----------
     formula : str
-        ``"Surv(time, event) ~ groups"``, or ``~ 1`` for everyone.
+        ``"Surv(time, event) ~ groups"``, or ``~ 1`` for everyone. With late entry or episodes,
+        ``Surv(start, stop, event)``.
     data : DataFrame or dict
         The table.
     alpha : float
@@ -65,6 +73,8 @@ def check_follow_up(
         plateau is then net survival, at the last time when a quarter of the censored and ten
         subjects are still followed. A column of hazards that vary does not show how each changed
         during follow-up: the plateau is NaN and the late rate is rough, so prefer a life table.
+    subject, entry
+        For episodes, as in `CoxMixtureCure`. A subject must stay in one group.
 
     Returns
     -------
@@ -93,18 +103,62 @@ def check_follow_up(
     Long enough: the curve has levelled off
     """
     z, family = critical_value(alpha), distributions.resolve(dist)
-    rows_of = {"subset": subset, "weights": weights, "background": background, "eval_env": eval_env}
-    dataset = read_right_censored("check_follow_up", formula, data, **rows_of)
+    rows_of: dict[str, Any] = {"subset": subset, "weights": weights, "background": background}
+    rows_of |= {"subject": subject, "entry": entry, "eval_env": eval_env}
+    dataset = reading.from_formula(formula, data, "single", **rows_of)
+    _check_rows(dataset)
     dataset = dataset.weighted_as(weight_type)
     population, everyone = dataset.recipe.population, dataset.sorted()
     doubts = dataset.weight_doubts(weight_type)
     for doubt in doubts + (population.doubts(everyone) if population else []):
         warn(doubt)
     groups = split(everyone, formula_groups(dataset))
+    for label, sample in groups:
+        if until := thin_until(sample, np.inf):
+            warn(
+                f"In group {label!r}, few or none are at risk just before time {until:.3g}, so the "
+                "plateau and receus_cure may be far from the share cured at time 0. Count time "
+                "from a later origin, by which many have entered, with the rows that outlast it."
+            )
     rows = [_check(sample, population, z, family) for _, sample in groups]
     table = pd.DataFrame(rows, pd.Index([label for label, _ in groups], name="group"), _COLUMNS)
     whole = [] if (everyone.counts % 1).any() else ["subjects", "events", "on_plateau"]
     return table.astype(dict.fromkeys(whole, int))
+
+
+def _check_rows(dataset: CleanData) -> None:
+    if dataset.response.type != "right":
+        raise CureDataError(
+            "check_follow_up needs known event times, and takes no intervals. For those, fit a "
+            "model, such as ParametricCure, and see its plot_survival()."
+        )
+    checks.check_times(dataset.response)
+    if changing := dataset.changing:
+        raise CureDataError(
+            f"{listing(changing)} changes between episodes, so it makes no groups of subjects. Use "
+            "a column that is fixed from the start, or ~ 1."
+        )
+    if dataset.earlier is None:
+        for doubt in episodes_in_disguise(dataset.response, dataset.table, dataset.positions):
+            warn(doubt)
+
+
+def thin_until(sample: Sample, end: float) -> float:
+    """The last entry up to which too few were at risk for Kaplan-Meier's curve at ``end``, or 0."""
+    if sample.entry is None or not sample.event.any():
+        return 0.0
+    entries, sizes = np.unique(sample.entry[sample.entry > 0]), np.maximum(sample.counts, 1)
+    if not len(entries):
+        return 0.0
+    counts = at_risk(sample, sizes, entries)
+    # A risk set that thins out after its peak is that of any study, unless it empties.
+    is_early = np.arange(len(entries)) <= counts.argmax()
+    is_thin = (is_early & (counts < min(_FEW_AT_RISK, counts.max() / 2))) | (counts < 0.5)
+    stayed = np.append(0.0, entries[:-1])  # a thin stretch starts no sooner than the entry before
+    until = float(entries[is_thin & (stayed < end)].max(initial=0.0))
+    # A small part of the time to a typical event holds too little hazard to matter.
+    events = sample.time[sample.event]
+    return until if until > 0.05 * events.mean() or events[0] <= until else 0.0
 
 
 @quiet
@@ -116,6 +170,10 @@ def _check(
     if not sample.event.any():
         return {**row, "plateau": 1.0, "on_plateau": size, "verdict": "Unclear: no events yet"}
     last = sample.event_times[-1]
+    if sample.entry is not None and kaplan_meier(sample)(sample.entry.max()) == 0:
+        verdict = "Unclear: all at risk have the event before others enter"
+        on_plateau = sample.counts[sample.tail :].sum()
+        return {**row, "last_event": last, "on_plateau": on_plateau, "verdict": verdict}
     share = (end - last) / end
 
     def no_event_in(window: Array) -> float:
@@ -175,7 +233,9 @@ def _verdict(
 
 
 def _receus(sample: Sample, family: distributions.Distribution) -> tuple[float, float]:
-    sample = replace(sample, time=sample.time - origin_of(sample))
+    origin, entry = origin_of(sample), sample.entry
+    entry = None if entry is None else np.where(entry > 0, entry - origin, 0.0)
+    sample = replace(sample, time=sample.time - origin, entry=entry)
     rows = sample.take(sample.time > 0)
     if len(rows) == 0 or len(rows.starts) < 2:
         return np.nan, np.nan

@@ -45,7 +45,7 @@ def test_scores_are_scikit_survivals(colon):
     expected = common.reference("scores")
     colon["time"] -= 0.5 * colon["status"]
     found = common.fit("CoxMixtureCure", colon[::2]).score(colon[1::2], expected["times"])
-    for measure in ("brier", "concordance"):
+    for measure in ("brier", "concordance", "auc"):
         assert_allclose(found[measure], expected[measure], rtol=1e-7)
 
 

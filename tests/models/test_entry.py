@@ -131,7 +131,6 @@ def test_checks_from_time_zero_refuse_entry():
     data = loans(layoffs=0)
     res = cm.CoxMixtureCure.from_formula(FORMULA, data).fit()
     for check in (
-        res.score,
         res.fit_test,
         res.latency_test,
         lambda: res.plot_residuals("cox_snell"),
@@ -141,5 +140,3 @@ def test_checks_from_time_zero_refuse_entry():
     ):
         with pytest.raises(UnsupportedError, match="delayed entry"):
             check()
-    with pytest.raises(cm.CureDataError, match=r"check_follow_up .* delayed entry"):
-        cm.check_follow_up(OUTCOME + "1", data)

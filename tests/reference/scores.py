@@ -21,6 +21,9 @@ def main():
         "source": f"scikit-survival {sksurv.__version__}, through scores.py",
         "times": times,
         "brier": metrics.brier_score(outcome, outcome, survival, times)[1].tolist(),
+        "auc": metrics.cumulative_dynamic_auc(outcome, outcome, 1 - survival, times, 1e-13)[
+            0
+        ].tolist(),
         "concordance": [
             metrics.concordance_index_censored(
                 outcome["status"], outcome["time"], 1 - column, tied_tol=1e-13

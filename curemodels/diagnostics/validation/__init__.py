@@ -1,0 +1,1 @@
+"""Validation of predictions on rows with outcomes: scores and calibration."""
