@@ -23,6 +23,7 @@ from studies import (
     recorded,
     reference,
     registry,
+    scores,
 )
 
 SECTIONS = {
@@ -53,6 +54,7 @@ SECTIONS = {
     "index_test": checks.index_test,
     "covariate_test": checks.covariate_test,
     "follow_up": checks.follow_up,
+    "scores": scores.late_entry,
     "delay": delay.delay,
     "rare_events": checks.rare_events,
     "ph_test": recorded.ph_test,

@@ -96,8 +96,8 @@ def _scores():
     colon["time"] -= 0.5 * colon["status"]  # as scores.py does, so that no event ties with a loss
     res = _model(cm.CoxMixtureCure, colon[::2], "age | rx + node4").fit()
     ours = res.score(colon[1::2], theirs["times"])
-    pairs = [(ours[name], theirs[name]) for name in ("brier", "concordance")]
-    yield "CoxMixtureCure", "Brier score, concordance", theirs["source"].split(",")[0], pairs
+    pairs = [(ours[name], theirs[name]) for name in ("brier", "concordance", "auc")]
+    yield "CoxMixtureCure", "Brier score, concordance, AUC", theirs["source"].split(",")[0], pairs
 
 
 def _in_words(source):
