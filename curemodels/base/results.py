@@ -1,7 +1,7 @@
 """The results of any cure model."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -199,12 +199,12 @@ def fits_behind(results: Predictions) -> tuple[Fit, ...]:
     return results._predictor.fits
 
 
-def compare(*results: CureResults) -> pd.DataFrame:
+def compare(*results: CureResults | Mapping[Any, CureResults]) -> pd.DataFrame:
     """Rank fits to the same rows by AIC.
 
     Parameters
     ----------
-    *results : CureResults
+    *results : CureResults, or one dict of them by name
         All parametric; or all with a step baseline, with or without cure. Breslow's
         likelihoods of two classes are on different scales, so if the classes or their ties
         differ, each model is refitted by its discrete likelihood, and the table says so. Beside
@@ -214,15 +214,20 @@ def compare(*results: CureResults) -> pd.DataFrame:
     -------
     DataFrame
         Best first, with the ``model``, ``formula``, number of ``parameters``, ``llf``, ``aic``,
-        ``bic``, average ``cure`` and ``converged``. The index is each fit's place in the call.
+        ``bic``, average ``cure`` and ``converged``; then ``delta_aic``, the excess over the least
+        AIC, and Akaike's ``weight``, which is ``exp(-delta_aic / 2)`` scaled to sum to 1. The
+        index is each fit's name, or its place in the call.
 
     Raises
     ------
     CureDataError
         If the rows differ, or the likelihoods cannot be compared.
     """
-    if not results or not all(isinstance(each, CureResults) for each in results):
+    first = results[0] if len(results) == 1 else None
+    named: Mapping[Any, Any] = first if isinstance(first, Mapping) else dict(enumerate(results))
+    if not named or not all(isinstance(each, CureResults) for each in named.values()):
         raise TypeError(
-            "compare takes fitted results, as in compare(first, second) or compare(*fits)."
+            "compare takes fitted results, as in compare(first, second), compare(*fits) or "
+            "compare({'Weibull': first, 'Spline': second})."
         )
-    return ranking([fit for each in results for fit in fits_behind(each)])
+    return ranking({name: fits_behind(each)[0] for name, each in named.items()})

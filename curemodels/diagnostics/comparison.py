@@ -1,6 +1,6 @@
 """Comparisons between fits: by information criteria, and by likelihood ratios."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -87,21 +87,21 @@ def _check_strata(first: Fit, second: Fit) -> None:
         )
 
 
-def _check_rivals(fits: Sequence[Fit]) -> None:
-    first = fits[0]
-    for place, fit in enumerate(fits):
-        name = f"Fit {place} ({fit.description.model})"
+def _check_rivals(fits: Mapping[Hashable, Fit]) -> None:
+    first_key, first = next(iter(fits.items()))
+    for key, fit in fits.items():
+        name = f"Fit {key!r} ({fit.description.model})"
         fit.require("compare", "compare" if "likelihood" in fit.traits else name)
         is_stepwise = ["step baseline" in f.traits for f in (fit, first)]
         kinds = ["semiparametric" if each else "parametric" for each in is_stepwise]
         if kinds[0] != kinds[1]:
             raise CureDataError(
-                f"{name} has a {kinds[0]} likelihood and fit 0 a {kinds[1]} one, which cannot be "
-                "compared. Use results.score() instead."
+                f"{name} has a {kinds[0]} likelihood and fit {first_key!r} a {kinds[1]} one, which "
+                "cannot be compared. Use results.score() instead."
             )
         if not fit.study.has_same_outcomes(first.study):
             raise CureDataError(
-                f"{name} and fit 0 were fitted to different rows or outcomes "
+                f"{name} and fit {first_key!r} were fitted to different rows or outcomes "
                 f"({fit.study.counts.nobs:g} and {first.study.counts.nobs:g} subjects). Drop "
                 "incomplete rows first, and use the same time unit, weights, threshold and "
                 "background."
@@ -124,9 +124,20 @@ def _free_heights(fit: Fit) -> int:
     )
 
 
-def ranking(fits: Sequence[Fit]) -> pd.DataFrame:
+def have_one_scale(fits: Sequence[Fit]) -> bool:
+    """Whether the fits' own AICs can be compared, without what `ranking` does to them."""
+    try:
+        _check_rivals(dict(enumerate(fits)))
+    except CureDataError:
+        return False
+    has_free_heights = {"step baseline" in f.traits and not f.estimator.has_cure for f in fits}
+    return len({fit.estimator.scale for fit in fits}) == len(has_free_heights) == 1
+
+
+def ranking(named: Mapping[Hashable, Fit]) -> pd.DataFrame:
     """The fits by their AIC, on one scale."""
-    _check_rivals(fits)
+    _check_rivals(named)
+    fits = named.values()
     has_cure = any(fit.estimator.has_cure for fit in fits)
     scales, rows = {fit.estimator.scale for fit in fits}, []
     for fit in fits:
@@ -145,7 +156,10 @@ def ranking(fits: Sequence[Fit]) -> pd.DataFrame:
         measures = df, ranked.llf, *criteria(ranked, df), average_cure(ranked)[0]
         rows.append((name, fit.study.formula, *measures, converged))
     columns = ["model", "formula", "parameters", "llf", "aic", "bic", "cure", "converged"]
-    table = pd.DataFrame(rows, columns=columns).sort_values("aic", kind="stable")
+    table = pd.DataFrame(rows, pd.Index(list(named)), columns).sort_values("aic", kind="stable")
+    table["delta_aic"] = table["aic"] - table["aic"].min()
+    support = np.exp(-table["delta_aic"] / 2)
+    table["weight"] = support / support.sum()
     return table.rename_axis(columns="discrete likelihoods") if len(scales) > 1 else table
 
 

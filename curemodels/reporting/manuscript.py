@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, listing, warn
-from curemodels.diagnostics.comparison import _check_rivals
+from curemodels.diagnostics.comparison import have_one_scale
 from curemodels.estimation.core import quiet
 from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.formula.recipe import Recipe
 from curemodels.formula.terms.design import Design, Term
 from curemodels.graphics.coefficients import _as_text
-from curemodels.graphics.labels import bare_name, readable_rows
+from curemodels.graphics.labels import bare_name, conditions, readable_rows
 from curemodels.inference.blocks import Block
 from curemodels.inference.coefficients import coefficient_table, criteria
 from curemodels.inference.fit import Fit
@@ -88,46 +88,35 @@ def _pieces(design: Design) -> Iterator[Term]:
             start += width
 
 
-def _labelled(design: Design, term: Term, labels: Labels) -> list[tuple[str, str | None]]:
-    """The forest's labels and columns of a term, under the user's names."""
-    factors, piece = {}, []
-    for place, (code, matrix) in enumerate(term.pieces[0]):
-        factor = design.factors[code]
-        quoted = f"Q({labels.variable(code)!r}, {place})"  # so that no label is read as code
-        levels = factor.levels and [labels.level(code, level) for level in factor.levels]
-        factors[quoted] = replace(factor, levels=levels)
-        piece.append((quoted, matrix))
-    renamed = Design(factors, [Term(term.name, term.columns, [piece])])
-    rows = readable_rows(Recipe(renamed, Design({}, []), {}), term.columns)
-    for place, (label, column) in enumerate(rows):
-        if label == column:  # a contrast keeps its name
-            for code, _ in term.pieces[0]:
-                label = label.replace(f"{code}[", f"{labels.variable(code)}[")
-            rows[place] = label, column
-    return rows
+def _renamed(design: Design, labels: Labels) -> Design:
+    """The same design under the user's names, from which the forest's labels then follow."""
+    # In quotes no label is read as code, and the place keeps two equal labels apart.
+    names = {c: f"Q({labels.variable(c)!r}, {place})" for place, c in enumerate(design.factors)}
+    factors = {
+        names[code]: replace(f, levels=f.levels and [labels.level(code, v) for v in f.levels])
+        for code, f in design.factors.items()
+    }
+    terms = [
+        replace(term, pieces=[[(names[code], m) for code, m in piece] for piece in term.pieces])
+        for term in design.terms
+    ]
+    return Design(factors, terms)
 
 
-def _condition(design: Design, term: Term, interactions: list[Term], labels: Labels) -> str:
-    """Where a term's effect holds, if it also interacts: where the other factors code to zero."""
-    own = {code for code, _ in term.pieces[0]}
-    others: dict[str, np.ndarray | None] = {}
-    for piece in (each.pieces[0] for each in interactions):
-        if own < {code for code, _ in piece}:
-            others |= {code: matrix for code, matrix in piece if code not in own}
-    # In sex + sex:rx a product is an effect within each sex, and in sex * rx a change of effect.
-    nesting = [] if _is_intercepts(term) else [c for c, m in term.pieces[0] if _has_all_levels(m)]
-    places = [f"within {labels.variable(code)}" for code in nesting]
-    for code, matrix in others.items():
-        name, levels = labels.variable(code), design.factors[code].levels or []
-        if matrix is None:
-            places.append(f"at {name} = 0")
-        elif len(zeros := np.flatnonzero(~matrix.any(axis=1))):
-            places.append(f"at {name} = {labels.level(code, levels[zeros[0]])}")
-        elif np.allclose(matrix.sum(axis=0), 0):
-            places.append(f"averaged over {name}")
-        else:
-            places.append(f"where the contrasts of {name} are 0")
-    return f" ({', '.join(places)})" if places else ""
+def _labelled(design: Design, term: Term) -> Iterator[tuple[str, str | None]]:
+    """A label and a column for each row of a term; a reference level has no column."""
+    alone = Recipe(Design(design.factors, [term]), Design({}, []), {})
+    for label, column in readable_rows(alone, term.columns):
+        if label == column:  # a contrast keeps its own name, such as rx[S.Obs]
+            for name, _ in term.pieces[0]:
+                label = label.replace(f"{design.factors[name].name}[", f"{bare_name(name)}[")
+        yield label, column
+
+
+def _nesting(term: Term) -> list[str]:
+    """In sex + sex:rx a product is an effect within each sex, and in sex * rx a change of one."""
+    names = [bare_name(name) for name, matrix in term.pieces[0] if _has_all_levels(matrix)]
+    return [] if _is_intercepts(term) else [f"within {name}" for name in names]
 
 
 def _has_all_levels(matrix: np.ndarray | None) -> bool:
@@ -169,16 +158,17 @@ def _coefficient_rows(
     numbers = table.filter(["estimate", "ci_lower", "ci_upper"])
     pvalues = table.get("pvalue", pd.Series(np.nan, table.index))
     for block in fit.blocks.values():
-        if not isinstance(design := block.design, Design):  # shapes and knots are no effects
+        if not isinstance(block.design, Design):  # shapes and knots are no effects
             continue
-        terms = list(_pieces(design))
-        interactions = [term for term in terms if len(term.pieces[0]) > 1]
-        for term in terms:
+        design = _renamed(block.design, labels)
+        held = conditions(design)
+        for term in _pieces(design):
             heading = _heading(fit, block, exponentiate, _is_intercepts(term))
             is_ratio = exponentiate and block.ratio and not _is_intercepts(term)
-            variables = frozenset(labels.variable(code) for code, _ in term.pieces[0])
-            condition = _condition(design, term, interactions, labels)
-            for label, column in _labelled(design, term, labels):
+            variables = frozenset(bare_name(name) for name, _ in term.pieces[0])
+            places = ", ".join(filter(None, [*_nesting(term), held.get(term.columns[0])]))
+            condition = f" ({places})" if places else ""
+            for label, column in _labelled(design, term):
                 if column is None:
                     yield Row(heading, variables, label, "reference")
                     continue
@@ -223,15 +213,7 @@ def _has_aic(fits: Sequence[Fit]) -> bool:
 def _aic_label(results: Mapping[str, Sequence[Fit]]) -> str:
     """Numbers side by side invite a comparison, so say when it would be wrong."""
     rivals = [fits[0] for fits in results.values() if _has_aic(fits)]
-    try:
-        if len(rivals) > 1:
-            _check_rivals(rivals)
-    except CureDataError:
-        return "AIC (not comparable)"
-    scales = {
-        (f.estimator.scale, f.estimator.has_cure or "step baseline" not in f.traits) for f in rivals
-    }
-    return "AIC" if len(scales) < 2 else "AIC (not comparable)"
+    return "AIC" if len(rivals) < 2 or have_one_scale(rivals) else "AIC (not comparable)"
 
 
 def _by_label(name: str, rows: Sequence[Row]) -> dict[tuple[str, str], Row]:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import softmax
 
 import curemodels as cm
 from tests import common
@@ -164,3 +165,29 @@ def test_combined_terms_are_matched_whole(small, text, names):
 def test_a_piece_of_a_name_is_no_term():
     with pytest.raises(ValueError, match="No term contains 'node'"):
         common.fitted("CoxMixtureCure").wald_test_terms(combine_terms=["node"])
+
+
+def test_a_dict_names_the_fits_and_every_form_has_akaike_weights(colon):
+    dists = ("weibull", "lognormal", "loglogistic")
+    fits = {dist: common.fit("ParametricCure", colon, "rx", dist=dist) for dist in dists}
+    table, aic = cm.compare(fits), np.array([res.aic for res in fits.values()])
+    assert list(table.index) == [dists[i] for i in aic.argsort()]
+    assert list(table)[-3:] == ["converged", "delta_aic", "weight"]
+    assert_allclose(table["delta_aic"], np.sort(aic) - aic.min())
+    assert_allclose(table["weight"], np.sort(softmax(-aic / 2))[::-1])
+    assert cm.compare(*fits.values()).rename(index=dict(enumerate(dists))).equals(table)
+    assert cm.compare(fits["weibull"]).loc[0, ["delta_aic", "weight"]].tolist() == [0, 1]
+
+
+def test_the_weights_follow_the_likelihoods_that_are_ranked():
+    table = cm.compare({kind: common.fit(kind, terms="1") for kind in STEPWISE})
+    assert_allclose(table["weight"], 0.5, atol=1e-6)
+
+
+def test_a_refusal_gives_the_names_in_a_dict():
+    cox, weibull = common.fitted("CoxMixtureCure"), common.fitted("ParametricCure")
+    with pytest.raises(cm.CureDataError, match=r"Fit 'Weibull' .* and fit 'Cox'"):
+        cm.compare({"Cox": cox, "Weibull": weibull})
+    for wrong in ([{}], [{"a": cox.model}], [{"a": cox}, cox]):
+        with pytest.raises(TypeError, match="compare takes fitted results"):
+            cm.compare(*wrong)

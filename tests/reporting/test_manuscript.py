@@ -121,7 +121,7 @@ def test_levels_without_a_reference_are_no_ratios():
         ),
         (
             "C(sex, Sum) * age",
-            ["sex[S.0] (at age = 0)", "age (averaged over sex)", "sex[S.0]:age"],
+            ["sex[S.0] (at age = 0)", "age (mean over sex)", "sex[S.0]:age"],
         ),
         ("C(sex):age", ["sex: 0 × age (within sex)", "sex: 1 × age (within sex)"]),
         ("age + I(age ** 2)", ["age", "age ** 2"]),
