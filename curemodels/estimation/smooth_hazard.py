@@ -18,7 +18,8 @@ from curemodels.estimation.core.kaplan_meier import at_risk
 
 FEWEST_AT_RISK = 10
 FEWEST_EVENTS = 5
-_BINS, _POINTS = 600, 200
+_FEWEST_IN_WINDOW = 8.0  # events, as the kernel weighs them
+_BINS, _POINTS = 300, 200
 # Precisions of normal priors on (a, b, c). They keep the slopes finite where events are few.
 _RIDGE = np.array([0.0, 0.05, 1.0])
 
@@ -45,13 +46,14 @@ def smooth_hazard(sample: Sample, bandwidth: float | None = None) -> SmoothHazar
         return SmoothHazard(*np.empty((3, 0)))
     start = 0.0 if sample.entry is None else sample.entry.min()
     unit = _recording_unit(events, start)
-    in_window = 10.0
+    in_window = min(_FEWEST_IN_WINDOW, count / 2)
     if bandwidth is None:
-        bandwidth, in_window = _default_bandwidth(events), max(count**0.7, in_window)
+        bandwidth, in_window = _default_bandwidth(events), max(np.sqrt(count), in_window)
     bandwidth = max(bandwidth, 2 * unit)
 
     # Bins and points are closest at the start, where a hazard changes fastest.
-    edges = start + (end - start) * np.linspace(0, 1, _BINS + 1) ** 2
+    shares = np.union1d(np.linspace(0, 1, _BINS + 1), np.geomspace(1e-9, 1, _BINS))
+    edges = np.unique(start + (end - start) * shares)
     first = max(events.time[0] - unit / 2, min(bandwidth, np.median(events.time)) / 20)
     times = first + (end - first) * np.linspace(0, 1, _POINTS) ** 1.5
     times[-1] = end
@@ -61,12 +63,8 @@ def smooth_hazard(sample: Sample, bandwidth: float | None = None) -> SmoothHazar
         for values in (events.weights, events.squares, events.counts)
     )
     distance = middles - times[:, None]
-    least = np.maximum(
-        _reach(np.abs(distance), counts, min(in_window, count)), edges[-1] - edges[-2]
-    )
-    # The kernel gives little weight to its edges, so the window goes further than that.
-    scaled = distance / np.maximum(bandwidth, 1.5 * least)[:, None]
-    kernel = np.maximum(1 - scaled**2, 0.0) ** 2
+    scaled = distance / _widths(distance, counts, in_window, bandwidth)[:, None]
+    kernel = _biweight(scaled)
     design = np.stack([np.ones_like(scaled), scaled, np.log(middles / times[:, None])], axis=-1)
     # Under sampling weights, this brings the likelihood to the size of the information in it.
     kernel *= (kernel @ deaths / (kernel @ squares))[:, None]
@@ -124,14 +122,21 @@ def _time_at_risk(sample: Sample, edges: Array) -> Array:
     return np.asarray(np.maximum(before(sample.time) - waiting, 0.0))
 
 
-def _reach(distance: Array, counts: Array, wanted: float) -> Array:
-    """For each row of distances to the bins, the one within which so many events lie."""
-    order = np.argsort(distance, axis=1)
-    place = (np.cumsum(counts[order], axis=1) >= wanted * (1 - 1e-9)).argmax(axis=1)
-    rows = np.arange(len(distance))
-    reach = distance[rows, order[rows, place]]
-    # It turns sharply at every event, and would pass those corners on to the curve.
-    return np.convolve(np.pad(reach, 4, "edge"), np.ones(9) / 9, "valid").clip(0.8 * reach)
+def _biweight(scaled: Array) -> Array:
+    return np.asarray(np.maximum(1 - scaled**2, 0.0) ** 2)
+
+
+def _widths(distance: Array, counts: Array, wanted: float, bandwidth: float) -> Array:
+    """At each time, the least width from ``bandwidth`` up that holds enough events."""
+    # A window of a few bins at least; and one of twice the range gives each event over half weight.
+    span = np.abs(distance).max()
+    low = np.maximum(bandwidth, np.partition(np.abs(distance), 4)[:, 4])
+    high = np.maximum(low, 2 * span)
+    for _ in range(20):
+        middle = np.sqrt(low * high)
+        is_enough = _biweight(distance / middle[:, None]) @ counts >= wanted
+        low, high = np.where(is_enough, low, middle), np.where(is_enough, middle, high)
+    return np.asarray(high)
 
 
 def _information(design: Array, weights: Array) -> Array:

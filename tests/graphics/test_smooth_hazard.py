@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import curemodels as cm
 from curemodels.estimation.core import Covariates, Sample
@@ -33,6 +34,16 @@ def test_it_follows_a_weibull_hazard_from_end_to_end(shape):
     assert (4 * curve.log_se < np.log(2)).all() and np.median(curve.log_se) < 0.015
 
 
+@pytest.mark.parametrize("sigma", [1.5, 3])
+def test_the_many_early_events_do_not_rule_a_long_tail(sigma):
+    law = stats.lognorm(sigma)
+    curve = smooth_hazard(sample_of(law.rvs(100_000, np.random.default_rng(0)), np.inf))
+    ratio = curve.hazard * law.sf(curve.times) / law.pdf(curve.times)
+    # A tenth is allowed for the bias of smoothing, which the errors leave out.
+    assert (np.abs(np.log(ratio)) < 0.1 + 4 * curve.log_se).all()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("sampled", [False, True])
 def test_the_band_covers_at_both_ends_and_between(sampled):
     """Coverage in 100 samples varies by 0.022, and the bound is three times that."""
