@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from report import table
 
@@ -28,6 +29,18 @@ NOTES = {
         intercept covers less often than theirs. At n = 400 the two studies agree."""
 }
 
+# Lin and Ying's model in Tables 1 and 2. By table, n and setting: bias, spread, error, coverage.
+WITHOUT_CURE = {
+    (1, 200, "I"): (-0.665, 0.101, 0.101, 0.000),
+    (1, 200, "II"): (-0.509, 0.111, 0.110, 0.004),
+    (1, 400, "I"): (-0.664, 0.099, 0.101, 0.000),
+    (1, 400, "II"): (-0.509, 0.111, 0.110, 0.011),
+    (2, 200, "I"): (-0.654, 0.080, 0.078, 0.000),
+    (2, 200, "II"): (-0.503, 0.087, 0.086, 0.000),
+    (2, 400, "I"): (-0.655, 0.075, 0.079, 0.000),
+    (2, 400, "II"): (-0.529, 0.089, 0.086, 0.000),
+}
+
 
 def _trial(rng, n, setting, follow_up, link):
     data = cm.simulate.additive_mixture(n, setting=setting, follow_up=follow_up, link=link, rng=rng)
@@ -37,6 +50,16 @@ def _trial(rng, n, setting, follow_up, link):
 
 def _spread(values):
     return values.std(ddof=1)
+
+
+def _cells(errors, bse, bias, spread, error, coverage):
+    """Each of our four figures beside the paper's."""
+    return [
+        f"{mean_and_error(errors)} / {bias:.3f}",
+        f"{statistic_and_error(_spread, errors)} / {spread:.3f}",
+        f"{mean_and_error(bse)} / {error:.3f}",
+        f"{percent(abs(errors) < 1.96 * bse)} / {coverage:.1%}",
+    ]
 
 
 def paper_tables():
@@ -49,13 +72,8 @@ def paper_tables():
             found = [f for f in repeat(_trial, SAMPLES, n, setting, follow_up, link) if f]
             errors, bse = (pd.DataFrame(part) for part in zip(*found, strict=True))
             for row in paper.itertuples():
-                error, se = errors[row.parameter], bse[row.parameter]
-                cells = [
-                    f"{mean_and_error(error)} / {row.bias:.3f}",
-                    f"{statistic_and_error(_spread, error)} / {row.spread:.3f}",
-                    f"{mean_and_error(se)} / {row.error:.3f}",
-                    f"{percent(error.abs() < 1.96 * se)} / {row.coverage:.1%}",
-                ]
+                theirs = row.bias, row.spread, row.error, row.coverage
+                cells = _cells(errors[row.parameter], bse[row.parameter], *theirs)
                 rows.append([n, setting, row.parameter, *cells, SAMPLES - len(found)])
         yield table(
             f"Additive mixture: Han et al. (2021), Table {number}",
@@ -64,3 +82,31 @@ def paper_tables():
             rows,
             NOTES.get(number, ""),
         )
+
+
+def _trial_without_cure(rng, n, setting, follow_up):
+    data = cm.simulate.additive_mixture(n, setting=setting, follow_up=follow_up, rng=rng)
+    res = cm.AdditiveMixtureCure.from_formula(data.attrs["formula"], data, kind="standard").fit()
+    return res.params.item() - data.attrs["params"]["latency_z"], res.bse.item()
+
+
+def without_cure():
+    rows = []
+    for (number, n, setting), theirs in WITHOUT_CURE.items():
+        found = np.array(repeat(_trial_without_cure, SAMPLES, n, setting, DESIGNS[number][0]))
+        rows.append([number, n, setting, *_cells(*found.T, *theirs)])
+    yield table(
+        "Additive hazards without cure: Han et al. (2021), Tables 1 and 2",
+        f"""Han et al. (2021) also fit Lin and Ying's model, ``kind="standard"``, to the designs of
+        their Tables 1 and 2, although some subjects are cured. Bias and coverage refer to 0.5, the
+        hazard difference among the uncured. Each cell is ours / the paper's, and both have
+        {SAMPLES:,} samples.""",
+        ["Table", "n", "Setting", "Bias", "Spread", "Standard error", "Coverage"],
+        rows,
+        """Both studies find a negative hazard difference on average, where that of the uncured is
+        0.5. They differ in two ways. The paper's spreads and errors at n = 400 are those of n =
+        200, where they should be smaller by a factor of √2, as ours are; those rows seem to come
+        from samples of 200. And its bias of -0.503, in setting II of Table 2, is far from our
+        -0.538. Integrating the design's true curves gives a large-sample bias of -0.533 there,
+        which our figures and the paper's other row support. We cannot explain the -0.503.""",
+    )
