@@ -132,6 +132,9 @@ def intervals():
         found = repeat(_trial, SAMPLES, name)
         size = found[0][0]
         shown = [percent(flags) for flags in np.transpose([covered for _, covered in found])]
+        if DESIGNS[name][1] is _kernel:  # their coefficients and cure have studies of their own
+            shown[: size + 1] = ["see below"] * (size + 1)
+            shown, size = shown[max(size - 1, 0) :], min(size, 1)
         rows.append([name, ", ".join(shown[:size]), *shown[size:], *[""] * (size + 5 - len(shown))])
     yield table(
         "Coverage of 95% intervals",

@@ -20,8 +20,8 @@ class KernelMixtureCure(KernelModel):
     The regression is fitted to Beran's chance of being uncured at each row, smoothed over the
     latency terms and any incidence variable that they omit. With one continuous covariate, a fit
     costs in proportion to the rows; with more, rows times distinct covariate values. The default
-    errors take 200 refits, and ``cov_type="robust"`` a few. With either, the limits and tests of the
-    coefficients and of cure are a jackknife's, around an estimate without the bias of smoothing.
+    errors take 200 refits, and ``cov_type="robust"`` a few. With either, the limits and tests
+    of the coefficients and of cure are a jackknife's, and allow for the bias of smoothing.
 
     Parameters
     ----------
