@@ -182,7 +182,7 @@ def paper_tables():
 
 # The index by likelihood
 
-RIVAL_SAMPLES = 100
+RIVAL_SAMPLES, BOOTSTRAP_SAMPLES = 30, 100
 SHAPES = ("Cure peaks in the middle", "Cure and timing pull apart", "Few events")
 TRUE_INDEX = np.array([1, 0.5, -1])
 
@@ -230,8 +230,8 @@ def _rivals(rng, shape):
 
 def _likelihood_accuracy(found):
     rows = []
-    for (n, censoring), paper in CELLS.items():
-        errors, converged = found[censoring, n].T[:2]
+    for censoring, n in list(found)[:-1]:
+        (errors, converged), paper = found[censoring, n].T[:2], CELLS[n, censoring]
         figures = _median(errors, 3), mean_and_error(errors), paper, int((converged == 0).sum())
         rows.append([n, f"{censoring:.0%}", *figures])
     return table(
@@ -247,17 +247,16 @@ def _likelihood_coverage(found):
     rows = []
     names = {0.4: "Paper's, 40% censored", 0.8: "Paper's, 80% censored"}
     cases = [(*case, "sandwich", values) for case, values in found.items()]
-    for case in (0.4, 200), (SHAPES[0], 500):
-        values = np.array(repeat(_by_likelihood, RIVAL_SAMPLES, *case, 50), dtype=float)
-        cases.append((*case, "bootstrap", values))
+    resampled = np.array(repeat(_by_likelihood, BOOTSTRAP_SAMPLES, 0.4, 200, 50), dtype=float)
+    cases.append((0.4, 200, "bootstrap", resampled))
     for design, n, errors, values in cases:
         figures = *map(percent, values.T[2:4]), *(_median(v, 3) for v in values.T[4:])
         rows.append([names.get(design, design), n, errors, *figures])
     return table(
         "Single index by likelihood: intervals",
         f"""These are the coverage and the median length of 95% intervals. The sandwich is the
-        default, and has {SAMPLES} samples. The bootstrap has {RIVAL_SAMPLES} samples, with normal
-        limits from 50 refits each. The next table describes the design with a peak.""",
+        default, and has {SAMPLES} samples. The bootstrap has {BOOTSTRAP_SAMPLES} samples, with
+        normal limits from 50 refits each. The next table describes the design with a peak.""",
         ["Design", "n", "Errors", "Covers β₂", "Covers β₃", "Length, β₂", "Length, β₃"],
         rows,
     )
@@ -304,7 +303,7 @@ def _stanford_table():
 
 
 def likelihood_tables():
-    cases = [*((censoring, n) for n, censoring in CELLS), (SHAPES[0], 500)]
+    cases = [(0.4, 50), (0.8, 50), (0.4, 200), (SHAPES[0], 500)]
     found = {case: np.array(repeat(_by_likelihood, SAMPLES, *case), dtype=float) for case in cases}
     yield _likelihood_accuracy(found)
     yield _likelihood_coverage(found)
