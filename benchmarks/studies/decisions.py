@@ -8,7 +8,7 @@ from scipy import special
 import curemodels as cm
 from studies import censor, percent, repeat, unless_cured
 
-BOOKS, TRIALS = 1000, 2000
+BOOKS, TRIALS = 1000, 1000
 MODELS = {"Cox mixture": cm.CoxMixtureCure, "Weibull mixture": cm.ParametricCure}
 
 
@@ -70,7 +70,7 @@ def _subgroups(rng, n):
 
 def interaction():
     rows = [
-        [f"{n:,}", *map(percent, np.transpose(repeat(_subgroups, TRIALS, n)))] for n in (400, 2000)
+        [f"{n:,}", *map(percent, np.transpose(repeat(_subgroups, TRIALS, n)))] for n in (400, 1200)
     ]
     yield table(
         "The test of interaction",

@@ -165,7 +165,7 @@ class SubgroupAnswer(Answer):
             raise CureDataError(
                 f"{name!r} has one level in these rows, so no contrasts can differ."
             )
-        fit, columns = self.fit, len(averages[0].quantity.at)
+        fit, columns = self.fit.centred_for(averages[0].quantity), len(averages[0].quantity.at)
         if fit.estimate.problem:
             return Interaction(np.full((columns, 1), np.nan), np.full((columns, 1, 1), np.nan), "")
         (first, first_changes), *later = (each.contrast_changes(fit) for each in averages)
