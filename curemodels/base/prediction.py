@@ -246,7 +246,8 @@ class Predictions:
         alpha: float = 0.05,
         rng: Seed = 0,
         *,
-        weight_type: str | None = None,
+        amounts: ColumnLike | float | None = None,
+        until: Times | ColumnLike | None = None,
     ) -> pd.DataFrame:
         """Forecast the number of events among rows that are still live.
 
@@ -263,15 +264,18 @@ class Predictions:
         given : float, str or array_like, optional
             How long each row has lasted so far. By default all are new, and start at time 0.
         weights : str or array_like, optional
-            How many units each row holds, or how much money. By default 1, or the fit's column of
-            frequency weights if ``data`` has it.
+            How many units each row holds, which fail one by one. By default 1, or the fit's column
+            of frequency weights if ``data`` has it. Weights that are not whole numbers are money,
+            which is lost whole with its row.
         alpha : float
             One minus the level of the interval.
         rng : int or numpy.random.Generator
             The seed of the simulation behind the interval.
-        weight_type : {"units", "amount"}, optional
-            Units fail one by one, while an amount is lost whole with its row, and so varies far
-            more. By default whole numbers are units, and others are amounts.
+        amounts : float, str or array_like, optional
+            What the event of one unit costs, such as a loan's balance. The total is then money.
+        until : float, str or array_like, optional
+            The time, counted from zero, after which a row's event no longer counts: the end of its
+            warranty or term.
 
         Returns
         -------
@@ -279,5 +283,5 @@ class Predictions:
             By horizon: ``expected``, its standard error ``se``, and the prediction interval
             ``pi_lower`` to ``pi_upper``, both included. The header says what was counted.
         """
-        asked = data, horizon, given, weights, weight_type, alpha, rng
+        asked = data, horizon, given, weights, amounts, until, alpha, rng
         return forecast_table(self._predictor, *asked)

@@ -26,6 +26,7 @@ class Quantity:
     discount: float = 0.0  # a yearly rate
     is_rough: bool = False  # whether it need only be right in the mean over many subjects
     is_ahead: bool = False  # whether ``at`` counts from the given time, as a horizon does
+    end: Array | None = None  # a column of times at which each subject's prediction stops
 
     which = ""  # its name in predict()
     title = ""  # what a table calls it, if not ``which``
@@ -44,8 +45,9 @@ class Quantity:
 
     def of(self, covariates: Covariates, rows: Any) -> "Quantity":
         """The quantity for some of the subjects, who may each have a given time."""
-        given = covariates.given
-        return self if given is None else replace(self, given=given[rows, None])
+        given, end = covariates.given, covariates.end
+        own = self if given is None else replace(self, given=given[rows, None])
+        return own if end is None else replace(own, end=end[rows, None])
 
     def read_from(self, covariates: Covariates) -> Covariates:
         """The subjects without what this quantity ignores, so that more of them are alike."""
@@ -106,7 +108,8 @@ class Quantity:
     @property
     def _times(self) -> Array:
         """The times from zero, of shape (1 or subjects, m)."""
-        return self.at[None] + self._start if self.is_ahead else self.at[None]
+        times = self.at[None] + self._start if self.is_ahead else self.at[None]
+        return times if self.end is None else np.minimum(times, self.end)
 
     @property
     def _as_survival(self) -> "Survival":

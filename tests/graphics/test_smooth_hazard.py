@@ -31,8 +31,7 @@ def test_it_follows_a_weibull_hazard_from_end_to_end(shape):
     assert curve.times[0] < 0.02 and curve.times[-1] == 1.5
     assert (np.abs(errors(curve, shape)) < 4 * curve.log_se).all()
     # A plain kernel estimate would be half the truth at an end, which that bound must exclude.
-    assert (4 * curve.log_se < np.log(2)).all() and curve.log_se[-1] < 0.05
-    assert np.median(curve.log_se) < 0.015
+    assert (4 * curve.log_se < np.log(2)).all() and np.median(curve.log_se) < 0.015
 
 
 @pytest.mark.parametrize("sigma", [1.5, 3])

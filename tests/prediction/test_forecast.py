@@ -56,7 +56,7 @@ def test_without_error_the_limits_are_the_binomials_mid_p_limits(units, chance):
     law, counts = stats.binom(units, chance), np.arange(units + 1)
     middle = law.cdf(counts) - law.pmf(counts) / 2
     inside = counts[(middle > 0.025) & (middle < 0.975)]
-    limits = Book.of(np.array([float(units)]), False).limits(np.array([chance]), 0.0, 0.05, 0)
+    limits = Book.of(np.array([float(units)]), np.ones(1)).limits(np.array([chance]), 0.0, 0.05, 0)
     assert_allclose(limits, inside[[0, -1]], atol=0.05 * law.std())
 
 
@@ -65,7 +65,7 @@ def test_without_error_the_limits_are_the_binomials_mid_p_limits(units, chance):
 def test_classes_of_amounts_keep_the_mean_and_variance(seed, size):
     rng = np.random.default_rng(seed)
     amounts, chances = rng.lognormal(0, 2, size), rng.beta(0.5, 1, size)
-    trials, chance, cost = Book.of(amounts, True).classes(chances)
+    trials, chance, cost = Book.of(np.ones(size), amounts).classes(chances)
     assert_allclose((trials * chance) @ cost, amounts @ chances)
     variance = amounts**2 @ (chances * (1 - chances))
     assert_allclose((trials * chance * (1 - chance)) @ cost**2, variance)
@@ -76,17 +76,48 @@ def test_units_are_so_many_rows_and_amounts_scale():
     repeated = rows.loc[rows.index.repeat(rows["count"])]
     by_weight = res.forecast(rows, HORIZONS, "seen", "count")
     assert_allclose(by_weight, res.forecast(repeated, HORIZONS, "seen"))
-    money = functools.partial(res.forecast, rows, HORIZONS, "seen", weight_type="amount")
-    assert_allclose(money(1000 * rows["count"]), 1000 * money("count"))
-    assert (money("count")["pi_upper"] > by_weight["pi_upper"]).all()
+    money = functools.partial(res.forecast, rows, HORIZONS, "seen")
+    assert_allclose(money(amounts=1000 * rows["count"]), 1000 * money(amounts="count"))
+    assert (money(amounts="count")["pi_upper"] > by_weight["pi_upper"]).all()
+    assert_allclose(money("count", amounts=250), 250 * by_weight)
+
+
+def test_units_of_different_cost_are_so_many_rows():
+    rows = LIVE[:30].assign(count=40, cost=np.arange(30) * 10.0)
+    repeated = rows.loc[rows.index.repeat(rows["count"])]
+    found = fitted().forecast(rows, 2, "seen", "count", amounts="cost")
+    assert_allclose(found, fitted().forecast(repeated, 2, "seen", amounts="cost"), rtol=0.01)
+
+
+def test_a_cost_does_not_silently_replace_the_fits_counts():
+    data = DATA.assign(units=3, cost=250, seen=0.1)
+    res = cm.ParametricCure.from_formula("Surv(time, status) ~ arm", data, weights="units").fit()
+    live = data[~data["status"]][:20]
+    with pytest.warns(cm.CureWarning, match="takes the place of 'units'.*amounts='cost'"):
+        res.forecast(live, 1, "seen", "cost")
+    assert_allclose(
+        res.forecast(live, 1, "seen", amounts="cost"), 250 * res.forecast(live, 1, "seen")
+    )
+
+
+@pytest.mark.parametrize("name", ["ParametricCure", "CoxMixtureCure"])
+def test_each_row_stops_at_the_end_of_its_term(name):
+    res, rows = fitted(name), LIVE[:3].assign(seen=[0.2, 0.5, 1.0], term=[3.0, 0.9, 0.8])
+    found = res.forecast(rows, [1, 50], "seen", until="term")
+    first = res.predict(rows[:1], "failure", [1.2, 3], 0.2).to_numpy()[0]
+    assert_allclose(
+        found["expected"], first + res.predict(rows[1:2], "failure", 0.9, 0.5).iloc[0, 0]
+    )
+    alone = res.get_prediction(rows[1:2], "failure", 0.9, 0.5)
+    assert_allclose(res.forecast(rows[1:], 1, "seen", until=0.9)["se"], alone.se)
 
 
 def test_whole_balances_are_not_silently_counted_as_units():
     rows = LIVE.assign(balance=5000)
-    with pytest.warns(cm.CureWarning, match="'balance'.*weight_type='amount'"):
+    with pytest.warns(cm.CureWarning, match="'balance'.*amounts='balance'"):
         units = fitted().forecast(rows, 1, "seen", "balance")
-    stated = fitted().forecast(rows, 1, "seen", "balance", weight_type="units")
-    pd.testing.assert_frame_equal(units, stated)
+    stated = fitted().forecast(rows, 1, "seen", "balance", amounts=1)
+    assert_allclose(units, stated)
 
 
 def test_a_large_books_error_is_that_of_all_its_rows():
@@ -109,6 +140,10 @@ def test_paths_make_scenarios():
         totals.append(res.forecast(scenario, 1, 1, [100, 100])["expected"].item())
         assert_allclose(totals[-1], 100 * res.predict(scenario, "failure", 2, 1).iloc[0, 0])
     assert totals[1] > totals[0]
+    with pytest.warns(cm.CureWarning, match="as in a scenario"):
+        res.forecast(scenario, 0.1, "stop")
+    with pytest.warns(cm.CureWarning, match="no column 'loan'"):
+        res.forecast(scenario.drop(columns="loan"), 0.1, "stop")
     with pytest.raises(cm.CureDataError, match="no longer live"):
         res.forecast(path.assign(jobless=0, default=[1, 0]), 1, 1)
 
@@ -148,7 +183,8 @@ def test_a_fit_without_errors_gives_the_expected_count_alone():
         (LIVE.assign(age=LIVE["age"].where(LIVE["age"] < 2)), {}, "rows lack 'age'"),
         (LIVE.assign(seen=LIVE["seen"].where(LIVE["age"] < 2)), {"given": "seen"}, "lack 'seen'"),
         (LIVE.assign(n=np.where(LIVE["age"] < 2, 1, np.nan)), {"weights": "n"}, "lack 'n'"),
-        (LIVE, {"weights": "seen", "weight_type": "units"}, "'seen' is not whole"),
+        (LIVE, {"weights": "seen", "amounts": 5}, "'seen' counts units"),
+        (LIVE, {"horizon": np.minimum(LIVE["seen"], 1)}, "until="),
     ],
 )
 def test_bad_input_names_the_column(data, keywords, message):

@@ -136,6 +136,23 @@ def test_a_model_without_the_interaction_says_that_it_cannot_test_it():
     found = adjusted().get_margeff("rx", values=ARMS, by="node4")
     with pytest.warns(cm.CureWarning, match=r"Fit rx \* node4"):
         assert 0 <= found.interaction_pvalue <= 1
+    with pytest.warns(cm.CureWarning, match=r"Fit rx \* obstruct"):
+        adjusted().get_margeff("rx", values=ARMS, by="obstruct").summary()
+
+
+def test_groups_that_are_cut_from_a_term_of_the_interaction_are_tested_quietly():
+    res = cm.ParametricCure.from_formula("Surv(time, status) ~ 1 | rx * age", COLON).fit()
+    by_groups = res.get_margeff("rx", values=ARMS, by="older").interaction_pvalue
+    assert 0 < by_groups < 1
+
+
+def test_a_standard_may_name_intervals_as_text():
+    data = COLON.assign(band=pd.cut(COLON["age"], [0, 60, 100]))
+    found = adjusted().get_margeff(
+        None, data=data, weights={"band": {"(0, 60]": 1, "(60, 100]": 3}}
+    )
+    same = adjusted().get_margeff(None, weights={"older": {"young": 1, "old": 3}})
+    assert_allclose(found.predicted, same.predicted)
 
 
 @pytest.mark.parametrize(

@@ -61,6 +61,7 @@ class Covariates:
     population: Any = None  # (3, n), each subject's place in a life table
     given: Array | None = None  # (n,), the time that each is known to reach without the event
     paths: CovariatePaths | None = None
+    end: Array | None = None  # (n,), the time after which a forecast counts no event of each
 
     @classmethod
     def none(cls, size: int, **known: Any) -> "Covariates":

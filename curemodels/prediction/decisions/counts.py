@@ -20,33 +20,40 @@ _RANK_GROWTH = 1.25  # the largest amounts stand alone, and classes of smaller o
 
 
 class Book(NamedTuple):
-    """The rows' weights: numbers of independent units, or amounts that are lost whole."""
+    """Each row's number of independent units, and what the failure of one costs."""
 
-    weights: Array
-    size_classes: Array | None  # for amounts; None for units
+    units: Array
+    amounts: Array
+    size_classes: Array | None  # of like amounts; None if all are equal
 
     @classmethod
-    def of(cls, weights: Array, are_amounts: bool) -> "Book":
-        """The book, with any amounts in classes of like size."""
-        if not are_amounts:
-            return cls(weights, None)
-        ranks = np.empty(len(weights))
-        ranks[np.argsort(-weights)] = np.arange(1, len(weights) + 1)
-        return cls(weights, (np.log(ranks) / np.log(_RANK_GROWTH)).astype(np.intp))
+    def of(cls, units: Array, amounts: Array) -> "Book":
+        """The book, with its amounts in classes of like size."""
+        if (amounts == amounts[0]).all():
+            return cls(units, amounts, None)
+        ranks = np.empty(len(amounts))
+        ranks[np.argsort(-amounts)] = np.arange(1, len(amounts) + 1)
+        return cls(units, amounts, (np.log(ranks) / np.log(_RANK_GROWTH)).astype(np.intp))
+
+    @property
+    def weights(self) -> Array:
+        """What each row has at stake."""
+        return self.units * self.amounts
 
     def classes(self, chances: Array) -> tuple[Array, Array, Array]:
         """Each class's number of trials n, chance p and cost a."""
-        codes, is_units = self.size_classes, self.size_classes is None
+        codes = self.size_classes
         if codes is None:
             codes = (chances * _CHANCE_CLASSES).astype(np.intp)
         expected = self.weights * chances
-        second = expected if is_units else expected * self.weights
+        second = expected * self.amounts
         mean, linear, square = (np.bincount(codes, v) for v in (expected, second, second * chances))
         mean, linear, square = (v[square > 0] for v in (mean, linear, square))
         # From mean = a n p, linear = a² n p and square = a² n p².
         trials = np.ceil(np.minimum(mean**2 / square, 1e15) - 1e-6).clip(1)
-        if is_units:
-            return trials, np.minimum(mean / trials, 1.0), np.ones(len(mean))
+        if self.size_classes is None:
+            cost = np.full(len(mean), self.amounts[0])
+            return trials, np.minimum(mean / (trials * cost), 1.0), cost
         chance = mean**2 / (mean**2 + trials * (linear - square))  # for the whole n
         return trials, chance, mean / (trials * chance)
 
@@ -58,10 +65,12 @@ class Book(NamedTuple):
         normal = special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)
         shifts = normal * (se / slope if slope > 0 else 0.0)
         drawn = special.expit(special.logit(chance) + shifts[:, None])
-        totals = rng.binomial(trials.astype(np.int64), drawn) @ cost
+        counts = rng.binomial(trials.astype(np.int64), drawn)
         tails = [alpha / 2, 1 - alpha / 2]
         if self.size_classes is not None:
-            return np.minimum(np.quantile(totals, tails, method="inverted_cdf"), self.weights.sum())
+            return np.quantile(counts @ cost, tails, method="inverted_cdf").clip(
+                0, self.weights.sum()
+            )
         # Mid-p limits: a count is inside if half its own chance brings its tail above alpha / 2.
-        lower, upper = np.quantile(totals + rng.uniform(-0.5, 0.5, _DRAWS), tails)
-        return np.sort([np.ceil(lower), np.floor(upper)]) + 0.0
+        lower, upper = np.quantile(counts.sum(axis=1) + rng.uniform(-0.5, 0.5, _DRAWS), tails)
+        return np.sort([np.ceil(lower), np.floor(upper)]) * self.amounts[0] + 0.0

@@ -1,20 +1,24 @@
 """How many of the rows that are still live will have the event within each horizon."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, check_choice, listing, warn
+from curemodels._errors import CureDataError, listing, warn
 from curemodels.estimation.core import Array
-from curemodels.estimation.core.numerics import is_after
-from curemodels.formula.frames.cleaning import as_series
-from curemodels.formula.reading import event_times
-from curemodels.formula.study import Study
 from curemodels.inference.fit import Fit
 from curemodels.inference.intervals import critical_value
-from curemodels.prediction.decisions.counts import Book
+from curemodels.prediction.decisions.live_rows import (
+    check_complete,
+    check_horizon,
+    check_live,
+    read_book,
+    read_ends,
+    warn_of_episodes,
+    warn_past_the_steps,
+)
 from curemodels.prediction.decisions.populations import Population, name_of
 from curemodels.prediction.evaluate import predict
 from curemodels.prediction.margins import average_of
@@ -24,8 +28,6 @@ from curemodels.prediction.subjects import SubjectAnswer, for_subjects
 
 # So many rows, spread evenly over the chances, give the total's error to within about 1%.
 _ERROR_ROWS, _REPLICATE_ROWS = 10_000, 2000
-# So many rows with so many units each look more like accounts and their balances.
-_ACCOUNTS, _BALANCE = 200, 100
 
 
 @dataclass
@@ -46,88 +48,6 @@ class _LiveRows(SubjectAnswer):
         return self._in_place(chances)
 
 
-def _check_complete(study: Study, answer: SubjectAnswer, data: Any, given: Any) -> None:
-    if not len(answer.index):
-        raise CureDataError("data has no rows to forecast.")
-    if not (lost := len(answer.index) - len(answer.rows)):
-        return
-    names = []
-    if data is not None:
-        table, readings = study.recipe.table(data), study.recipe.readings
-        columns = {n: reading.read(table[n], n) for n, reading in readings.items() if n in table}
-        names = [name for name, column in columns.items() if as_series(column, name).hasnans]
-    if is_by_row(given) and np.isnan(study.given_by_row(given, data)).any():
-        names.append(name_of(given, "given"))
-    raise CureDataError(
-        f"{lost:,} rows lack {listing(names) or 'a covariate'}, so the total would be too low. "
-        "Fill in the gaps, or leave those rows out of data."
-    )
-
-
-def _check_live(study: Study, answer: SubjectAnswer, data: Any, starts: Array, name: str) -> None:
-    """Refuse rows whose own outcome shows the event by their given time."""
-    if data is None:
-        outcome = study.data.response
-        times = np.where(outcome.status > 0, outcome.time, np.inf)
-    else:
-        times = event_times(study.recipe, data)
-    if (is_over := ~is_after(times, starts)).any():
-        status = study.recipe.outcome.expressions[-1:]
-        column = f", as {status[0].code!r} shows" if status else ""
-        raise CureDataError(
-            f"{is_over.sum():,} rows, such as {listing(answer.index[is_over], 3)}, had the event "
-            f"by their {name!r}{column}, so they are no longer live. Leave them out of data."
-        )
-
-
-def _book(study: Study, data: Any, weights: Any, weight_type: str | None) -> tuple[Book, str]:
-    """The rows' weights, and the words for what is counted."""
-    check_choice("weight_type", weight_type, (None, "units", "amount"))
-    values, own = study.weights_of(data, weights), study.recipe.weights
-    name = name_of(weights, "weights") if weights is not None else own or "weights"
-    if weights is None and study.counts.sampled:  # each row is one subject
-        values = np.ones(len(values))
-    if (gaps := np.isnan(values)).any():
-        raise CureDataError(
-            f"{gaps.sum():,} rows lack {name!r}, so the total would be too low. Fill in the gaps, "
-            "or leave those rows out of data."
-        )
-    if weights is None and (values == 1).all():
-        return Book.of(values, False), "events"
-    is_whole = np.abs(values - values.round()).max() <= 1e-9
-    if weight_type == "units" and not is_whole:
-        raise CureDataError(
-            f"{name!r} is not whole numbers, so it counts no units. Round it, or for money use "
-            "weight_type='amount'."
-        )
-    if weight_type == "amount" or not is_whole:
-        return Book.of(values, True), f"{name!r} of the events"
-    looks_like_money = len(values) >= _ACCOUNTS and np.median(values) >= _BALANCE
-    if weight_type is None and looks_like_money and name != own:
-        warn(
-            f"{name!r} is taken to count units that fail one by one. If it is money, lost whole "
-            "with its row, the interval is far too narrow: add weight_type='amount'. If it does "
-            "count units, say so with weight_type='units'."
-        )
-    return Book.of(values, False), f"events among {name!r}"
-
-
-def _warn_past_the_steps(answer: SubjectAnswer, starts: Array, horizons: Array) -> None:
-    """Warn where a forecast reaches beyond the last event of a step curve."""
-    fit, covariates = answer.fit, answer.covariates
-    # A lifetime is what a cure model is for.
-    horizons = horizons[np.isfinite(horizons)] if fit.estimator.has_cure else horizons
-    if not len(horizons):
-        return
-    ends = np.broadcast_to(fit.last_step(covariates), covariates.size)
-    if (is_past := is_after(starts[answer.rows] + horizons.max(), ends)).any():
-        warn(
-            f"The forecast of {is_past.sum():,} of {len(ends):,} rows runs past the last event of "
-            f"the fit's step curve, at time {ends[is_past].min():g}, and counts nothing there. If "
-            "events may still come then, fit ParametricCure, whose curve goes on."
-        )
-
-
 def _spread_rows(weights: Array, chances: Array, most: int) -> Array:
     """Weights on at most ``most`` rows, whose mean stands for that of all."""
     if np.count_nonzero(weights) <= most:
@@ -143,33 +63,36 @@ def forecast_table(
     horizon: Any,
     given: Any,
     weights: Any,
-    weight_type: str | None,
+    amounts: Any,
+    until: Any,
     alpha: float,
     rng: Any,
 ) -> pd.DataFrame:
     """By horizon, the expected total with its error, and a prediction interval for the total."""
     critical_value(alpha)
-    if horizon is None:
-        raise ValueError("A forecast needs a horizon, such as horizon=[12, 24].")
+    check_horizon(horizon)
     study, name = predictor.fit.study, name_of(given, "given")
     request = request_for(predictor.fit, "failure", given=given, horizon=horizon)
-    book, counted = _book(study, data, weights, weight_type)
+    warn_of_episodes(study, data, given)
     live: list[SubjectAnswer] = []
 
     def chances_of(fit: Fit) -> Answer:
         rows = for_subjects(fit, request, data, given)
-        _check_complete(fit.study, rows, data, given)
+        check_complete(fit.study, rows, data, given)
+        if (ends := read_ends(fit.study, until, data, len(rows.index))) is not None:
+            rows = replace(rows, covariates=replace(rows.covariates, end=ends[rows.rows]))
         live.append(rows)
         return _LiveRows(fit, request, rows.index, rows.rows, rows.covariates, name)
 
     answer = predictor.answer(chances_of)
+    book, counted = read_book(study, data, weights, amounts)
     starts = np.full(len(answer.index), request.quantity.given or 0.0)
     if is_by_row(given):
         starts[live[0].rows] = live[0].covariates.given
     if given is not None:
-        _check_live(study, live[0], data, starts, name)
+        check_live(study, live[0], data, starts, name)
     assert request.columns is not None
-    _warn_past_the_steps(live[0], starts, request.columns.to_numpy(dtype=float))
+    warn_past_the_steps(live[0], starts, request.columns.to_numpy(dtype=float))
     chances = answer.values()
     expected = book.weights @ chances
     se = _error(predictor, request, live, book.weights, chances)

@@ -133,6 +133,8 @@ def standardised(
     if not (all(0 <= share < np.inf for share in shares.values()) and any(shares.values())):
         raise CureDataError(f"The shares of {column!r} must be finite, and not negative or all 0.")
     codes, levels = _codes(study, column, data, group.rows)
+    as_text = {str(level): level for level in levels}  # as the intervals of pd.cut are typed
+    shares = {as_text.get(k, k) if k not in levels else k: share for k, share in shares.items()}
     if unknown := [level for level in levels if level not in shares]:
         raise CureDataError(
             f"The standard gives no share for {column} = {listing(unknown)}; it has "

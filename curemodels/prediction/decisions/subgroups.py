@@ -198,10 +198,22 @@ def _blind_spot(fit: Fit, variable: str | None, by: str) -> str:
         for piece in (piece for term in design.terms for piece in term.pieces):
             joined = {c for factor, _ in piece for c in design.factors[factor].expression.columns}
             partners |= joined - {variable} if variable in joined else set()
-    # A column outside the model may have been cut from one of the variable's partners.
-    if by in partners or (partners and by not in recipe.readings):
+    if by in partners or any(_is_cut_from(fit.study, by, partner) for partner in partners):
         return ""
     return (
-        f"No term of the model lets the effect of {variable!r} differ by {listing([by])}, so the "
-        f"test of interaction sees only that the groups differ in risk. Fit {variable} * {by}."
+        f"No term of the model lets the effect of {variable!r} differ by {listing([by])}, so each "
+        "group's effect is borrowed from the others, and the test of interaction sees only how the "
+        f"groups differ in the model's covariates. Fit {variable} * {by}."
     )
+
+
+def _is_cut_from(study: Study, by: str, covariate: str) -> bool:
+    """Whether the groups may be ranges of a covariate, or merged levels of it."""
+    rows = study.dataset
+    if rows is None or not (by in rows.columns or by in (rows.table or ())):
+        return True  # which cannot be told
+    groups, values = rows.column(by, by), rows.columns[covariate]
+    if rows.is_factor(covariate):
+        return bool(groups.groupby(values, observed=True).nunique().max() <= 1)
+    codes = pd.factorize(groups.iloc[np.argsort(values.to_numpy())].dropna())[0]
+    return bool(np.count_nonzero(np.diff(codes)) == codes.max())
