@@ -47,7 +47,7 @@ def forecasts():
         "Forecasts",
         f"""This is how often the 95% prediction interval held the next year's defaults, and the
         balance lost with them, in {BOOKS:,} books each. The model is fitted to other loans from the
-        same Weibull mixture. The book's loans were made up to 1.5 years ago, about a quarter have
+        same Weibull mixture. The book's loans were made up to 1.5 years ago, about a fifth have
         already defaulted and are left out, and balances are lognormal.""",
         ["Loans fitted", "Loans made", *(f"{m}, {w}" for m in MODELS for w in ("count", "money"))],
         rows,

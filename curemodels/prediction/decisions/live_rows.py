@@ -85,8 +85,9 @@ def read_book(study: Study, data: Any, weights: Any, amounts: Any) -> tuple[Book
             raise CureDataError(
                 f"Beside amounts, {name!r} counts units. Round it to whole numbers."
             )
+        called = "cost" if cost == "amounts" else repr(cost)
         each = ones * amounts if isinstance(amounts, numbers.Real) else amounts
-        return Book.of(units, _whole_column(study, data, each, cost)), f"{cost!r} of the {among}"
+        return Book.of(units, _whole_column(study, data, each, cost)), f"{called} of the events"
     if name != own and not study.counts.sampled and (study.weights_of(data) > 1).any():
         warn(
             f"{name!r} takes the place of {own!r}, which counts each row's units. If it is what one "
