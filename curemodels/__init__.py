@@ -3,6 +3,7 @@
 from curemodels import datasets, simulate
 from curemodels._errors import CureDataError, CureWarning
 from curemodels._version import __version__
+from curemodels.base.competing import CompetingResults, competing
 from curemodels.base.hypothesis import HypothesisTest
 from curemodels.base.manuscript import summary_table
 from curemodels.base.model import CureModel
@@ -28,6 +29,7 @@ from curemodels.population.life_table import LifeTable
 
 __all__ = [
     "AdditiveMixtureCure",
+    "CompetingResults",
     "CoxMixtureCure",
     "CureDataError",
     "CureModel",
@@ -47,6 +49,7 @@ __all__ = [
     "__version__",
     "check_follow_up",
     "compare",
+    "competing",
     "covariate_test",
     "datasets",
     "load",

@@ -316,6 +316,33 @@ RULES += [
     ),
 ]
 
+# Competing causes
+RULES += [
+    Rule(
+        "cause",
+        "One fit has one event. For several causes, join their fits with curemodels.competing(); or "
+        "with a life table, use results.overall().",
+    ),
+    _data(
+        "competing",
+        "Competing causes need each event's time and no background, which the fit of {asked} does "
+        "not have. Fit Surv(time, event); or with a life table, use results.overall().",
+        when="inexact times, background, life table",
+    ),
+    Rule(
+        "survival, cumhaz, hazard, rmst, time_to_cure",
+        "{asked} is about all causes together, so leave out cause. For one cause, ask for "
+        "which='failure'; or for its own hazard, ask its own fit.",
+        when="one cause",
+    ),
+    Rule(
+        "expected, overall, life_expectancy, years_lost, baseline, index, censoring",
+        "{asked} belongs to one cause's own fit, so ask that. Here which='survival' and 'rmst' are "
+        "already from all causes.",
+        when="joint",
+    ),
+]
+
 # Predictions, figures and other members
 RULES += [
     Rule(

@@ -1,6 +1,6 @@
 """The part of the results that is about subjects: predictions and the baseline."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -39,6 +39,7 @@ class Predictions:
         discount: float = 0.0,
         exog: Data | None = None,
         horizon: Times | None = None,
+        cause: Hashable = None,
     ) -> pd.Series | pd.DataFrame:
         """Predict for each row of ``data``.
 
@@ -92,15 +93,20 @@ class Predictions:
         horizon : float or array_like, optional
             In place of ``times``, how long after each row's ``given``. So ``"failure"`` with
             ``given="age"`` and ``horizon=12`` is the chance of the event in the next 12.
+        cause : optional
+            After `competing` or `CureResults.overall`, one of the causes. ``"failure"`` is then its
+            cumulative incidence, and ``"cure"`` the chance of never having it. By default, the
+            event is that of any cause.
 
         Returns
         -------
         Series or DataFrame
             Indexed like ``data``; with ``times``, ``horizon`` or ``q``, one column for each.
         """
-        request = request_for(self._predictor.fit, which, times, given, q, discount, horizon)
+        predictor = self._predictor.of_cause(cause, given)
+        request = request_for(predictor.fit, which, times, given, q, discount, horizon)
         data = _either(data, exog)
-        answer = self._predictor.answer(lambda fit: for_subjects(fit, request, data, given))
+        answer = predictor.answer(lambda fit: for_subjects(fit, request, data, given))
         if request.columns is None:
             return pd.Series(answer.values()[:, 0], answer.index, name=request.name)
         return pd.DataFrame(answer.values(), answer.index, request.columns)
@@ -122,6 +128,7 @@ class Predictions:
         discount: float = 0.0,
         exog: Data | None = None,
         horizon: Times | None = None,
+        cause: Hashable = None,
     ) -> Prediction:
         """Predict, with standard errors and intervals.
 
@@ -130,7 +137,7 @@ class Predictions:
 
         Parameters
         ----------
-        data, which, times, given, q, discount, exog, horizon
+        data, which, times, given, q, discount, exog, horizon, cause
             As in `predict`.
         simultaneous : bool
             Give a band that holds at all of a row's times at once; with one value per row, at
@@ -142,8 +149,9 @@ class Predictions:
             Its ``summary_frame()`` has a row for each row of ``data``, or each (row, time).
         """
         data = _either(data, exog)
-        request = request_for(self._predictor.fit, which, times, given, q, discount, horizon)
-        answer = self._predictor.answer(lambda fit: for_subjects(fit, request, data, given))
+        predictor = self._predictor.of_cause(cause, given)
+        request = request_for(predictor.fit, which, times, given, q, discount, horizon)
+        answer = predictor.answer(lambda fit: for_subjects(fit, request, data, given))
         return labelled(answer, simultaneous)
 
     def baseline(
@@ -186,6 +194,7 @@ class Predictions:
         weights: ColumnLike | Mapping[str, Any] | None = None,
         given: Times | ColumnLike | None = None,
         horizon: Times | None = None,
+        cause: Hashable = None,
     ) -> Prediction:
         """The average prediction, or that if everyone had each level of ``variable``.
 
@@ -219,7 +228,7 @@ class Predictions:
             Each row's weight in the average, in place of any that the fit has. Or the shares of a
             standard population, as in ``{"age_group": {"young": 0.4, "old": 0.6}}``, to which
             everyone, or each subgroup, is standardised directly.
-        given, horizon : optional
+        given, horizon, cause : optional
             As in `predict`. Each row's prediction is conditional, and every row counts in the
             average, whatever its own outcome.
 
@@ -233,9 +242,10 @@ class Predictions:
         """
         if which in QUANTITIES and not QUANTITIES[which].can_average:
             raise refusal("average of times", f"which={which!r}")
-        request = request_for(self._predictor.fit, which, times, given, None, discount, horizon)
+        predictor = self._predictor.of_cause(cause, given)
+        request = request_for(predictor.fit, which, times, given, None, discount, horizon)
         margins = Margins(variable, values, contrast, data, by, weights, given)
-        return labelled(self._predictor.answer(lambda fit: margins.answer(fit, request)))
+        return labelled(predictor.answer(lambda fit: margins.answer(fit, request)))
 
     def forecast(
         self,
@@ -248,6 +258,7 @@ class Predictions:
         *,
         amounts: ColumnLike | float | None = None,
         until: Times | ColumnLike | None = None,
+        cause: Hashable = None,
     ) -> pd.DataFrame:
         """Forecast the number of events among rows that are still live.
 
@@ -276,6 +287,8 @@ class Predictions:
         until : float, str or array_like, optional
             The time, counted from zero, after which a row's event no longer counts: the end of its
             warranty or term.
+        cause : optional
+            As in `predict`. Rows may then leave by the other causes.
 
         Returns
         -------
@@ -284,4 +297,4 @@ class Predictions:
             ``pi_lower`` to ``pi_upper``, both included. The header says what was counted.
         """
         asked = data, horizon, given, weights, amounts, until, alpha, rng
-        return forecast_table(self._predictor, *asked)
+        return forecast_table(self._predictor.of_cause(cause, given), *asked)

@@ -120,6 +120,18 @@ class CureResults(
             bootstrapped(self._fit, {**keywords, "progress": progress}, self.model._error_doubts),
         )
 
+    def overall(self) -> Any:
+        """A fit with a life table, as one for death from all causes.
+
+        Returns
+        -------
+        CompetingResults
+            Its predictions, such as the hazard and the median, add the population's hazard to the
+            excess. With ``cause="excess"`` or ``"expected"``, ``"failure"`` is the crude chance of
+            death from the disease, or from other causes.
+        """
+        return COMBINATIONS["overall"]([self])
+
     def remove_data(self) -> None:
         """Drop every array that describes single subjects, in place.
 

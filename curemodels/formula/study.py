@@ -12,7 +12,7 @@ from curemodels._capabilities import refusal
 from curemodels._errors import CureDataError, Doubt, brief, listing, warn
 from curemodels.estimation.core import Array, Covariates, Sample
 from curemodels.estimation.core.numerics import is_after
-from curemodels.formula import standard
+from curemodels.formula import reading, standard
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.episodes import Earlier, is_by_subject, of_subjects
 from curemodels.formula.frames.cleaning import as_series, take
@@ -255,6 +255,13 @@ class Study:
             return as_series(of_subjects(values, episodes.index, name), name)
         column = as_series(table.per_row(values, name), name)
         return as_series(column.iloc[episodes.last], name) if episodes else column
+
+    def event_times(self, data: Any) -> Array:
+        """For each row, or subject, the time by which it shows the event; infinite for none."""
+        if data is not None:
+            return reading.event_times(self.recipe, data)
+        outcome = self.data.response
+        return np.where(outcome.status > 0, outcome.time, np.inf)
 
     def _learn_terms(self) -> None:
         """Learn from the rows what an old file did not keep. Loading must evaluate nothing."""

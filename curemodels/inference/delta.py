@@ -64,7 +64,8 @@ def partials(curves: RegressionCurves, function: Callable[[RegressionCurves], Ar
     return Partials(by("incidence"), by("location"), shapes, by("levels"))
 
 
-def _gradient(curves: RegressionCurves, form: LinearForm) -> Gradient:
+def gradient_of(curves: RegressionCurves, form: LinearForm) -> Gradient:
+    """The form's derivatives in the coefficients and the baseline, by subject and then column."""
     if isinstance(curves, PathCurves):
         return curves.gradient(form)
     x, z = curves.covariates.x, curves.covariates.z
@@ -97,7 +98,7 @@ def _gradient(curves: RegressionCurves, form: LinearForm) -> Gradient:
 def _total(curves: RegressionCurves, form: LinearForm, weights: Array) -> sparse.csc_array:
     """The gradients of weighted sums over subjects; each touches few of the baseline's steps."""
     m = form.times.shape[1]
-    parts = _gradient(curves, form)
+    parts = gradient_of(curves, form)
     params, steps, slopes = (part.reshape(len(weights), m, part.shape[1]) for part in parts)
     if len(form.times) == 1 and (steps == steps[0]).all():  # the subjects share their steps
         steps, slopes = steps[:1], np.tensordot(weights, slopes, 1)[None]
@@ -140,12 +141,14 @@ class Delta:
         return self.covariance.params
 
     def variance(self, curves: RegressionCurves, form: LinearForm) -> Array:
-        return self.covariance.variance(_gradient(curves, form)).reshape(curves.covariates.size, -1)
+        return self.covariance.variance(gradient_of(curves, form)).reshape(
+            curves.covariates.size, -1
+        )
 
     def total(
         self, curves: RegressionCurves, forms: Iterable[LinearForm], weights: Array
     ) -> sparse.csc_array:
-        return sparse.hstack([_total(curves, form, weights) for form in forms], format="csc")
+        return total_of(curves, forms, weights)
 
     def draw(
         self, estimator: Estimator, estimate: Estimate, rng: np.random.Generator
@@ -153,10 +156,26 @@ class Delta:
         return estimator.moved(estimate, self.covariance.draw(rng))
 
     def total_variance(self, totals: sparse.csc_array) -> Array:
-        size = len(self.params)
-        baseline = sparse.csc_array(totals[size:]).sorted_indices()
-        counts = np.diff(baseline.indptr)
-        filled = np.arange(counts.max(), 0, -1) <= counts[:, None]  # step 0 pads on the left
-        steps, slopes = np.zeros(filled.shape, dtype=np.intp), np.zeros(filled.shape)
-        steps[filled], slopes[filled] = baseline.indices + 1, baseline.data
-        return self.covariance.variance(Gradient(totals[:size].toarray().T, steps, slopes))
+        return self.covariance.variance(as_gradient(totals, len(self.params)))
+
+
+def total_of(curves: RegressionCurves, forms: Iterable[LinearForm], weights: Array) -> Any:
+    """A column for each quantity's weighted sum: its derivatives, the coefficients' first."""
+    return sparse.hstack([_total(curves, form, weights) for form in forms], format="csc")
+
+
+def as_gradient(totals: sparse.csc_array, size: int) -> Gradient:
+    """Such columns, whose first ``size`` rows are the coefficients', as a `Gradient`."""
+    baseline = sparse.csc_array(totals[size:]).sorted_indices()
+    counts = np.diff(baseline.indptr)
+    filled = np.arange(counts.max(), 0, -1) <= counts[:, None]  # step 0 pads on the left
+    steps, slopes = np.zeros(filled.shape, dtype=np.intp), np.zeros(filled.shape)
+    steps[filled], slopes[filled] = baseline.indices + 1, baseline.data
+    return Gradient(totals[:size].toarray().T, steps, slopes)
+
+
+def scaled_columns(columns: Any, factors: Array) -> Any:
+    """Any fit's totals, each times its factor."""
+    if not sparse.issparse(columns):
+        return columns * factors
+    return sparse.csc_array(columns @ sparse.dia_array((factors[None], [0]), (len(factors),) * 2))

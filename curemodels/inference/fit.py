@@ -224,6 +224,15 @@ class Fit:
         """One subject's curves, which show what kind they are."""
         return self.estimator.curves(self.estimate, self.study.at_zero(), self.sample)
 
+    @property
+    def about(self) -> str:
+        """What a label must add about the causes that count."""
+        return ""
+
+    def lifetime_doubts(self) -> list[Doubt]:
+        """Warnings for a prediction that reaches over all of time."""
+        return []
+
     def last_step(self, covariates: Covariates) -> Array:
         """The time after which each subject's curve is flat; infinite for a smooth curve."""
         if not len(self.estimate.nuisance):

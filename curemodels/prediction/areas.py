@@ -108,6 +108,7 @@ class Mean(RestrictedMean):
     """The mean time to the event among the uncured."""
 
     which, title, columns = "mean", "mean of the uncured", ""
+    is_lifetime = True
 
     undefined = "the curve of the uncured does not reach zero, or nobody uncured is left"
 

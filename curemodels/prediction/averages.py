@@ -10,6 +10,7 @@ from scipy import sparse, special
 from curemodels.estimation.core import Array, Covariates, quiet
 from curemodels.estimation.core.curves import Curves
 from curemodels.inference import intervals
+from curemodels.inference.delta import scaled_columns
 from curemodels.inference.draws import drawn_values
 from curemodels.inference.fit import Fit
 from curemodels.prediction.evaluate import bounds_of, curve_blocks, predict, width_of
@@ -94,7 +95,7 @@ class Averages:
             changes = list(np.swapaxes(on_scale.forward(drawn), 0, 1))
         else:
             totals = self._changes(fit, levels, value)[count:]
-            changes = list(map(_scaled, totals, on_scale.slope(value[count:])))
+            changes = list(map(scaled_columns, totals, on_scale.slope(value[count:])))
         return on_scale.forward(value[count:]), changes
 
     def _changes(
@@ -104,10 +105,12 @@ class Averages:
         totals = []
         for population, (_, slopes) in zip(self.populations, levels, strict=True):
             parts = (_total(fit, part, *population) for part in self.quantity.parts())
-            totals.append(sum(map(_scaled, parts, slopes)))
+            totals.append(sum(map(scaled_columns, parts, slopes)))
         for j, ratio in enumerate(value[len(levels) :], 1):
             if self.is_ratio:
-                totals.append(_scaled(totals[j] - _scaled(totals[0], ratio), 1 / value[0]))
+                totals.append(
+                    scaled_columns(totals[j] - scaled_columns(totals[0], ratio), 1 / value[0])
+                )
             else:
                 totals.append(totals[j] - totals[0])
         return totals
@@ -173,14 +176,11 @@ def _total(fit: Fit, quantity: Quantity, points: Covariates, share: Array) -> An
     total: Any = 0
     if quantity.is_rough and fit.some_curves.has_predictors:  # an error needs fewer subjects
         points, share = _fewer(fit, points, share)
+    elif most := fit.some_curves.budget.gradient_subjects:
+        points, share = points.representatives(share, most)
+        share = share / share.sum()
     for rows, curves in curve_blocks(fit, points, 4 * width_of(fit, points, quantity)):
         own = quantity.of(points, rows)
         forms = own.forms(curves, own.value(curves))
         total += fit.closed_form.total(curves, forms, share[rows])
     return total
-
-
-def _scaled(columns: Any, factors: Array) -> Any:
-    if not sparse.issparse(columns):
-        return columns * factors
-    return sparse.csc_array(columns @ sparse.dia_array((factors[None], [0]), (len(factors),) * 2))

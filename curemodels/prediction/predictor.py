@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from curemodels._capabilities import refusal
 from curemodels.estimation.core import Array
 from curemodels.inference.fit import Fit
 from curemodels.inference.pooling import joint_test
@@ -103,6 +104,12 @@ class Predictor:
     def fit(self) -> Fit:
         """The first fit, which labels tables and figures."""
         return self.fits[0]
+
+    def of_cause(self, cause: Any, given: Any = None) -> "Predictor":
+        """The predictor for one of several causes, among those who are free of all at ``given``."""
+        if cause is not None:
+            raise refusal("cause")
+        return self
 
     def answer(self, question: Question) -> Answer:
         """What the fits say."""

@@ -18,7 +18,7 @@ class Quantile(Quantity):
     columns, is_chance, can_average = "q", False, False
 
     undefined = "the curve of the uncured never falls that far, or nobody uncured is left"
-    is_time = True
+    is_time = is_lifetime = True
     share_scale = "loglog"  # of one minus the share
 
     def _level(self, curves: Curves, share: Array) -> Array:
@@ -87,7 +87,7 @@ class QuantileOfAll(Quantile):
     which, title, q_title = "quantile_all", "median", "quantile"
 
     undefined = Quantity.undefined
-    may_never_come = True
+    may_never_come, is_lifetime = True, False
 
     def _time(self, curves: Curves, share: Array) -> Array:
         above = (1 - share) * self._entered(curves)[1] - curves.cure

@@ -39,6 +39,7 @@ class Quantity:
     takes_discount = False
     can_average = True  # whether a mean over subjects describes a population
     needs: ClassVar[Needs] = "curves"
+    is_lifetime = False  # whether it reads the curves to their end, whatever it is asked at
     is_time = False  # whether the value is a time, which is infinite if never reached
     may_never_come = False  # whether that is an answer, and not a failure
     undefined = "the chance of being event-free at the given time is zero"
@@ -152,7 +153,7 @@ class Cure(Quantity):
     """The chance of never having the event."""
 
     which = relative_title = "cure"
-    columns = ""
+    columns, is_lifetime = "", True
 
     def width(self, grid: Array) -> int:
         return 0 if self.given is None else 4
@@ -283,6 +284,7 @@ class Latency(Quantity):
     which, relative_title = "latency", "relative survival of the uncured"
     axis, relative_axis = "Survival of the uncured", "Relative survival of the uncured"
 
+    is_lifetime = True
     undefined = "nobody uncured is left there, or the fitted chance of being uncured is zero"
 
     def value(self, curves: Curves) -> Array:

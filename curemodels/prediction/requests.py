@@ -199,5 +199,9 @@ def request_for(
     name, population = kind.title or which, study.recipe.population
     if population:  # the name then says which deaths count
         name = (kind.relative_title or f"{name}, relative").format(population.unit)
+    if np.isinf(at).any() or kind.is_lifetime:
+        for doubt in fit.lifetime_doubts():
+            warn(doubt)
+    name += fit.about
     quantity = kind(at, given, population, discount, is_ahead=by_row and horizon is not None)
-    return Request(name, quantity, columns, name if population else None)
+    return Request(name, quantity, columns, name if population or fit.about else None)

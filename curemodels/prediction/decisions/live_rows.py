@@ -10,7 +10,6 @@ from curemodels._errors import CureDataError, listing, warn
 from curemodels.estimation.core import Array
 from curemodels.estimation.core.numerics import is_after
 from curemodels.formula.frames.cleaning import as_series
-from curemodels.formula.reading import event_times
 from curemodels.formula.study import Study
 from curemodels.prediction.decisions.counts import Book
 from curemodels.prediction.decisions.populations import name_of
@@ -42,12 +41,7 @@ def check_complete(study: Study, answer: SubjectAnswer, data: Any, given: Any) -
 
 def check_live(study: Study, answer: SubjectAnswer, data: Any, starts: Array, name: str) -> None:
     """Refuse rows whose own outcome shows the event by their given time."""
-    if data is None:
-        outcome = study.data.response
-        times = np.where(outcome.status > 0, outcome.time, np.inf)
-    else:
-        times = event_times(study.recipe, data)
-    if (is_over := ~is_after(times, starts)).any():
+    if (is_over := ~is_after(study.event_times(data), starts)).any():
         status = study.recipe.outcome.expressions[-1:]
         column = f", as {status[0].code!r} shows" if status else ""
         raise CureDataError(
@@ -90,8 +84,8 @@ def read_book(study: Study, data: Any, weights: Any, amounts: Any) -> tuple[Book
         return Book.of(units, _whole_column(study, data, each, cost)), f"{called} of the events"
     if name != own and not study.counts.sampled and (study.weights_of(data) > 1).any():
         warn(
-            f"{name!r} takes the place of {own!r}, which counts each row's units. If it is what one "
-            f"unit costs, use amounts={name!r}. If it counts units itself, add amounts=1."
+            f"{name!r} takes the place of {own!r}, which counts each row's units. If it is what "
+            f"one unit costs, use amounts={name!r}. If it counts units itself, add amounts=1."
         )
     elif name != own and is_whole and len(units) >= _ACCOUNTS and np.median(units) >= _BALANCE:
         warn(
@@ -133,9 +127,9 @@ def warn_of_episodes(study: Study, data: Any, given: Any) -> None:
         is_future = study.column_of(event.columns[0], event.columns[0], data).isna()
         if is_future.any():
             warn(
-                f"given={given!r} is the end of each subject's last row, and {is_future.sum():,} of "
-                f"those have no {event.columns[0]!r}, as in a scenario. To count from today, give "
-                f"a Series of times indexed by {recipe.subject!r}."
+                f"given={given!r} is the end of each subject's last row, and {is_future.sum():,} "
+                f"of those have no {event.columns[0]!r}, as in a scenario. To count from today, "
+                f"give a Series of times indexed by {recipe.subject!r}."
             )
 
 

@@ -1,0 +1,97 @@
+"""Fits of competing causes, and a relative fit beside its life table."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+from curemodels.base.combination import Combination
+from curemodels.base.results import CureResults, fits_behind
+from curemodels.base.validation import Validation
+from curemodels.prediction.joint.checks import check_competing
+from curemodels.prediction.joint.fit import JointPredictor, have_tied_events, join
+
+
+class CompetingResults(Combination, Validation):
+    """One fit for each cause of failure, joined by `competing`.
+
+    It predicts, averages and forecasts as one fit does. With ``cause=``, a chance is *crude*: that
+    of failing from this cause first, while the others act too. Without it, the event is that of any
+    cause.
+    """
+
+    _saved_as = "competing"
+
+    def __init__(
+        self, results: list[CureResults], causes: Sequence[Any], is_tied: bool | None = None
+    ) -> None:
+        self._each, self._causes = results, list(causes)
+        fits = {cause: fits_behind(each)[0] for cause, each in zip(causes, results, strict=True)}
+        check_competing(fits)
+        is_tied = have_tied_events(list(fits.values())) if is_tied is None else is_tied
+        self._options = {"causes": self._causes, "is_tied": is_tied}
+        self._predictor = JointPredictor((join(fits, is_tied=is_tied),))
+
+    @property
+    def causes(self) -> list[Any]:
+        """The names that ``cause=`` takes."""
+        return list(self._causes)
+
+    @property
+    def fits(self) -> dict[Any, CureResults]:
+        """Each cause's own results, whose chances are *net*: those of a world without the others."""
+        return dict(zip(self._causes, self._each, strict=False))
+
+    def __repr__(self) -> str:
+        return f"<Results for the causes {', '.join(map(repr, self._causes))}; see summary()>"
+
+
+class OverallResults(CompetingResults):
+    """A fit with a life table, from all causes, as `CureResults.overall` gives it.
+
+    Its causes are ``"excess"``, the disease, and ``"expected"``, all others.
+    """
+
+    _saved_as = "overall"
+
+    def __init__(self, results: list[CureResults]) -> None:
+        (fit,), self._each, self._causes = fits_behind(results[0]), results, ["excess", "expected"]
+        fit.require("overall", "overall()")
+        joint = join({"excess": fit}, fit.study.recipe.population, "expected")
+        self._predictor = JointPredictor((joint,))
+
+
+def competing(fits: Mapping[Hashable, CureResults]) -> CompetingResults:
+    """Join one fit for each cause of failure, such as relapse and death in remission.
+
+    Parameters
+    ----------
+    fits : dict
+        By the name of its cause, each fit. They are to the same rows and times, each with the other
+        causes as censored, and may be of any class, with or without cure.
+
+    Returns
+    -------
+    CompetingResults
+
+    Raises
+    ------
+    CureDataError
+        If the fits' rows, times or weights differ, or a row is an event in two of them.
+
+    Examples
+    --------
+    >>> import curemodels as cm
+    >>> data = cm.datasets.load_melanoma()
+    >>> tumour = cm.ParametricCure.from_formula("Surv(time, status == 1) ~ 1", data).fit()
+    >>> formula = "Surv(time, status == 3) ~ age"
+    >>> other = cm.ParametricCure.from_formula(formula, data, kind="standard").fit()
+    >>> both = cm.competing({"tumour": tumour, "other": other})
+    >>> both.predict({"age": [40, 70]}, "uncured", cause="tumour").round(2).tolist()
+    @@
+    """
+    is_named = isinstance(fits, Mapping) and len(fits) > 1
+    if not (is_named and all(isinstance(each, CureResults) for each in fits.values())):
+        raise TypeError(
+            "competing takes a dict of two or more fitted results, as in "
+            "competing({'relapse': first, 'death': second})."
+        )
+    return CompetingResults(list(fits.values()), list(fits))

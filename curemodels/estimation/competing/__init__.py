@@ -1,0 +1,1 @@
+"""Curves that join one fit for each cause of failure."""

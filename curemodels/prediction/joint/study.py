@@ -1,0 +1,148 @@
+"""The data of several fits to the same rows, read as those of one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from curemodels._errors import CureDataError, listing
+from curemodels.estimation.core import Array, Covariates, Sample
+from curemodels.formula.dataset import CleanData
+from curemodels.formula.recipe import Needs, Recipe
+from curemodels.formula.response import outcomes_at
+from curemodels.formula.study import Study
+
+
+@dataclass(frozen=True)
+class JointCovariates(Covariates):
+    """The same subjects as each fit sees them. The first fit's designs serve to order them."""
+
+    parts: tuple[Covariates, ...] = ()
+
+    @classmethod
+    def of(cls, parts: Sequence[Covariates], given: Array | None = None) -> "JointCovariates":
+        """From each fit's designs."""
+        return cls(parts[0].x, parts[0].z, given=given, parts=tuple(parts))
+
+    def take(self, rows: Any) -> "JointCovariates":
+        given = None if self.given is None else self.given[rows]
+        return self.of([part.take(rows) for part in self.parts], given)
+
+    def until(self, times: Array) -> "JointCovariates":
+        return self.of([part.until(times) for part in self.parts], self.given)
+
+    def distinct(self) -> tuple[Covariates, Array]:
+        codes = np.array([part.distinct()[1] for part in self.parts], dtype=float)
+        which = Covariates(codes, codes[:0], given=self.given).distinct()[1]
+        return self.take(np.unique(which, return_index=True)[1]), which
+
+
+def _shared(found: list[tuple[Array, list[Covariates]]]) -> tuple[Array, list[Covariates]]:
+    """From each fit's complete rows and its designs in each scenario, those of the joint fit."""
+    rows = reduce(np.intersect1d, (own for own, _ in found))
+    kept = []
+    for own, scenarios in found:
+        order = np.argsort(own, kind="stable")
+        places = order[np.searchsorted(own, rows, sorter=order)]
+        kept.append([each.take(places) for each in scenarios])
+    return rows, [JointCovariates.of(parts) for parts in zip(*kept, strict=True)]
+
+
+def _recipe(parts: Sequence[Study]) -> Recipe:
+    """A recipe that names every column and term in use. Each part builds its own designs."""
+    readings = {name: reading for part in parts for name, reading in part.recipe.readings.items()}
+    # A name that starts with z is not read for cure alone, and may change between episodes.
+    others = {
+        f"z{number}{name}": design
+        for number, part in enumerate(parts)
+        for name, design in part.recipe.designs().items()
+    }
+    return replace(parts[0].recipe, readings=readings, others=others, population=None)
+
+
+def _dataset(parts: Sequence[CleanData], recipe: Recipe) -> CleanData:
+    """The rows with every part's columns, and with an event of any cause."""
+    first, response = parts[0], outcomes_at(parts[0].response, np.arange(len(parts[0])))
+    response.status = np.max([part.response.status for part in parts], axis=0)
+    columns = {name: column for part in parts for name, column in part.columns.items()}
+    earlier = first.earlier and replace(
+        first.earlier,
+        columns={n: c for part in parts if part.earlier for n, c in part.earlier.columns.items()},
+    )
+    changes = {"recipe": recipe, "response": response, "columns": columns, "earlier": earlier}
+    return replace(first, **changes, background=None)
+
+
+@dataclass(frozen=True)
+class JointStudy(Study):
+    """Its event is that of any cause, and none of them is a background."""
+
+    parts: tuple[Study, ...] = ()
+
+    @classmethod
+    def of(cls, parts: Sequence[Study]) -> "JointStudy":
+        """Join studies that have the same rows."""
+        first, recipe = parts[0], _recipe(parts)
+        events = np.array([part.counts.events for part in parts])
+        checksum = np.append(first.counts.checksum[:-1], 0.0)
+        typical = float(np.average([part.time.typical for part in parts], weights=events))
+        known = {field.name: getattr(first, field.name) for field in fields(Study)} | {
+            "recipe": recipe,
+            "counts": replace(first.counts, events=float(events.sum()), checksum=checksum),
+            "time": replace(first.time, typical=typical, name=first.time_label),
+            "dataset": None,
+            "sample": None,
+        }
+        if all(part.dataset is not None for part in parts):
+            known["dataset"] = dataset = _dataset([part.data for part in parts], recipe)
+            rows = dataset.sorted(Covariates.none(len(dataset)))
+            own = (part.sorted_rows for part in parts)
+            designs = [each.covariates.take(np.argsort(each.order)[rows.order]) for each in own]
+            known["sample"] = replace(rows, covariates=JointCovariates.of(designs))
+        return cls(**known, parts=tuple(parts))
+
+    @property
+    def cure_needs(self) -> Needs:
+        return "curves"
+
+    def causes(self) -> Array:
+        """For each row used, the number of the part in which it is an event; -1 for none."""
+        is_event = np.array([part.data.response.status > 0 for part in self.parts])
+        return np.where(is_event.any(axis=0), is_event.argmax(axis=0), -1)
+
+    def sorted_with(self, part: int) -> Sample:
+        """The joint rows, with an event only where it is that of one part."""
+        rows = self.sorted_rows
+        return replace(rows, status=(self.causes()[rows.order] == part).astype(np.int8))
+
+    def at_zero(self) -> Covariates:
+        return JointCovariates.of([part.at_zero() for part in self.parts])
+
+    def read(self, data: Any, needs: Needs = "curves") -> tuple[pd.Index, Array, Covariates]:
+        if data is None:
+            return super().read(None)
+        found = [part.read(data, "all") for part in self.parts]
+        rows, (covariates,) = _shared([(rows, [own]) for _, rows, own in found])
+        return found[0][0], rows, covariates
+
+    def set_to(
+        self, name: str, levels: list[Any], data: Any, needs: Needs
+    ) -> tuple[list[Covariates], Array]:
+        if name not in self.recipe.readings:
+            raise CureDataError(
+                f"{name!r} is a covariate of no cause; those are {listing(self.recipe.readings)}."
+            )
+        found = []
+        for part in self.parts:
+            if name in part.recipe.readings:
+                found.append(part.set_to(name, levels, data, "all")[::-1])
+            else:
+                _, rows, covariates = part.read(data, "all")
+                found.append((rows, [covariates] * len(levels)))
+        return _shared(found)[::-1]
+
+    def event_times(self, data: Any) -> Array:
+        return np.asarray(np.min([part.event_times(data) for part in self.parts], axis=0))
