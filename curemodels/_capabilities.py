@@ -320,8 +320,8 @@ RULES += [
 RULES += [
     Rule(
         "cause",
-        "One fit has one event. For several causes, join their fits with curemodels.competing(); or "
-        "with a life table, use results.overall().",
+        "One fit has one event. For several causes, join their fits with curemodels.competing(); "
+        "or with a life table, use results.overall().",
     ),
     _data(
         "competing",

@@ -1,7 +1,9 @@
 """Data and fits that many tests share."""
 
+import contextlib
 import functools
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -91,3 +93,11 @@ def pooled_copies(res):
     """A fit pooled with itself, which leaves its errors as they are."""
     with pytest.warns(cm.CureWarning, match="identical"):
         return cm.pool([res, res, res])
+
+
+@contextlib.contextmanager
+def no_warnings():
+    """Make warnings errors again, in a test that ignores some."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        yield

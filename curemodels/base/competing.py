@@ -37,7 +37,7 @@ class CompetingResults(Combination, Validation):
 
     @property
     def fits(self) -> dict[Any, CureResults]:
-        """Each cause's own results, whose chances are *net*: those of a world without the others."""
+        """Each cause's own results, whose chances are *net*: as if the others were absent."""
         return dict(zip(self._causes, self._each, strict=False))
 
     def __repr__(self) -> str:
@@ -86,7 +86,7 @@ def competing(fits: Mapping[Hashable, CureResults]) -> CompetingResults:
     >>> other = cm.ParametricCure.from_formula(formula, data, kind="standard").fit()
     >>> both = cm.competing({"tumour": tumour, "other": other})
     >>> both.predict({"age": [40, 70]}, "uncured", cause="tumour").round(2).tolist()
-    @@
+    [0.37, 0.32]
     """
     is_named = isinstance(fits, Mapping) and len(fits) > 1
     if not (is_named and all(isinstance(each, CureResults) for each in fits.values())):

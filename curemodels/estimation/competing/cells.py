@@ -1,6 +1,6 @@
 """The product integral of Aalen and Johansen (1978), over cells of time.
 
-Cause j has its own curve S_j, which falls over a cell by the factor r_j. Survival free of all causes
+Cause j has its own curve S_j, which falls over a cell by the factor r_j. Survival free of all
 then falls by a factor q, and a share d of those who enter the cell fail from the cause c:
 
     a cell that holds one step:  h_j = 1 - r_j,     q = 1 - Σ h_j,     d = h_c
@@ -57,7 +57,7 @@ class Cells:
             by_fall = np.searchsorted(total, shares * total[-1])
             others += [thin(steps, coarse // 4), steps[evenly], steps[by_fall]]
         is_flat = smooth is None and len(apart) == len(steps)
-        before = [] if is_flat else just_beside(apart, -1)
+        before = apart[:0] if is_flat else just_beside(apart, -1)
         edges = np.unique(np.concatenate([[-np.inf, np.inf], apart, before, *others]))
         return cls(edges, apart, is_flat)
 

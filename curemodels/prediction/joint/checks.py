@@ -33,7 +33,7 @@ def _check_pair(both: str, one: Fit, other: Fit) -> None:
         raise CureDataError(f"{both} differ in subject=. Give both the same episodes.")
     sums = [each.checksum[_OF_ALL_ROWS] for each in counts]
     same_weights = np.isclose(sums[0][0], sums[1][0]) and counts[0].sampled == counts[1].sampled
-    same_times = np.allclose(*sums, rtol=1e-7, atol=0)
+    same_times = np.allclose(sums[0], sums[1], rtol=1e-7, atol=0)
     if rows[0] and rows[1]:
         same_weights &= np.allclose(rows[0].weights, rows[1].weights)
         same_times &= np.allclose(rows[0].response.time, rows[1].response.time, rtol=1e-7, atol=0)

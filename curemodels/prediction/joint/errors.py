@@ -1,7 +1,7 @@
 """The variance of a quantity that depends on several fits.
 
 The likelihood of competing causes is a product, so their estimates are independent. Tied times and
-clusters break that, and the fits' influence functions are then summed within each subject or cluster.
+clusters break that, so the fits' influences are then summed within each subject or cluster.
 """
 
 from collections.abc import Iterable

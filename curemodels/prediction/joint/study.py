@@ -18,18 +18,27 @@ from curemodels.formula.study import Study
 
 @dataclass(frozen=True)
 class JointCovariates(Covariates):
-    """The same subjects as each fit sees them. The first fit's designs serve to order them."""
+    """The same subjects as each fit sees them. Its own designs are empty."""
 
     parts: tuple[Covariates, ...] = ()
 
     @classmethod
     def of(cls, parts: Sequence[Covariates], given: Array | None = None) -> "JointCovariates":
         """From each fit's designs."""
-        return cls(parts[0].x, parts[0].z, given=given, parts=tuple(parts))
+        none = parts[0].x[:0]
+        return cls(none, none, given=given, parts=tuple(parts))
 
     def take(self, rows: Any) -> "JointCovariates":
         given = None if self.given is None else self.given[rows]
         return self.of([part.take(rows) for part in self.parts], given)
+
+    def arrays(self) -> dict[str, Array]:
+        """What orders the subjects, when some are to stand for all: every part's arrays."""
+        each = (rows for part in self.parts for rows in part.arrays().values())
+        return {
+            "x": self.x[:0],
+            "z": np.vstack([*each, *([] if self.given is None else [self.given])]),
+        }
 
     def until(self, times: Array) -> "JointCovariates":
         return self.of([part.until(times) for part in self.parts], self.given)
@@ -72,8 +81,9 @@ def _dataset(parts: Sequence[CleanData], recipe: Recipe) -> CleanData:
         first.earlier,
         columns={n: c for part in parts if part.earlier for n, c in part.earlier.columns.items()},
     )
-    changes = {"recipe": recipe, "response": response, "columns": columns, "earlier": earlier}
-    return replace(first, **changes, background=None)
+    return replace(
+        first, recipe=recipe, response=response, columns=columns, earlier=earlier, background=None
+    )
 
 
 @dataclass(frozen=True)
@@ -89,7 +99,9 @@ class JointStudy(Study):
         events = np.array([part.counts.events for part in parts])
         checksum = np.append(first.counts.checksum[:-1], 0.0)
         typical = float(np.average([part.time.typical for part in parts], weights=events))
-        known = {field.name: getattr(first, field.name) for field in fields(Study)} | {
+        known: dict[str, Any] = {
+            field.name: getattr(first, field.name) for field in fields(Study)
+        } | {
             "recipe": recipe,
             "counts": replace(first.counts, events=float(events.sum()), checksum=checksum),
             "time": replace(first.time, typical=typical, name=first.time_label),
