@@ -88,9 +88,10 @@ class CompetingCurves(Curves):
         if cut.is_flat:
             return each, *cells.accumulate(*cells.step_cell(cells.ratios(end, start), cause))
         q, d = self._smooth(edges[:, :-1], edges[:, 1:], start, end)
-        steps = cut.hold_steps(cut.edges)
-        at_steps = cells.ratios(end[..., steps], start[..., steps])
-        q[:, steps], d[:, steps] = cells.step_cell(at_steps, cause)
+        if self.timeline.has_ties:  # where one cause alone steps, the two rules agree
+            steps = cut.hold_steps(cut.edges)
+            at_steps = cells.ratios(end[..., steps], start[..., steps])
+            q[:, steps], d[:, steps] = cells.step_cell(at_steps, cause)
         return each, *cells.accumulate(q, d)
 
     def _chances(self, times: Array) -> tuple[Array, Array]:

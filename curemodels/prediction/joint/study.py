@@ -23,29 +23,30 @@ class JointCovariates(Covariates):
     parts: tuple[Covariates, ...] = ()
 
     @classmethod
-    def of(cls, parts: Sequence[Covariates], given: Array | None = None) -> "JointCovariates":
-        """From each fit's designs."""
+    def of(cls, parts: Sequence[Covariates], **own: Any) -> "JointCovariates":
+        """From each fit's designs, and any times that are the subjects' own."""
         none = parts[0].x[:0]
-        return cls(none, none, given=given, parts=tuple(parts))
+        return cls(none, none, parts=tuple(parts), **own)
+
+    @property
+    def _times(self) -> dict[str, Any]:
+        return {name: v for name, v in super().arrays().items() if name in ("given", "end")}
 
     def take(self, rows: Any) -> "JointCovariates":
-        given = None if self.given is None else self.given[rows]
-        return self.of([part.take(rows) for part in self.parts], given)
+        times = {name: values[rows] for name, values in self._times.items()}
+        return self.of([part.take(rows) for part in self.parts], **times)
 
     def arrays(self) -> dict[str, Array]:
         """What orders the subjects, when some are to stand for all: every part's arrays."""
         each = (rows for part in self.parts for rows in part.arrays().values())
-        return {
-            "x": self.x[:0],
-            "z": np.vstack([*each, *([] if self.given is None else [self.given])]),
-        }
+        return {"x": self.x, "z": np.vstack([*each, *self._times.values()])}
 
     def until(self, times: Array) -> "JointCovariates":
-        return self.of([part.until(times) for part in self.parts], self.given)
+        return self.of([part.until(times) for part in self.parts], **self._times)
 
     def distinct(self) -> tuple[Covariates, Array]:
         codes = np.array([part.distinct()[1] for part in self.parts], dtype=float)
-        which = Covariates(codes, codes[:0], given=self.given).distinct()[1]
+        which = Covariates(codes, self.x, **self._times).distinct()[1]
         return self.take(np.unique(which, return_index=True)[1]), which
 
 
