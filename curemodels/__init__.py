@@ -13,6 +13,7 @@ from curemodels.base.predicted import Prediction
 from curemodels.base.results import CureResults, compare, load
 from curemodels.diagnostics.covariates import covariate_test
 from curemodels.diagnostics.follow_up import check_follow_up
+from curemodels.diagnostics.incidence import cumulative_incidence
 from curemodels.diagnostics.net_survival import net_survival
 from curemodels.estimation.parametric.knots import Spline
 from curemodels.formula.response import Surv
@@ -51,6 +52,7 @@ __all__ = [
     "compare",
     "competing",
     "covariate_test",
+    "cumulative_incidence",
     "datasets",
     "load",
     "net_survival",
