@@ -117,9 +117,13 @@ class Surv:
         if strange:
             several = ""
             if len(strange) > len(allowed):
+                formula = f"Surv({', '.join(map(typed, self.names))}) ~ 1"
                 several = (
                     " Any other outcome is then a competing event that counts as censored, so "
-                    "cure and survival are net chances: those of a world without it."
+                    "cure and survival are net chances: those of a world without it. For the "
+                    "chances with every cause at work, fit each cause and join the fits with "
+                    "curemodels.competing(); or without a model, use "
+                    f"curemodels.cumulative_incidence({formula!r}, data, censored=...)."
                 )
             raise CureDataError(
                 f"The event column {event_name!r} holds {listing(strange)}, but must be "

@@ -103,7 +103,9 @@ def test_without_censoring_it_is_a_share():
     events = DATA[DATA["cause"] != "none"]
     table = estimate(events, None, times=None)
     assert_allclose(table, estimate(subset="cause != 'none'", times=None))
-    share = np.array([((events["cause"] == c) & (events["time"] <= t)).mean() for _, c, t in table.index])
+    share = np.array(
+        [((events["cause"] == c) & (events["time"] <= t)).mean() for _, c, t in table.index]
+    )
     assert_allclose(table["estimate"], share)
     assert_allclose(table["se"] ** 2, share * (1 - share) / len(events), atol=1e-15)
 
@@ -114,7 +116,10 @@ def test_ends_of_the_range():
         table = estimate(data, 0, terms="arm", times=[0, 3, 4])
     assert_allclose(table.loc["a"], [[0] * 4, [1, 0, 1, 1], [np.nan] * 4])
     assert (table.loc["b"] == 0).all(axis=None)
-    assert_allclose(estimate(cause="cause != 'none'", censored=False), estimate(cause="(cause != 'none') * 1", censored=0))
+    assert_allclose(
+        estimate(cause="cause != 'none'", censored=False),
+        estimate(cause="(cause != 'none') * 1", censored=0),
+    )
 
 
 @pytest.mark.parametrize(("column", "censored"), [(DATA["cause"], "none"), (CODES, 0)])
@@ -168,7 +173,9 @@ def test_several_outcomes_point_here():
     table = eval(call.replace("...", "2"), {"curemodels": cm, "data": data})
     assert list(table.index.unique("cause")) == [1, 3]
     fits = {
-        cause: cm.ParametricCure.from_formula(f"Surv(time, status == {cause}) ~ 1", data, kind="standard").fit()
+        cause: cm.ParametricCure.from_formula(
+            f"Surv(time, status == {cause}) ~ 1", data, kind="standard"
+        ).fit()
         for cause in (1, 3)
     }
     assert "competing()" in str(fits[1].summary())
