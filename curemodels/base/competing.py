@@ -1,13 +1,17 @@
 """Fits of competing causes, and a relative fit beside its life table."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
+
+import pandas as pd
+from statsmodels.iolib.summary import Summary
 
 from curemodels.base.combination import Combination
 from curemodels.base.results import CureResults, fits_behind
 from curemodels.base.validation import Validation
 from curemodels.prediction.joint.checks import check_competing
-from curemodels.prediction.joint.fit import JointPredictor, have_tied_events, join
+from curemodels.prediction.joint.fit import JointFit, JointPredictor, have_tied_events, join
+from curemodels.reporting.competing import competing_summary
 
 
 class CompetingResults(Combination, Validation):
@@ -39,6 +43,43 @@ class CompetingResults(Combination, Validation):
     def fits(self) -> dict[Any, CureResults]:
         """Each cause's own results, whose chances are *net*: as if the others were absent."""
         return dict(zip(self._causes, self._each, strict=False))
+
+    def summary(
+        self, alpha: float = 0.05, exponentiate: bool = False, *, title: str | None = None
+    ) -> Summary:
+        """The counts, each cause's crude and net lifetime chance, and the fits side by side.
+
+        Parameters
+        ----------
+        alpha, exponentiate, title
+            As in `CureResults.summary`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Its notes have each fit's warnings, and those about the lifetime chances. These are
+            means over the rows; a crude one's error is taken from at most 1,000 of them.
+        """
+        joint = cast(JointFit, self._predictor.fit)
+        return competing_summary(joint, self._causes, alpha, exponentiate, title)
+
+    def summary_frame(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
+        """Each fit's table of coefficients, with its own errors.
+
+        Parameters
+        ----------
+        alpha, exponentiate
+            As in `CureResults.summary_frame`.
+
+        Returns
+        -------
+        DataFrame
+            By ``cause`` and ``parameter``, the columns of `CureResults.summary_frame`.
+        """
+        tables = [each.summary_frame(alpha, exponentiate) for each in self._each]
+        keys = [(c, name) for c, t in zip(self._causes, tables, strict=False) for name in t.index]
+        index = pd.MultiIndex.from_tuples(keys, names=["cause", "parameter"])
+        return pd.concat([table for table in tables if len(table)] or tables).set_axis(index)
 
     def __repr__(self) -> str:
         return f"<Results for the causes {', '.join(map(repr, self._causes))}; see summary()>"

@@ -5,11 +5,13 @@ from typing import Any
 
 import pandas as pd
 
+from curemodels.base.competing import CompetingResults
 from curemodels.base.pooled import PooledResults
 from curemodels.base.results import CureResults, fits_behind
 from curemodels.reporting.manuscript import side_by_side
 
-Results = CureResults | PooledResults
+Results = CureResults | PooledResults | CompetingResults
+_SAME_NAMES = "Two fits have names that read the same. Give each its own."
 
 
 def summary_table(
@@ -25,7 +27,7 @@ def summary_table(
     ----------
     results : dict, list or CureResults
         Fits of any classes, or pooled fits, by the names of their columns. Those in a list are
-        called "Model 1", "Model 2" and so on.
+        called "Model 1", "Model 2" and so on. Competing causes get a column each.
     exponentiate : bool
         Show odds, hazard or time ratios in place of their logarithms. A coefficient that has no
         ratio stays as it is, and its heading says so.
@@ -56,7 +58,7 @@ def summary_table(
     if isinstance(results, Mapping):
         named = {str(name): each for name, each in results.items()}
         if len(named) < len(results):
-            raise ValueError("Two fits have names that read the same. Give each its own.")
+            raise ValueError(_SAME_NAMES)
     else:
         listed = results if isinstance(results, Sequence) else [results]
         named = {f"Model {place}": each for place, each in enumerate(listed, 1)}
@@ -65,5 +67,16 @@ def summary_table(
             "summary_table takes fitted or pooled results, as in summary_table(model.fit()) or "
             "summary_table({'Crude': first, 'Adjusted': second})."
         )
-    fits = {name: fits_behind(each) for name, each in named.items()}
-    return side_by_side(fits, alpha, exponentiate, labels)
+    columns = []
+    for name, each in named.items():
+        if isinstance(each, CompetingResults):
+            prefix = "" if each is results else f"{name}: "
+            columns += [(f"{prefix}{cause}", fits_behind(own)) for cause, own in each.fits.items()]
+        else:
+            columns.append((name, fits_behind(each)))
+    if len(dict(columns)) < len(columns):
+        raise ValueError(_SAME_NAMES)
+    table = side_by_side(dict(columns), alpha, exponentiate, labels)
+    if any(isinstance(each, CompetingResults) for each in named.values()):
+        return table.rename(index={"Average cure fraction": "Average cure fraction (net)"})
+    return table

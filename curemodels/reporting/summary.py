@@ -12,7 +12,8 @@ from curemodels.prediction.margins import average_cure, cure_sample_size
 from curemodels.reporting.tables import CureSummary, Section, number, pvalue_text
 
 
-def _count(value: float) -> str:
+def count_text(value: float) -> str:
+    """A count, which weights may have made a fraction."""
     return f"{value:.0f}" if float(value).is_integer() else f"{value:.2f}"
 
 
@@ -32,7 +33,8 @@ def all_doubts(fit: Fit) -> list[Doubt]:
     return [*fit.study.notes, *fit.notes, *fit.error_notes]
 
 
-def _errors(fit: Fit) -> str:
+def error_text(fit: Fit) -> str:
+    """Where a fit's errors come from."""
     names = fit.description.error_names
     clusters = "" if fit.groups is None else f", {fit.groups.max() + 1} clusters"
     if fit.replicates is None:
@@ -67,19 +69,26 @@ def _special_terms(study: Study) -> list[tuple[str, str]]:
 def model_facts(fit: Fit) -> list[tuple[str, str]]:
     """What was fitted, and to which rows."""
     study = fit.study
-    facts = [
+    return [
         ("Model", fit.description.model),
         ("Formula", " ".join((study.formula or "none (built from arrays)").split())),
         *fit.description.facts,
         *_special_terms(study),
         *(fact for fact in study.facts.items() if fact[0] not in dict(fit.description.facts)),
+        *row_facts(study),
+    ]
+
+
+def row_facts(study: Study) -> list[tuple[str, str]]:
+    """The counts of rows and events."""
+    facts = [
         ("Rows used", str(study.counts.episodes or study.counts.rows)),
         *([("Subjects", str(study.counts.rows))] if study.counts.episodes else []),
         ("Rows dropped", str(study.counts.dropped)),
     ]
     if study.counts.nobs != study.counts.rows:
-        facts.append(("Sum of weights", _count(study.counts.nobs)))
-    facts.append(("Events", _count(study.counts.events)))
+        facts.append(("Sum of weights", count_text(study.counts.nobs)))
+    facts.append(("Events", count_text(study.counts.events)))
     if study.time.in_days:
         facts.append(("Time unit", "days"))
     return facts
@@ -106,8 +115,8 @@ def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
     effort = f" ({fit.settings.method}, {iterations} iterations)" if fit.names else ""
     facts.append(("Converged", ("NO" if estimate.problem else "yes") + effort))
     if not fit.is_corrected:
-        return [*facts, ("Standard errors", _errors(fit))]
-    return [*facts, ("Standard errors", f"jackknife; for curves, {_errors(fit)}")]
+        return [*facts, ("Standard errors", error_text(fit))]
+    return [*facts, ("Standard errors", f"jackknife; for curves, {error_text(fit)}")]
 
 
 def _header(first: str, alpha: float, test: str) -> list[str]:

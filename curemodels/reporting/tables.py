@@ -35,6 +35,7 @@ class Section(NamedTuple):
     caption: str
     header: list[str]
     rows: list[list[str]]
+    is_even: bool = False  # columns of equal width in HTML, which line up with other sections'
 
 
 def number(value: float) -> str:
@@ -139,12 +140,13 @@ class CureSummary(Summary):
             style = f"text-align:{side};padding:0.2em 0.7em"
             return f'<{tag} style="{style}">{html.escape(text)}</{tag}>'
 
-        def table(title: str, caption: str, rows: list[str]) -> str:
+        def table(title: str, caption: str, rows: list[str], is_even: bool = False) -> str:
+            layout = "fixed" if is_even else "auto"
             detail = f"<br>{html.escape(caption)}" if caption else ""
             style = "caption-side:top;text-align:left;color:inherit;padding:0.6em 0.7em 0.2em"
             body = "\n".join(f"<tr>{row}</tr>" for row in rows)
             return (
-                '<table class="simpletable" style="width:100%;table-layout:auto;margin:0">\n'
+                f'<table class="simpletable" style="width:100%;table-layout:{layout};margin:0">\n'
                 f'<caption style="{style}"><b>{html.escape(title)}</b>{detail}</caption>\n'
                 f"{body}\n</table>"
             )
@@ -157,7 +159,7 @@ class CureSummary(Summary):
                 + "".join(cell("td" if i else "th", c, "right") for c in row[1:])
                 for i, row in enumerate([section.header, *section.rows])
             ]
-            parts.append(table(section.title, section.caption, rows))
+            parts.append(table(section.title, section.caption, rows, section.is_even))
         for note in self._closing:
             parts.append(f'<p style="margin:0.5em 0.7em">{html.escape(note)}</p>')
         # The classes keep MathJax away from labels that hold dollar signs.
