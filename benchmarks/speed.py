@@ -28,6 +28,7 @@ SECTIONS = {
         penalties.penalties,
         features.life_tables,
         decisions.forecast_time,
+        decisions.competing_time,
     )
 }
 

@@ -9,6 +9,7 @@ from report import run
 from studies import (
     additive,
     checks,
+    competing,
     coverage,
     cox,
     curves,
@@ -49,6 +50,7 @@ SECTIONS = {
     "draws": curves.draws,
     "forecasts": decisions.forecasts,
     "interaction": decisions.interaction,
+    "competing": competing.intervals,
     "registry": registry.intervals,
     "firth": penalties.firth,
     "imputation": penalties.imputation,

@@ -33,3 +33,31 @@ def forecast_time(n=1_000_000):
         [*RATIO_HEADER, "Peak GB"],
         rows,
     )
+
+
+def _incidence(n):
+    """The seconds for one Cox mixture fit, and for joining two and averaging an incidence."""
+    data = study(n)
+    death = np.random.default_rng(1).exponential(10 * np.exp(data["x0"] / 2))
+    died, time = death < data["time"], np.minimum(death, data["time"])
+    data = data.assign(time=time, status=data["status"] * ~died)
+    whole = partial(fit, cm.CoxMixtureCure, BOTH, data)
+    other = fit(cm.CoxMixtureCure, " + ".join(X), data.assign(status=died), {"kind": "standard"})
+    fits, times = {"relapse": whole(), "death": other}, np.linspace(0.3, 3, 10)
+    average = lambda: cm.competing(fits).get_margeff(None, "failure", times, cause="relapse")  # noqa: E731
+    return seconds(whole), seconds(average)
+
+
+def competing_time(n=100_000):
+    (one_fit, ours), (_, smaller) = _incidence(n), _incidence(n // 10)
+    yield table(
+        "Competing causes",
+        f"""A Cox mixture with 5 + 5 covariates is joined to Cox's model with 5, on {n:,} rows without
+        ties. The time is that of joining them, and of the average incidence at ten times with its
+        interval.""",
+        RATIO_HEADER,
+        [
+            ratio_row("Average incidence", ours, "one Cox mixture fit", one_fit),
+            ratio_row("Average incidence", ours, "a tenth of the rows", smaller),
+        ],
+    )
