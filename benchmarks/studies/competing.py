@@ -8,7 +8,7 @@ from scipy import special
 import curemodels as cm
 from studies import percent, repeat
 
-SAMPLES, N, TIME, CLINICS = 600, 600, 1.0, 100
+SAMPLES, N, TIME, CLINICS = 1000, 600, 1.0, 100
 SETTINGS = ("Exact times", "Times in months", "Clusters")
 _FRAILTIES = np.array([-0.7, 0.7])  # of a clinic's log hazard of death and log odds of relapse
 
@@ -63,7 +63,7 @@ def intervals():
         rows.append([setting, *map(percent, (lower <= truth) & (truth <= upper))])
     yield table(
         "Competing causes",
-        f"""This is the coverage of 95% intervals for relapse in {SAMPLES} trials of {N} patients each,
+        f"""This is the coverage of 95% intervals for relapse in {SAMPLES:,} trials of {N} patients,
         with a Cox mixture for relapse and Cox's model for death. The incidence at {TIME:g} year and
         the lifetime chance are those of the treated, and the contrast is the arms' difference at
         that time. With clusters, {CLINICS} clinics are randomised, each has a high or a low risk of

@@ -52,9 +52,9 @@ def competing_time(n=100_000):
     (one_fit, ours), (_, smaller) = _incidence(n), _incidence(n // 10)
     yield table(
         "Competing causes",
-        f"""A Cox mixture with 5 + 5 covariates is joined to Cox's model with 5, on {n:,} rows without
-        ties. The time is that of joining them, and of the average incidence at ten times with its
-        interval.""",
+        f"""A Cox mixture with 5 + 5 covariates is joined to Cox's model with 5, on {n:,} rows
+        without ties. The time is that of joining them, and of the average incidence at ten times
+        with its interval.""",
         RATIO_HEADER,
         [
             ratio_row("Average incidence", ours, "one Cox mixture fit", one_fit),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, listing, warn
-from curemodels.estimation.core import Array
+from curemodels.estimation.core import Array, chunks
 from curemodels.inference.fit import Fit
 from curemodels.inference.intervals import critical_value
 from curemodels.prediction.decisions.live_rows import (
@@ -28,6 +28,7 @@ from curemodels.prediction.subjects import SubjectAnswer, for_subjects
 
 # So many rows, spread evenly over the chances, give the total's error to within about 1%.
 _ERROR_ROWS, _REPLICATE_ROWS = 10_000, 2000
+_ROWS_AT_ONCE = 100_000
 
 
 @dataclass
@@ -37,7 +38,12 @@ class _LiveRows(SubjectAnswer):
     given_name: str
 
     def values(self) -> Array:
-        chances = predict(self.fit, self.covariates, self.request.quantity)
+        given, quantity = self.covariates.given, self.request.quantity
+        chances = np.empty((self.covariates.size, len(quantity.at)))
+        # Rows of like age read the same part of a long step curve, which then stays in the cache.
+        order = np.arange(len(chances)) if given is None else np.argsort(given)
+        for part in chunks(len(order), _ROWS_AT_ONCE):
+            chances[order[part]] = predict(self.fit, self.covariates.take(order[part]), quantity)
         if (absent := np.isnan(chances).any(axis=1)).any():
             causes = "; or ".join([*self.fit.estimator.undefined, self.request.quantity.undefined])
             raise CureDataError(
