@@ -12,6 +12,7 @@ from curemodels import _capabilities as table
 from curemodels.estimation.core import Estimator
 from tests import common
 from tests import test_pairs as pairs
+from tests.prediction.test_competing import both
 from tests.test_pairs import DATA, ROWS, split
 
 pytestmark = pytest.mark.filterwarnings("ignore::curemodels.CureWarning")
@@ -92,6 +93,9 @@ CALLS = [
         "",
         lambda: fit(PARAMETRIC).get_margeff(None, "hazard", 1, given=0.5),
     ),
+    ("cause", COX, "", lambda: fit(COX).predict(ROWS, cause="death")),
+    ("survival", COX, "one cause", lambda: both().predict(ROWS, "survival", 1, cause="death")),
+    ("baseline", COX, "joint", lambda: both().baseline()),
     ("average of times", COX, "", lambda: fit(COX).get_margeff("arm", "quantile")),
     (
         "known baseline",

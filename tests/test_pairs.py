@@ -128,6 +128,7 @@ def study():
         id=np.arange(n),
         region=rng.choice(["north", "south"], n),
         dose=rng.uniform(-0.2, 0.2, n),
+        died=~event & (np.arange(n) % 3 == 0),
     )
 
 
@@ -135,7 +136,7 @@ def in_episodes(data):
     """Two episodes for each subject but the earliest events, between which age changes."""
     data = data.assign(seen_from=data["entry"])
     cut = (data["entry"] + data["left"]) / 2
-    first = data.assign(start=0.0, time=cut, period=cut, left=cut, right=np.inf, status=False)
+    first = data.assign(start=0.0, time=cut, period=cut, left=cut, right=np.inf, status=False, died=False)
     second = data.assign(start=cut, entry=cut, age=data["age"] + 0.2)
     return pd.concat([first[cut > 0], second], ignore_index=True)
 
@@ -166,7 +167,7 @@ def fitted(name, *options):
 
 def has_errors(res):
     """Whether to check intervals. That the elastic net refuses them is a use of its own."""
-    return res.cov_type is not None
+    return getattr(res, "cov_type", "that of its fits") is not None
 
 
 def finite(values):
@@ -290,6 +291,29 @@ def subgroups(res):
     found = res.get_margeff("arm", "failure", 1, by="region", weights="share", given=0.25)
     finite(found.summary_frame())
     pvalues(found.interaction_pvalue)
+
+
+def competing(res, option):
+    """Beside a constant hazard, the causes' chances and survival sum to 1."""
+    settings = OPTIONS[option].settings
+    shared = {k: v for k, v in settings.items() if k in ("subject", "entry", "weights", "weight_type")}
+    start = settings.get("start", "start, " if "subject" in settings else "")
+    time = "period" if "ties" in settings else "time"
+    rival = cm.ParametricCure.from_formula(
+        f"Surv({start}{time}, died) ~ 1", EPISODES if "subject" in settings else DATA, kind="standard", dist="exponential", **shared
+    ).fit()
+    both = cm.competing({"own": res, "death": rival})
+    ask = predicted if has_errors(res) else at
+    own = finite(ask(both, "failure", TIMES, given=0.25, cause="own"))
+    rest = at(both, "failure", TIMES, given=0.25, cause="death")
+    assert_allclose(own + rest + at(both, "survival", TIMES, given=0.25), 1)
+    assert (own < at(res, "failure", TIMES, given=0.25) + 1e-12).all()
+    assert not has_errors(res) or (both.get_margeff("arm", "failure", 1, cause="own").se > 0).all()
+
+
+def all_causes(res):
+    assert_allclose(at(res.overall(), "survival", TIMES), at(res, "overall", TIMES))
+    finite(res.overall().get_prediction(ROWS, "failure", TIMES, cause="expected").summary_frame())
 
 
 def draws(res):
@@ -466,6 +490,8 @@ USES = {
     **{use.__name__: Use(use, "errors") for use in (margeff, subgroups, draws, robust, cluster)},
     "nudged bootstrap": Use(nudged_bootstrap, "bootstrap"),
     "summary_table": Use(summary_table),
+    "competing": Use(competing, "competing"),
+    "all causes": Use(all_causes, "overall"),
     "profile": Use(profile, "profile"),
     "errors": Use(lambda res: finite(res.conf_int()) if len(res.params) else curves(res), "limits"),
     "quantile": Use(lambda res: quantile(res, "quantile", "latency")),
@@ -541,7 +567,9 @@ def partners(name, option):
 
 
 def attempt(name, first, second):
-    if second in USES:
+    if second == "competing":
+        competing(fitted(name, first), first)
+    elif second in USES:
         USES[second].check(fitted(name, first))
     else:
         curves(fitted(name, first, second))

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import curemodels as cm
 from curemodels.storage import kinds, schema
-from tests.saved import features, frozen
+from tests.saved import combinations, features, frozen
 
 FEATURES = [path for path in frozen.FILES if path.with_suffix(".json").exists()]
 
@@ -82,3 +82,10 @@ def test_every_name_for_what_a_transform_learns_is_in_a_frozen_file():
         for name in state
     }
     assert found >= schema._LEARNT.keys()
+
+
+@pytest.mark.parametrize("name", combinations.COMBINATIONS)
+def test_a_frozen_combination_gives_what_it_gave(name):
+    path = combinations.FOLDER / f"{name}.curemodel"
+    expected = json.loads(path.with_suffix(".json").read_text())
+    assert_allclose(combinations.results(cm.load(path), name), expected, rtol=1e-6)
