@@ -136,7 +136,9 @@ def in_episodes(data):
     """Two episodes for each subject but the earliest events, between which age changes."""
     data = data.assign(seen_from=data["entry"])
     cut = (data["entry"] + data["left"]) / 2
-    first = data.assign(start=0.0, time=cut, period=cut, left=cut, right=np.inf, status=False, died=False)
+    first = data.assign(
+        start=0.0, time=cut, period=cut, left=cut, right=np.inf, status=False, died=False
+    )
     second = data.assign(start=cut, entry=cut, age=data["age"] + 0.2)
     return pd.concat([first[cut > 0], second], ignore_index=True)
 
@@ -296,11 +298,17 @@ def subgroups(res):
 def competing(res, option):
     """Beside a constant hazard, the causes' chances and survival sum to 1."""
     settings = OPTIONS[option].settings
-    shared = {k: v for k, v in settings.items() if k in ("subject", "entry", "weights", "weight_type")}
+    shared = {
+        k: v for k, v in settings.items() if k in ("subject", "entry", "weights", "weight_type")
+    }
     start = settings.get("start", "start, " if "subject" in settings else "")
     time = "period" if "ties" in settings else "time"
     rival = cm.ParametricCure.from_formula(
-        f"Surv({start}{time}, died) ~ 1", EPISODES if "subject" in settings else DATA, kind="standard", dist="exponential", **shared
+        f"Surv({start}{time}, died) ~ 1",
+        EPISODES if "subject" in settings else DATA,
+        kind="standard",
+        dist="exponential",
+        **shared,
     ).fit()
     both = cm.competing({"own": res, "death": rival})
     ask = predicted if has_errors(res) else at

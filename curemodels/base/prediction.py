@@ -161,6 +161,7 @@ class Predictions:
 
         It is the cumulative hazard of the uncured in a mixture model, their odds of the event in
         the odds mixture, and the distribution function of the promotion time in such a model.
+        With ``kind="standard"`` it is the cumulative hazard, or the odds, of everyone.
 
         Parameters
         ----------

@@ -11,7 +11,9 @@ from tests.prediction.test_competing import ROWS, both, one, relative, study
 # One folder deeper than the files of single fits, whose tests take every file at their depth.
 FOLDER = Path(__file__).parent / "release-0.3" / "combinations"
 COMBINATIONS = {
-    "pool": lambda: cm.pool([one("cox", "relapse", study().assign(age=study(seed=s)["age"])) for s in (1, 2)]),
+    "pool": lambda: cm.pool(
+        [one("cox", "relapse", study().assign(age=study(seed=s)["age"])) for s in (1, 2)]
+    ),
     "competing": lambda: both("cox", "standard cox", 0.25),
     "overall": lambda: relative().overall(),
 }

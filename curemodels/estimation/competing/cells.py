@@ -20,10 +20,10 @@ from curemodels.estimation.core.numerics import (
     steps_before,
     tail_sum,
     thin,
-    times_or_zero,
 )
 
 _LEAST = 1e-300  # a curve that reaches zero has a large, but finite, hazard
+_GONE = 1e-100  # below this a curve has no say in any error, and dividing by it may overflow
 
 
 def just_beside(times: Array, side: int) -> Array:
@@ -123,4 +123,4 @@ def slopes(curves: Array, is_step: Array, weights: Array, cause: int | None) -> 
     on_log_q = np.where(is_step, np.where(q > 0, -r / q, 0.0), -1.0)
     on_hazard = after * on_log_q + on_d * np.where(is_step, step, smooth)
     on_log_curve = np.diff(on_hazard, axis=-1, prepend=0.0, append=0.0)
-    return np.where(curves > 0, times_or_zero(on_log_curve, 1 / curves), 0.0)
+    return np.where(curves > _GONE, on_log_curve / curves, 0.0)
