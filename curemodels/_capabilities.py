@@ -323,6 +323,11 @@ RULES += [
         "One fit has one event. For several causes, join their fits with curemodels.competing(); "
         "or with a life table, use results.overall().",
     ),
+    Rule(
+        "unseen cause",
+        "The data do not show which deaths are excess and which expected, so a cause cannot be "
+        "scored. Leave out cause, to score death from all causes.",
+    ),
     _data(
         "competing",
         "Competing causes need each event's time and no background, which the fit of {asked} does "

@@ -1,6 +1,6 @@
 """The part of the results that judges predictions against outcomes."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -26,6 +26,8 @@ class Validation:
         times: Times | None = None,
         given: Times | ColumnLike | None = None,
         horizon: Times | None = None,
+        *,
+        cause: Any = None,
     ) -> pd.DataFrame:
         """Measure how well the predictions match the outcomes.
 
@@ -46,6 +48,9 @@ class Validation:
         horizon : array_like, optional
             In place of ``times``, counted from ``given``. Each row's own ``given`` takes no
             ``times``.
+        cause : optional
+            For `competing` fits, score the cumulative incidence of this cause, and take the default
+            ``times`` from its events. Without it, the event is that of any cause.
 
         Returns
         -------
@@ -55,16 +60,21 @@ class Validation:
             ``cure_auc``
                 The same at all times. A censored row counts as uncured by its posterior chance.
                 It is NaN, with a warning, where so many rows end before the plateau that it would
-                rest on the model's own word about who is cured.
+                rest on the model's own word about who is cured. For competing causes and for
+                ``overall()`` it is always NaN, without a warning.
             ``concordance``
-                Harrell's, ranking by survival at that time.
+                Harrell's, ranking by survival at that time. With ``cause`` it is Wolbers', weighted
+                for censoring: each event of that cause up to the time is paired with the rows that
+                outlast it, and with those that had failed from another cause.
             ``brier``
-                The squared error of survival, weighted for censoring and late entry.
+                The squared error of survival, or of the cause's incidence, weighted for censoring
+                and late entry.
             ``auc``
                 Uno's: the chance that a subject with the event by then has a lower predicted
-                survival than one without it, under the same weights.
+                survival than one without it, under the same weights. With ``cause``, those who
+                failed from another count as without it, as Blanche and others proposed.
         """
-        return score_table(self._predictor, data, times, given, horizon)
+        return score_table(self._predictor, data, times, given, horizon, cause)
 
     def plot_calibration(
         self,
@@ -76,6 +86,7 @@ class Validation:
         groups: int = 10,
         alpha: float = 0.05,
         ax: "Axes | None" = None,
+        cause: Any = None,
     ) -> "Figure":
         """Draw the observed chance of the event against the predicted, in groups that are alike.
 
@@ -93,16 +104,26 @@ class Validation:
             One minus the confidence level of each group's Kaplan-Meier estimate.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
+        cause : optional
+            For `competing` fits, draw this cause's incidence against Aalen and Johansen's estimate.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        table, when = calibration_table(self._predictor, data, time, given, horizon, groups, alpha)
+        asked = data, time, given, horizon, groups, alpha, cause
+        table, when = calibration_table(self._predictor, *asked)
         study = self._predictor.fit.study
-        title = f"{'Death from any cause' if study.recipe.population else 'The event'} {when}"
+        event = "Death from any cause" if study.recipe.population else "The event"
+        if "joint" in self._predictor.fit.traits:
+            event = f"Failure from {'any cause' if cause is None else cause}"
+        title = f"{event} {when}"
         if given is not None and is_by_row(given):
             title += f", if at risk at {given if isinstance(given, str) else 'its given time'}"
         elif given is not None:
             title += f", if at risk at {study.times(given, 'given').iloc[0]:g}"
-        return calibration_figure(table, title, alpha, ax)
+        figure = calibration_figure(table, title, alpha, ax)
+        if cause is not None and (legend := (ax or figure.axes[0]).get_legend()):
+            for text in legend.get_texts():
+                text.set_text(text.get_text().replace("Kaplan-Meier", "Aalen-Johansen"))
+        return figure

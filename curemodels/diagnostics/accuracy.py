@@ -49,9 +49,9 @@ def _rivals(ranks: Array, weights: Array, asked: Array, low: Array) -> Array:
     return np.array([below + between(weights) / 2, everyone])
 
 
-def concordance(sample: Sample, survival: Array) -> float:
-    """Harrell's share of pairs in which an event has a lower survival than a row still at risk."""
-    ranks, weights, event = dense_ranks(-survival), sample.weights, sample.event
+def _pairs_at_risk(sample: Sample, ranks: Array) -> tuple[Array, Array]:
+    """For each event, the `_rivals` who outlast it, and the first row after its tied events."""
+    weights, event = sample.weights, sample.event
     tied_events = np.bincount(sample.step[event], minlength=1)[1:]
     later = (sample.starts + tied_events)[sample.step[event] - 1]
     pairs = _rivals(ranks, weights, ranks[event], later)
@@ -59,8 +59,31 @@ def concordance(sample: Sample, survival: Array) -> float:
         order = np.argsort(sample.entry)
         waiting = _entered_by(sample.entry[order], sample.time[event])
         pairs -= _rivals(ranks[order], weights[order], ranks[event], waiting)
-    right, comparable = pairs @ weights[event]
+    return pairs, later
+
+
+def concordance(sample: Sample, survival: Array) -> float:
+    """Harrell's share of pairs in which an event has a lower survival than a row still at risk."""
+    weights = sample.weights
+    right, comparable = _pairs_at_risk(sample, dense_ranks(-survival))[0] @ weights[sample.event]
     return float(right / comparable) if comparable > 1e-9 * weights.min() ** 2 else np.nan
+
+
+def cause_concordance(sample: Sample, survival: Array, cases: Array, others: Array) -> float:
+    """Wolbers' share of pairs in which a case has the higher predicted incidence.
+
+    ``cases`` and ``others`` are the `status_weights` of the events of this cause and of the rest.
+    A case is paired with each row that outlasts it, which was as likely to be seen then as the case
+    was; and with each that has failed from another cause by then, under that row's own weight.
+    """
+    ranks, event = dense_ranks(-survival), sample.event
+    pairs, later = _pairs_at_risk(sample, ranks)
+    failed = _rivals(ranks, others, ranks[event], 0 * later) - _rivals(
+        ranks, others, ranks[event], later
+    )
+    right, comparable = (pairs * (cases / sample.weights)[event] + failed) @ cases[event]
+    least = cases[cases > 0].min(initial=1.0) * sample.weights.min() / sample.weights.sum()
+    return float(right / comparable) if comparable > 1e-6 * least else np.nan
 
 
 def status_weights(sample: Sample, time: float) -> tuple[Array, Array]:

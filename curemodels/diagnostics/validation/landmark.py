@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from curemodels._capabilities import refusal
 from curemodels._errors import CureDataError, warn
 from curemodels.diagnostics.follow_up import thin_until
 from curemodels.diagnostics.residuals import posterior_uncured
@@ -15,6 +16,8 @@ from curemodels.estimation.core import Array, Covariates, Sample
 from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.estimation.core.numerics import TIE_TOLERANCE, is_after, weighted_quantiles
 from curemodels.inference.fit import Fit
+from curemodels.prediction.joint.estimator import Competing
+from curemodels.prediction.joint.study import JointStudy
 from curemodels.prediction.predictor import Answer, Predictor
 from curemodels.prediction.requests import Request, check_times, is_by_row, request_for
 from curemodels.prediction.subjects import SubjectAnswer, for_subjects
@@ -43,15 +46,19 @@ class Landmark:
     outcomes: Sample  # in the time of the fit, but in the order of ``sample``
     start: Array  # each row's landmark
     sample: Sample  # the same rows, sorted by the time since the landmark
+    causes: Array | None  # of competing fits, by each row's place among the predictions
 
     @classmethod
-    def at(cls, predictor: Predictor, data: Any, given: Any) -> "Landmark":
+    def at(cls, predictor: Predictor, data: Any, given: Any, cause: Any = None) -> "Landmark":
         """Read the outcomes, and keep the rows that are at risk at ``given``."""
-        (rows, data), study = read_outcomes(predictor.fit, data), predictor.fit.study
+        predictor, study = predictor.of_cause(cause, given), predictor.fit.study
+        rows, data, causes = read_outcomes(predictor.fit, data)
+        if cause is not None and causes is None:
+            raise refusal("unseen cause")
         if rows.entry is not None:  # a row that is censored as it enters was never at risk
             rows = rows.take(rows.event | is_after(rows.time, rows.entry))
         if given is None:
-            return cls(predictor, data, None, rows, np.zeros(len(rows)), rows)
+            return cls(predictor, data, None, rows, np.zeros(len(rows)), rows, causes)
         if is_by_row(given):
             start = study.given_by_row(given, data)[rows.order]
             if (absent := np.isnan(start)).any():
@@ -76,11 +83,30 @@ class Landmark:
             background=rows.background,
             sampled=rows.sampled,
         )
-        return cls(predictor, data, given, rows.take(since.order), start[since.order], since)
+        rows, start = rows.take(since.order), start[since.order]
+        return cls(predictor, data, given, rows, start, since, causes)
+
+    @property
+    def cause(self) -> int | None:
+        """The number of the cause that is judged, if it is one of several."""
+        estimator = self.predictor.fit.estimator
+        return estimator.cause if isinstance(estimator, Competing) else None
+
+    @property
+    def is_case(self) -> Array:
+        """Whether each row ends in the event that is judged."""
+        if self.cause is None or self.causes is None:
+            return self.sample.event
+        return np.asarray(self.causes[self.outcomes.order] == self.cause)
 
     def _take(self, rows: Array) -> "Landmark":
         outcomes, sample = self.outcomes.take(rows), self.sample.take(rows)
         return replace(self, outcomes=outcomes, start=self.start[rows], sample=sample)
+
+    def _check_cases(self) -> None:
+        if not self.is_case.any():
+            events = "events" if self.cause is None else "events of that cause"
+            raise CureDataError(f"The rows to score have no {events}, so nothing can be ranked.")
 
     def times(self, times: Any, horizon: Any, name: str = "times") -> tuple[pd.Index, Array]:
         """The labels of the times to judge at, and how long after the landmark they are."""
@@ -89,8 +115,7 @@ class Landmark:
             raise ValueError(f"Give {name} or horizon, not both: horizon counts from given.")
         if times is not None and by_row:
             raise ValueError(f"With a given for each row, use horizon= in place of {name}.")
-        if not self.sample.event.any():
-            raise CureDataError("The rows to score have no events, so nothing can be ranked.")
+        self._check_cases()
         is_horizon = horizon is not None or by_row
         name, origin = ("horizon", 0.0) if is_horizon else (name, self.start[0])
         if times is None and horizon is None:
@@ -105,7 +130,9 @@ class Landmark:
                 f"{name} must be at or before the end of follow-up in the rows to score, {end:.10g}"
                 f"{' after given' if is_horizon else ''}, since nobody's status is known later."
             )
-        ahead, threshold = labels - origin, study.time.threshold
+        parts = study.parts if isinstance(study, JointStudy) else [study]
+        ahead = labels - origin
+        threshold = min(filter(None, (part.time.threshold for part in parts)), default=None)
         if threshold is not None and is_after(self.start.max() + ahead, threshold).any():
             warn(
                 "This fit counts no event after its threshold, so later scores cannot be compared "
@@ -116,7 +143,7 @@ class Landmark:
 
     def _quartiles(self) -> Array:
         sample = self.sample
-        events = sample.take(sample.event & (sample.time < sample.time[-1]))
+        events = sample.take(self.is_case & (sample.time < sample.time[-1]))
         if not len(events):
             raise CureDataError("The rows to score have no events before follow-up ends.")
         return np.unique(weighted_quantiles(events.time, events.weights, np.arange(1, 4) / 4))
@@ -160,19 +187,21 @@ class Landmark:
     def _survival_request(self, ahead: Array) -> Request:
         fit = self.predictor.fit
         which = "overall" if fit.study.recipe.population else "survival"
+        which = which if self.cause is None else "failure"
         if self.given is None:
             return request_for(fit, which, ahead)
         return request_for(fit, which, given=self.given, horizon=ahead)
 
     def survival(self, ahead: Array) -> tuple["Landmark", Array]:
-        """The rows that have a prediction, and their chances of staying event-free for so long."""
-        survival = self._ask(self._survival_request(ahead), self._as_known)
+        """The rows that have a prediction, and their chances of escaping the event for so long."""
+        found = self._ask(self._survival_request(ahead), self._as_known)
+        survival = found if self.cause is None else 1 - found
         if (known := ~np.isnan(survival).any(axis=1)).all():
             return self, survival
         warn(f"{(~known).sum()} rows lie outside the data of the fit, and are not scored.")
-        if not self.sample.event[known].any():
-            raise CureDataError("The rows to score have no events, so nothing can be ranked.")
-        return self._take(known), survival[known]
+        kept = self._take(known)
+        kept._check_cases()
+        return kept, survival[known]
 
     def cure(self) -> tuple[Array, Array]:
         """The chance of cure at the landmark, and that of being uncured given the outcome."""

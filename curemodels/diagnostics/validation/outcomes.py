@@ -1,12 +1,13 @@
 """The outcomes against which predictions are judged, with one row for each subject."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from curemodels._errors import CureDataError, warn
-from curemodels.estimation.core import Array, Sample
+from curemodels.estimation.core import Array, Covariates, Sample
 from curemodels.formula import checks, episodes, reading
 from curemodels.formula.frames.labels import Computed
 from curemodels.formula.frames.table import UserTable
@@ -15,17 +16,71 @@ from curemodels.formula.rows import RowFilter
 from curemodels.formula.study import Study
 from curemodels.formula.threshold import censored_after
 from curemodels.inference.fit import Fit
+from curemodels.prediction.joint.study import JointStudy
 
 
-def read_outcomes(fit: Fit, data: Any) -> tuple[Sample, Any]:
+def read_outcomes(fit: Fit, data: Any) -> tuple[Sample, Any, Array | None]:
     """The complete rows of ``data``, or those of the fit; and ``data`` as ``predict`` takes it.
 
-    The sample's ``order`` is each row's place among the predictions.
+    The sample's ``order`` is each row's place among the predictions. With competing fits its event
+    is that of any cause, and the last result has, by place, the number of the cause or -1.
     """
     fit.require("score", "A score or a calibration plot")
+    study = fit.study
+    if isinstance(study, JointStudy) and len(study.parts) > 1:
+        if data is None:
+            return fit.rows, None, study.causes()
+        sample, causes = _of_all_causes(fit, study, data)
+        return sample, data, causes
     if data is None:
-        return fit.rows, None
-    study, population = fit.study, fit.study.recipe.population
+        return fit.rows, None, None
+    own = study.parts[0] if isinstance(study, JointStudy) else study
+    return *_new_rows(fit, own, data), None
+
+
+def _of_all_causes(fit: Fit, study: JointStudy, data: Any) -> tuple[Sample, Array]:
+    """The rows that are complete for every cause's fit, and by place their causes."""
+    if any(part.formula is None for part in study.parts):
+        raise CureDataError(
+            "Arrays hold the outcome of one cause only. To score new rows, fit every cause with "
+            "from_formula(); or leave out data, to score the fitted rows."
+        )
+    each = [_new_rows(fit, part, data)[0] for part in study.parts]
+    if not len(places := reduce(np.intersect1d, (own.order for own in each))):
+        raise CureDataError("No row to score is complete in both outcome and covariates.")
+    columns = []
+    for own in each:
+        rows = np.intersect1d(own.order, places, return_indices=True)[1]
+        entry = np.zeros(len(own)) if own.entry is None else own.entry
+        columns.append(np.array([own.status, own.time, entry, own.weights])[:, rows])
+    status, times, entries, weights = np.swapaxes(columns, 0, 1)
+    for name, values in {"times": times, "entry times": entries, "weights": weights}.items():
+        if not np.allclose(values, values[0], rtol=1e-7, atol=0):
+            raise CureDataError(
+                f"The causes' fits read different {name} from the rows to score. Give every fit "
+                "the same columns, with the time of the first event of any cause."
+            )
+    if (shared := status.sum(axis=0) > 1).any():
+        raise CureDataError(
+            f"{shared.sum():,} rows to score have an event of more than one cause. Keep the one "
+            "that came first."
+        )
+    causes = np.full(places[-1] + 1, -1)
+    causes[places] = np.where(status.any(axis=0), status.argmax(axis=0), -1)
+    sample = Sample.sort(
+        times[0],
+        status.max(axis=0),
+        weights[0],
+        Covariates.none(len(places)),
+        entry=None if each[0].entry is None else entries[0],
+        sampled=study.counts.sampled,
+    )
+    sample.order[:] = places[sample.order]
+    return sample, causes
+
+
+def _new_rows(fit: Fit, study: Study, data: Any) -> tuple[Sample, Any]:
+    population = study.recipe.population
     if study.formula is not None:
         known, response, weights = _by_subject(study, data)
     elif isinstance(data, tuple) and isinstance(data[0], Surv):
