@@ -96,6 +96,12 @@ CALLS = [
     ("cause", COX, "", lambda: fit(COX).predict(ROWS, cause="death")),
     ("survival", COX, "one cause", lambda: both().predict(ROWS, "survival", 1, cause="death")),
     ("baseline", COX, "joint", lambda: both().baseline()),
+    (
+        "unseen cause",
+        COX,
+        "",
+        lambda: fit(PARAMETRIC, "life table").overall().score(cause="excess"),
+    ),
     ("average of times", COX, "", lambda: fit(COX).get_margeff("arm", "quantile")),
     (
         "known baseline",
