@@ -75,10 +75,12 @@ class Competing(Estimator):
     """The fits of competing causes. A life table is one more, which comes last."""
 
     fits: tuple[Fit, ...]
+    causes: tuple[Any, ...]  # their names
     timeline: Timeline
     table: Any = None
     cause: int | None = None
     given: float | None = None
+    variances: Any = None  # the `ClosedForm` of all the fits
 
     @property
     def undefined(self) -> tuple[str, ...]:  # type: ignore[override]

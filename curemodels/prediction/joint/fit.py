@@ -30,8 +30,10 @@ _MEAN_OF = 200  # subjects, which is enough to see such a share
 class JointFit(Fit):
     """Its curves are free of all causes, unless its estimator names one."""
 
-    causes: tuple[Any, ...] = ()  # in the order of the estimator's
-    formula: Any = None  # for variances
+    @property
+    def causes(self) -> tuple[Any, ...]:
+        """The causes' names, in the order of their curves."""
+        return self._competing.causes
 
     @property
     def _competing(self) -> Competing:
@@ -40,7 +42,7 @@ class JointFit(Fit):
     @property
     def closed_form(self) -> Any:  # type: ignore[override]
         self.check_errors()
-        return self.formula
+        return self._competing.variances
 
     @property
     def has_errors(self) -> bool:
@@ -132,7 +134,8 @@ def join(
     names = sorted(fits, key=str)  # so that their order changes no digit
     parts = tuple(fits[name] for name in names)
     study = JointStudy.of([fit.study for fit in parts])
-    estimator = Competing(parts, timeline_of(parts, table, study.time.typical), table)
+    causes = (*names, table_cause) if table else tuple(names)
+    estimator = Competing(parts, causes, timeline_of(parts, table, study.time.typical), table)
     estimate, rows = estimator.joined([fit.estimate for fit in parts]), study.sample
     groups = None if rows is None else _clusters(fits)
     groups = None if rows is None or groups is None else groups[rows.order]
@@ -156,9 +159,16 @@ def join(
     traits = Traits("This combination of fits").plus({"joint": True, PARAMETRIC: is_smooth})
     description = Description(traits.model, "Competing causes", "", traits, Blocks(), [], {})
     settings = replace(parts[0].settings, method="newton", penalty=None)
-    known = study, description, estimator, estimate, settings, rows, errors
-    causes = (*names, table_cause) if table else tuple(names)
-    return JointFit(*known, groups=groups, replicates=replicates, causes=causes, formula=formula)
+    known = (
+        study,
+        description,
+        replace(estimator, variances=formula),
+        estimate,
+        settings,
+        rows,
+        errors,
+    )
+    return JointFit(*known, groups=groups, replicates=replicates)
 
 
 def _kind_of_errors(fits: Sequence[Fit], is_tied: bool) -> str | None:
