@@ -346,6 +346,12 @@ RULES += [
         "already from all causes.",
         when="joint",
     ),
+    Rule(
+        "coefficient plot",
+        "Each cause has its own coefficients. Draw them with "
+        "results.fits[results.causes[0]].plot_coefficients(), and likewise for other fitted causes.",
+        when="joint",
+    ),
 ]
 
 # Predictions, figures and other members

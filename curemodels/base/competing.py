@@ -7,6 +7,7 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from curemodels.base.combination import Combination
+from curemodels.base.plotting import IncidenceFigures
 from curemodels.base.results import CureResults, fits_behind
 from curemodels.base.validation import Validation
 from curemodels.prediction.joint.checks import check_competing
@@ -14,7 +15,7 @@ from curemodels.prediction.joint.fit import JointFit, JointPredictor, have_tied_
 from curemodels.reporting.competing import competing_summary
 
 
-class CompetingResults(Combination, Validation):
+class CompetingResults(Combination, Validation, IncidenceFigures):
     """One fit for each cause of failure, joined by `competing`.
 
     It predicts, averages and forecasts as one fit does. With ``cause=``, a chance is *crude*: that

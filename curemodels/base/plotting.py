@@ -9,6 +9,7 @@ from curemodels.graphics.checks.overview import diagnostic_figure, residual_figu
 from curemodels.graphics.checks.probability import probability_figure
 from curemodels.graphics.coefficients import coefficient_figure
 from curemodels.graphics.comparison import comparison_figure
+from curemodels.graphics.incidence import incidence_figure
 from curemodels.graphics.predictions import baseline_figure, cure_figure, survival_figure
 from curemodels.graphics.regularized import path_figure
 from curemodels.inference.fit import Fit
@@ -39,6 +40,7 @@ class Figures:
         at_risk: bool | Times = False,
         adjusted: bool = False,
         bandwidth: float | None = None,
+        cause: Any = None,
     ) -> "Figure":
         """Draw fitted curves with their bands.
 
@@ -70,13 +72,17 @@ class Figures:
             as `get_margeff` does. A continuous covariate takes the median of each quarter.
         bandwidth : float, optional
             That of the smoothed hazard, as in `plot_km`.
+        cause : optional
+            For `competing` causes or `CureResults.overall`, the one to draw. With
+            ``which="failure"`` that is its cumulative incidence, and ``km`` adds Aalen and
+            Johansen's curve if the rows' causes are known.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
         return survival_figure(
-            self._predictor,
+            self._predictor.of_cause(cause),
             data,
             by,
             times,
@@ -99,6 +105,7 @@ class Figures:
         *,
         which: str = "cure",
         by: str | None = None,
+        cause: Any = None,
     ) -> "Figure":
         """Draw the chance of cure against one covariate, with a band.
 
@@ -119,12 +126,15 @@ class Figures:
         by : str, optional
             Another covariate; draw a curve, or a set of points, for each of its values. A
             continuous one takes the median of each quarter.
+        cause : optional
+            For `competing` causes or `CureResults.overall`, the one to draw. Cure is then the
+            chance of never failing from it, while the other causes act too.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return cure_figure(self._predictor, variable, at, alpha, ax, which, by)
+        return cure_figure(self._predictor.of_cause(cause), variable, at, alpha, ax, which, by)
 
     def plot_coefficients(
         self,
@@ -153,6 +163,7 @@ class Figures:
         -------
         matplotlib.figure.Figure
         """
+        self._predictor.fit.require("coefficient plot")
         table = self.summary_frame(alpha, exponentiate)
         return coefficient_figure(self._predictor.fit, table, alpha, exponentiate, part, ax)
 
@@ -179,6 +190,50 @@ class Figures:
         matplotlib.figure.Figure
         """
         return baseline_figure(self._predictor, times, alpha, simultaneous, ax)
+
+
+class IncidenceFigures:
+    """Figures of all competing causes at once."""
+
+    _predictor: Predictor
+    _causes: list[Any]
+
+    def plot_incidence(
+        self,
+        data: Data | None = None,
+        by: str | None = None,
+        times: Times | None = None,
+        stacked: bool = False,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Draw the cumulative incidence of every cause, with a panel for each group or row.
+
+        Mean curves lie over those of `cumulative_incidence`. Beside a life table no row's cause is
+        known, so only the top of a stack has an observed curve: one minus Kaplan-Meier's. For the
+        groups of one cause in one panel, use ``plot_survival(which="failure", cause=...)``.
+
+        Parameters
+        ----------
+        data : DataFrame or dict, optional
+            Draw a panel for each of these rows. By default, the mean curves of the rows used.
+        by : str, optional
+            A column; draw a panel for each of its groups, as `plot_survival` makes them.
+        times : float or array_like, optional
+            The end of the axis, or all the times to draw. By default, all of follow-up.
+        stacked : bool
+            Lay each cause on those before it, without bands. The space above them is the chance
+            of being free of all.
+        alpha : float
+            One minus the confidence level of the pointwise bands.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw a single panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return incidence_figure(self._predictor, self._causes, data, by, times, stacked, alpha, ax)
 
 
 class CheckFigures:
@@ -283,6 +338,7 @@ def plot_compare(
     labels: Sequence[str] | None = None,
     ax: "Axes | None" = None,
     bandwidth: float | None = None,
+    cause: Any = None,
 ) -> "Figure":
     """Draw the mean curves of several fits over Kaplan-Meier's, and shade the extrapolation.
 
@@ -303,6 +359,9 @@ def plot_compare(
         Where to draw. All groups then share it.
     bandwidth : float, optional
         That of the smoothed hazard, as in `plot_km`.
+    cause : optional
+        For results of `competing`, the cause whose cumulative incidence ``which="failure"`` draws,
+        over Aalen and Johansen's curve.
 
     Returns
     -------
@@ -313,5 +372,5 @@ def plot_compare(
             "plot_compare takes fitted results, as in plot_compare(first, second) or "
             "plot_compare(*fits)."
         )
-    predictors = [each._predictor for each in results]
+    predictors = [each._predictor.of_cause(cause) for each in results]
     return comparison_figure(predictors, by, times, which, labels, ax, bandwidth)

@@ -1,6 +1,7 @@
 """Several fits over the curve that needs no model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,17 +9,18 @@ import numpy as np
 
 from curemodels._errors import CureDataError
 from curemodels.estimation.core import Array
+from curemodels.formula.study import checksum
 from curemodels.graphics import style
 from curemodels.graphics.curves import Heights, origin_of
 from curemodels.graphics.grouping import groups_by
-from curemodels.graphics.observed import check_bandwidth, observed_curves
+from curemodels.graphics.observed import check_bandwidth, ends_in_cause, observed_curves
 from curemodels.graphics.predictions import curve_label, group_curves
 from curemodels.inference.fit import Fit
 from curemodels.prediction.bands import axis_end, curve_times, times_until
 from curemodels.prediction.predictor import Predictor
 from curemodels.prediction.requests import request_for
 
-_MOST_PANELS = len(style.MARKERS)
+MOST_PANELS = len(style.MARKERS)
 
 
 def comparison_figure(
@@ -34,19 +36,23 @@ def comparison_figure(
     fits = [predictor.fit for predictor in predictors]
     first, names = fits[0], _names(fits, labels)
     for place, fit in enumerate(fits):
-        if not fit.study.has_same_outcomes(first.study):
+        if not _have_same_outcomes(fit, first):
+            is_joint = "joint" in fit.traits or "joint" in first.traits
+            joint = (
+                " Joined causes go only with other fits of all those causes." if is_joint else ""
+            )
             raise CureDataError(
                 f"Fit {place} and fit 0 were fitted to different rows or outcomes. Drop incomplete "
-                "rows first, and use the same time unit, weights, threshold and background."
+                f"rows first, and use the same time unit, weights, threshold and background.{joint}"
             )
     ylabel, found = curve_label(first, which), groups_by(first, by)
-    if len(found) > _MOST_PANELS:
+    if len(found) > MOST_PANELS:
         raise CureDataError(
-            f"{by!r} has {len(found)} levels, and a figure holds {_MOST_PANELS}. Merge some."
+            f"{by!r} has {len(found)} levels, and a figure holds {MOST_PANELS}. Merge some."
         )
     check_bandwidth(bandwidth, which == "hazard", "which='hazard'")
     observed = observed_curves(first, which, [rows for _, rows in found], None, bandwidth)
-    panels = _panels(len(found), len(fits)) if ax is None else [ax] * len(found)
+    panels = new_panels(len(found), len(fits)) if ax is None else [ax] * len(found)
     is_shared = ax is not None and len(found) > 1
     heights = Heights(panels[0], origin_of(which))
     for number, (predictor, name) in enumerate(zip(predictors, names, strict=True)):
@@ -80,14 +86,23 @@ def comparison_figure(
         style.finish(panel, first.study.time_label, ylabel if is_left else "", title)
     heights.apply()
     if ax is None and by:
-        entries: dict[str, Any] = {}
-        for panel in panels:
-            entries |= dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
-        look = {**style.LEGEND, "loc": "outside lower center", "ncols": 2}
-        panels[0].figure.legend(entries.values(), entries.keys(), **look)
+        figure_legend(panels, 2)
     else:
         style.legend(panels[0])
     return panels[0].figure.figure
+
+
+def _have_same_outcomes(fit: Fit, other: Fit) -> bool:
+    """Whether both describe the same events: those of any cause, and of the one that is drawn."""
+    if "joint" not in fit.traits and "joint" not in other.traits:
+        return fit.study.has_same_outcomes(other.study)
+
+    def sums(each: Fit) -> Array:
+        rows, is_cause = each.rows, ends_in_cause(each)
+        own = rows if is_cause is None else replace(rows, status=1 * is_cause[rows.order])
+        return np.append(checksum(rows), checksum(own))
+
+    return bool(np.allclose(sums(fit), sums(other), rtol=1e-10, atol=0))
 
 
 def _group_look(place: int) -> dict[str, Any]:
@@ -110,11 +125,23 @@ def _names(fits: Sequence[Fit], labels: Any) -> list[str]:
 def _plain_name(fit: Fit) -> str:
     """The model in words, where its label would name its class."""
     about = fit.description
+    if "joint" in fit.traits:
+        return about.title
     name = about.title.replace(" cure model", "") if about.model in about.label else about.label
     return name[0].upper() + name[1:] + ("" if fit.estimator.has_cure else " (no cure)")
 
 
-def _panels(count: int, fits: int) -> list[Any]:
+def figure_legend(panels: list[Any], columns: int) -> None:
+    """One legend under all the panels."""
+    entries: dict[str, Any] = {}
+    for panel in panels:
+        entries |= dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
+    look = {**style.LEGEND, "loc": "outside lower center", "ncols": columns}
+    panels[0].figure.legend(entries.values(), entries.keys(), **look)
+
+
+def new_panels(count: int, fits: int) -> list[Any]:
+    """Axes that share their height, with room below for a legend of so many lines."""
     if count == 1:
         return [style.axes(None)]
     columns = 2 if count == 4 else min(count, 3)

@@ -7,12 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from curemodels._capabilities import refusal
+from curemodels.estimation.competing.aalen_johansen import aalen_johansen
 from curemodels.estimation.core import Array, Sample, quiet, thin
 from curemodels.estimation.core.kaplan_meier import KaplanMeier, kaplan_meier
 from curemodels.estimation.smooth_hazard import smooth_hazard
 from curemodels.graphics import style
 from curemodels.inference.fit import Fit
 from curemodels.population.net import pohar_perme
+from curemodels.prediction.joint.estimator import Competing
+from curemodels.prediction.joint.fit import JointFit
+from curemodels.prediction.joint.study import JointStudy
 
 _NAMES = {"failure": "1 − {}", "cumhaz": "−log {}"}
 
@@ -65,11 +69,42 @@ def net_or_crude(fit: Fit, sample: Sample) -> KaplanMeier:
     return pohar_perme(sample, population, sample.time[-1:]) if population else kaplan_meier(sample)
 
 
+def cause_of(fit: Fit) -> Any:
+    """The name of the one cause that a joint fit's curves are about, or None."""
+    if not (isinstance(fit, JointFit) and isinstance(fit.estimator, Competing)):
+        return None
+    return None if fit.estimator.cause is None else fit.causes[fit.estimator.cause]
+
+
+def ends_in_cause(fit: Fit) -> Array | None:
+    """Whether each row used ends in the fit's one cause; None if the rows do not tell."""
+    study, cause = fit.study, cause_of(fit)
+    if cause is None or not (isinstance(fit, JointFit) and isinstance(study, JointStudy)):
+        return None
+    # Beside a life table, nobody's cause of death is known.
+    is_known = len(study.parts) == len(fit.causes)
+    return study.causes() == fit.causes.index(cause) if is_known else None
+
+
+def _incidence_steps(sample: Sample, is_cause: Array) -> tuple[Array, Array]:
+    """Aalen and Johansen's curve, from the start of follow-up to its end."""
+    values = aalen_johansen(sample, is_cause[sample.order]).values
+    times = np.append(min(sample.time[0], 0.0), sample.event_times)
+    kept = thin(np.arange(len(times)), style.MOST_POINTS)
+    return np.append(times[kept], sample.time[-1]), np.append(values[kept], values[-1])
+
+
 def observed_curves(
     fit: Fit, which: str, samples: list[Sample], wanted: bool | None, bandwidth: float | None = None
 ) -> Observed | None:
     """The groups' curves without a model, if such curves can be compared with the fit's."""
     if wanted is False:
+        return None
+    if cause_of(fit) is not None:
+        if which == "failure" and (is_cause := ends_in_cause(fit)) is not None:
+            return Observed("Aalen-Johansen", [_incidence_steps(s, is_cause) for s in samples])
+        if wanted:
+            raise refusal("km")
         return None
     rows, name = fit.rows, _NAMES.get(which, "{}")
     is_known, is_crude = not (rows.status == 2).any(), rows.background is None

@@ -10,10 +10,11 @@ from curemodels._capabilities import refusal
 from curemodels._errors import CureDataError, check_choice
 from curemodels.estimation.core import Array, thin
 from curemodels.formula import groups
+from curemodels.formula.recipe import Needs
 from curemodels.graphics import curves, style
 from curemodels.graphics.at_risk import read_at_risk
 from curemodels.graphics.grouping import groups_by, settings_of
-from curemodels.graphics.observed import check_bandwidth, observed_curves
+from curemodels.graphics.observed import cause_of, check_bandwidth, observed_curves
 from curemodels.inference.fit import Fit
 from curemodels.prediction.bands import MeanCurves, axis_end, curve_times
 from curemodels.prediction.baseline import baseline_answer
@@ -33,7 +34,37 @@ def curve_label(fit: Fit, which: str) -> str:
     """What an axis calls a curve."""
     check_choice("which", which, [name for name, kind in QUANTITIES.items() if kind.axis])
     kind = QUANTITIES[which]
+    if (cause := cause_of(fit)) is not None:
+        return f"Cumulative incidence: {cause}" if which == "failure" else f"{kind.axis}: {cause}"
+    if "joint" in fit.traits:
+        return f"{kind.axis}, all causes"
     return (kind.relative_axis if fit.study.has_background else "") or kind.axis
+
+
+def _cure_label(fit: Fit, which: str) -> str:
+    if "joint" not in fit.traits:
+        return _CURE_LABELS[which]
+    cause, when = cause_of(fit), "never" if which == "cure" else "ever"
+    return f"Chance of {when} failing from {'any cause' if cause is None else cause}"
+
+
+def figure_times(fit: Fit, times: Any) -> tuple[Array, bool]:
+    """Where to evaluate a curve, and whether to draw it in steps."""
+    at, steps = curve_times(fit, times, most := fit.some_curves.budget.times)
+    if steps and "joint" in fit.traits and (times is None or axis_end(fit, times)):
+        # A smooth cause goes on rising between the steps of another, and after the last.
+        at = np.union1d(at, np.linspace(0, at[-1], most))
+    return at, steps
+
+
+def named_rows(fit: Fit, data: Any, needs: Needs, most: int) -> tuple[list[str], Array]:
+    """The labels and places of the complete rows of ``data``, which a figure must hold."""
+    index, rows, _ = fit.study.read(data, needs)
+    if not 0 < len(rows) <= most:
+        raise CureDataError(
+            f"data has {len(rows)} complete rows; give 1 to {most}, or by= in place of data."
+        )
+    return _row_labels(fit, data, index[rows]), rows
 
 
 def group_curves(fit: Fit, request: Request, by: str | None, names: list[str]) -> MeanCurves:
@@ -71,7 +102,7 @@ def survival_figure(
     """Draw fitted curves with their bands."""
     fit = predictor.fit
     study, label = fit.study, curve_label(fit, which)
-    at, steps = curve_times(fit, times, fit.some_curves.budget.times)
+    at, steps = figure_times(fit, times)
     request = request_for(fit, which, at)
     check_bandwidth(bandwidth, which == "hazard" and bool(km), "which='hazard' and km=True")
     if which in ("cumhaz", "hazard"):
@@ -88,14 +119,8 @@ def survival_figure(
     if data is not None:
         found = groups_by(fit, None) if at_risk else []
         observed = observed_curves(fit, which, [fit.rows], True, bandwidth) if km else None
-        index, rows, _ = study.read(data, request.quantity.needs)
-        if not 0 < len(rows) <= _MOST_CURVES:
-            raise CureDataError(
-                f"data has {len(rows)} complete rows; give 1 to {_MOST_CURVES}, or by= in place "
-                "of data."
-            )
+        names, rows = named_rows(fit, data, request.quantity.needs, _MOST_CURVES)
         answer = predictor.answer(lambda each: for_subjects(each, request, data))
-        names = _row_labels(fit, data, index[rows])
         table = answer.band(alpha, simultaneous)[:, rows]
     else:
         if adjusted:
@@ -170,7 +195,7 @@ def cure_figure(
         return predictor.answer(question).band(alpha)[..., 0]
 
     lines = [curves.Line(label, band(setting)) for label, setting in settings.items()]
-    labels = (variable, _CURE_LABELS[which])
+    labels = (variable, _cure_label(predictor.fit, which))
     if is_factor:
         ax = curves.plot_levels(x, lines, labels, by, ax, which)
     else:
@@ -241,6 +266,7 @@ def baseline_figure(
 ) -> "Figure":
     """Draw `baseline` with its band."""
     fit = predictor.fit
+    fit.require("baseline")
     (at, steps), strata = curve_times(fit, times, 500), fit.study.recipe.strata
     names = [groups.shown(level) for level in strata.levels or []] if strata else [None]
     answer = predictor.answer(lambda each: baseline_answer(each, at, np.arange(len(names))))
