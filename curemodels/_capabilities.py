@@ -349,7 +349,7 @@ RULES += [
     Rule(
         "coefficient plot",
         "Each cause has its own coefficients. Draw them with "
-        "results.fits[results.causes[0]].plot_coefficients(), and likewise for other fitted causes.",
+        "results.fits[results.causes[0]].plot_coefficients(), and so on for each fit.",
         when="joint",
     ),
 ]

@@ -144,6 +144,7 @@ CALLS = [
     ("probability paper", PARAMETRIC, "", lambda: constant_cure(dist="gamma").plot_probability()),
     ("cure plot", PARAMETRIC, "", lambda: without_terms().plot_cure()),
     ("forest", KERNEL, "", lambda: fit(KERNEL).plot_coefficients()),
+    ("coefficient plot", COX, "joint", lambda: both().plot_coefficients()),
     ("residual plot", PARAMETRIC, "", lambda: without_terms().plot_residuals("martingale")),
     ("cox_snell plot", COX, "entry", lambda: fit(COX, "entry").plot_residuals("cox_snell")),
     ("test plot", PARAMETRIC, "", lambda: constant_cure().cure_test().plot()),

@@ -83,13 +83,14 @@ def cumulative_incidence(
     checks.check_times(response)
     for doubt in dataset.weight_doubts(weight_type):
         warn(doubt)
+    asked: Array | None = None
     if times is not None:
-        times = read_times(times, "times", response.names[-2], response.in_days).to_numpy()
-        if not (len(times) and (times >= 0).all()):
+        asked = read_times(times, "times", response.names[-2], response.in_days).to_numpy()
+        if not (len(asked) and (asked >= 0).all()):
             raise CureDataError("times must be one or more numbers, none negative or missing.")
     tables, ended = {}, []
     for label, sample in split(dataset.sorted(), formula_groups(dataset)):
-        at = np.union1d(sample.event_times, sample.time[-1:]) if times is None else times
+        at = np.union1d(sample.event_times, sample.time[-1:]) if asked is None else asked
         _warn_of_empty_risk_sets(label, sample, at.max())
         place, is_late = steps_before(sample.event_times, at), is_after(at, sample.time[-1])
         ended += [label] if is_late.any() else []

@@ -77,6 +77,7 @@ def incidence_figure(
         for x, values in _draw_observed(panel, seen, place, stacked):
             heights.add(values[:0], values[x <= at[-1]])
         panel.set_xlim(min(at[0], 0), end or at[-1])
+        panel.locator_params(axis="x", nbins=5, steps=[1, 2, 5])
         is_left = ax is not None or panel.get_subplotspec().is_first_col()
         ylabel = f"{_LABEL}, stacked" if stacked else _LABEL
         title = style.text(name, 30 if panels[1:] else 56) if by or data is not None else None

@@ -76,6 +76,16 @@ def cause_of(fit: Fit) -> Any:
     return None if fit.estimator.cause is None else fit.causes[fit.estimator.cause]
 
 
+def own_fit(fit: Fit) -> Fit | None:
+    """The fit of that one cause, if it has any."""
+    joint = fit.estimator
+    return (
+        dict(enumerate(joint.fits)).get(joint.cause)
+        if isinstance(joint, Competing) and joint.cause is not None
+        else None
+    )
+
+
 def ends_in_cause(fit: Fit) -> Array | None:
     """Whether each row used ends in the fit's one cause; None if the rows do not tell."""
     study, cause = fit.study, cause_of(fit)

@@ -14,7 +14,7 @@ from curemodels.formula.recipe import Needs
 from curemodels.graphics import curves, style
 from curemodels.graphics.at_risk import read_at_risk
 from curemodels.graphics.grouping import groups_by, settings_of
-from curemodels.graphics.observed import cause_of, check_bandwidth, observed_curves
+from curemodels.graphics.observed import cause_of, check_bandwidth, observed_curves, own_fit
 from curemodels.inference.fit import Fit
 from curemodels.prediction.bands import MeanCurves, axis_end, curve_times
 from curemodels.prediction.baseline import baseline_answer
@@ -50,10 +50,12 @@ def _cure_label(fit: Fit, which: str) -> str:
 
 def figure_times(fit: Fit, times: Any) -> tuple[Array, bool]:
     """Where to evaluate a curve, and whether to draw it in steps."""
-    at, steps = curve_times(fit, times, most := fit.some_curves.budget.times)
+    at, steps = curve_times(fit, times, fit.some_curves.budget.times)
     if steps and "joint" in fit.traits and (times is None or axis_end(fit, times)):
         # A smooth cause goes on rising between the steps of another, and after the last.
-        at = np.union1d(at, np.linspace(0, at[-1], most))
+        evenly = np.linspace(0, at[-1], 101)
+        is_bare = np.diff(np.searchsorted(at, evenly, "right")) == 0
+        at = np.union1d(at, evenly[1:][is_bare])
     return at, steps
 
 
@@ -258,6 +260,8 @@ def _index_figure(predictor: Predictor, held: Any, alpha: float, ax: Any, which:
 def cure_variables(fit: Fit) -> list[str]:
     """The covariates on which cure depends."""
     terms = fit.study.recipe.expressions(fit.study.cure_needs) if fit.estimator.has_cure else []
+    if terms and (own := own_fit(fit)):  # every cause's terms count, but the cause's own lead
+        terms = [*own.study.recipe.expressions(own.study.cure_needs), *terms]
     return list(dict.fromkeys(name for expression in terms for name in expression.columns))
 
 
