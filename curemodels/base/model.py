@@ -237,10 +237,8 @@ class CureModel(ModelInterface):
         if not dataset.sampled and (dataset.weights % 1).any():
             facts["Weights"] = "counted as subjects; a survey needs weight_type='sampling'"
         if competing := dataset.competing:
-            facts["Other outcomes"] = (
-                f"{competing} are censored, so chances are net; for crude ones, see competing() "
-                "and cumulative_incidence()"
-            )
+            facts["Other outcomes"] = f"{competing} are censored, so chances are net"
+            facts["Crude chances"] = "see competing() and cumulative_incidence()"
         threshold = self._options.get("threshold")
         if threshold is not None:
             threshold = self._options["threshold"] = read_threshold(threshold, dataset.response)
