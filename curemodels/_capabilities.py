@@ -420,6 +420,12 @@ RULES += [
         "No fixed axes make this family a straight line, as they do the exponential, Weibull, "
         "lognormal and log-logistic. Use plot_survival(which='cumhaz', km=True).",
     ),
+    Rule(
+        "cure figure",
+        "With kind='standard' the model has no cure, so {asked} has nothing to draw. Use "
+        "plot_survival(), or fit kind='mixture'.",
+        when="standard",
+    ),
     Rule("cure plot", "Cure depends on no covariate in this model; summary() gives its value."),
     Rule("forest", "This model has no coefficients to draw. Use plot_cure()."),
     Rule("residual plot", "The model has no covariate to draw against; name a variable."),

@@ -133,6 +133,7 @@ CALLS = [
     ("probability plot", COX, "", lambda: fit(COX).plot_probability()),
     ("probability paper", PARAMETRIC, "", lambda: constant_cure(dist="gamma").plot_probability()),
     ("cure plot", PARAMETRIC, "", lambda: without_terms().plot_cure()),
+    ("cure figure", COX, "standard", lambda: fit(COX, "standard").plot_cure()),
     ("forest", KERNEL, "", lambda: fit(KERNEL).plot_coefficients()),
     ("residual plot", PARAMETRIC, "", lambda: without_terms().plot_residuals("martingale")),
     ("cox_snell plot", COX, "entry", lambda: fit(COX, "entry").plot_residuals("cox_snell")),

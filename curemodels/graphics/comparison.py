@@ -50,7 +50,7 @@ def comparison_figure(
     is_shared = ax is not None and len(found) > 1
     heights = Heights(panels[0], origin_of(which))
     for number, (predictor, name) in enumerate(zip(predictors, names, strict=True)):
-        at, steps = _times(predictor.fit, times)
+        at, steps = _times(predictor.fit, times, which)
         request = request_for(predictor.fit, which, at)
         question = partial(group_curves, request=request, by=by, names=[*dict(found)])
         lines = predictor.answer(question).values()
@@ -126,12 +126,12 @@ def _panels(count: int, fits: int) -> list[Any]:
     return panels[:count]
 
 
-def _times(fit: Fit, times: Any) -> tuple[Array, bool]:
+def _times(fit: Fit, times: Any, which: str) -> tuple[Array, bool]:
     """The times given, or enough for a curve up to one horizon."""
     end = 1.5 * fit.study.time.last if times is None else axis_end(fit, times)
     if end is None:
         return curve_times(fit, times, 0)
-    at, steps = times_until(fit, end, fit.some_curves.budget.times)
+    at, steps = times_until(fit, end, fit.some_curves.budget.times, which)
     # Marks and dashes need points along the flat stretches too.
     return np.union1d(at, np.linspace(0, end, fit.some_curves.budget.times // 2 + 1)), steps
 

@@ -71,7 +71,7 @@ def survival_figure(
     """Draw fitted curves with their bands."""
     fit = predictor.fit
     study, label = fit.study, curve_label(fit, which)
-    at, steps = curve_times(fit, times, fit.some_curves.budget.times)
+    at, steps = curve_times(fit, times, fit.some_curves.budget.times, which)
     request = request_for(fit, which, at)
     check_bandwidth(bandwidth, which == "hazard" and bool(km), "which='hazard' and km=True")
     if which in ("cumhaz", "hazard"):
@@ -144,6 +144,7 @@ def cure_figure(
 ) -> "Figure":
     """Draw the chance of cure against one covariate, with a band, for each value of ``by``."""
     check_choice("which", which, _CURE_LABELS)
+    predictor.fit.require("cure figure", "plot_cure()")
     data, relevant = predictor.fit.study.data, cure_variables(predictor.fit)
     if variable == "index" and variable not in data.columns:
         return _index_figure(predictor, at or by, alpha, ax, which)

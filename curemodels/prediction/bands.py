@@ -15,6 +15,7 @@ from curemodels.prediction.evaluate import predict, predict_with_limits
 from curemodels.prediction.predictor import Answer
 from curemodels.prediction.quantities import Quantity
 from curemodels.prediction.requests import check_times
+from curemodels.prediction.smoothed import Censoring
 
 
 def axis_end(fit: Fit, times: Any) -> float | None:
@@ -29,21 +30,21 @@ def axis_end(fit: Fit, times: Any) -> float | None:
     return float(given[0])
 
 
-def curve_times(fit: Fit, times: Any, most: int) -> tuple[Array, bool]:
+def curve_times(fit: Fit, times: Any, most: int, which: str = "") -> tuple[Array, bool]:
     """Where to evaluate a curve, and whether it is a step function."""
     end = fit.study.time.last if times is None else axis_end(fit, times)
     if end is None:
         return np.sort(check_times(times, "times", fit.study)), fit.some_curves.nodes == 1
-    return times_until(fit, end, most)
+    return times_until(fit, end, most, which)
 
 
-def times_until(fit: Fit, end: float, most: int) -> tuple[Array, bool]:
+def times_until(fit: Fit, end: float, most: int, which: str) -> tuple[Array, bool]:
     """Enough times for a curve up to ``end``, with about ``most`` of its steps; as above."""
     last = min(fit.study.time.last, end)
     later = np.linspace(last, end, fit.some_curves.budget.times // 2 + 1)
     if not len(fit.estimate.nuisance):
         return np.union1d(np.linspace(0, last, 201), later), fit.some_curves.nodes == 1
-    grid = fit.estimate.grid
+    grid = _step_times(fit, which)
     # The point just past the last event shows where a zero tail takes the curve.
     times: list[Any] = [[_start(fit), min(grid[-1] + 1e-6 * abs(grid[-1]), end)], later]
     if len(grid := grid[grid <= end]):
@@ -51,6 +52,14 @@ def times_until(fit: Fit, end: float, most: int) -> tuple[Array, bool]:
         evenly = grid[np.searchsorted(grid, np.linspace(grid[0], grid[-1], most // 2)[:-1])]
         times += [thin(grid, most), evenly]
     return np.unique(np.concatenate(times)), True
+
+
+def _step_times(fit: Fit, which: str) -> Array:
+    """Where a step curve may move: at the events, or for the curve of censoring at the others."""
+    if which != Censoring.which:
+        return fit.estimate.grid
+    fit.require(which, f"which={which!r}")
+    return np.unique(fit.rows.time[fit.rows.status == 0])
 
 
 def _start(fit: Fit) -> float:

@@ -13,6 +13,7 @@ from curemodels.estimation.core.paths import PathCurves
 from curemodels.inference import intervals
 from curemodels.inference.fit import Fit
 from curemodels.prediction.quantities import Quantity
+from curemodels.prediction.smoothed import sizes_behind
 
 _WIDE = 10_000  # a narrower width does not grow with the rows
 _MOST_STEPS = 2_000_000_000  # a few minutes of areas under curves with many steps
@@ -89,7 +90,7 @@ def predict_with_limits(
         table = _table_in_closed_form(fit, distinct, quantity, alpha)
     width = min(quantity.width(fit.estimate.grid), len(quantity.at))
     for rows, curves in curve_blocks(fit, distinct, width):
-        if sizes := curves.sizes():
+        if sizes := sizes_behind(quantity, curves):
             own = quantity.of(distinct, rows)
             table[2:, rows] = own.limits_at_boundary(curves, sizes, table[:, rows], alpha)
     if fit.undersmoothed and not quantity.width(fit.estimate.grid):

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from curemodels.estimation.core import Array
-from curemodels.estimation.core.curves import LinearForm
+from curemodels.estimation.core.curves import LinearForm, Sizes
 from curemodels.inference.fit import Fit
 from curemodels.prediction.quantities import Quantity
 
@@ -30,6 +30,13 @@ class Censoring(Quantity):
         slopes = np.stack([-value * moving, moving], axis=-1)
         yield LinearForm(np.zeros_like(value), self._from_start(times), slopes, "censoring")
 
+    def limits_at_boundary(
+        self, curves: Any, sizes: Sizes, table: Array, alpha: float
+    ) -> tuple[Array, Array]:
+        """Clopper and Pearson's upper limit, as for survival."""
+        size = np.where(table[0] == 0, sizes.at_zero, sizes.start) * curves.censoring(self._start)
+        return table[2], np.maximum(table[3], 1 - (alpha / 2) ** (1 / size))
+
 
 class Index(Quantity):
     """Each index x'β, in the units of its first term. It needs no curves."""
@@ -40,6 +47,12 @@ class Index(Quantity):
     def labels(fit: Fit) -> pd.Index | None:
         """The names of the indices, if there are several."""
         return pd.Index(list(fit.blocks), name="index") if len(fit.blocks) > 1 else None
+
+
+def sizes_behind(quantity: Quantity, curves: Any) -> Sizes | None:
+    """The numbers of subjects behind the curve that a quantity reads."""
+    found = curves.censoring_sizes() if isinstance(quantity, Censoring) else curves.sizes()
+    return cast(Sizes | None, found)
 
 
 def along_index(fit: Fit, values: Array) -> Any:

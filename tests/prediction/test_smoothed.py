@@ -51,3 +51,33 @@ def test_censoring_follows_a_covariate():
     res = cm.NonparametricCure.from_formula("Surv(time, status) ~ x", data, bandwidth=0.2).fit()
     found = res.get_prediction({"x": [0.25, 0.75]}, "censoring", 4)
     assert (abs(found.predicted - np.exp(-4 / np.array([6, 10]))) < 3 * found.se).all()
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda res: res.plot_survival({"arm": [0]}, which="censoring"),
+        lambda res: res.plot_survival(by="arm", which="censoring", times=11),
+        lambda res: cm.plot_compare(res, by="arm", which="censoring"),
+    ],
+)
+def test_censoring_is_drawn_at_its_own_steps(draw):
+    data = common.trial(200, 0, follow_up=(0.5, 12))
+    res = cm.NonparametricCure.from_formula("Surv(time, status) ~ arm", data).fit()
+    x, y = draw(res).axes[0].lines[0].get_data()
+    times = np.linspace(0.1, 11, 300)
+    drawn = y[np.searchsorted(x, times, "right") - 1]
+    # Thinning may skip one step, of about a hundredth.
+    assert_allclose(drawn, res.predict({"arm": [0]}, "censoring", times).iloc[0], atol=0.03)
+
+
+@pytest.mark.filterwarnings("ignore:.*(plateau|follow-up)")  # an event is put at the very end
+@pytest.mark.parametrize("model", [cm.NonparametricCure, cm.KernelMixtureCure])
+def test_censoring_at_zero_has_clopper_and_pearsons_limit(model):
+    data = common.trial(200, 0, follow_up=(20, 30))
+    data.loc[~data["status"], "time"] = 20.0
+    data.loc[data.index[data["status"] & (data["arm"] == 1)][0], "time"] = 20.0  # leaves first
+    res = model.from_formula("Surv(time, status) ~ arm", data).fit(cov_type="robust")
+    found = res.get_prediction({"arm": [1]}, "censoring", [21]).summary_frame().iloc[0]
+    count = (~data["status"] & (data["arm"] == 1)).sum()
+    assert_allclose(found[["predicted", "ci_lower", "ci_upper"]], [0, 0, 1 - 0.025 ** (1 / count)])

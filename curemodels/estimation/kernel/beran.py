@@ -161,11 +161,16 @@ class Beran:
         each = self.weights if self.sample.sampled else self.kernel
         subject = (self.weights * each).sum(axis=1, keepdims=True) / total
         time = self.sample.time[self.rows]
-        followed = self.weights @ (time >= self.sample.event_times[-1])[:, None]
+        # Not ``event_times``, which misses the censored who stand behind an event in a tie.
+        last = self.sample.time[self.sample.status == 1].max(initial=-np.inf)
+        followed = self.weights @ (time >= last)[:, None]
         # Peto's size at the step to zero: the number at risk, over the curve before it.
         end = np.append(self.times, np.inf)[(self._curve[:, 1:] > 0).sum(axis=1)][:, None]
-        at_risk = np.maximum((self.weights * (time >= end)).sum(axis=1, keepdims=True), subject)
-        before = np.take_along_axis(self._curve, np.searchsorted(self.times, end), axis=1)
+        step = np.searchsorted(self.times, end)
+        # By place and not by time, since a tied event is not at risk of censoring.
+        is_at_risk = np.arange(len(time)) >= np.append(self.events, len(time))[step]
+        at_risk = np.maximum((self.weights * is_at_risk).sum(axis=1, keepdims=True), subject)
+        before = np.take_along_axis(self._curve, step, axis=1)
         return Sizes(*(w / subject for w in (total, np.minimum(at_risk / before, total), followed)))
 
     def influence(self, times: Array, coefficients: Array) -> Array:
@@ -222,6 +227,10 @@ class KernelCurves(Curves):
     def censoring(self, times: Array) -> Array:
         """The chance of still being followed at ``times`` (Li and Patilea 2015, (III.6))."""
         return self._of_censoring.survival(times)
+
+    def censoring_sizes(self) -> Sizes:
+        """The numbers of subjects behind `censoring`."""
+        return self._of_censoring.sizes()
 
     @property
     def cure(self) -> Array:
