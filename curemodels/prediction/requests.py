@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from curemodels._capabilities import PARAMETRIC
 from curemodels._errors import (
     CureDataError,
     Doubt,
@@ -34,6 +35,7 @@ from curemodels.prediction.quantities import (
 )
 from curemodels.prediction.smoothed import Censoring, Index
 
+_OF_THE_UNCURED = " of the uncured"
 QUANTITIES: dict[str, type[Quantity]] = {
     kind.which: kind
     for kinds in (
@@ -115,7 +117,11 @@ def _columns(
     if times is None and kind.columns in ("times", "finite times"):
         raise ValueError(f"{asked} needs times, such as times=[1, 5].")
     if times is not None and kind.columns in ("", "q"):
-        raise ValueError(f"{asked} takes no times. To condition on a time, use given=.")
+        by_then = " For the chance of the event by a time, use which='failure'."
+        raise ValueError(
+            f"{asked} takes no times.{by_then if issubclass(kind, Cure) else ''} To condition on "
+            "a time, use given=."
+        )
     if q is not None and kind.columns != "q":
         raise ValueError(f"{asked} takes no q; the quantiles and 'time_to_cure' do.")
     if times is not None:
@@ -197,6 +203,11 @@ def request_for(
         for doubt in unseen_start(study, max(given or 0.0, at.min() if kind is Hazard else 0.0)):
             warn(doubt)
     name, population = kind.title or which, study.recipe.population
+    # ParametricCure keeps the names that it was released with.
+    if not fit.estimator.has_cure and PARAMETRIC not in fit.traits:
+        name = name.removesuffix(_OF_THE_UNCURED)
+        if columns is not None:
+            columns = columns.rename(str(columns.name).removesuffix(_OF_THE_UNCURED))
     if population:  # the name then says which deaths count
         name = (kind.relative_title or f"{name}, relative").format(population.unit)
     quantity = kind(at, given, population, discount, is_ahead=by_row and horizon is not None)

@@ -85,15 +85,21 @@ def model_facts(fit: Fit) -> list[tuple[str, str]]:
     return facts
 
 
-def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
-    study, estimate, facts = fit.study, fit.estimate, model_facts(fit)
+def _cure_text(fit: Fit, alpha: float) -> str:
+    if not fit.estimator.has_cure:
+        return "none; nobody is cured, by assumption"
     cure, *others = average_cure(fit, alpha)
     text = f"{cure:.4f}"
     if others:
         text += f" ({100 * (1 - alpha):g}% interval {others[1]:.4f} to {others[2]:.4f})"
     if size := cure_sample_size(fit):
         text += f" (over {size:,} evenly spread rows)"
-    facts.append(("Average cure fraction", text))
+    return text
+
+
+def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
+    study, estimate, facts = fit.study, fit.estimate, model_facts(fit)
+    facts.append(("Average cure fraction", _cure_text(fit, alpha)))
     if fit.settings.penalty:
         facts.append(("Penalty", _penalty(fit)))
     if estimate.llf is not None and not study.counts.sampled:

@@ -156,3 +156,24 @@ def test_a_cox_model_ties_with_promotion_time_which_is_the_same_model(small):
         standard(cm.CoxMixtureCure, "1", small).fit(), common.fit("CoxMixtureCure", terms="1")
     )
     assert_allclose(*bare["aic"])  # both are Kaplan-Meier's curve
+
+
+@pytest.mark.parametrize("model", [*CLASSES, cm.ParametricCure])
+def test_nobody_is_said_to_be_cured(model, small):
+    res = standard(model, "node4", small).fit()
+    assert "nobody is cured, by assumption" in str(res.summary())
+    for variable in (None, "node4"):
+        with pytest.raises(NotImplementedError, match="has no cure"):
+            res.plot_cure(variable)
+    released = " of the uncured" * (model is cm.ParametricCure)
+    rows = {"node4": [1]}
+    assert res.predict(rows, "quantile").name == "median" + released
+    assert res.predict(rows, "quantile", q=[0.1, 0.2]).columns.name == "quantile" + released
+
+
+def test_the_full_likelihood_is_the_partial_one_less_the_events():
+    data = common.trial(200, 0)
+    partial = PHReg(data["time"], data[["arm"]], data["status"]).fit().llf
+    assert_allclose(
+        standard(cm.CoxMixtureCure, "arm", data).fit().llf, partial - data["status"].sum()
+    )
