@@ -1,6 +1,6 @@
 """The part of the results that draws: it gathers the numbers, and `graphics` puts them on axes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from curemodels._types import Data, Times
@@ -51,8 +51,9 @@ class Figures:
             with over five values is cut at its quartiles, unless the model has it as a factor.
         times : float or array_like, optional
             The end of the axis, or all the times to draw. By default, all of follow-up.
-        which : {"survival", "failure", "latency", "cumhaz", "hazard", "expected", "overall"}
-            The curve to draw, as in `predict`.
+        which : str
+            The curve to draw, as in `predict`: "survival", "failure", "latency", "cumhaz",
+            "hazard", "expected" or "overall"; or, for a kernel model, "censoring".
         km : bool, optional
             Add the Kaplan-Meier curve of each group, on the scale of ``which``; for a hazard, the
             smoothed one of `plot_km`. Relative survival gets Pohar Perme's curve instead. By
@@ -276,7 +277,7 @@ class CheckFigures:
 
 
 def plot_compare(
-    *results: Figures,
+    *results: Figures | Mapping[Any, Figures],
     by: str | None = None,
     times: Times | None = None,
     which: str = "survival",
@@ -288,17 +289,17 @@ def plot_compare(
 
     Parameters
     ----------
-    *results : CureResults
+    *results : CureResults, or one dict of them by name
         Fits of any models to the same rows.
     by : str, optional
         A column; draw a panel for each of its groups, as `CureResults.plot_survival` makes them.
     times : float or array_like, optional
         The last time to draw, or all the times. By default, half as far again as follow-up.
-    which : {"survival", "failure", "latency", "cumhaz", "hazard", "expected", "overall"}
-        The curve to draw. Relative survival is drawn over Pohar Perme's curve, and a hazard from
-        all causes over the smoothed one of `plot_km`.
+    which : str
+        The curve to draw, as in `CureResults.plot_survival`. Relative survival is drawn over Pohar
+        Perme's curve, and a hazard from all causes over the smoothed one of `plot_km`.
     labels : sequence of str, optional
-        A name for each fit. By default, that of its model.
+        A name for each fit. By default its key in the dict, or the name of its model.
     ax : matplotlib.axes.Axes, optional
         Where to draw. All groups then share it.
     bandwidth : float, optional
@@ -308,10 +309,13 @@ def plot_compare(
     -------
     matplotlib.figure.Figure
     """
-    if not results or not all(isinstance(each, Figures) for each in results):
+    fits: list[Any] = list(results)
+    if len(results) == 1 and isinstance(named := results[0], Mapping):
+        fits, labels = list(named.values()), list(named) if labels is None else labels
+    if not fits or not all(isinstance(each, Figures) for each in fits):
         raise TypeError(
-            "plot_compare takes fitted results, as in plot_compare(first, second) or "
-            "plot_compare(*fits)."
+            "plot_compare takes fitted results, as in plot_compare(first, second), "
+            "plot_compare(*fits) or plot_compare({'Weibull': first, 'Spline': second})."
         )
-    predictors = [each._predictor for each in results]
+    predictors = [each._predictor for each in fits]
     return comparison_figure(predictors, by, times, which, labels, ax, bandwidth)

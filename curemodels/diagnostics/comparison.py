@@ -184,8 +184,7 @@ def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
     df = fit.blocks.df - restricted.blocks.df
     if df < 1 or not (fit.estimator.nests(restricted.estimator) and _spans(fit, restricted)):
         raise CureDataError(
-            "The restricted fit is not nested in this one. Call the larger model's "
-            "compare_lr_test, or use curemodels.compare for models that are not nested."
+            f"The restricted fit is not nested in this one: {_why_not_nested(fit, restricted)}"
         )
     if fit.estimate.problem or restricted.estimate.problem or statistic < -1e-6:
         warn("One of the two fits is not at its maximum, so the test cannot be trusted.")
@@ -193,6 +192,34 @@ def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
         warn("A likelihood-ratio test ignores clusters. Use wald_test instead.")
     statistic = max(statistic, 0.0)
     return statistic, float(stats.chi2.sf(statistic, df)), df
+
+
+def _why_not_nested(fit: Fit, restricted: Fit) -> str:
+    """The reason, and what to do instead."""
+    has_steps, other_has_steps = ("step baseline" in each.traits for each in (fit, restricted))
+    if has_steps != other_has_steps:
+        return "one likelihood is parametric and the other is not. Compare results.score()."
+    rank = "Rank the fits with curemodels.compare."
+    if fit.estimator.has_cure != restricted.estimator.has_cure:
+        if has_steps:
+            return (
+                "only one has cure, and a free baseline can level off without it, so no "
+                f"chi-squared test tells them apart. {rank} For a plateau, see check_follow_up()."
+            )
+        return (
+            "only one has cure, and no cure lies on the edge of a cure model, where the "
+            f"chi-squared law fails. {rank} Or use cure_test(), on a mixture that ends in | 1."
+        )
+    is_wider = restricted.estimator.nests(fit.estimator)
+    if not (is_wider or fit.estimator.nests(restricted.estimator)):
+        return f"they differ in their class, kind, link, distribution or other options. {rank}"
+    if fit.blocks.df > restricted.blocks.df:
+        return f"it has terms, offsets or a distribution that this one does not cover. {rank}"
+    has_rows = fit.sample is not None and restricted.sample is not None
+    is_larger = fit.blocks.df < restricted.blocks.df
+    if is_larger and is_wider and (not has_rows or _spans(restricted, fit)):
+        return "it is the larger model. Swap them, as in larger.compare_lr_test(smaller)."
+    return f"it has no fewer parameters. {rank}"
 
 
 def _spans(fit: Fit, other: Fit) -> bool:

@@ -114,3 +114,36 @@ def test_estimates_alone(name):
     for ask in (lambda: res.bse, res.get_prediction):
         with pytest.raises(NotImplementedError, match="estimates alone"):
             ask()
+
+
+def test_a_refused_ratio_test_gives_its_own_reason(small):
+    def fit(terms, model="CoxMixtureCure", **options):
+        return (
+            getattr(cm, model).from_formula(f"Surv(time, status) ~ {terms}", small, **options).fit()
+        )
+
+    full, parametric = fit("node4 + age"), fit("node4", "ParametricCure")
+    for larger, smaller, reason in (
+        (full, fit("node4 + age", kind="standard"), "only one has cure.*check_follow_up"),
+        (parametric, fit("node4", "ParametricCure", kind="standard"), "edge.*cure_test"),
+        (full, parametric, "parametric.*score"),
+        (full, fit("node4", link="probit"), "link"),
+        (full, fit("sex"), "terms"),
+        (fit("node4"), full, "Swap them"),
+        (fit("sex"), full, "no fewer parameters"),
+    ):
+        with pytest.raises(cm.CureDataError, match=reason):
+            larger.compare_lr_test(smaller)
+
+
+def test_plot_compare_takes_the_dict_of_compare():
+    fits = {"a": common.fitted("CoxMixtureCure"), "b": common.fitted("ParametricCure")}
+    for labels, shown in ((None, ["a", "b"]), (["c", "d"], ["c", "d"])):
+        ax = cm.plot_compare(fits, labels=labels).axes[0]
+        assert ax.get_legend_handles_labels()[1][:2] == shown
+
+
+@pytest.mark.parametrize("which", ["cure", "uncured"])
+def test_cure_at_a_time_points_to_failure(which):
+    with pytest.raises(ValueError, match="which='failure'"):
+        common.fitted("CoxMixtureCure").predict(which=which, times=5)
