@@ -10,13 +10,13 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import brief, listing
+from curemodels._errors import CureDataError, brief, listing
 from curemodels.formula.frames import labels
 from curemodels.formula.frames.cleaning import clean_column, is_missing_mark, is_numeric
 from curemodels.formula.frames.readings import Reading
 from curemodels.formula.response import Surv, lacks_outcome, outcomes_at, warn_of_flag
 from curemodels.formula.rows import RowFilter
-from curemodels.formula.terms import dates, probes
+from curemodels.formula.terms import dates, gaps, probes
 from curemodels.formula.terms.expression import Columns, Expression
 
 _DOUBTFUL = {"unknown", "unk", "missing", "not known", "not recorded", "n.a.", "na."}
@@ -57,6 +57,8 @@ class Outcome:
             if not any(expression is end for end in self._ends):
                 rows.require(expression, columns)
         for event in self._event:
+            if len(self.expressions) > 1:  # Surv itself refuses a lone argument
+                _check_blank_times(self.expressions[-2], event, columns)
             _check_event(event, columns, rows)
         return columns
 
@@ -103,6 +105,21 @@ def _without_marks(column: pd.Series) -> pd.Series:
     if not marks or len(labels.used(column)) - len(marks) < 2:
         return column
     return column.cat.remove_categories(marks)
+
+
+def _check_blank_times(time: Expression, event: Expression, columns: Columns) -> None:
+    """Refuse a blank that marks the censored, if it also leaves them without a time."""
+    if len(event.columns) != 1 or event.is_column or (name := event.columns[0]) not in time.columns:
+        return
+    blank = columns[name].isna().to_numpy()
+    if not blank.any() or gaps.find_gaps(event, columns).lost[blank].any():
+        return
+    if gaps.find_gaps(time, columns).lost[blank].all():
+        raise CureDataError(
+            f"{name!r} is blank in {blank.sum():,} rows, which {brief(event.code)} takes for an "
+            "outcome, but they have no time and would all be dropped. In the time, write "
+            f"{labels.typed(name)}.fillna(cutoff), where cutoff is when follow-up ended."
+        )
 
 
 def _check_event(event: Expression, columns: Columns, rows: RowFilter) -> None:

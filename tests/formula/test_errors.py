@@ -134,3 +134,17 @@ def test_unknown_keywords_and_options(name):
     ):
         with pytest.raises(ValueError, match=r"must be|Give \d+ finite"):
             model.fit(**wrong)
+
+
+@pytest.mark.parametrize("kind", ["mixture", "standard"])
+def test_blank_event_dates_need_a_cutoff(kind):
+    rng = np.random.default_rng(0)
+    signup = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 300, 200), "D")
+    purchase = signup + pd.to_timedelta(rng.integers(1, 90, 200), "D")
+    data = pd.DataFrame({"signup": signup, "purchase": purchase.where(rng.random(200) < 0.5)})
+    data["cutoff"] = pd.Timestamp("2022-01-01")
+    formula = "Surv({} - signup, purchase.notna()) ~ 1"
+    with pytest.raises(cm.CureDataError, match=r"purchase\.fillna\(cutoff\)"):
+        cm.ParametricCure.from_formula(formula.format("purchase"), data, kind=kind)
+    mended = formula.format("purchase.fillna(cutoff)")
+    assert len(cm.ParametricCure.from_formula(mended, data, kind=kind).endog) == 200
