@@ -105,6 +105,8 @@ class Checks:
         It is a score test for an effect that grows or fades with the rank of the event time, for
         the Cox mixture and promotion time. It allows for weights and clusters. For promotion time
         without latency terms, it checks the hazard ratios of its terms, among all at risk.
+        With ``kind="standard"`` it does so too, and is the usual test for Cox's model. In either
+        kind of `OddsMixtureCure` it checks the odds ratios.
 
         Returns
         -------

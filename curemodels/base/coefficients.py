@@ -226,6 +226,9 @@ class Coefficients:
     ) -> ContrastResults:
         """Test each of some linear hypotheses.
 
+        For a `KernelMixtureCure` that smooths, ``coef`` in the table is the estimate corrected for
+        the bias of smoothing, on which the test rests. It differs from ``params``.
+
         Parameters
         ----------
         r_matrix : str, array_like or tuple
