@@ -48,9 +48,9 @@ def _cure_label(fit: Fit, which: str) -> str:
     return f"Chance of {when} failing from {'any cause' if cause is None else cause}"
 
 
-def figure_times(fit: Fit, times: Any) -> tuple[Array, bool]:
+def figure_times(fit: Fit, times: Any, which: str = "survival") -> tuple[Array, bool]:
     """Where to evaluate a curve, and whether to draw it in steps."""
-    at, steps = curve_times(fit, times, fit.some_curves.budget.times)
+    at, steps = curve_times(fit, times, fit.some_curves.budget.times, which)
     if steps and "joint" in fit.traits and (times is None or axis_end(fit, times)):
         # A smooth cause goes on rising between the steps of another, and after the last.
         evenly = np.linspace(0, at[-1], 101)
@@ -104,7 +104,7 @@ def survival_figure(
     """Draw fitted curves with their bands."""
     fit = predictor.fit
     study, label = fit.study, curve_label(fit, which)
-    at, steps = figure_times(fit, times)
+    at, steps = figure_times(fit, times, which)
     request = request_for(fit, which, at)
     check_bandwidth(bandwidth, which == "hazard" and bool(km), "which='hazard' and km=True")
     if which in ("cumhaz", "hazard"):
@@ -171,6 +171,7 @@ def cure_figure(
 ) -> "Figure":
     """Draw the chance of cure against one covariate, with a band, for each value of ``by``."""
     check_choice("which", which, _CURE_LABELS)
+    predictor.fit.require("cure figure", "plot_cure()")
     data, relevant = predictor.fit.study.data, cure_variables(predictor.fit)
     if variable == "index" and variable not in data.columns:
         return _index_figure(predictor, at or by, alpha, ax, which)
