@@ -145,10 +145,11 @@ def _along(
     columns = np.arange(len(quantity.at))
     if not fit.has_errors:
         return values(quantity)[None]
-    if fit.covariance is not None or fit.errors == "bootstrap":
+    if fit.covariance is not None or fit.sample is None or fit.errors == "bootstrap":
         return table(quantity)
     passes = max(subjects * fit.some_curves.budget.error_passes, 1)
     known = thin(columns, max(12, int(2e7 / (len(fit.rows) * passes))))
+    known = thin(known, fit.some_curves.budget.error_times or len(known))
     if len(known) == len(columns):
         return table(quantity)
     # The band opens at the first step, and a zero tail may close it at the last.

@@ -25,7 +25,7 @@ def lifetime(summary, kind):
 
 def mean_chance(res, alpha=0.05, **options):
     table = quietly(lambda: res.get_margeff(None, "uncured", **options).summary_frame(alpha))
-    return pytest.approx(table.iloc[0, [0, 2, 3]].dropna().tolist(), abs=6e-5)
+    return pytest.approx(table.iloc[0, [0, 2, 3]].tolist(), abs=6e-5)
 
 
 @pytest.mark.parametrize("pair", cases.PAIRS, ids=str)

@@ -103,7 +103,7 @@ class Landmark:
         outcomes, sample = self.outcomes.take(rows), self.sample.take(rows)
         return replace(self, outcomes=outcomes, start=self.start[rows], sample=sample)
 
-    def _check_cases(self) -> None:
+    def check_cases(self) -> None:
         if not self.is_case.any():
             events = "events" if self.cause is None else "events of that cause"
             raise CureDataError(f"The rows to score have no {events}, so nothing can be ranked.")
@@ -115,7 +115,7 @@ class Landmark:
             raise ValueError(f"Give {name} or horizon, not both: horizon counts from given.")
         if times is not None and by_row:
             raise ValueError(f"With a given for each row, use horizon= in place of {name}.")
-        self._check_cases()
+        self.check_cases()
         is_horizon = horizon is not None or by_row
         name, origin = ("horizon", 0.0) if is_horizon else (name, self.start[0])
         if times is None and horizon is None:
@@ -200,7 +200,7 @@ class Landmark:
             return self, survival
         warn(f"{(~known).sum()} rows lie outside the data of the fit, and are not scored.")
         kept = self._take(known)
-        kept._check_cases()
+        kept.check_cases()
         return kept, survival[known]
 
     def cure(self) -> tuple[Array, Array]:

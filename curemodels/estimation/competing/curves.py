@@ -64,8 +64,8 @@ class CompetingCurves(Curves):
 
     @property
     def budget(self) -> Budget:
-        own = (each.budget for each in self.causes)
-        return Budget(200, min(2000, *(b.subjects for b in own)), 200, gradient_subjects=2000)
+        most = min(2000, *(each.budget.subjects for each in self.causes))
+        return Budget(200, most, 50, gradient_subjects=2000, error_times=30)
 
     def _each(self, times: Array) -> Array:
         """Each cause's own curve, of shape (causes, subjects, times)."""

@@ -47,6 +47,7 @@ class Budget(NamedTuple):
     error_passes: float = 0.0  # over the fit's rows, for each subject's share in an error
     cure_subjects: int | None = None  # whose cure is averaged, where it costs as much as a curve
     residuals: int | None = None
+    error_times: int | None = None  # at which a band's width is found, however few the rows
     gradient_subjects: int | None = None  # who stand for all in the error of any average
 
 

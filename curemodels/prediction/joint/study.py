@@ -15,6 +15,8 @@ from curemodels.formula.recipe import Needs, Recipe
 from curemodels.formula.response import outcomes_at
 from curemodels.formula.study import Study
 
+_OF_EVENTS = [1, 3]  # the sums in a study's checksum that read the events
+
 
 @dataclass(frozen=True)
 class JointCovariates(Covariates):
@@ -99,6 +101,7 @@ class JointStudy(Study):
         first, recipe = parts[0], _recipe(parts)
         events = np.array([part.counts.events for part in parts])
         checksum = np.append(first.counts.checksum[:-1], 0.0)
+        checksum[_OF_EVENTS] = np.sum([part.counts.checksum[_OF_EVENTS] for part in parts], axis=0)
         typical = float(np.average([part.time.typical for part in parts], weights=events))
         known: dict[str, Any] = {
             field.name: getattr(first, field.name) for field in fields(Study)
