@@ -116,14 +116,14 @@ class Coefficients:
         return self.model.nobs
 
     @property
-    def df_model(self) -> int:
+    def df_model(self) -> float:
         """The number of parameters, less one for the intercept."""
-        return self.model.df_model
+        return self.model.df_model + self._fit.df - self._fit.blocks.df
 
     @property
     def df_resid(self) -> float:
         """The number of subjects less the number of parameters."""
-        return self.model.df_resid
+        return self.model.df_resid - self._fit.df + self._fit.blocks.df
 
     @property
     def llf(self) -> float:

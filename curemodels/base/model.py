@@ -5,8 +5,9 @@ import inspect
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar, cast
 
+import numpy as np
 import pandas as pd
 
 from curemodels._capabilities import CLASSES, Traits
@@ -19,6 +20,7 @@ from curemodels.diagnostics.doubts.report import SEPARATION, report
 from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings, quiet
 from curemodels.estimation.core.design import Scaling
 from curemodels.estimation.core.plateau import missing_plateau
+from curemodels.estimation.quadratic import choose_strengths, spent_df
 from curemodels.formula import checks, reading, standard
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.episodes import episodes_in_disguise
@@ -221,7 +223,26 @@ class CureModel(ModelInterface):
 
     def _estimator_for(self, settings: Settings) -> Estimator:
         estimator: Any = self._estimator
-        return replace(estimator, firth=True) if settings.penalty == "firth" else self._estimator
+        if settings.penalty == "firth":
+            estimator = replace(estimator, firth=True)
+        if settings.strengths:
+            each = zip(self._blocks().shrunk_terms, settings.strengths, strict=True)
+            own = [replace(term.penalty, strength=strength) for term, strength in each]
+            estimator = replace(estimator, penalties=(*estimator.penalties, *own))
+        return cast(Estimator, estimator)
+
+    @quiet
+    def _estimate(self, settings: Settings, start: Estimate | None) -> tuple[Estimate, Settings]:
+        """The estimate, and the settings with any strengths that the data chose."""
+        estimator, sample = self._estimator_for(settings), self._study.sorted_rows
+        if not (shrunk := [term.penalty for term in self._blocks().shrunk_terms]):
+            return estimator.fit(sample, settings, start), settings
+        terms, estimate = choose_strengths(estimator, shrunk, sample, settings, start)
+        factors, size = estimate.search.factorisation, len(estimate.params)
+        left = 1 - (spent_df(terms, factors.inverse) if factors else np.zeros(size))
+        strengths = tuple(float(term.strength) for term in terms)
+        term_df = tuple(float(left[term.place].sum()) for term in terms)
+        return estimate, replace(settings, strengths=strengths, term_df=term_df)
 
     def _doubts(self, fit: Fit) -> list[Doubt]:
         """Reasons of the model's own to distrust a fit."""
@@ -391,9 +412,8 @@ class CureModel(ModelInterface):
             raise CureDataError(self._study.singular)
         self._check_fit(method)
         settings = Settings(method, int(maxiter), float(tol), penalty, bool(use_t))
-        sample = self._study.sorted_rows
         start = None if start_params is None else Estimate(self._standardised(start_params))
-        estimate = quiet(self._estimator_for(settings).fit)(sample, settings, start)
+        estimate, settings = self._estimate(settings, start)
         fit = with_errors(
             self._record(estimate, settings),
             cov_type,

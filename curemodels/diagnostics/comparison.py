@@ -152,7 +152,7 @@ def ranking(named: Mapping[Hashable, Fit]) -> pd.DataFrame:
             ranked = fit.refitted(quiet(fit.estimator.comparable)(fit.rows, fit.estimate), fit.rows)
             name += ", by its discrete likelihood"
         converged = not (fit.estimate.problem or ranked.estimate.problem)
-        df = fit.blocks.df + (_free_heights(ranked) if has_cure else 0)
+        df = fit.df + (_free_heights(ranked) if has_cure else 0)
         measures = df, ranked.llf, *criteria(ranked, df), average_cure(ranked)[0]
         rows.append((name, fit.study.formula, *measures, converged))
     columns = ["model", "formula", "parameters", "llf", "aic", "bic", "cure", "converged"]

@@ -3,12 +3,14 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from curemodels.estimation.core import Array
 from curemodels.estimation.core.design import Scaling
-from curemodels.formula.terms.design import Design
+from curemodels.estimation.quadratic import Quadratic
+from curemodels.formula.terms.design import Design, Term
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,14 @@ class Block:
         return len(self.columns)
 
 
+class ShrunkTerm(NamedTuple):
+    """A smooth term or a random effect, with its penalty on the standardised coefficients."""
+
+    block: Block
+    term: Term
+    penalty: Quadratic
+
+
 class Blocks(dict[str, Block]):
     """All of a model's blocks by name, in the order of its parameters."""
 
@@ -82,6 +92,24 @@ class Blocks(dict[str, Block]):
     def df(self) -> int:
         """The model's degrees of freedom, without any step baseline."""
         return sum(block.df for block in self.values())
+
+    @cached_property
+    def shrunk_terms(self) -> list["ShrunkTerm"]:
+        """The terms that carry a penalty of their own, in the order of the parameters."""
+        found = []
+        for block in self.values():
+            start = 0
+            for term in block.design.terms if isinstance(block.design, Design) else []:
+                own = slice(start, start := start + len(term.columns))
+                if term.penalty is not None:
+                    place = slice(block.place.start + own.start, block.place.start + own.stop)
+                    scale = block.scaling.scale[own]
+                    found.append(
+                        ShrunkTerm(
+                            block, term, Quadratic(place, term.penalty / np.outer(scale, scale))
+                        )
+                    )
+        return found
 
     @cached_property
     def to_user(self) -> Array:

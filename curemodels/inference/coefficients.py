@@ -89,10 +89,10 @@ def coefficient_table(fit: Fit, alpha: float = 0.05, exponentiate: bool = False)
     return table.assign(ci_lower=limits[0], ci_upper=limits[1])
 
 
-def criteria(fit: Fit, df: int | None = None) -> tuple[float, float]:
+def criteria(fit: Fit, df: float | None = None) -> tuple[float, float]:
     """Akaike's and Schwarz's criteria."""
     fit.require("aic", "AIC or BIC")
-    size = fit.blocks.df if df is None else df
+    size = fit.df if df is None else df
     return 2 * size - 2 * fit.llf, float(np.log(fit.study.counts.nobs)) * size - 2 * fit.llf
 
 

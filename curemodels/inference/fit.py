@@ -150,9 +150,15 @@ class Fit:
         return self.blocks.names
 
     @property
+    def df(self) -> float:
+        """The model's degrees of freedom; for a term with a penalty, the effective ones."""
+        each = zip(self.blocks.shrunk_terms, self.settings.term_df, strict=True)
+        return self.blocks.df + sum(df - len(shrunk.term.columns) for shrunk, df in each)
+
+    @property
     def df_resid(self) -> float:
         """The number of subjects less the degrees of freedom."""
-        return self.study.counts.nobs - self.blocks.df
+        return self.study.counts.nobs - self.df
 
     @property
     def params(self) -> pd.Series:

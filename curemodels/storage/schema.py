@@ -132,7 +132,13 @@ _CODING = record(
 )
 _PIECE = many(converted(_CODING, lambda c: {"factor": c[0], "contrast": c[1]}, tuple))
 _FACTOR = record(Factor, name=TEXT, expression=EXPRESSION, levels=optional(many(ANY)), width=WHOLE)
-_TERM = record(Term, name=TEXT, columns=TEXTS, pieces=many(_PIECE))
+_TERM = record(
+    Term,
+    name=TEXT,
+    columns=TEXTS,
+    pieces=many(_PIECE),
+    penalty=Key(optional(array("f", "_", "_")), default=None),
+)
 DESIGN = record(_design, factors=named(_FACTOR), terms=many(_TERM))
 READINGS = named(
     record(
@@ -281,6 +287,8 @@ FIT = record(
         tol=NUMBER,
         penalty=Key(choice("firth", "elastic net", None), default=None),
         use_t=Key(FLAG, default=False),
+        strengths=Key(converted(many(NUMBER), list, tuple), default=[]),
+        term_df=Key(converted(many(NUMBER), list, tuple), default=[]),
     ),
     errors=choice("nonrobust", "robust", "cluster", "bootstrap", None),
     stored=Key(optional(_STORED), "covariance"),

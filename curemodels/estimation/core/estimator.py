@@ -25,6 +25,8 @@ class Settings:
     tol: float = 1e-14
     penalty: str | None = None  # "firth" or "elastic net"
     use_t: bool = False  # whether the coefficients are tested by Student's distribution
+    strengths: tuple[float, ...] = ()  # that the data chose, for each term with a penalty
+    term_df: tuple[float, ...] = ()  # and the effective degrees of freedom that they leave it
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ and splines can have several maxima, so they are searched again from other start
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from curemodels.estimation.parametric.family import Distribution
 from curemodels.estimation.parametric.knots import event_times
 from curemodels.estimation.parametric.likelihood import Likelihood
 from curemodels.estimation.parametric.splines import SplineFamily
+from curemodels.estimation.quadratic import combined
 
 # Numbers of events up to which a likelihood is searched for other maxima, and searched widely.
 _FEW, _VERY_FEW = 1000, 200
@@ -57,6 +59,7 @@ class Parametric(Estimator):
     link: Link
     time_unit: float
     firth: bool = False
+    penalties: tuple[Any, ...] = ()  # of smooth terms, random effects and priors
 
     @property
     def is_mixture(self) -> bool:
@@ -82,6 +85,7 @@ class Parametric(Estimator):
         if self.firth:
             logs = self.link.logs if self.is_mixture else promotion_logs(self.link)
             found.penalty = Firth(sample, logs, -1.0 if self.dist.ratio == "time ratios" else 1.0)
+        found.penalty = combined(found.penalty, self.penalties, sample)
         return found
 
     def nests(self, other: Estimator) -> bool:
@@ -254,7 +258,7 @@ class Parametric(Estimator):
             if np.std(column - np.linalg.lstsq(basis.T, column, rcond=None)[0] @ basis) > 1e-6:
                 z, own = np.vstack([z, column]), np.append(own, 0.0)
         own = np.append(own, estimate.params[sample.covariates.family])
-        model = replace(self, kind="standard", link=Certain(), firth=False)
+        model = replace(self, kind="standard", link=Certain(), firth=False, penalties=())
         rows = sample.having(x=sample.x[:0], z=z)
         fits = [model.fit(rows, Settings("newton"), start) for start in (None, Estimate(own))]
         return max(fits, key=lambda fit: _merit(fit.llf, fit.problem))

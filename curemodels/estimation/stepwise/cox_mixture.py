@@ -1,6 +1,7 @@
 """The Cox mixture (Sugimoto and Hamasaki 2006), and its odds form (Zeng and Lin 2006)."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from curemodels.estimation.core.information import Expansion
 from curemodels.estimation.core.links import Certain, Link
 from curemodels.estimation.core.newton import maximise
 from curemodels.estimation.core.numerics import is_after
+from curemodels.estimation.quadratic import combined
 from curemodels.estimation.stepwise import pseudo
 from curemodels.estimation.stepwise.estimator import StepCurves, StepEstimator
 from curemodels.estimation.stepwise.mixture_likelihood import MixtureLikelihood, transformed
@@ -61,10 +63,12 @@ class CoxMixture(StepEstimator):
     discrete: bool = False
     rate: float = 0.0
     firth: bool = False
+    penalties: tuple[Any, ...] = ()  # of smooth terms, random effects and priors
 
     def likelihood(self, sample: Sample) -> MixtureLikelihood:
         found = MixtureLikelihood(sample, self.link, self.zero_tail, self.discrete, self.rate)
-        found.penalty = Firth(sample, self.link.logs) if self.firth else None
+        firth = Firth(sample, self.link.logs) if self.firth else None
+        found.penalty = combined(firth, self.penalties, sample)
         return found
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:

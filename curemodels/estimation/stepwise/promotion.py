@@ -11,7 +11,7 @@ The baseline is kept as -log(1 - F), which is infinite at the last event time.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from curemodels.estimation.core.links import Link, Smooth
 from curemodels.estimation.core.newton import Objective, maximise
 from curemodels.estimation.core.numerics import tail_sum
 from curemodels.estimation.core.regressions import incidence_start, nelson_aalen
+from curemodels.estimation.quadratic import combined
 from curemodels.estimation.stepwise.estimator import StepCurves, StepEstimator
 from curemodels.estimation.stepwise.likelihood import CHUNK_ROWS, StepLikelihood
 from curemodels.estimation.stepwise.terms import RowLikelihood, log_expm1
@@ -151,14 +152,17 @@ class PromotionTime(StepEstimator):
     link: Link
     discrete: bool = False
     firth: bool = False
+    penalties: tuple[Any, ...] = ()  # of smooth terms, random effects and priors
 
     def likelihood(self, sample: Sample) -> FullLikelihood:
         found = FullLikelihood(sample, self.link, self.discrete)
-        found.penalty = Firth(sample, promotion_logs(self.link)) if self.firth else None
+        firth = Firth(sample, promotion_logs(self.link)) if self.firth else None
+        found.penalty = combined(firth, self.penalties, sample)
         return found
 
     def _has_closed_form(self, sample: Sample) -> bool:
-        return sample.is_simple and not (sample.latency.size or self.discrete or self.firth)
+        is_penalised = self.firth or self.penalties
+        return sample.is_simple and not (sample.latency.size or self.discrete or is_penalised)
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
         profile, incidence = ProfileLikelihood(sample, self.link), sample.incidence.place
@@ -170,7 +174,7 @@ class PromotionTime(StepEstimator):
         if self._has_closed_form(sample):
             best = maximise(profile, params, settings.maxiter, settings.tol)
             return Estimate.at(best, best.point, sample.event_times, profile.levels(best.point))
-        if start is None and sample.is_simple and not self.firth:
+        if start is None and sample.is_simple and not (self.firth or self.penalties):
             params[incidence] = maximise(profile, params[incidence], 1, 0.0).point
         likelihood = self.likelihood(sample)
         levels = start.baseline_on(likelihood.timeline.keys) if start else None

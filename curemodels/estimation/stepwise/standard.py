@@ -12,6 +12,7 @@ from curemodels.estimation.core import Array, Estimate, Sample
 from curemodels.estimation.core.firth import Firth
 from curemodels.estimation.core.newton import maximise
 from curemodels.estimation.core.regressions import nelson_aalen
+from curemodels.estimation.quadratic import combined
 from curemodels.estimation.stepwise.cox_mixture import CoxMixture
 from curemodels.estimation.stepwise.mixture_likelihood import MixtureLikelihood
 
@@ -40,7 +41,8 @@ class Standard(CoxMixture):
 
     def likelihood(self, sample: Sample) -> StandardLikelihood:
         found = StandardLikelihood(sample, self.link, False, self.discrete, self.rate)
-        found.penalty = Firth(sample, self.link.logs) if self.firth else None
+        firth = Firth(sample, self.link.logs) if self.firth else None
+        found.penalty = combined(firth, self.penalties, sample)
         return found
 
     def _start(self, likelihood: MixtureLikelihood, start: Estimate | None) -> Array:

@@ -184,6 +184,7 @@ class Term:
     name: str
     columns: list[str]
     pieces: list[list[tuple[str, np.ndarray | None]]]
+    penalty: np.ndarray | None = None  # S, if the data are to choose how far it is shrunk
 
 
 @dataclass
