@@ -316,6 +316,50 @@ RULES += [
     ),
 ]
 
+# Terms with a penalty of their own
+_UNSHRUNK = "Write ns(x, df=3) in place of s(x), and C(g) in place of (1|g)."
+RULES += [
+    _data(
+        "shrunk terms",
+        "{asked} needs a likelihood, which {model} lacks. Use CoxMixtureCure.",
+        unless="likelihood",
+    ),
+    Rule(
+        "firth, elastic net, other methods",
+        "{asked} cannot choose how far to shrink a smooth term or a random effect. Use fit(), with "
+        f"its default method and no penalty. Or keep it, with other terms: {_UNSHRUNK}",
+        when="shrunk terms",
+    ),
+    Rule(
+        "profile",
+        "Profile limits need the maximum of the likelihood, which a smooth term or a random effect "
+        "moves. Use conf_int().",
+        when="shrunk terms",
+    ),
+    Rule(
+        "lr_test",
+        "{asked} has no known law when the data choose how far to shrink a smooth term or a random "
+        "effect. Use wald_test_terms(), or rank the fits with compare().",
+        when="shrunk terms",
+    ),
+    Rule(
+        "pool, fit_test, latency_test, ph_test, cure_test",
+        "{asked} does not allow for the penalty of a smooth term or a random effect. " + _UNSHRUNK,
+        when="shrunk terms",
+    ),
+    Rule(
+        "competing",
+        "The fit of {asked} has a smooth term or a random effect, for whose penalty the joint "
+        f"errors of competing causes do not allow. {_UNSHRUNK}",
+        when="shrunk terms",
+    ),
+    Rule(
+        "combined terms",
+        "In combine_terms, {asked} includes a smooth term or a random effect, whose test cannot be "
+        "joined to others. Leave it out, and read that term's own row.",
+    ),
+]
+
 # Competing causes
 RULES += [
     Rule(

@@ -98,6 +98,9 @@ OPTIONS = {
         {"outcome": "period, status", "ties": "discrete"}, "discrete ties", "discrete ties"
     ),
     "threshold": Option({"threshold": 2.5}, "threshold", "threshold"),
+    "smooth": Option(
+        {"latency": "s(age, k=5)", "cure_offset": " + s(dose, k=4)"}, "shrunk terms", "shrunk terms"
+    ),
     "firth": Option({"penalty": "firth"}, "firth", "firth"),
     "elastic net": Option({"penalty": 0.005}, "elastic net", "elastic net"),
 }

@@ -21,6 +21,7 @@ from curemodels.diagnostics.hypotheses import (
 from curemodels.diagnostics.null import null_fit, null_test
 from curemodels.inference import coefficients
 from curemodels.inference.fit import Fit
+from curemodels.inference.shrunk import smooth_table
 
 
 class Coefficients:
@@ -73,6 +74,15 @@ class Coefficients:
     def replicates(self) -> pd.DataFrame:
         """The bootstrap estimates, one row for each replicate that succeeded."""
         return coefficients.replicate_table(self._fit)
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """For each ``s()`` term: ``edf``, and the ``statistic`` and ``pvalue`` of no effect.
+
+        One effective degree of freedom is a straight line. The test is approximate, and is NaN
+        for a fit without errors.
+        """
+        return smooth_table(self._fit)
 
     @property
     def path(self) -> pd.DataFrame:

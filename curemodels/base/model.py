@@ -204,7 +204,8 @@ class CureModel(ModelInterface):
         return SEPARATION
 
     def _names_of_errors(self, settings: Settings) -> Mapping[str, str]:
-        penalised = {"nonrobust": "penalised information"} if settings.penalty == "firth" else {}
+        is_penalised = settings.penalty == "firth" or settings.strengths
+        penalised = {"nonrobust": "penalised information"} if is_penalised else {}
         return {**self._error_names, **penalised}
 
     def _label(self) -> str:
@@ -252,6 +253,8 @@ class CureModel(ModelInterface):
 
     @quiet
     def _prepare(self, dataset: CleanData) -> Study:
+        if shrunk := dataset.recipe.shrunk_terms:
+            self._traits.require("shrunk terms", shrunk[0])
         dataset = dataset.weighted_as(self._options["weight_type"])
         self._check_response(dataset.response)
         facts = {"Weights": "sampling, scaled to mean 1"} if dataset.sampled else {}
@@ -276,7 +279,7 @@ class CureModel(ModelInterface):
         )
         if singular and "likelihood" not in self._traits:
             raise CureDataError(singular)
-        if singular:
+        if singular and not shrunk:
             singular += " To keep all the terms, use fit_regularized(alpha='cv')."
         sample = dataset.sorted(covariates)
         doubts = outcome_as_term(dataset) + dataset.weight_doubts(self._options["weight_type"])
@@ -406,8 +409,11 @@ class CureModel(ModelInterface):
         keywords = check_cov_kwds(cov_type, cov_kwds, 200 if default == "bootstrap" else 1000)
 
         check_choice("penalty", penalty, (None, "firth"))
+        traits = self._traits.plus({method: True, "shrunk terms": self._study.recipe.shrunk_terms})
         if penalty:
-            self._traits.plus([method]).require("firth", "penalty='firth'")
+            traits.require("firth", "penalty='firth'")
+        if method != "newton":
+            traits.require("other methods", f"method={method!r}")
         if self._study.singular:
             raise CureDataError(self._study.singular)
         self._check_fit(method)
@@ -473,7 +479,8 @@ class CureModel(ModelInterface):
             They predict, score and save, and have ``alpha``, ``path`` and ``plot_path()``. They
             have no standard errors or tests.
         """
-        self._traits.require("elastic net", "fit_regularized")
+        traits = self._traits.plus({"shrunk terms": self._study.recipe.shrunk_terms})
+        traits.require("elastic net", "fit_regularized")
         study, settings = self._study, Settings("newton", penalty="elastic net")
         if read_alpha(alpha)[0] == 0 and study.singular:
             raise CureDataError(study.singular)

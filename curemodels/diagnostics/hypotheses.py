@@ -9,6 +9,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from curemodels._capabilities import refusal
 from curemodels._errors import UnsupportedError
 from curemodels.estimation.core import Array, quiet
 from curemodels.formula.terms.syntax import linear_constraints
@@ -16,6 +17,7 @@ from curemodels.inference.blocks import Block
 from curemodels.inference.coefficients import covariance_of, standard_errors
 from curemodels.inference.fit import Fit
 from curemodels.inference.pooling import centres, complete_df, joint_test, rubin
+from curemodels.inference.shrunk import shrunk_tests
 
 _COLUMNS = ["statistic", "pvalue", "df_constraint"]
 
@@ -104,18 +106,23 @@ def _term_hypotheses(
     extra_constraints: Sequence[tuple[str, Any]] | None,
     combine_terms: Sequence[str] | None,
 ) -> list[tuple[str, Any]]:
-    """The name and hypothesis of each row of ``wald_test_terms``."""
+    """The name and hypothesis of each row of ``wald_test_terms``; None for a shrunk term."""
     fit.require("wald_test")
     terms = np.array([b.prefix + term for b in fit.blocks.values() for term in b.terms], dtype=str)
     free, identity = standard_errors(fit).to_numpy() != 0, np.eye(len(terms))
-    tests = [(str(term), identity[(terms == term) & free]) for term in dict.fromkeys(terms)]
-    tests = [(name, rows) for name, rows in tests if len(rows) > skip_single]
+    tests: list[tuple[str, Any]] = [
+        (str(term), identity[(terms == term) & free]) for term in dict.fromkeys(terms)
+    ]
+    shrunk = [block.prefix + term.name for block, term, _ in fit.blocks.shrunk_terms]
+    tests = [(n, None if n in shrunk else rows) for n, rows in tests if len(rows) > skip_single]
     for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or []:
         if not (chosen := _columns_named(fit, text) & free).any():
             raise ValueError(
                 f"No term contains {text!r} as a whole variable or factor; the terms are "
                 f"{', '.join(dict.fromkeys(terms))}."
             )
+        if np.isin(terms[chosen], shrunk).any():
+            raise refusal("combined terms", repr(text))
         tests.append((text, identity[chosen]))
     return tests + list(extra_constraints or [])
 
@@ -129,8 +136,13 @@ def each_term(
 ) -> WaldTestResults:
     """Test each term of each part, with all of a factor's levels at once."""
     tests = _term_hypotheses(fit, skip_single, extra_constraints, combine_terms)
-    found = [joint_hypothesis(fit, rows, scalar=scalar) for _, rows in tests]
-    values = [(test.statistic, float(test.pvalue), int(test.df_denom)) for test in found]
+    shrunk, values = shrunk_tests(fit), []
+    for name, rows in tests:
+        if rows is None:
+            values.append(tuple(shrunk.loc[name, ["statistic", "pvalue", "df"]]))
+        else:
+            test = joint_hypothesis(fit, rows, scalar=scalar)
+            values.append((test.statistic, float(test.pvalue), int(test.df_denom)))
     table = pd.DataFrame(values, [name for name, _ in tests], _COLUMNS)
     return WaldTestResults(None, "chi2", None, table=table)
 

@@ -39,7 +39,33 @@ class Quadratic:
     @cached_property
     def rank(self) -> int:
         """How many directions are penalised."""
-        return int(np.linalg.matrix_rank(self.matrix, hermitian=True))
+        return len(self._axes[0])
+
+    def root(self, size: int) -> Array:
+        """R, of shape (rank, size), for which R' R is λ S among all ``size`` coefficients."""
+        values, vectors = self._axes
+        found = np.zeros((len(values), size))
+        found[:, self.place] = (vectors * np.sqrt(self.strength * values)).T
+        return found
+
+    @cached_property
+    def _axes(self) -> tuple[Array, Array]:
+        """The positive eigenvalues of S, and their vectors. A diagonal S keeps its tiny ones."""
+        values = self.matrix.diagonal()
+        if np.count_nonzero(self.matrix) == np.count_nonzero(values):
+            return values[values > 0], np.eye(len(values))[:, values > 0]
+        values, vectors = np.linalg.eigh(self.matrix)
+        is_kept = values > 1e-12 * values[-1]
+        return values[is_kept], vectors[:, is_kept]
+
+    def drawn(self, rng: np.random.Generator) -> "Quadratic":
+        """The same penalty about a centre drawn from its own normal law, for a bootstrap.
+
+        Refits then vary by what the penalty hides as well as by the data, as V does.
+        """
+        values, vectors = self._axes
+        shift = vectors @ (rng.standard_normal(len(values)) / np.sqrt(self.strength * values))
+        return replace(self, centre=self.centre + shift)
 
     def on(self, sample: Sample) -> Callable[[Array], Expansion]:
         """The penalty as a function of the point. A subclass may read the sample's weights."""

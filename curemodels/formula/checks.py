@@ -88,7 +88,7 @@ def collinearity(scaled: np.ndarray, names: list[str], part: str) -> str | None:
 def one_sided_groups(dataset: CleanData) -> list[str]:
     """Describe the groups of the incidence part in which no row, or every row, has the event."""
     design, event, found = dataset.recipe.incidence, dataset.response.status > 0, []
-    alone = {term.name for term in design.terms}
+    alone = {term.name for term in design.terms if term.penalty is None}
     for name, factor in design.factors.items():
         if factor.width > 1 or name not in alone:
             continue

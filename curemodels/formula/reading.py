@@ -31,7 +31,8 @@ from curemodels.formula.terms import algebra, syntax
 from curemodels.formula.terms.algebra import Side
 from curemodels.formula.terms.design import Design, Factor, check_size, reference_place
 from curemodels.formula.terms.expression import Columns, Expression
-from curemodels.formula.terms.parts import parts_of, without_specials
+from curemodels.formula.terms.parts import check_smooths, parts_of, without_specials
+from curemodels.formula.terms.smooth import penalty_of
 
 _PLAIN = {"offset": len, "strata": len}  # the name of an array's column is no call
 
@@ -69,6 +70,7 @@ def from_formula(
     if shape is not None and (on_shape := algebra.expand(syntax.terms_alone(shape), dot)).terms:
         sides["shape"] = without_specials(on_shape, caller)
     terms = {code: Expression.parse(code, table, caller) for code in _codes(sides)}
+    smooths = check_smooths(sides, caller)
 
     rows = RowFilter(table, None if subset is None else select(subset, table, caller))
     outcome_columns = outcome.gather(rows)
@@ -84,6 +86,9 @@ def from_formula(
     rows.report_gaps(missing)
     response, subjects, entries = _subjects(rows, response, subject, entries)
     dataset = _finish(rows, text, outcome, response, sides, terms, columns, amounts, layout)
+    for design in (dataset.recipe.latency, dataset.recipe.incidence):
+        for term in (term for term in design.terms if term.name in smooths):
+            term.penalty = penalty_of(design.factors[term.name].expression.learnt)
     if population:
         factors = {f"matched {name}": Factor(name, e) for name, e in matched.items()}
         dataset.recipe.others["population"] = Design(factors, [])

@@ -93,6 +93,11 @@ class Recipe:
         return "x_offset" in self.others or "z_offset" in self.others
 
     @property
+    def shrunk_terms(self) -> list[str]:
+        """The names of the terms of either part that have a penalty."""
+        return self.incidence.shrunk_terms + self.latency.shrunk_terms
+
+    @property
     def strata(self) -> Factor | None:
         """The factor whose levels have a baseline each."""
         design = self.others.get("stratum")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -80,13 +81,22 @@ def _episode_weights(dataset: CleanData, earlier: Earlier) -> Array:
 
 def _check_within_strata(recipe: Recipe, z: Array, codes: Array) -> None:
     """Refuse a latency term that is constant in each stratum, whose baseline takes it up."""
-    for name, column in zip(recipe.latency.columns, z, strict=True):
+    for name, column in compress(
+        zip(recipe.latency.columns, z, strict=True), recipe.latency.is_free
+    ):
         means = np.bincount(codes, column) / np.bincount(codes)
         if recipe.strata and np.abs(column - means[codes]).max() < 1e-9:
             raise CureDataError(
                 f"The latency term {brief(name)} is constant within each of {recipe.strata.name}, "
                 "whose baselines take up its effect. Remove one of the two."
             )
+
+
+def _collinearity(matrix: Array, design: Design, part: str) -> str | None:
+    """Among the columns that no penalty holds."""
+    free = design.is_free
+    names = list(compress(design.columns, free))
+    return checks.collinearity(matrix if free.all() else matrix[free], names, part)
 
 
 def learn(
@@ -110,8 +120,8 @@ def learn(
         z, weights = np.hstack([z, early]), _episode_weights(dataset, earlier)
         owner = np.append(owner, earlier.owner)
     scalings = Scalings(incidence, scale_latency(z, recipe.latency, weights), shape, centre)
-    faults = [checks.collinearity(subjects.x, design.columns, "incidence")]
-    faults += [checks.collinearity(z, recipe.latency.columns, "latency")] if has_slopes else []
+    faults = [_collinearity(subjects.x, design, "incidence")]
+    faults += [_collinearity(z, recipe.latency, "latency")] if has_slopes else []
     if subjects.stratum is not None and not faults[-1]:
         _check_within_strata(recipe, z, subjects.stratum[owner])
     if subjects.shape is not None:

@@ -140,6 +140,7 @@ class Study:
             "life table": recipe.population,
             "strata": recipe.strata,
             "offset": recipe.has_offset,
+            "shrunk terms": recipe.shrunk_terms,
             "sampling": counts.sampled,
             "threshold": self.time.threshold is not None,
             "incidence terms": recipe.incidence.columns != ["Intercept"],

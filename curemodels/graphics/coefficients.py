@@ -21,7 +21,10 @@ _LABEL_WIDTH = 22
 
 
 class Forest(NamedTuple):
-    """One part's rows of a coefficient table. Their role is estimate, reference or heading."""
+    """One part's rows of a coefficient table.
+
+    Their role is estimate, reference or heading; or for a term with a penalty, the text beside it.
+    """
 
     title: str
     scale: str
@@ -81,8 +84,9 @@ def draw_part(part: Forest, exponentiate: bool, ax: Any) -> Any:
     ax.spines["left"].set_visible(False)
     texts = dict(zip(shown, map(_as_text, values.to_numpy()), strict=True))
     place = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points", "va": "center"}
-    for row in rows[roles != "heading"]:
-        ax.annotate(texts.get(row, "reference"), (1, row), (6, 0), fontsize=size, **place)
+    for row, role in zip(rows, roles, strict=True):
+        if role != "heading":
+            ax.annotate(texts.get(row, role), (1, row), (6, 0), fontsize=size, **place)
     if exponentiate:
         _ratio_ticks(ax)
     else:
@@ -130,17 +134,22 @@ def forests_of(
     for part in fit.blocks.values():
         rows = table.loc[part.names].set_axis(part.columns)
         rows = rows.drop("Intercept", errors="ignore") if len(rows) > 1 or found else rows
+        each = zip(fit.blocks.shrunk_terms, fit.settings.term_df, strict=True)
+        shrunk = [(term, edf) for (block, term, _), edf in each if block is part]
+        rows = rows.drop([column for term, _ in shrunk for column in term.columns])
         if len(rows) > 40 and not level:  # the elastic net leaves most at zero
             rows = rows[rows["estimate"] != float(exponentiate)]
-        if part.prefix and len(rows):
-            names, columns = zip(*readable_rows(fit.study.recipe, list(rows.index)), strict=True)
+        if part.prefix and (len(rows) or shrunk):
+            pairs = readable_rows(fit.study.recipe, list(rows.index))
             held = conditions(part.design) if isinstance(part.design, Design) else {}
-            pairs = zip(names, columns, strict=True)
             labels = [
                 f"{name}\n{held[column]}" if column in held else name for name, column in pairs
             ]
-            roles = ["reference" if column is None else "estimate" for column in columns]
-            rows = rows.reindex(list(columns)).assign(role=roles)
+            roles = ["reference" if column is None else "estimate" for _, column in pairs]
+            labels += [term.name for term, _ in shrunk]
+            roles += [f"{edf:.1f} edf" for _, edf in shrunk]
+            columns = [column for _, column in pairs] + [None] * len(shrunk)
+            rows = rows.reindex(columns).assign(role=roles)
             ratio = (part.ratio or "exp(coefficient)").capitalize()
             scale = ratio if exponentiate else part.meaning.split(". ")[0].rstrip(".")
             found[part.prefix[:-1]] = Forest(part.title, scale, level, rows.set_axis(labels))

@@ -89,6 +89,11 @@ class Blocks(dict[str, Block]):
         return [name for block in self.values() for name in block.names]
 
     @property
+    def shrunk_names(self) -> set[str]:
+        """The parameters of the terms that have a penalty, which tables do not list."""
+        return {b.prefix + name for b, term, _ in self.shrunk_terms for name in term.columns}
+
+    @property
     def df(self) -> int:
         """The model's degrees of freedom, without any step baseline."""
         return sum(block.df for block in self.values())

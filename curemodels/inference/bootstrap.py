@@ -85,7 +85,11 @@ class _Refit:
         else:
             clusters = np.ones(self.groups.max() + 1)
             drawn = weights * draw_counts(self.scheme, rng, clusters)[self.groups]
-        found = self.estimator.refit(self.sample, drawn, self.settings, self.start)
+        estimator: Any = self.estimator
+        if count := len(self.settings.strengths):  # the shrunk terms' penalties come last
+            others, own = estimator.penalties[:-count], estimator.penalties[-count:]
+            estimator = replace(estimator, penalties=(*others, *(p.drawn(rng) for p in own)))
+        found = estimator.refit(self.sample, drawn, self.settings, self.start)
         return None if found.problem else (found.params, found.nuisance)
 
 

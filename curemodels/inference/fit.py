@@ -267,7 +267,15 @@ class Fit:
         if own := self.estimator.influence_errors(self.rows, self.estimate, units):
             return own
         how = self.estimator.model_based if self.errors == "nonrobust" else self.estimator.linearise
-        return Delta(Sandwich(how(self.rows, self.estimate), units))
+        return Delta(Sandwich(how(self.rows, self.estimate), units, self.penalty_root))
+
+    @property
+    def penalty_root(self) -> Array:
+        """R, for which R' R is what the terms with a penalty add to the information."""
+        size = len(self.estimate.params)
+        each = zip(self.blocks.shrunk_terms, self.settings.strengths, strict=True)
+        roots = (replace(term.penalty, strength=strength).root(size) for term, strength in each)
+        return np.vstack([np.empty((0, size)), *roots])
 
     @quiet
     def standardised_covariance(self) -> Array:

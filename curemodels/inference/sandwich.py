@@ -23,11 +23,19 @@ def independent_units(sample: Sample, groups: Array | None) -> sparse.csr_array:
 
 
 class Sandwich:
-    """The covariance of coefficients and baseline, from sums over independent units, or solves."""
+    """The covariance of coefficients and baseline, from sums over independent units, or solves.
 
-    def __init__(self, linearisation: Linearisation, units: sparse.csr_array) -> None:
+    ``root`` is R, where R' R is the penalty of any shrunk terms. Its rows count as further units,
+    which makes the covariance V (M + R' R) V. That allows for the bias of shrinking as the model's
+    own V does, and equals V where the scores' variance M is the information.
+    """
+
+    def __init__(
+        self, linearisation: Linearisation, units: sparse.csr_array, root: Array | None = None
+    ) -> None:
         self.linearisation, self.units = linearisation, units
         self.size = linearisation.size
+        self.root = np.empty((0, self.size)) if root is None else root
         self.steps = linearisation.scores.shape[1] - self.size
         self._block = max(8, 4 * BLOCK_CELLS // units.shape[1])
         self._known: tuple[Array, Array] | None = None
@@ -45,7 +53,7 @@ class Sandwich:
         """The covariance times some columns."""
         if self.linearisation.is_inverse:
             return self.linearisation.solve(gradients)
-        return self.linearisation.response(self.units.T @ self._influence(gradients))
+        return self._response(self._influence(gradients))
 
     def _variances(self, gradients: Array) -> Array:
         if self.linearisation.is_inverse:
@@ -54,14 +62,27 @@ class Sandwich:
         return np.asarray(np.einsum("nm,nm->m", influence, influence))
 
     def _influence(self, gradients: Array) -> Array:
-        return np.asarray(self.units @ self.linearisation.influence(gradients))
+        found = np.asarray(self.units @ self.linearisation.influence(gradients))
+        if not len(self.root):
+            return found
+        solved = self.linearisation.solve_transposed(gradients)
+        return np.vstack([found, self.root @ solved[: self.size]])
+
+    def _response(self, changes: Array) -> Array:
+        """How everything moves with changes in the weights of the units, and then of R's rows."""
+        of_units, of_root = np.split(changes, [self.units.shape[0]])
+        found = self.linearisation.response(self.units.T @ of_units)
+        if not len(self.root):
+            return found
+        pull = np.pad(self.root.T @ of_root, [(0, self.steps), (0, 0)])
+        return found + self.linearisation.solve(pull)
 
     def draw(self, rng: np.random.Generator) -> Array:
         """A normal error of the coefficients and the baseline."""
         if not self.steps:
             return normal_error(self.params, rng)
-        changes = self.units.T @ rng.standard_normal((self.units.shape[0], 1))
-        error = self.linearisation.response(changes)[:, 0]
+        changes = rng.standard_normal((self.units.shape[0] + len(self.root), 1))
+        error = self._response(changes)[:, 0]
         # With an inverse information, the scores serve for the baseline's own noise alone.
         if self.linearisation.is_inverse:
             error += self._following @ (normal_error(self.params, rng) - error[: self.size])

@@ -52,7 +52,8 @@ def with_errors(
     groups, notes = fit.groups, []
     if keywords.get("groups") is not None:
         groups = _group_codes(fit.study, keywords["groups"])
-    if groups is not None and (count := groups.max() + 1) < max(10, len(fit.estimate.params) + 1):
+    size = fit.df if fit.settings.strengths else len(fit.estimate.params)
+    if groups is not None and (count := groups.max() + 1) < max(10, size + 1):
         text = f"There are only {count} clusters, so the errors may be much too small."
         notes.append(Doubt("few clusters", text))
 

@@ -21,6 +21,7 @@ from curemodels.inference.coefficients import coefficient_table, criteria
 from curemodels.inference.fit import Fit
 from curemodels.inference.intervals import critical_value
 from curemodels.inference.pooling import pooling_doubts
+from curemodels.inference.shrunk import shrunk_tests
 from curemodels.prediction.margins import average_cure
 from curemodels.reporting.pooled import pooled_table
 from curemodels.reporting.summary import all_doubts
@@ -79,6 +80,9 @@ class Labels:
 def _pieces(design: Design) -> Iterator[Term]:
     """Each product of factors as a term of its own, without the intercept."""
     for term in design.without_intercept().terms:
+        if term.penalty is not None:
+            yield term
+            continue
         start = 0
         for piece in term.pieces:
             width = math.prod(
@@ -157,12 +161,22 @@ def _coefficient_rows(
     table = pooled_table(fits, alpha, False) if fits[1:] else coefficient_table(fit, alpha)
     numbers = table.filter(["estimate", "ci_lower", "ci_upper"])
     pvalues = table.get("pvalue", pd.Series(np.nan, table.index))
+    shrunk = shrunk_tests(fit)
     for block in fit.blocks.values():
         if not isinstance(block.design, Design):  # shapes and knots are no effects
             continue
         design = _renamed(block.design, labels)
         held = conditions(design)
         for term in _pieces(design):
+            if term.penalty is not None:
+                edf, _, p, _ = shrunk.loc[block.prefix + term.name]
+                heading, label = (
+                    _heading(fit, block, exponentiate, False),
+                    labels.variable(term.name),
+                )
+                tested = "" if np.isnan(p) else pvalue_text(p)
+                yield Row(heading, frozenset([term.name]), label, f"{edf:.1f} edf", tested)
+                continue
             heading = _heading(fit, block, exponentiate, _is_intercepts(term))
             is_ratio = exponentiate and block.ratio and not _is_intercepts(term)
             variables = frozenset(bare_name(name) for name, _ in term.pieces[0])

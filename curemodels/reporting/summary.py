@@ -8,6 +8,7 @@ from curemodels.formula.study import Study
 from curemodels.inference.coefficients import coefficient_table, criteria
 from curemodels.inference.fit import Fit
 from curemodels.inference.profiles import is_profiled
+from curemodels.inference.shrunk import shrunk_tests
 from curemodels.prediction.margins import average_cure, cure_sample_size
 from curemodels.reporting.tables import CureSummary, Section, number, pvalue_text
 
@@ -136,18 +137,31 @@ def coefficient_sections(
     """A table of text for each part."""
     test = "t" if "t" in table or fit.settings.use_t else "z"
     header = _header("exp(coef)" if exponentiate else "coef", alpha, test)
-    sections = []
+    sections, shrunk = [], fit.blocks.shrunk_names
     for part in fit.blocks.values():
         caption = part.meaning
         if exponentiate:
             caption += f" Exponentiated: {part.ratio or 'not a ratio in this part'}."
-        labels = dict(zip(part.names, part.columns, strict=True))
+        each = zip(part.names, part.columns, strict=True)
+        labels = {name: column for name, column in each if name not in shrunk}
         if fit.path and len(labels) > 20 and (zeros := (fit.params[part.names] == 0)).any():
             caption += f" The {zeros.sum():,} coefficients of zero are not shown."
             labels = {name: labels[name] for name in zeros.index[~zeros]}
         if rows := [_row(label, table.loc[name]) for name, label in labels.items()]:
             sections.append(Section(part.title, caption, header[: len(rows[0])], rows))
-    return sections
+    return sections + _shrunk_sections(fit)
+
+
+def _shrunk_sections(fit: Fit) -> list[Section]:
+    """A line for each term with a penalty."""
+    rows = [
+        [str(term), f"{edf:.2f}", *(["", ""] if np.isnan(p) else [f"{chi2:.2f}", pvalue_text(p)])]
+        for term, (edf, chi2, p, _) in shrunk_tests(fit).iterrows()
+    ]
+    caption = "Effective degrees of freedom, and an approximate test that the term has no effect."
+    return (
+        [Section("Terms with a penalty", caption, ["", "edf", "chi2", "P"], rows)] if rows else []
+    )
 
 
 def summarise(fit: Fit, alpha: float, exponentiate: bool, title: str | None = None) -> CureSummary:

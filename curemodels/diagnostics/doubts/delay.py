@@ -25,6 +25,7 @@ from curemodels.estimation.core.numerics import combination_key, subject_count, 
 from curemodels.estimation.core.plateau import missing_plateau, origin_of, short_follow_up
 from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.formula.groups import shown
+from curemodels.formula.terms.design import Design
 from curemodels.inference.fit import Fit
 
 _PERIODS = 64  # of the life table; a tail that matters spans many of them
@@ -67,6 +68,12 @@ class Tails(NamedTuple):
     hidden: Array
     least: Array
     most: Array
+
+
+def _compared(design: Design) -> list[str]:
+    """Each column's term. One that a penalty holds makes no groups, like the intercept."""
+    each = zip(design.column_terms, design.is_free, strict=True)
+    return [term if is_free else "Intercept" for term, is_free in each]
 
 
 def _groupings(design: Array, terms: list[str], weights: Array) -> Iterator[Grouping]:
@@ -271,9 +278,9 @@ def delay_as_cure(fit: Fit) -> list[Doubt]:
     # A threshold that follow-up reaches defines cure.
     if study.time.threshold is not None and study.time.last >= study.time.threshold:
         return []
-    design, terms = rows.x, study.recipe.incidence.column_terms
+    design, terms = rows.x, _compared(study.recipe.incidence)
     if not len(design):  # a smoother's covariates act on cure and on timing alike
-        design, terms = rows.z, study.recipe.latency.column_terms
+        design, terms = rows.z, _compared(study.recipe.latency)
     if not (groupings := list(_groupings(design, terms, rows.weights))):
         return []
     found = next(_misleading_pairs(fit, groupings, _tails(rows, groupings)), None)

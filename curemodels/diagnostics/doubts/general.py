@@ -33,11 +33,12 @@ def unseen_latency(fit: Fit) -> list[Doubt]:
         changes = rows.covariates.take(failed).changes()
         z, strata = np.hstack([z, changes.covariates.z]), np.append(strata, strata[changes.owner])
     _, first, place = np.unique(strata, return_index=True, return_inverse=True)
-    z = z - z[:, first[place]]  # each baseline takes up a constant
+    free = np.flatnonzero(fit.study.recipe.latency.is_free)  # a term's penalty holds the others
+    z = z[free] - z[free][:, first[place]]  # each baseline takes up a constant
     values, vectors = np.linalg.eigh(z @ z.T)
     is_unseen = np.square(vectors[:, values <= 1e-13 * z.size]).sum(axis=1) > 1e-8
     part = fit.blocks["latency"]
-    unseen = [j for j in np.flatnonzero(is_unseen) if part.terms[j] != "Intercept"]
+    unseen = [j for j in free[is_unseen] if part.terms[j] != "Intercept"]
     if not unseen:
         return []
     names, terms = [part.names[j] for j in unseen], dict.fromkeys(part.terms[j] for j in unseen)

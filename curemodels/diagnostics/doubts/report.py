@@ -28,7 +28,7 @@ def report(fit: Fit, doubts: list[Doubt], hint: Doubt) -> list[Doubt]:
         return doubts
     if fit.settings.penalty:  # any penalty is the remedy for separation
         doubts = [doubt for doubt in doubts if doubt.code != "separation"]
-    elif "likelihood" in fit.traits:
+    elif not fit.traits.refusal("firth"):
         doubts = [Doubt(c, text + _TO_FIRTH if c == "separation" else text) for c, text in doubts]
     doubts += delay_as_cure(fit)
     if fit.errors and not np.isfinite(fit.standardised_covariance()).all():
@@ -48,7 +48,7 @@ def _failure(fit: Fit, hint: Doubt) -> Doubt:
         on_shape = fit.blocks.get("shape terms")
         if "firth" in fit.traits and on_shape and set(on_shape.names) & set(names):
             text += " Firth's penalty does not hold a shape, so take the term out of shape=."
-        if hint.code == "separation" and "likelihood" in fit.traits and not fit.settings.penalty:
+        if hint.code == "separation" and not (fit.traits.refusal("firth") or fit.settings.penalty):
             text += _TO_FIRTH
             if search.problem in (DIVERGED, SINGULAR) and not fit.traits.refusal("profile"):
                 text += " For limits as it is, use conf_int(method='profile')."

@@ -179,7 +179,10 @@ def _positions(column: pd.Series, levels: list[Any], name: str) -> np.ndarray:
 
 @dataclass
 class Term:
-    """A term's columns. Each piece is a product of (factor name, contrast matrix or None)."""
+    """A term's columns. Each piece is a product of (factor name, contrast matrix or None).
+
+    Any direction that the ``penalty`` leaves free must be a column, with zeros in the penalty.
+    """
 
     name: str
     columns: list[str]
@@ -254,6 +257,20 @@ class Design:
         """For each column, whether it is made of factors with levels alone."""
         flags = [all(m is not None for p in t.pieces for _, m in p) for t in self.terms]
         return np.repeat(np.array(flags, dtype=bool), [len(t.columns) for t in self.terms])
+
+    @property
+    def shrunk_terms(self) -> list[str]:
+        """The names of the terms that have a penalty."""
+        return [term.name for term in self.terms if term.penalty is not None]
+
+    @property
+    def is_free(self) -> np.ndarray:
+        """For each column, whether no term's penalty holds it, so that the data alone must."""
+        held = (
+            np.zeros(len(t.columns)) if t.penalty is None else t.penalty.diagonal()
+            for t in self.terms
+        )
+        return np.concatenate([np.empty(0), *held]) == 0
 
     def without_intercept(self) -> "Design":
         """The same coding, less the intercept's column."""

@@ -16,6 +16,7 @@ import patsy.builtins
 from scipy.interpolate import BSpline
 
 from curemodels.formula.frames.labels import as_text
+from curemodels.formula.terms.smooth import Smooth
 
 MAX_COLUMNS = 2_000  # a fit inverts a matrix of this order; more is mostly an ID used as a factor
 MAX_CELLS = 1_000_000_000  # 8 GB of floats
@@ -134,13 +135,14 @@ BUILT_IN: dict[str, Any] = {
     "offset": lambda x: x * 1,
     "poly": patsy.stateful_transform(_Polynomial),
     "ns": patsy.stateful_transform(_NaturalSpline),
+    "s": patsy.stateful_transform(Smooth),
     "c": lambda *values: list(values),
     "TRUE": True,
     "FALSE": False,
 }
 
 
-BASES = ("bs", "cr", "cc", "te", "ns", "poly")  # the functions that give several columns
+BASES = ("bs", "cr", "cc", "te", "ns", "poly", "s")  # the functions that give several columns
 
 
 def check_width(function: Any, args: tuple[Any, ...], keywords: Mapping[str, Any]) -> None:
@@ -148,7 +150,7 @@ def check_width(function: Any, args: tuple[Any, ...], keywords: Mapping[str, Any
     if function is BUILT_IN["te"]:
         width = math.prod(np.shape(basis)[1] for basis in args if np.ndim(basis) == 2)
     else:
-        sizes = [*args[1:2], keywords.get("df"), keywords.get("degree")]
+        sizes = [*args[1:2], *map(keywords.get, ("df", "degree", "k"))]
         counts = [int(size) for size in sizes if isinstance(size, int | float | np.number)]
         width = max([*counts, np.size(keywords.get("knots", 0))])
     rows = len(args[0]) if args and hasattr(args[0], "__len__") else 1

@@ -34,6 +34,31 @@ def _split(side: Side, name: str, caller: Mapping[str, Any]) -> tuple[Side, list
     return Side(rest, side.intercept), calls
 
 
+def check_smooths(sides: Mapping[str, Side], caller: Mapping[str, Any]) -> list[str]:
+    """The smooth terms. Anywhere but alone in a part, s() would lose its penalty."""
+    found = []
+    for name, side in sides.items() if not callable(caller.get("s")) else ():
+        for term in side.terms:
+            for code in (code for code in term if "s(" in code):
+                nodes = (n for n in ast.walk(syntax_tree(code)) if isinstance(n, ast.Call))
+                if not (count := sum(getattr(n.func, "id", "") == "s" for n in nodes)):
+                    continue
+                if (
+                    len(term) > 1
+                    or count > 1
+                    or name not in ("x", "z")
+                    or not _is_call(code, "s", {})
+                ):
+                    where = "shape=" if name == "shape" else brief(":".join(term))
+                    raise CureDataError(
+                        "s() must be a term by itself, in the latency or the incidence, and not "
+                        f"as in {where}. There, "
+                        "write ns(x, df=3), a spline without a penalty."
+                    )
+                found.append(code)
+    return found
+
+
 def without_specials(side: Side, caller: Mapping[str, Any]) -> Side:
     """The terms on a shape."""
     for name in ("offset", "strata"):

@@ -36,7 +36,7 @@ FUNCTIONS = {
     "relevel": "Write C(x, Treatment('reference')).",
     "cut": "Write pd.cut(x, [...]).",
     "rcs": "Write ns(x, df=3) for a restricted cubic spline.",
-    "pspline": "Write ns(x, df=3) for a spline.",
+    "pspline": "Write s(x) for a penalised spline, or ns(x, df=3) for a plain one.",
     "mean": "Write x.mean().",
     "median": "Write x.median().",
     "sd": "Write x.std().",
