@@ -13,6 +13,7 @@ import traceback
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ from scipy import integrate
 
 import curemodels as cm
 from curemodels._capabilities import RULES, Traits
+from curemodels.estimation.quadratic import Quadratic
 from tests import common
 
 # Some pairs suit these data badly, and say so. A fit that fails is caught by `converged`.
@@ -393,8 +395,13 @@ def nudged_bootstrap(res):
     def weights(rng, n):
         return 1 + step * (next(nudges) - 0.25) if n == 4 else rng.exponential(size=n)
 
-    nudged = errors_of(res.bootstrap(4, weights, groups="quarter")) * np.sqrt(3) / step
-    within(1 + step, errors_of(refitted(res, "cluster", groups="quarter")), nudged)
+    # What a term's penalty adds to each is no function of the weights, so both leave it out.
+    with (
+        mock.patch.object(Quadratic, "drawn", lambda self, rng: self),
+        mock.patch.object(Quadratic, "root", lambda self, size: np.empty((0, size))),
+    ):
+        nudged = errors_of(res.bootstrap(4, weights, groups="quarter")) * np.sqrt(3) / step
+        within(1 + step, errors_of(refitted(res, "cluster", groups="quarter")), nudged)
 
 
 def profile(res):

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from curemodels._types import Data, Times
+from curemodels.graphics.checks.effects import smooth_figure
 from curemodels.graphics.checks.influence import influence_figure
 from curemodels.graphics.checks.overview import diagnostic_figure, residual_figure
 from curemodels.graphics.checks.probability import probability_figure
@@ -306,6 +307,30 @@ class CheckFigures:
         matplotlib.figure.Figure
         """
         return influence_figure(self._fit, parameter, ax)
+
+    def plot_effect(
+        self, variable: str, alpha: float = 0.05, part: str | None = None, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw a variable's smooth effect with its pointwise band, in a panel for each part.
+
+        The curve is on the scale of the part's coefficients, and averages zero over the rows.
+
+        Parameters
+        ----------
+        variable : str
+            A column that is inside ``s()``, or the term itself.
+        alpha : float
+            One minus the confidence level.
+        part : {"incidence", "latency"}, optional
+            Draw only this part.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw a single curve.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return smooth_figure(self._fit, variable, alpha, part, ax)
 
     def plot_path(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the coefficients of `CureModel.fit_regularized` against alpha, with any criterion.

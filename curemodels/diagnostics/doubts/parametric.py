@@ -1,5 +1,7 @@
 """Reasons to distrust a parametric fit."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -24,9 +26,30 @@ _GROUPING_BIAS = 3.0  # in standard errors: a 95% interval then all but always m
 def _to_profiles(fit: Fit) -> str:
     if is_profiled(fit):
         return "The coefficients' limits, which are by profile, allow for it."
-    if fit.study.counts.sampled:
+    if fit.traits.refusal("profile"):
         return ""
     return "For limits that show it, use conf_int(method='profile')."
+
+
+def _without_cure(estimator: Parametric, fit: Fit) -> tuple[Estimate, float]:
+    """The rival in which nobody is cured, and how many fewer degrees of freedom it has.
+
+    The latency's terms are shrunk as in the fit. Of the incidence's it takes the free columns.
+    """
+    sample, params = fit.rows, fit.estimate.params
+    if not fit.settings.strengths:
+        rival = estimator.without_cure(sample, fit.estimate, all_terms=True)
+        return rival, len(params) - len(rival.params)
+    free, penalties, spent = fit.study.recipe.incidence.is_free, [], 0.0
+    each = zip(fit.blocks.shrunk_terms, fit.settings.strengths, fit.settings.term_df, strict=True)
+    for (block, term, penalty), strength, edf in each:
+        if block.name == "latency":
+            place = slice(penalty.place.start - len(free), penalty.place.stop - len(free))
+            penalties.append(replace(penalty, place=place, strength=strength))
+            spent += len(term.columns) - edf
+    start = Estimate(np.delete(params, np.flatnonzero(~free)))
+    rival = estimator.without_cure(sample.having(x=sample.x[free]), start, True, tuple(penalties))
+    return rival, fit.df - len(rival.params) + spent
 
 
 def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[Doubt]:
@@ -53,10 +76,10 @@ def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[Doubt]:
     margin = 20 if estimator.can_imitate_cure else 6
     if estimator.dist.is_bounded or min(cure, 1 - cure) > margin * se:
         return []
-    rival = estimator.without_cure(sample, estimate, all_terms=True)
+    rival, df = _without_cure(estimator, fit)
     # The rival has no penalty, so it must meet the top of the plain likelihood.
     gain = 2 * ((fit.unpenalised().llf or 0.0) - (rival.llf or 0.0)) / inflation
-    if not gain < special.chdtri(max(len(estimate.params) - len(rival.params), 1), 0.05):
+    if not gain < special.chdtri(max(df, 1), 0.05):
         if not estimator.can_imitate_cure:
             return []
         return _as_high_without_cure(estimator, fit, inflation) or _late_events(estimator, fit)
@@ -72,7 +95,9 @@ def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[Doubt]:
 def _as_high_without_cure(estimator: Parametric, fit: Fit, inflation: float) -> list[Doubt]:
     """A warning if a search from hardly any cure runs off, and fits as well as the maximum."""
     start = Estimate(estimator.with_less_cure(fit.rows, fit.estimate.params))
-    limit = estimator.fit(fit.rows, fit.settings, start)
+    limit = (fit.estimator if fit.settings.strengths else estimator).fit(
+        fit.rows, fit.settings, start
+    )
     gain = (limit.llf or 0.0) - (fit.estimate.llf or 0.0)
     if limit.search.direction is None or not gain > -2 * inflation:
         return []

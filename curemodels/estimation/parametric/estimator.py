@@ -250,15 +250,24 @@ class Parametric(Estimator):
         covariance = self.covariance(sample, estimate).params[place, place]  # type: ignore[union-attr]
         return float(share @ curves.cure[:, 0]), float(np.sqrt(gradient @ covariance @ gradient))
 
-    def without_cure(self, sample: Sample, estimate: Estimate, all_terms: bool = False) -> Estimate:
-        """The best fit of this family in which nobody is cured, with the latency terms or all."""
+    def without_cure(
+        self,
+        sample: Sample,
+        estimate: Estimate,
+        all_terms: bool = False,
+        penalties: tuple[Any, ...] = (),
+    ) -> Estimate:
+        """The best fit of this family in which nobody is cured, with the latency terms or all.
+
+        Any ``penalties`` are placed among that fit's own coefficients.
+        """
         z, own = sample.z, estimate.params[sample.latency.place]
         for column in sample.x if all_terms else []:
             basis = np.vstack([np.ones(len(sample)), z])
             if np.std(column - np.linalg.lstsq(basis.T, column, rcond=None)[0] @ basis) > 1e-6:
                 z, own = np.vstack([z, column]), np.append(own, 0.0)
         own = np.append(own, estimate.params[sample.covariates.family])
-        model = replace(self, kind="standard", link=Certain(), firth=False, penalties=())
+        model = replace(self, kind="standard", link=Certain(), firth=False, penalties=penalties)
         rows = sample.having(x=sample.x[:0], z=z)
         fits = [model.fit(rows, Settings("newton"), start) for start in (None, Estimate(own))]
         return max(fits, key=lambda fit: _merit(fit.llf, fit.problem))

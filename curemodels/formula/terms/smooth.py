@@ -73,7 +73,14 @@ class Smooth:
     def transform(self, x: Any, k: Any = None) -> np.ndarray:
         return _curves(self.knots, self.heights, np.asarray(x, dtype=float))
 
+    @classmethod
+    def restored(cls, learnt: Mapping[str, Mapping[str, Any]]) -> "Smooth":
+        """The spline of a smooth term, from what its expression learnt."""
+        spline = cls()
+        vars(spline).update(next(state for state in learnt.values() if "roughness" in state))
+        return spline
+
 
 def penalty_of(learnt: Mapping[str, Mapping[str, Any]]) -> np.ndarray:
-    """The penalty of a smooth term, from what its expression learnt."""
-    return np.diag(next(state["roughness"] for state in learnt.values() if "roughness" in state))
+    """The penalty of a smooth term, from the same."""
+    return np.diag(Smooth.restored(learnt).roughness)
