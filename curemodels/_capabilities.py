@@ -360,6 +360,43 @@ RULES += [
     ),
 ]
 
+# Priors. The trait "prior" is for one that is a distribution, and "fixed values" for numbers.
+RULES += [
+    Rule("priors", _NEEDS_LIKELIHOOD % "{model}", unless="likelihood"),
+    Rule("priors", _NEEDS_LIKELIHOOD % "method='pseudo'", when="pseudo"),
+    Rule(
+        "priors",
+        "penalty='firth' is itself a prior on all coefficients, and does not go with {asked}. "
+        "Leave out penalty, and give a normal prior to any coefficient that runs off.",
+        when="firth",
+    ),
+    Rule(
+        "prior",
+        "A prior is weighed against a true likelihood, which a fit with sampling weights does not "
+        "have. Fix the value with a number, and try several.",
+        when="sampling",
+    ),
+    Rule(
+        "empirical errors, bootstrap, competing",
+        "{asked} takes its errors from how the rows vary, and so would count a prior as certain "
+        "and give intervals that are too narrow. Use a single fit's default errors; or fix the "
+        "value with a number, and try several.",
+        when="prior",
+    ),
+    Rule(
+        f"{_BY_LIKELIHOOD}, fit_test, latency_test",
+        "{asked} needs the maximum of the likelihood, which a prior moves. Fit without prior=, or "
+        "with numbers alone in it; or compare results.score().",
+        when="prior",
+    ),
+    Rule(
+        "profile, llnull, cure_test, ph_test",
+        "{asked} is not available with priors or fixed values. Fit without prior=; or use this "
+        "fit's conf_int() and wald_test_terms().",
+        when="prior, fixed values",
+    ),
+]
+
 # Competing causes
 RULES += [
     Rule(

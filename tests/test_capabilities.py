@@ -59,6 +59,8 @@ fit = functools.cache(pairs.fitted.__wrapped__)
 CALLS = [
     ("three statuses", COX, "", three_statuses),
     ("firth", COX, "pseudo", lambda: model(COX).fit(method="pseudo", penalty="firth")),
+    ("priors", COX, "pseudo", lambda: model(COX).fit(method="pseudo", prior={"latency_age": 0})),
+    ("llnull", COX, "fixed values", lambda: fit(COX, "fixed value").llnull),
     ("pseudo", COX, "strata", lambda: model(COX, "strata").fit(method="pseudo")),
     ("pseudo", COX, "discrete ties", lambda: model(COX, "ties").fit(method="pseudo")),
     (

@@ -43,6 +43,7 @@ SECTIONS = {
         ":doc:`Bootstrap <uncertainty>`": ["bootstrap"],
         ":doc:`Profile intervals <small_data>`": ["profile"],
         ":doc:`Firth's penalty <small_data>`": ["firth"],
+        ":doc:`Priors and fixed values <priors>`": ["prior", "fixed value"],
         ":doc:`Elastic net <many_columns>`": ["elastic net"],
         ":doc:`Pooling imputations <missing>`": ["pool"],
     },

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate
+from scipy import integrate, stats
 
 import curemodels as cm
 from curemodels._capabilities import RULES, Traits
@@ -105,6 +105,8 @@ OPTIONS = {
     ),
     "firth": Option({"penalty": "firth"}, "firth", "firth"),
     "elastic net": Option({"penalty": 0.005}, "elastic net", "elastic net"),
+    "prior": Option({"prior": {"latency_age": stats.norm(0, 1)}}, "priors, prior", "prior"),
+    "fixed value": Option({"prior": {"latency_age": 0.05}}, "priors", "fixed values"),
 }
 
 TIMES = np.array([0.5, 1.0, 2.0])
@@ -160,6 +162,7 @@ def build(name, *options):
         defaults["start"] = "start, "
     data = EPISODES if "subject" in settings else DATA
     penalty = settings.pop("penalty", None)
+    settings.pop("prior", None)
     formula = FORMULA.format(**{key: settings.pop(key, text) for key, text in defaults.items()})
     return getattr(cm, name).from_formula(formula, data, **settings), penalty
 
@@ -169,7 +172,15 @@ def fitted(name, *options):
     model, penalty = build(name, *options)
     if isinstance(penalty, float):
         return model.fit_regularized(penalty)
-    return model.fit(cov_type="robust" if name in common.KERNELS else "default", penalty=penalty)
+    cov_type = "robust" if name in common.KERNELS else "default"
+    prior = prior_of(*options)
+    if prior and "latency_age" not in model._blocks().names:  # another option has taken that term
+        prior = {"incidence_arm": prior["latency_age"]}
+    return model.fit(cov_type=cov_type, penalty=penalty, prior=prior)
+
+
+def prior_of(*options):
+    return next(filter(None, (OPTIONS[each].settings.get("prior") for each in options)), None)
 
 
 def has_errors(res):
@@ -339,8 +350,10 @@ def refitted(res, cov_type, **cov_kwds):
     if not has_errors(res):
         res.bootstrap(**cov_kwds)
     start = None if type(res.model).__name__ in common.KERNELS else res.params  # to save time
+    settings = res._fit.settings
+    prior = prior_of("prior") if "prior" in res._fit.traits else res._fit.fixed
     other = res.model.fit(
-        start, cov_type=cov_type, cov_kwds=cov_kwds, penalty=res._fit.settings.penalty
+        start, cov_type=cov_type, cov_kwds=cov_kwds, penalty=settings.penalty, prior=prior
     )
     assert other.cov_type == cov_type
     assert_allclose(other.params, res.params, atol=1e-6)
@@ -505,7 +518,8 @@ USES = {
     "probability plot": Use(probability_plot, "probability plot"),
     **{use.__name__: Use(use, use.__name__) for use in (hazard, rmst, mean, residuals)},
     **{use.__name__: Use(use, use.__name__) for use in (pool, bootstrap)},
-    **{use.__name__: Use(use, "errors") for use in (margeff, subgroups, draws, robust, cluster)},
+    **{use.__name__: Use(use, "errors") for use in (margeff, subgroups, draws)},
+    **{use.__name__: Use(use, "errors, empirical errors") for use in (robust, cluster)},
     "nudged bootstrap": Use(nudged_bootstrap, "bootstrap"),
     "summary_table": Use(summary_table),
     "competing": Use(competing, "competing"),
@@ -573,6 +587,8 @@ def partners(name, option):
     """The class's later options, and the uses, that make a pair with this option."""
     own = [other for taker, other in TAKEN if taker == name]
     for other in own[own.index(option) + 1 :]:
+        if option == "elastic net" and prior_of(other):
+            continue  # fit_regularized has no prior
         if not OPTIONS[option].settings.keys() & OPTIONS[other].settings.keys():
             yield other
     first_taker = next(taker for taker, other in TAKEN if other == option)

@@ -33,6 +33,7 @@ from curemodels.formula.terms.syntax import Layout
 from curemodels.formula.threshold import read_threshold, with_threshold
 from curemodels.inference.blocks import Block, Blocks
 from curemodels.inference.fit import Description, Fit
+from curemodels.inference.priors import compared_with, prior_traits, read_priors, with_priors
 from curemodels.inference.regularized import read_alpha, regularize
 from curemodels.inference.uncertainty import ERROR_NAMES, check_cov_kwds, with_errors
 
@@ -206,6 +207,8 @@ class CureModel(ModelInterface):
     def _names_of_errors(self, settings: Settings) -> Mapping[str, str]:
         is_penalised = settings.penalty == "firth" or settings.strengths
         penalised = {"nonrobust": "penalised information"} if is_penalised else {}
+        if any(prior.family != "fixed" for prior in settings.priors):
+            penalised = {"nonrobust": "curvature of the posterior"}
         return {**self._error_names, **penalised}
 
     def _label(self) -> str:
@@ -226,6 +229,8 @@ class CureModel(ModelInterface):
         estimator: Any = self._estimator
         if settings.penalty == "firth":
             estimator = replace(estimator, firth=True)
+        if settings.priors:
+            estimator = with_priors(estimator, settings.priors, self._blocks())
         if settings.strengths:
             each = zip(self._blocks().shrunk_terms, settings.strengths, strict=True)
             own = [replace(term.penalty, strength=strength) for term, strength in each]
@@ -244,6 +249,20 @@ class CureModel(ModelInterface):
         strengths = tuple(float(term.strength) for term in terms)
         term_df = tuple(float(left[term.place].sum()) for term in terms)
         return estimate, replace(settings, strengths=strengths, term_df=term_df)
+
+    def _with_priors(self, settings: Settings, prior: Any, cov_type: str | None) -> Settings:
+        """The settings with the user's priors, if they go with all else that was asked for."""
+        traits = self._traits.plus(self._study.traits).plus([settings.method])
+        traits.plus({"firth": settings.penalty}).require("priors", "prior=")
+        blocks = self._blocks()
+        priors = read_priors(prior, blocks, self._study)
+        traits = traits.plus(prior_traits(priors, blocks))
+        if "prior" in traits:
+            traits.require("prior")
+        if cov_type not in (None, "nonrobust"):
+            traits.require("empirical errors", f"cov_type={cov_type!r}")
+        plain = self._estimate(Settings("newton"), None)[0]
+        return replace(settings, priors=compared_with(plain, priors, self._estimator, blocks))
 
     def _doubts(self, fit: Fit) -> list[Doubt]:
         """Reasons of the model's own to distrust a fit."""
@@ -350,6 +369,7 @@ class CureModel(ModelInterface):
         use_t: bool | None = False,
         disp: bool | int = False,
         full_output: bool | int = True,
+        prior: Mapping[str, Any] | None = None,
     ) -> CureResults:
         """Estimate the model.
 
@@ -380,6 +400,10 @@ class CureModel(ModelInterface):
             Print how the search ended.
         full_output : bool
             Taken as in statsmodels; the results always have ``mle_retvals``.
+        prior : dict, optional
+            By a parameter's name, ``scipy.stats.norm(mean, sd)``, or a number that fixes its
+            value. If the incidence has no terms, ``"cure"`` takes ``scipy.stats.beta(a, b)`` or a
+            number. It needs a likelihood; see :doc:`/priors`.
 
         Returns
         -------
@@ -418,6 +442,8 @@ class CureModel(ModelInterface):
             raise CureDataError(self._study.singular)
         self._check_fit(method)
         settings = Settings(method, int(maxiter), float(tol), penalty, bool(use_t))
+        if prior is not None and not (isinstance(prior, Mapping) and not prior):
+            settings = self._with_priors(settings, prior, cov_type)
         start = None if start_params is None else Estimate(self._standardised(start_params))
         estimate, settings = self._estimate(settings, start)
         fit = with_errors(

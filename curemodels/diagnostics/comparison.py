@@ -10,6 +10,7 @@ from curemodels._errors import CureDataError, warn
 from curemodels.estimation.core import Array, quiet, thin
 from curemodels.inference.coefficients import criteria
 from curemodels.inference.fit import Fit
+from curemodels.inference.priors import without_priors
 from curemodels.prediction.margins import average_cure
 
 
@@ -181,8 +182,10 @@ def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
             "The two fits treat ties differently, so their likelihoods are on different "
             "scales. Give both the same ties=."
         )
-    df = fit.blocks.df - restricted.blocks.df
-    if df < 1 or not (fit.estimator.nests(restricted.estimator) and _spans(fit, restricted)):
+    _check_fixed(fit, restricted)
+    df = fit.blocks.df - len(fit.fixed) - restricted.blocks.df + len(restricted.fixed)
+    larger, smaller = (without_priors(each.estimator) for each in (fit, restricted))
+    if df < 1 or not (larger.nests(smaller) and _spans(fit, restricted)):
         raise CureDataError(
             f"The restricted fit is not nested in this one: {_why_not_nested(fit, restricted)}"
         )
@@ -192,6 +195,24 @@ def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
         warn("A likelihood-ratio test ignores clusters. Use wald_test instead.")
     statistic = max(statistic, 0.0)
     return statistic, float(stats.chi2.sf(statistic, df)), df
+
+
+def _check_fixed(fit: Fit, restricted: Fit) -> None:
+    """Refuse unless the larger fit's fixed values hold in the other, and mean the same there."""
+    if not fit.fixed:
+        return
+    is_alike = without_priors(fit.estimator) == without_priors(restricted.estimator)
+    is_alike &= set(restricted.names) <= set(fit.names) and _offsets(fit) == _offsets(restricted)
+    if not (is_alike and fit.fixed.items() <= restricted.fixed.items()):
+        raise CureDataError(
+            f"This fit fixes {', '.join(fit.fixed)}, so the restricted fit must fix the same "
+            "values, and differ only by dropping terms or fixing more. Call the test on the larger "
+            "fit, or rank the fits with curemodels.compare."
+        )
+
+
+def _offsets(fit: Fit) -> dict[str, list[str]]:
+    return {n: d.columns for n, d in fit.study.recipe.others.items() if "offset" in n}
 
 
 def _why_not_nested(fit: Fit, restricted: Fit) -> str:
@@ -210,8 +231,9 @@ def _why_not_nested(fit: Fit, restricted: Fit) -> str:
             "only one has cure, and no cure lies on the edge of a cure model, where the "
             f"chi-squared law fails. {rank} Or use cure_test(), on a mixture that ends in | 1."
         )
-    is_wider = restricted.estimator.nests(fit.estimator)
-    if not (is_wider or fit.estimator.nests(restricted.estimator)):
+    own, other = (without_priors(each.estimator) for each in (fit, restricted))
+    is_wider = other.nests(own)
+    if not (is_wider or own.nests(other)):
         return f"they differ in their class, kind, link, distribution or other options. {rank}"
     if fit.blocks.df > restricted.blocks.df:
         return f"it has terms, offsets or a distribution that this one does not cover. {rank}"
@@ -224,11 +246,7 @@ def _why_not_nested(fit: Fit, restricted: Fit) -> str:
 
 def _spans(fit: Fit, other: Fit) -> bool:
     """Whether the other's columns are combinations of these, as age is of bs(age)."""
-    offsets = [
-        {n: d.columns for n, d in f.study.recipe.others.items() if "offset" in n}
-        for f in (fit, other)
-    ]
-    if set(other.names) <= set(fit.names) and offsets[0] == offsets[1]:
+    if set(other.names) <= set(fit.names) and _offsets(fit) == _offsets(other):
         return True
     rows = thin(np.arange(fit.study.counts.rows), 5000)
     mine, theirs = (r.rows.covariates.take(rows) for r in (fit, other))

@@ -38,7 +38,10 @@ def as_arrays(fit: Fit) -> LikelihoodModelResults:
 
 def each_hypothesis(fit: Fit, r_matrix: Any, cov_p: Any, use_t: bool | None) -> ContrastResults:
     """Test each of some linear hypotheses."""
-    return as_arrays(fit).t_test(linear_constraints(r_matrix, fit.names), cov_p, use_t)
+    plain, (matrix, values) = as_arrays(fit), linear_constraints(r_matrix, fit.names)
+    if fit.fixed and fit.has_errors:  # statsmodels would give it a p-value of 1
+        _check_spread(np.diag(covariance_of(fit, matrix, None, None, cov_p, None)))
+    return plain.t_test((matrix, values), cov_p, use_t)
 
 
 def joint_hypothesis(

@@ -46,7 +46,7 @@ def influence(fit: Fit) -> Influence:
     fit.traits.plus({"singular": not np.isfinite(covariance).all()}).require("influence")
     linear, size = estimator.linearise(sample, estimate), len(estimate.params)
     change = linear.influence(np.eye(linear.scores.shape[1], size)) * sample.weights[:, None]
-    precision, free = np.linalg.pinv(covariance, hermitian=True), np.diag(covariance) > 0
+    precision, free = np.linalg.pinv(covariance, hermitian=True), np.diag(fit.cov_params) > 0
 
     def distance() -> Array:
         return np.asarray(((change @ precision) * change).sum(axis=1) / max(free.sum(), 1))
@@ -66,7 +66,7 @@ def influence(fit: Fit) -> Influence:
         failed += [index[sample.order[row]]] if refit.problem else []
     if failed:
         warn(f"Without any one of the rows {failed} the fit does not converge: it rests on each.")
-    se = np.sqrt(np.diag(to_user @ covariance @ to_user.T))
+    se = np.sqrt(np.diag(fit.cov_params))
     table = np.column_stack([change @ to_user.T / np.where(se > 0, se, np.inf), distance()])
     columns = [*(f"dfb_{name}" for name in names), "cooks_d"]
     return Influence(pd.DataFrame(sample.unsort(table), index, columns))

@@ -34,6 +34,7 @@ def _without_terms(fit: Fit) -> Sample:
 def null_fit(fit: Fit) -> NullFit:
     """Fit the model with intercepts, offsets and strata alone."""
     fit.require("lr_test", "The test against the model without terms")
+    fit.require("llnull", "The model without terms")
     if "null" not in fit.memo:
         fit.memo["null"] = fit.estimator.fit(_without_terms(fit), Settings("newton"))
     null = fit.memo["null"]

@@ -97,7 +97,7 @@ def combined(
         total = _nothing(max(len(part.gradient) for part in parts))
         for part in parts:
             size = len(part.gradient)
-            total.value += part.value
+            total.value, total.held = total.value + part.value, total.held or part.held
             total.gradient[:size] += part.gradient
             total.block[:size, :size] += part.block
         return total

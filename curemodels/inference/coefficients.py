@@ -40,7 +40,7 @@ def replicate_table(fit: Fit) -> pd.DataFrame:
     if fit.replicates is None:
         raise refusal("replicates")
     values = fit.replicates.params @ fit.blocks.to_user.T
-    return pd.DataFrame(values, columns=fit.names)
+    return pd.DataFrame(values, columns=fit.names).assign(**fit.fixed)
 
 
 def covariance_of(fit: Fit, r_matrix: Any, column: Any, scale: Any, cov_p: Any, other: Any) -> Any:

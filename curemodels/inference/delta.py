@@ -17,6 +17,7 @@ from curemodels.estimation.core.paths import PathCurves
 from curemodels.inference.sandwich import Sandwich
 
 _STEP = 1e-5
+_ROUNDING = 1e-14  # what fixed values determine has no variance, but may come out this far below
 
 
 class ClosedForm(Protocol):
@@ -141,9 +142,11 @@ class Delta:
         return self.covariance.params
 
     def variance(self, curves: RegressionCurves, form: LinearForm) -> Array:
-        return self.covariance.variance(gradient_of(curves, form)).reshape(
-            curves.covariates.size, -1
-        )
+        return self._variance(gradient_of(curves, form)).reshape(curves.covariates.size, -1)
+
+    def _variance(self, gradient: Gradient) -> Array:
+        variance = self.covariance.variance(gradient)
+        return np.where((variance < 0) & (variance > -_ROUNDING), 0.0, variance)
 
     def total(
         self, curves: RegressionCurves, forms: Iterable[LinearForm], weights: Array
@@ -156,7 +159,7 @@ class Delta:
         return estimator.moved(estimate, self.covariance.draw(rng))
 
     def total_variance(self, totals: sparse.csc_array) -> Array:
-        return self.covariance.variance(as_gradient(totals, len(self.params)))
+        return self._variance(as_gradient(totals, len(self.params)))
 
 
 def total_of(curves: RegressionCurves, forms: Iterable[LinearForm], weights: Array) -> Any:

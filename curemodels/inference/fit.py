@@ -27,6 +27,7 @@ from curemodels.formula.study import Study
 from curemodels.inference.blocks import Blocks
 from curemodels.inference.bootstrap import Replicates
 from curemodels.inference.delta import ClosedForm, CoefficientsOnly, Delta
+from curemodels.inference.priors import fixed_values, prior_traits, without_priors
 from curemodels.inference.sandwich import Sandwich, independent_units
 
 
@@ -100,6 +101,7 @@ class Fit:
             "no coefficients": not len(self.estimate.params),
             "likelihood": self.estimate.llf is not None,
             "negative times": self.study.time.may_be_negative and self.estimate.grid[0] < 0,
+            **prior_traits(self.settings.priors, self.blocks),
         }
         own = Traits(self.description.model, self.description.traits.names - {"likelihood"})
         chosen = filter(None, (METHOD_TRAITS.get(method, method), penalty, self.errors))
@@ -126,7 +128,10 @@ class Fit:
 
     @quiet
     def unpenalised(self) -> Estimate:
-        """Where the plain likelihood leads from a Firth fit's estimate; or any other's own."""
+        """Where the plain likelihood leads without Firth's penalty or priors; or the estimate."""
+        if self.settings.priors:
+            free: Estimator = without_priors(self.estimator)
+            return free.fit(self.rows, Settings("newton"), self.estimate)
         if self.settings.penalty != "firth":
             return self.estimate
         estimator: Any = self.estimator
@@ -153,7 +158,13 @@ class Fit:
     def df(self) -> float:
         """The model's degrees of freedom; for a term with a penalty, the effective ones."""
         each = zip(self.blocks.shrunk_terms, self.settings.term_df, strict=True)
-        return self.blocks.df + sum(df - len(shrunk.term.columns) for shrunk, df in each)
+        free = self.blocks.df - len(self.fixed)
+        return free + sum(df - len(shrunk.term.columns) for shrunk, df in each)
+
+    @cached_property
+    def fixed(self) -> dict[str, float]:
+        """The parameters that the user fixed, with their values."""
+        return fixed_values(self.settings.priors, self.estimator)
 
     @property
     def df_resid(self) -> float:
@@ -163,7 +174,9 @@ class Fit:
     @property
     def params(self) -> pd.Series:
         """The estimates, in the user's units."""
-        return pd.Series(self.blocks.to_user @ self.estimate.params, self.names, float)
+        values = self.blocks.to_user @ self.estimate.params
+        values[[self.names.index(name) for name in self.fixed]] = [*self.fixed.values()]
+        return pd.Series(values, self.names, float)
 
     @cached_property
     def centred(self) -> "Fit":
@@ -205,6 +218,8 @@ class Fit:
     def cov_params(self) -> Array:
         """Their covariance."""
         covariance = self.blocks.to_user @ self.standardised_covariance() @ self.blocks.to_user.T
+        held = [self.names.index(name) for name in self.fixed]
+        covariance[held] = covariance[:, held] = 0.0  # and not what rounding leaves
         return np.asarray((covariance + covariance.T) / 2)
 
     @property

@@ -112,7 +112,7 @@ def centres(fits: Sequence[Fit]) -> Array:
 
 def complete_df(fits: Sequence[Fit]) -> float:
     """The degrees of freedom if nothing were missing."""
-    return max(mean_nobs(fits) - fits[0].blocks.df, 1.0)
+    return max(mean_nobs(fits) - fits[0].blocks.df + len(fits[0].fixed), 1.0)
 
 
 def _are_equal(first: Any, second: Any) -> bool:
@@ -131,6 +131,7 @@ def _estimator_choices(fit: Fit) -> dict[str, Any]:
     """What was chosen of the estimator, by the name that a message gives it."""
     estimator, estimate = fit.estimator, fit.estimate
     choices: dict[str, Any] = {"class": fit.description.model, "penalty": fit.settings.penalty}
+    choices["prior"] = str([(each.name, each.family, each.values) for each in fit.settings.priors])
     # Every search for the maximum of a likelihood is one method.
     method = fit.settings.method if estimate.llf is None else None
     choices["method"] = estimate.search.method or method

@@ -91,7 +91,8 @@ class Sandwich:
     @cached_property
     def _following(self) -> Array:
         """How everything moves with the coefficients."""
-        return self._times(np.eye(self.size + self.steps, self.size)) @ np.linalg.inv(self.params)
+        precision = np.linalg.pinv(self.params, 1e-13, hermitian=True)  # some may be fixed
+        return self._times(np.eye(self.size + self.steps, self.size)) @ precision
 
     def _joint(self, knots: Array) -> tuple[Array, Array]:
         """The covariance of the coefficients and the baseline at ``knots``, or at more steps."""

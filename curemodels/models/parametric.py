@@ -242,6 +242,8 @@ class ParametricCure(CureModel):
             ):  # or the failure gives it
                 found.append(self._divergence_hint())
         gap = np.inf if estimate.search.rival is None else fit.llf - estimate.search.rival
+        if "prior" in fit.traits and estimate.search.rival is not None:  # which counts the priors
+            gap = fit.estimator.profile(fit.rows, estimate.params).value - estimate.search.rival
         if gap < 2 and not fit.settings.penalty:
             found += doubted(
                 "second maximum",

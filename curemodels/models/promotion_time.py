@@ -86,8 +86,15 @@ class PromotionTimeCure(StepModel):
 
     def _names_of_errors(self, settings: Settings) -> Mapping[str, str]:
         recipe = self._study.recipe
-        if self._study.counts.is_plain and not (
-            recipe.latency.terms or recipe.others or self._estimator.discrete or settings.penalty
+        if (
+            self._study.counts.is_plain
+            and not settings.priors
+            and not (
+                recipe.latency.terms
+                or recipe.others
+                or self._estimator.discrete
+                or settings.penalty
+            )
         ):
             return {**self._error_names, "nonrobust": "information bound"}
         return super()._names_of_errors(settings)

@@ -24,6 +24,7 @@ from curemodels.inference.pooling import pooling_doubts
 from curemodels.inference.shrunk import shrunk_tests
 from curemodels.prediction.margins import average_cure
 from curemodels.reporting.pooled import pooled_table
+from curemodels.reporting.priors import priors_text
 from curemodels.reporting.summary import all_doubts
 from curemodels.reporting.tables import pvalue_text
 from curemodels.reporting.text_frame import TextFrame
@@ -215,6 +216,7 @@ def _facts(fits: Sequence[Fit], alpha: float, aic: str) -> dict[str, str]:
         aic: f"{criteria(fit)[0]:.1f}".replace("-", "−") if _has_aic(fits) else "",
         "Imputations": str(len(fits)) if is_pooled else "",
         "Penalty": "Firth" if penalty == "firth" else penalty,
+        "Priors": priors_text(fit),
         "Errors": "" if fit.cov_type in (None, "nonrobust") else str(fit.cov_type),
         "Warnings": "; ".join(dict.fromkeys(codes)),
     }

@@ -10,6 +10,7 @@ from curemodels.inference.fit import Fit
 from curemodels.inference.profiles import is_profiled
 from curemodels.inference.shrunk import shrunk_tests
 from curemodels.prediction.margins import average_cure, cure_sample_size
+from curemodels.reporting.priors import prior_sections, priors_text
 from curemodels.reporting.tables import CureSummary, Section, number, pvalue_text
 
 
@@ -75,6 +76,7 @@ def model_facts(fit: Fit) -> list[tuple[str, str]]:
         ("Formula", " ".join((study.formula or "none (built from arrays)").split())),
         *fit.description.facts,
         *_special_terms(study),
+        *([("Priors", priors_text(fit))] if fit.settings.priors else []),
         *(fact for fact in study.facts.items() if fact[0] not in dict(fit.description.facts)),
         *row_facts(study),
     ]
@@ -100,7 +102,9 @@ def _cure_text(fit: Fit, alpha: float) -> str:
         return "none; nobody is cured, by assumption"
     cure, *others = average_cure(fit, alpha)
     text = f"{cure:.4f}"
-    if others:
+    if "fixed cure" in fit.traits:
+        text += " (fixed)"
+    elif others:
         text += f" ({100 * (1 - alpha):g}% interval {others[1]:.4f} to {others[2]:.4f})"
     if size := cure_sample_size(fit):
         text += f" (over {size:,} evenly spread rows)"
@@ -177,6 +181,7 @@ def summarise(fit: Fit, alpha: float, exponentiate: bool, title: str | None = No
         rows = [[*row[:3], "", "", *row[3:]] if len(row) > 2 else row for row in rows]
         header = _header("estimate", alpha, "")
         sections.append(Section("Shape on its natural scale", "", header[: len(rows[0])], rows))
+    sections += prior_sections(fit)
     notes = [f"Warning: {note.text}" for note in all_doubts(fit)]
     if fit.undersmoothed:
         notes.append(

@@ -13,6 +13,7 @@ from curemodels._errors import Doubt
 from curemodels.estimation.core import Estimate, Search, Settings
 from curemodels.estimation.core.covariance import MarkovCovariance
 from curemodels.estimation.core.design import Scaling
+from curemodels.estimation.core.estimator import Prior
 from curemodels.estimation.core.sample import CovariatePaths
 from curemodels.estimation.kernel.correction import Correction, Undersmoothing
 from curemodels.estimation.parametric.knots import Spline
@@ -265,6 +266,13 @@ PATH = record(
 _CORRECTION = record(Correction, params=array("f", "parameters"), covariance=_COVARIANCE)
 _NARROWER = record(Undersmoothing, bandwidth=array("f", "_"))
 _FOR_BIAS = one_of(coefficients=(Correction, _CORRECTION), narrower=(Undersmoothing, _NARROWER))
+_PRIOR = record(
+    Prior,
+    name=TEXT,
+    family=choice("normal", "beta", "fixed"),
+    values=converted(many(NUMBER), list, tuple),
+    without=optional(NUMBER),
+)
 FIT = record(
     dict,
     estimate=record(
@@ -289,6 +297,7 @@ FIT = record(
         use_t=Key(FLAG, default=False),
         strengths=Key(converted(many(NUMBER), list, tuple), default=[]),
         term_df=Key(converted(many(NUMBER), list, tuple), default=[]),
+        priors=Key(converted(many(_PRIOR), list, tuple), default=[]),
     ),
     errors=choice("nonrobust", "robust", "cluster", "bootstrap", None),
     stored=Key(optional(_STORED), "covariance"),

@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import scipy.special
+import scipy.stats
 from dateutil import tz
 
 import curemodels as cm
@@ -127,6 +128,14 @@ FITS = {
     "shape": lambda: build(PARAMETRIC, shape="arm").fit(),
     "firth": lambda: build(COX).fit(penalty="firth"),
     "firth-bare": lambda: bare(build(PARAMETRIC).fit(penalty="firth")),
+    "priors": lambda: build(COX, "age + dose | 1").fit(
+        prior={
+            "cure": scipy.stats.beta(4, 6),
+            "latency_age": scipy.stats.norm(0, 0.5),
+            "latency_dose": 1,
+        }
+    ),
+    "fixed-cure-bare": lambda: bare(build(PARAMETRIC, "age | 1").fit(prior={"cure": 0.4})),
     "penalty-path": lambda: build(COX, "age + dose | arm + age").fit_regularized("bic", 0.5),
     "penalty-collinear": lambda: build(PARAMETRIC, "age + I(2 * age) | arm").fit_regularized(
         (0.02, 0.05), 0.5

@@ -39,7 +39,8 @@ def unseen_latency(fit: Fit) -> list[Doubt]:
     is_unseen = np.square(vectors[:, values <= 1e-13 * z.size]).sum(axis=1) > 1e-8
     part = fit.blocks["latency"]
     unseen = [j for j in free[is_unseen] if part.terms[j] != "Intercept"]
-    if not unseen:
+    given = {prior.name for prior in fit.settings.priors}
+    if not (unseen := [j for j in unseen if part.names[j] not in given]):
         return []
     names, terms = [part.names[j] for j in unseen], dict.fromkeys(part.terms[j] for j in unseen)
     source = "the penalty" if fit.settings.penalty else "the model's form"

@@ -19,6 +19,7 @@ from curemodels.inference.profiles import is_profiled
 _FEWEST_EVENTS = 20  # fewer show no pattern in how times were recorded
 _NEXT_STEP = 0.1  # if rounding made the zeros, the next step has at least this share as many events
 _UNEVEN = 0.12  # a month of 31 days is 11% longer than one of 28
+_PRIOR_CURED = 2.0  # a Beta prior worth this many cured subjects itself rules out no cure
 _MOST_TIES = 0.1  # as with ten periods, which are too few for a density in a study of any size
 _GROUPING_BIAS = 3.0  # in standard errors: a 95% interval then all but always misses
 
@@ -72,6 +73,8 @@ def no_evidence_of_cure(estimator: Parametric, fit: Fit) -> list[Doubt]:
         if not estimator.can_imitate_cure or estimate.search.direction is not None:
             return []
         return doubted("no cure", f"The search stopped at a cure fraction of {cure:.2g}.")
+    if any(p.family == "beta" and p.values[0] >= _PRIOR_CURED for p in fit.settings.priors):
+        return []
     # A spline's likelihood can level off far from its peak, so a small error proves less.
     margin = 20 if estimator.can_imitate_cure else 6
     if estimator.dist.is_bounded or min(cure, 1 - cure) > margin * se:

@@ -13,6 +13,7 @@ SEPARATION = Doubt(
     "the terms; simplify the model.",
 )
 _TO_FIRTH = " For finite estimates, use fit(penalty='firth')."
+_ABOUT_CURE = ("plateau", "no cure", "late events", "imitated plateau")
 
 
 def report(fit: Fit, doubts: list[Doubt], hint: Doubt) -> list[Doubt]:
@@ -21,6 +22,8 @@ def report(fit: Fit, doubts: list[Doubt], hint: Doubt) -> list[Doubt]:
     ``hint`` is the model's usual cause of estimates that diverge.
     """
     doubts = [*fit.study.doubts, *doubts]
+    if "fixed cure" in fit.traits:  # the data are not asked how many are cured
+        doubts = [doubt for doubt in doubts if doubt.code not in _ABOUT_CURE]
     if fit.estimate.problem:
         doubts.insert(0, _failure(fit, hint))
         text = " ".join(doubt.text for doubt in (*doubts, *fit.error_notes))
@@ -28,9 +31,9 @@ def report(fit: Fit, doubts: list[Doubt], hint: Doubt) -> list[Doubt]:
         return doubts
     if fit.settings.penalty:  # any penalty is the remedy for separation
         doubts = [doubt for doubt in doubts if doubt.code != "separation"]
-    elif not fit.traits.refusal("firth"):
+    elif not (fit.traits.refusal("firth") or fit.settings.priors):
         doubts = [Doubt(c, text + _TO_FIRTH if c == "separation" else text) for c, text in doubts]
-    doubts += delay_as_cure(fit)
+    doubts += [] if "fixed cure" in fit.traits else delay_as_cure(fit)
     if fit.errors and not np.isfinite(fit.standardised_covariance()).all():
         text = "The information is singular, so there are no standard errors."
         doubts.append(Doubt("singular", text))
@@ -48,7 +51,11 @@ def _failure(fit: Fit, hint: Doubt) -> Doubt:
         on_shape = fit.blocks.get("shape terms")
         if "firth" in fit.traits and on_shape and set(on_shape.names) & set(names):
             text += " Firth's penalty does not hold a shape, so take the term out of shape=."
-        if hint.code == "separation" and not (fit.traits.refusal("firth") or fit.settings.penalty):
+        if hint.code == "separation" and fit.settings.priors:
+            text += " For finite estimates, give these a normal prior."
+        elif hint.code == "separation" and not (
+            fit.traits.refusal("firth") or fit.settings.penalty
+        ):
             text += _TO_FIRTH
             if search.problem in (DIVERGED, SINGULAR) and not fit.traits.refusal("profile"):
                 text += " For limits as it is, use conf_int(method='profile')."

@@ -74,7 +74,8 @@ class MarkovCovariance:
 def normal_error(covariance: Array, rng: np.random.Generator) -> Array:
     """A draw with mean zero and this covariance."""
     values, vectors = np.linalg.eigh(covariance)
-    return np.asarray(vectors @ (np.sqrt(np.maximum(values, 0)) * rng.standard_normal(len(values))))
+    error = vectors @ (np.sqrt(np.maximum(values, 0)) * rng.standard_normal(len(values)))
+    return np.where(np.diag(covariance) == 0, 0.0, error)  # rounding must not move a fixed value
 
 
 @dataclass(frozen=True)

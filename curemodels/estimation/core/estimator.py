@@ -17,6 +17,16 @@ from curemodels.estimation.core.sample import Covariates, Sample
 
 
 @dataclass(frozen=True)
+class Prior:
+    """A prior on one reported parameter, or on "cure"."""
+
+    name: str
+    family: str  # "normal", "beta" or "fixed"
+    values: tuple[float, ...]  # the mean and standard deviation, the two shapes, or the value
+    without: float | None = field(default=None, compare=False)  # the estimate under no priors
+
+
+@dataclass(frozen=True)
 class Settings:
     """The arguments of ``fit`` that steer the search."""
 
@@ -27,6 +37,7 @@ class Settings:
     use_t: bool = False  # whether the coefficients are tested by Student's distribution
     strengths: tuple[float, ...] = ()  # that the data chose, for each term with a penalty
     term_df: tuple[float, ...] = ()  # and the effective degrees of freedom that they leave it
+    priors: tuple[Prior, ...] = ()
 
 
 @dataclass(frozen=True)

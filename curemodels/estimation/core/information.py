@@ -36,7 +36,39 @@ from curemodels.estimation.core.numerics import Array, tail_sum
 
 ROUNDING = 1e-15  # an eigenvalue of S below this share of A is lost in the subtraction A - B W
 RESIDUAL = 1e-20  # conjugate gradients stop at this share of the squared residual: ten digits
+HELD_ROUNDING = 1e-13  # a standardised coefficient this near its fixed value is left alone
 _NO_BASELINE = partial(np.empty, 0)
+
+
+@dataclass(frozen=True)
+class Held:
+    """Combinations of the coefficients that are fixed: ``rows @ b = values``."""
+
+    rows: Array  # (m, p), independent
+    values: Array  # (m,)
+
+    def nearest(self, point: Array) -> Array:
+        """The nearest point that has these values; the point itself if it has them."""
+        size, lengths = self.rows.shape[1], np.linalg.norm(self.rows, axis=1)
+        gaps = (self.values - self.rows @ point[:size]) / lengths
+        if (np.abs(gaps) < HELD_ROUNDING).all():
+            return point
+        step = np.linalg.lstsq(self.rows / lengths[:, None], gaps, rcond=None)[0]
+        return np.append(point[:size] + step, point[size:])
+
+
+def _free_directions(rows: Array) -> Array:
+    """An orthonormal basis of the steps that leave ``rows @ b`` as it is.
+
+    A coefficient that is held by itself gets exact zeros, and so no variance at all.
+    """
+    is_alone = np.count_nonzero(rows, axis=1) == 1
+    free = ~rows[is_alone].any(axis=0)
+    others = rows[~is_alone][:, free]
+    basis = np.eye(len(free))[:, free]
+    if not others.size:
+        return basis
+    return np.asarray(basis @ null_space(others / np.linalg.norm(others, axis=1)[:, None]))
 
 
 @dataclass
@@ -60,6 +92,7 @@ class Expansion:
     off_diagonal: Array = field(default_factory=_NO_BASELINE)  # (K - 1,), zero between strata
     coupled: Callable[[Array], Array] | None = None
     penalty: float = 0.0  # the part of the value that is no likelihood
+    held: Held | None = None  # the fixed values, which no step may change
 
     @property
     def is_finite(self) -> bool:
@@ -72,7 +105,7 @@ class Factorisation:
     """Solves with an `Expansion`'s information, or with a positive definite neighbour of it.
 
     With ``fixed``, the coefficients are held still and only the baseline moves. With ``held``,
-    one combination of them, ``held @ b``, is.
+    one combination of them, ``held @ b``, is. So are the expansion's own fixed values.
 
     Attributes
     ----------
@@ -93,13 +126,14 @@ class Factorisation:
         self.profile = at.block - border @ self.shift
         self.inverse = np.zeros_like(self.profile)
         self.flattest = np.zeros(self.size)
+        rows = [*([] if held is None else [held]), *([] if at.held is None else at.held.rows)]
         if not np.isfinite(self.profile).all():
             self.exact = False
-        elif self.size > (held is not None) and not fixed:  # some direction is left free
-            if held is None:
+        elif self.size > len(rows) and not fixed:  # some direction is left free
+            if not rows:
                 values, vectors = np.linalg.eigh(self.profile)
             else:
-                basis = null_space(held[None])
+                basis = _free_directions(np.array(rows))
                 values, vectors = np.linalg.eigh(basis.T @ self.profile @ basis)
                 vectors = basis @ vectors
             floor = ROUNDING * np.abs(at.block).max() + 1e-300

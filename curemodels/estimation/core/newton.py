@@ -57,7 +57,7 @@ class ModelLikelihood(Objective):
         if self.penalty is not None:
             added = self.penalty(point)
             size, total.penalty = len(added.gradient), added.value
-            total.value += added.value
+            total.value, total.held = total.value + added.value, added.held
             total.gradient[:size] += added.gradient
             total.block[:size, :size] += added.block
         return total
@@ -101,9 +101,12 @@ def maximise(
     """Climb until the gradient, measured by the inverse information, is below ``tol``.
 
     ``fallback`` is a slower step that always climbs, such as EM's. With ``fixed`` the
-    coefficients stay as they are; with ``held``, that combination of them does.
+    coefficients stay as they are; with ``held``, that combination of them does. If the objective
+    has fixed values, the search starts from the nearest point that has them.
     """
     here = objective.expand(point)
+    if here.held and not fixed and (nearest := here.held.nearest(point)) is not point:
+        point, here = nearest, objective.expand(nearest)
     if not here.is_finite:
         return Optimum(point, here, None, 0, "the likelihood is not finite at the start")
     for iteration in watch(range(maxiter + 1), "Newton steps"):
