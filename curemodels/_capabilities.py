@@ -379,8 +379,8 @@ RULES += [
     Rule(
         "empirical errors, bootstrap, competing",
         "{asked} takes its errors from how the rows vary, and so would count a prior as certain "
-        "and give intervals that are too narrow. Use a single fit's default errors; or fix the "
-        "value with a number, and try several.",
+        "and give intervals that are too narrow. Use one fit, with cov_type='nonrobust'; or fix "
+        "the value with a number, and try several.",
         when="prior",
     ),
     Rule(

@@ -173,6 +173,8 @@ def fitted(name, *options):
     if isinstance(penalty, float):
         return model.fit_regularized(penalty)
     cov_type = "robust" if name in common.KERNELS else "default"
+    if {"time spline", "prior"} <= {*options}:  # its default is a sandwich, which a prior refuses
+        cov_type = "nonrobust"
     prior = prior_of(*options)
     if prior and "latency_age" not in model._blocks().names:  # another option has taken that term
         prior = {"incidence_arm": prior["latency_age"]}

@@ -157,6 +157,14 @@ def test_priors_work_beside_a_smooth_term(cls):
         model.fit(prior={next(n for n in plain.params.index if "s(age" in n): 0})
 
 
+def test_a_default_sandwich_is_refused_with_a_remedy():
+    model = build(PARAMETRIC, "arm | 1", dist=cm.Spline(1, scale="time"))
+    prior = {"latency_arm": stats.norm(0, 1)}
+    with pytest.raises(UnsupportedError, match="cov_type='nonrobust'"):
+        model.fit(prior=prior)
+    assert model.fit(prior=prior, cov_type="nonrobust").converged
+
+
 def test_everything_may_be_fixed():
     model = build(PARAMETRIC, "arm | 1")
     plain = model.fit()
