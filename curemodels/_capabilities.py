@@ -77,8 +77,56 @@ _NEEDS_HAZARD_RATIOS = (
 _TESTS = "fit_test, latency_test, ph_test, cure_test, index_test"
 _BY_LIKELIHOOD = "aic, compare, lr_test"
 
-# Options and kinds of data
+# Effects that change with time. These come first, since periods also give the trait "episodes".
 RULES = [
+    _data(
+        "tvc cuts",
+        "{model} takes no cuts= in {asked}. Use CoxMixtureCure or OddsMixtureCure; or "
+        "ParametricCure with dist=Spline() and tvc(x, df=2).",
+        unless=f"{COX}, {ODDS}",
+    ),
+    _data(
+        "tvc spline",
+        "With df= or knots=, {asked} needs ParametricCure with a Spline on the hazard, odds or "
+        "normal scale. Use that, with dist=Spline(); or CoxMixtureCure with tvc(x, cuts=[...]).",
+        unless="additive spline",
+    ),
+    Rule(
+        "firth, pseudo",
+        "Neither penalty='firth' nor method='pseudo' has a form for tvc(). Use fit() without them.",
+        when="tvc cuts, tvc spline",
+    ),
+    Rule(
+        "elastic net",
+        "fit_regularized has no form for a spline in tvc(). Use fit(), with a small df.",
+        when="tvc spline",
+    ),
+    Rule(
+        "fit_test, latency_test",
+        "{asked} has no form for tvc(). Use plot_residuals(), or compare results.score().",
+        when="tvc cuts, tvc spline",
+    ),
+    Rule(
+        "cox_snell plot, simulation",
+        "{asked} has no form for cuts in tvc(). To check the fit, use plot_residuals().",
+        when="tvc cuts",
+    ),
+    Rule(
+        "baseline, known baseline",
+        "The baseline has no form for cuts in tvc(). Use get_prediction(data, 'latency', "
+        "times=...), for a row whose covariates are zero.",
+        when="tvc cuts",
+    ),
+    Rule(
+        "tvc_test",
+        "No effect of this model changes with time. Write tvc(x, cuts=[...]) in place of x in a "
+        "CoxMixtureCure, or use its ph_test().",
+        unless="tvc cuts, tvc spline",
+    ),
+]
+
+# Options and kinds of data
+RULES += [
     _data(
         "episodes",
         "{model} cannot fit episodes ({asked}). Use CoxMixtureCure.",

@@ -29,6 +29,7 @@ SECTIONS = {
     "Your data": {
         ":doc:`Late entry <episodes>`": ["entry"],
         ":doc:`Covariates that change <episodes>`": ["episodes", "episodes with entry"],
+        ":doc:`Effects by period <changing_effects>`": ["tvc cuts"],
         ":doc:`Strata <episodes>`": ["strata"],
         ":doc:`Offsets <episodes>`": ["offset"],
         ":doc:`Tied or grouped times <models/cox_mixture>`": ["ties"],
@@ -56,7 +57,7 @@ SECTIONS = {
         ":doc:`Test for changing effects <diagnostics>`": ["ph_test"],
     },
 }
-FAMILIES = [name for name, option in pairs.OPTIONS.items() if "dist" in option.settings]
+FAMILIES = [name for name, option in pairs.OPTIONS.items() if option.settings.keys() == {"dist"}]
 
 
 def cell(name, choice):

@@ -83,6 +83,12 @@ OPTIONS = {
     "episodes with entry": Option(
         {"subject": "id", "entry": "seen_from", "start": "start, "}, "episodes", "episodes, entry"
     ),
+    "tvc cuts": Option({"latency": "tvc(age, cuts=[0.7, 1.2])"}, "tvc cuts", "tvc cuts, episodes"),
+    "tvc spline": Option(
+        {"latency": "tvc(age, df=1)", "dist": cm.Spline(2)},
+        "dist, tvc spline",
+        "spline, curved spline, additive spline, tvc spline",
+    ),
     "strata": Option({"strata": " + strata(region)"}, "strata", "strata"),
     "offset": Option(
         {"offset": " + offset(dose)", "cure_offset": " + offset(-dose)"}, "offset", "offset"
@@ -545,6 +551,7 @@ USES = {
     ),
     "fit_test": Use(lambda res: pvalues(res.fit_test(nrep=3).pvalue), "fit_test"),
     "latency_test": Use(lambda res: pvalues(res.latency_test(nrep=5).pvalue), "latency_test"),
+    "tvc_test": Use(lambda res: pvalues(res.tvc_test().pvalue), "tvc_test"),
     "ph_test": Use(lambda res: pvalues(res.ph_test().pvalue), "ph_test"),
 }
 

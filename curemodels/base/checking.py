@@ -5,6 +5,7 @@ import pandas as pd
 from curemodels._types import Seed
 from curemodels.base.hypothesis import HypothesisTest
 from curemodels.diagnostics import overall
+from curemodels.diagnostics.changing import tvc_test
 from curemodels.diagnostics.index import index_test
 from curemodels.diagnostics.influence import Influence, influence
 from curemodels.diagnostics.latency import latency_test
@@ -106,7 +107,8 @@ class Checks:
         the Cox mixture and promotion time. It allows for weights and clusters. For promotion time
         without latency terms, it checks the hazard ratios of its terms, among all at risk.
         With ``kind="standard"`` it does so too, and is the usual test for Cox's model. In either
-        kind of `OddsMixtureCure` it checks the odds ratios.
+        kind of `OddsMixtureCure` it checks the odds ratios. To let an effect change, write
+        ``tvc(x, cuts=[...])`` in place of ``x``; see :doc:`/changing_effects`.
 
         Returns
         -------
@@ -114,6 +116,19 @@ class Checks:
             Of all terms together; its ``terms`` has the test of each.
         """
         return HypothesisTest(**vars(ph_test(self._fit)))
+
+    def tvc_test(self) -> HypothesisTest:
+        """Test whether the effects that are written with ``tvc()`` are constant over time.
+
+        It is Wald's test, with the fit's own kind of errors. Its p-value is NaN where those cannot
+        give one, as with fewer clusters than coefficients.
+
+        Returns
+        -------
+        HypothesisTest
+            Of all such terms together; its ``terms`` has the test of each.
+        """
+        return HypothesisTest(**vars(tvc_test(self._fit)))
 
     def get_influence(self) -> Influence:
         """Measure how far each row moves the coefficients.

@@ -22,7 +22,8 @@ class HypothesisTest(Finding):
     method : str
         How the p-value was found.
     terms : DataFrame or None
-        For ``fit_test`` and ``ph_test``, each term's ``statistic`` and ``pvalue``, worst first.
+        For ``fit_test``, ``ph_test`` and ``tvc_test``, each term's ``statistic`` and ``pvalue``,
+        worst first.
     paths : dict
         By name, the observed path and up to 50 simulated ones, as ``x``, ``observed`` and
         ``simulated``.

@@ -22,6 +22,7 @@ from curemodels.estimation.core.design import Scaling
 from curemodels.estimation.core.plateau import missing_plateau
 from curemodels.estimation.quadratic import choose_strengths, spent_df
 from curemodels.formula import checks, reading, standard
+from curemodels.formula.changing import checks as changing
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.episodes import episodes_in_disguise
 from curemodels.formula.hindsight import outcome_as_term
@@ -286,6 +287,7 @@ class CureModel(ModelInterface):
         if threshold is not None:
             threshold = self._options["threshold"] = read_threshold(threshold, dataset.response)
             dataset, facts["Cure threshold"] = with_threshold(dataset, threshold)
+        dataset = changing.checked(dataset, self._traits)
         response = dataset.response
         recipe: Recipe = replace(dataset.recipe, latency=self._latency_design(dataset))
         dataset = replace(dataset, recipe=recipe)
@@ -435,7 +437,7 @@ class CureModel(ModelInterface):
         check_choice("penalty", penalty, (None, "firth"))
         traits = self._traits.plus({method: True, "shrunk terms": self._study.recipe.shrunk_terms})
         if penalty:
-            traits.require("firth", "penalty='firth'")
+            traits.plus(self._study.traits).require("firth", "penalty='firth'")
         if method != "newton":
             traits.require("other methods", f"method={method!r}")
         if self._study.singular:
@@ -506,7 +508,7 @@ class CureModel(ModelInterface):
             have no standard errors or tests.
         """
         traits = self._traits.plus({"shrunk terms": self._study.recipe.shrunk_terms})
-        traits.require("elastic net", "fit_regularized")
+        traits.plus(self._study.traits).require("elastic net", "fit_regularized")
         study, settings = self._study, Settings("newton", penalty="elastic net")
         if read_alpha(alpha)[0] == 0 and study.singular:
             raise CureDataError(study.singular)

@@ -125,4 +125,8 @@ def ph_test(fit: Fit) -> Finding:
     hypothesis = f"no {'latency effect' if has_latency else 'hazard ratio'} changes with time"
     method = f"{'robust ' if robust else ''}score test, chi-squared({df})"
     table = table.rename_axis("term").sort_values("pvalue", kind="stable")
-    return Finding(statistic, pvalue, hypothesis, method, table)
+    verdict = Finding.verdict + (
+        "\nTo let an effect change, write tvc(x, cuts=[...]) in place of x, before the bar of a "
+        "Cox or odds mixture."
+    )
+    return Finding(statistic, pvalue, hypothesis, method, table, verdict=verdict)

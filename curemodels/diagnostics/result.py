@@ -39,6 +39,7 @@ class Finding:
     method: str
     terms: pd.DataFrame | None = None
     paths: dict[str, Process] = field(default_factory=dict)
+    verdict: str = "The misfit is clearest in: {}"  # of the first term, if the test rejects
 
     def __repr__(self) -> str:
         lines = [
@@ -48,7 +49,7 @@ class Finding:
         if self.terms is not None:
             lines.append(self.terms.to_string(float_format="{:.3f}".format))
             if self.pvalue < 0.05:
-                lines.append(f"The misfit is clearest in: {self.terms.index[0]}")
+                lines.append(self.verdict.format(self.terms.index[0]))
         return "\n".join(lines)
 
 

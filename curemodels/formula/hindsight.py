@@ -111,6 +111,7 @@ def outcome_as_term(dataset: CleanData) -> list[Doubt]:
             "outcome as term",
             f"The term {brief(term)} uses {what}, through {source!r}. That gives away what is to "
             f"be predicted, and so shows an effect that is not there. {remedy}. To see whether an "
-            "effect changes with time, use ph_test() of a CoxMixtureCure.",
+            "effect changes with time, use ph_test() of a CoxMixtureCure; to let it change, write "
+            "tvc(x, cuts=[...]) there.",
         )
     return []

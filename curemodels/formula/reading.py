@@ -16,6 +16,7 @@ import pandas as pd
 
 from curemodels._errors import CureDataError, brief, check_choice
 from curemodels.formula import episodes
+from curemodels.formula.changing.terms import refuse_tvc, with_courses, without_tvc
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.episodes import read_subjects
 from curemodels.formula.frames import labels
@@ -66,8 +67,10 @@ def from_formula(
         raise CureDataError("A minus removes a term. To subtract an offset, write + offset(-x).")
     for code in (code for side in written for code in side.removed):
         Expression.parse(code, table, caller)  # a misspelt name would leave its column in
+    written, courses = without_tvc(written, layout, caller)
     sides = parts_of(written[0], written[1] if written[1:] else None, layout, caller)
     if shape is not None and (on_shape := algebra.expand(syntax.terms_alone(shape), dot)).terms:
+        refuse_tvc(on_shape, caller, "in shape=")
         sides["shape"] = without_specials(on_shape, caller)
     terms = {code: Expression.parse(code, table, caller) for code in _codes(sides)}
     smooths = check_smooths(sides, caller)
@@ -89,6 +92,7 @@ def from_formula(
     for design in (dataset.recipe.latency, dataset.recipe.incidence):
         for term in (term for term in design.terms if term.name in smooths):
             term.penalty = penalty_of(design.factors[term.name].expression.learnt)
+    dataset.recipe.latency = with_courses(dataset.recipe.latency, courses)
     if population:
         factors = {f"matched {name}": Factor(name, e) for name, e in matched.items()}
         dataset.recipe.others["population"] = Design(factors, [])

@@ -11,6 +11,8 @@ from curemodels.estimation.core import Array, Covariates
 from curemodels.estimation.core.design import Scaling
 from curemodels.estimation.core.sample import CovariatePaths
 from curemodels.formula import checks
+from curemodels.formula.changing import periods
+from curemodels.formula.changing.checks import check_contrasts, is_copy, uncentred
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.episodes import Earlier
 from curemodels.formula.recipe import Recipe
@@ -93,8 +95,8 @@ def _check_within_strata(recipe: Recipe, z: Array, codes: Array) -> None:
 
 
 def _collinearity(matrix: Array, design: Design, part: str) -> str | None:
-    """Among the columns that no penalty holds."""
-    free = design.is_free
+    """Among the columns that no penalty holds, and that are no copies for tvc()."""
+    free = design.is_free & ~is_copy(design)
     names = list(compress(design.columns, free))
     return checks.collinearity(matrix if free.all() else matrix[free], names, part)
 
@@ -119,7 +121,8 @@ def learn(
         early, offset = earlier_designs(recipe, earlier)
         z, weights = np.hstack([z, early]), _episode_weights(dataset, earlier)
         owner = np.append(owner, earlier.owner)
-    scalings = Scalings(incidence, scale_latency(z, recipe.latency, weights), shape, centre)
+    latency = uncentred(recipe.latency, z, scale_latency(z, recipe.latency, weights))
+    scalings = Scalings(incidence, latency, shape, centre)
     faults = [_collinearity(subjects.x, design, "incidence")]
     faults += [_collinearity(z, recipe.latency, "latency")] if has_slopes else []
     if subjects.stratum is not None and not faults[-1]:
@@ -129,4 +132,6 @@ def learn(
     if earlier:
         subjects = replace(subjects, z=z[:, :size].copy())
         subjects = with_paths(subjects, earlier, z[:, size:], offset - centre)
+    subjects = periods.as_followed(recipe.latency, subjects, dataset.response.time)
+    check_contrasts(recipe.latency, subjects, dataset.response.time)
     return subjects, scalings, next(filter(None, faults), "")

@@ -13,6 +13,7 @@ from curemodels._errors import CureDataError, Doubt, brief, listing, warn
 from curemodels.estimation.core import Array, Covariates, Sample
 from curemodels.estimation.core.numerics import is_after
 from curemodels.formula import reading, standard
+from curemodels.formula.changing import periods
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.episodes import Earlier, is_by_subject, of_subjects
 from curemodels.formula.frames.cleaning import as_series, take
@@ -115,26 +116,35 @@ class Study:
     ) -> Covariates:
         """Standardised designs, of which only the parts that are needed mean anything."""
         subjects = self.scalings.apply(self.recipe.covariates(columns, rows, needs))
-        if not earlier or needs == "cure":
+        if needs == "cure":
             return subjects
-        early, offset = standard.earlier_designs(self.recipe, earlier)
-        path = self.scalings.latency.apply(early), offset - self.scalings.offset_centre
-        return standard.with_paths(subjects, earlier, *path)
+        if earlier:
+            early, offset = standard.earlier_designs(self.recipe, earlier)
+            path = self.scalings.latency.apply(early), offset - self.scalings.offset_centre
+            subjects = standard.with_paths(subjects, earlier, *path)
+        return periods.in_periods(self.recipe.latency, subjects)
+
+    def continued(self, subjects: Covariates) -> Covariates:
+        """Subjects whose paths stop, as a fit's own rows do, in the later periods of tvc() too."""
+        return periods.continued(self.recipe.latency, subjects)
 
     @cached_property
     def traits(self) -> dict[str, object]:
         """Which kinds of data and terms there are, by their names in the table of capabilities."""
         recipe, counts = self.recipe, self.counts
         *_, has_entry, has_background = counts.checksum
+        has_cuts = any(term.cuts for term in recipe.latency.terms)
         if self.sample is not None:
             changes, is_inexact = self.sample.paths is not None, (self.sample.status == 2).any()
         else:
             is_odd = not (counts.is_plain or has_entry or has_background)
-            changes = counts.episodes > 0 and not counts.is_plain
+            changes = (counts.episodes > 0 or has_cuts) and not counts.is_plain
             is_inexact = recipe.outcome.type != "right" or (is_odd and not changes)
         return {
             "entry": has_entry,
             "episodes": changes,
+            "tvc cuts": has_cuts,
+            "tvc spline": any(term.spline for term in recipe.latency.terms),
             "inexact times": is_inexact and not counts.is_plain,
             "background": has_background and not recipe.population,
             "life table": recipe.population,
@@ -287,7 +297,8 @@ class Study:
     def read(self, data: Any, needs: Needs = "curves") -> tuple[pd.Index, Array, Covariates]:
         """The index of ``data``, or of the rows used; the complete rows; and their designs."""
         if data is None:
-            return self.data.index, self.sorted_rows.order, self.sorted_rows.covariates
+            own = self.sorted_rows
+            return self.data.index, own.order, self.continued(own.covariates)
         self._learn_terms()
         index, rows, columns = self.recipe.read(data, needs)
         episodes = self.recipe.arrangement(self.recipe.table(data)) if self.recipe.subject else None

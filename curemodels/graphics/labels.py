@@ -30,12 +30,22 @@ def _term_rows(design: Design, term: Term) -> list[tuple[str, str | None]]:
             return [(column, column) for column in term.columns]
         labels += [" × ".join(each[::-1]) for each in itertools.product(*parts[::-1])]
     rows: list[tuple[str, str | None]] = list(zip(labels, term.columns, strict=True))
+    if term.cuts or term.spline:
+        return [(f"{label}, {_when(term, str(column))}", column) for label, column in rows]
     (name, matrix), *others = term.pieces[0]
     if matrix is not None and not others and len(term.pieces) == 1:
         levels = design.factors[name].levels or []
         references = np.flatnonzero(~matrix.any(axis=1))
         rows[:0] = [(f"{bare_name(name)}: {levels[i]}", None) for i in references]
     return rows
+
+
+def _when(term: Term, column: str) -> str:
+    """The period or the knot that a column of tvc() is about."""
+    ending = column.rpartition(":")[2]
+    if term.spline and term.spline.knots:
+        return f"change by time {term.spline.knots[int(ending.removeprefix('spline'))]:.4g}"
+    return f"time {ending}"
 
 
 def _factor_labels(design: Design, name: str, matrix: np.ndarray | None) -> list[str]:
@@ -60,6 +70,11 @@ def conditions(design: Design) -> dict[str, str]:
         for column in itertools.islice(columns, math.prod(widths)):
             if places:
                 found[column] = ", ".join(places).replace(", at ", ", ")
+    for term in design.terms:
+        if term.spline and term.spline.knots:
+            first = f"at time {term.spline.knots[0]:.4g}"
+            for column in {column.rpartition(":")[0] for column in term.columns}:
+                found[column] = f"{found[column]}, {first}" if column in found else first
     return found
 
 

@@ -182,6 +182,8 @@ def _study_choices(study: Study) -> dict[str, Any]:
     for part, design in designs.items():
         if not part.endswith("offset"):
             for term in design.terms:
+                if term.spline:
+                    choices[f"knots of {term.name}"] = term.spline.knots
                 coded = [(f, matrix) for piece in term.pieces for f, matrix in piece]
                 choices.setdefault(f"coding of {term.name}", []).extend(
                     (design.factors[f].levels, matrix) for f, matrix in coded
@@ -204,6 +206,9 @@ def _check_one_model(fit: Fit, first: Fit, place: int) -> None:
         if differing == ["knots"]:  # by default they follow the weights
             knots = ", ".join(f"{knot:.6g}" for knot in theirs["knots"])
             remedy = f"Give each Spline the same, such as knots=[{knots}]."
+        elif differing[0].startswith("knots of "):
+            knots = ", ".join(f"{knot:.6g}" for knot in theirs[differing[0]])
+            remedy = f"Give each tvc() the same, such as knots=[{knots}]."
         elif differing == ["ties"]:  # "auto" follows the weights and the strata
             remedy = "Give all the same options, such as ties='discrete'."
         raise CureDataError(

@@ -9,14 +9,17 @@ from curemodels._capabilities import Traits
 from curemodels._errors import CureDataError, Doubt, check_choice, doubted
 from curemodels._types import UNSTATED, ColumnLike, Family, LinkLike, Values
 from curemodels.base.model import CureModel
+from curemodels.diagnostics.changing import rising_survival
 from curemodels.diagnostics.doubts import general, parametric
 from curemodels.estimation.core import Array, Estimate, Sample, links, quiet
 from curemodels.estimation.core.design import Scaling
 from curemodels.estimation.parametric import distributions
+from curemodels.estimation.parametric.changing import ChangingSpline, Effect
 from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.estimation.parametric.knots import Spline, placed
 from curemodels.estimation.parametric.optimisers import SCIPY_METHODS
 from curemodels.estimation.parametric.splines import family_of
+from curemodels.formula.changing.terms import changing_terms
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.response import Surv
 from curemodels.formula.study import Study
@@ -128,6 +131,7 @@ class ParametricCure(CureModel):
             is_bounded = dist.scale == "bounded"
             traits = {"spline": True, "bounded spline": is_bounded}
             traits |= {
+                "additive spline": dist.scale in ("hazard", "odds", "normal"),
                 "curved spline": is_bounded or dist.df > 1,
                 "not proportional": dist.scale != "hazard",
             }
@@ -152,7 +156,9 @@ class ParametricCure(CureModel):
             if not isinstance(endog, Study):
                 dist = placed(dist, self._study.sorted_rows, self.endog_names)
                 self._options["dist"] = dist
-            family = family_of(dist)
+            changing = changing_terms(self._study.recipe.latency)
+            effects = [Effect(term.name, term.spline, at) for term, at in changing if term.spline]
+            family = ChangingSpline(dist, effects) if effects else family_of(dist)
         self._estimator = Parametric(family, kind, resolved, self._study.time.typical)
         if isinstance(background, Match):
             years = self._study.time.last / background.year
@@ -235,6 +241,8 @@ class ParametricCure(CureModel):
     def _doubts(self, fit: Fit) -> list[Doubt]:
         model, estimate = self._estimator, fit.estimate
         found = parametric.gompertz_plateau(model, fit) + parametric.falling_spline(model, estimate)
+        if isinstance(model.dist, ChangingSpline):
+            found += rising_survival(fit, model.dist.falls(estimate.params, fit.rows.covariates))
         if model.has_cure and (weak := parametric.no_evidence_of_cure(model, fit)):
             found += weak
             if (

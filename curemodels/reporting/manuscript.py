@@ -89,7 +89,7 @@ def _pieces(design: Design) -> Iterator[Term]:
             width = math.prod(
                 design.factors[f].width if m is None else m.shape[1] for f, m in piece
             )
-            yield Term(term.name, term.columns[start : start + width], [piece])
+            yield replace(term, columns=term.columns[start : start + width], pieces=[piece])
             start += width
 
 

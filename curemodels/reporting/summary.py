@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import Doubt
+from curemodels.diagnostics.changing import changing_facts
 from curemodels.formula.study import Study
 from curemodels.inference.coefficients import coefficient_table, criteria
 from curemodels.inference.fit import Fit
@@ -114,6 +115,7 @@ def _cure_text(fit: Fit, alpha: float) -> str:
 def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
     study, estimate, facts = fit.study, fit.estimate, model_facts(fit)
     facts.append(("Average cure fraction", _cure_text(fit, alpha)))
+    facts += changing_facts(fit)
     if fit.settings.penalty:
         facts.append(("Penalty", _penalty(fit)))
     if estimate.llf is not None and not study.counts.sampled:

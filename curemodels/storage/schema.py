@@ -133,12 +133,15 @@ _CODING = record(
 )
 _PIECE = many(converted(_CODING, lambda c: {"factor": c[0], "contrast": c[1]}, tuple))
 _FACTOR = record(Factor, name=TEXT, expression=EXPRESSION, levels=optional(many(ANY)), width=WHOLE)
+SPLINE = record(Spline, df=WHOLE, knots=many(NUMBER), scale=TEXT)
 _TERM = record(
     Term,
     name=TEXT,
     columns=TEXTS,
     pieces=many(_PIECE),
     penalty=Key(optional(array("f", "_", "_")), default=None),
+    cuts=Key(converted(many(NUMBER), list, tuple), default=[]),
+    spline=Key(optional(SPLINE), default=None),
 )
 DESIGN = record(_design, factors=named(_FACTOR), terms=many(_TERM))
 READINGS = named(
@@ -318,7 +321,6 @@ FIT = record(
     path=Key(optional(PATH), default=None),
     correction=Key(optional(_FOR_BIAS), default=None),
 )
-SPLINE = record(Spline, df=WHOLE, knots=many(NUMBER), scale=TEXT)
 FILE = record(
     dict,
     model=TEXT,

@@ -112,6 +112,8 @@ FITS = {
     "episodes": lambda: in_episodes(COX).fit(),
     "episodes-parametric": lambda: in_episodes(PARAMETRIC).fit(),
     "episodes-strata-odds": lambda: in_episodes(ODDS, "age + strata(region) | arm").fit(),
+    "tvc-cuts": lambda: build(COX, "tvc(age, cuts=[0.8]) | arm").fit(),
+    "tvc-spline": lambda: build(PARAMETRIC, "tvc(arm, df=1) | arm", dist=cm.Spline(2)).fit(),
     "entry": lambda: build(COX, outcome="entry, time, status").fit(),
     "entry-parametric": lambda: build(PARAMETRIC, outcome="entry, time, status").fit(),
     "strata": lambda: build(COX, "age + strata(region) | arm").fit(),

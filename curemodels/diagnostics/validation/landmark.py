@@ -182,7 +182,8 @@ class Landmark:
     def _as_known(self, answer: SubjectAnswer) -> Answer:
         """Hold each path at the episode that is in force at the landmark, or that starts then."""
         just_after = np.nextafter(self.start * (1 + TIE_TOLERANCE), np.inf)
-        return replace(answer, covariates=answer.covariates.until(just_after))
+        held = answer.covariates.until(just_after)
+        return replace(answer, covariates=answer.fit.study.continued(held))
 
     def _survival_request(self, ahead: Array) -> Request:
         fit = self.predictor.fit

@@ -19,6 +19,7 @@ from curemodels.estimation.core.links import PROBABILITY_LINKS, Certain, Link
 from curemodels.estimation.core.newton import EXHAUSTED, Optimum, maximise
 from curemodels.estimation.core.regressions import FractionalBinomial, incidence_start
 from curemodels.estimation.parametric import optimisers
+from curemodels.estimation.parametric.changing import ChangingSpline, covers
 from curemodels.estimation.parametric.curves import MixtureCurves, ParametricPromotionCurves
 from curemodels.estimation.parametric.family import Distribution
 from curemodels.estimation.parametric.knots import event_times
@@ -91,7 +92,7 @@ class Parametric(Estimator):
     def nests(self, other: Estimator) -> bool:
         if not isinstance(other, Parametric) or (self.kind, self.link) != (other.kind, other.link):
             return False
-        return self.dist.nests(other.dist)
+        return self.dist.nests(other.dist) and covers(self.dist.effects, other.dist.effects)
 
     def shapes(self, estimate: Estimate) -> Array:
         """The estimates of a family that has no terms on its shape."""
@@ -230,7 +231,12 @@ class Parametric(Estimator):
     ) -> MixtureCurves:
         kind = ParametricPromotionCurves if self.kind == "promotion" else MixtureCurves
         parts = kind.split(estimate.params, covariates)
-        return kind(self.link, *parts, estimate.times, np.empty(0), self.dist, self.units)
+        plain = kind(self.link, *parts, estimate.times, np.empty(0), self.dist, self.units)
+        return (
+            self.dist.curves(plain, estimate.params)
+            if isinstance(self.dist, ChangingSpline)
+            else plain
+        )
 
     def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
         likelihood = self.likelihood(sample)

@@ -70,6 +70,7 @@ class Distribution:
     meaning = "Log time ratios. A positive coefficient means later events."
     ratio: str | None = "time ratios"
     breaks: tuple[float, ...] = ()  # times at which the curve is less smooth
+    effects: tuple[Any, ...] = ()  # the latency terms whose effects change with time
     is_flexible = False  # whether it can imitate a plateau
     is_proportional = False  # whether its latency terms multiply the hazard
     is_bounded = False  # whether it ends at a known time

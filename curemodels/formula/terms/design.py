@@ -18,6 +18,7 @@ import pandas as pd
 import patsy
 
 from curemodels._errors import CureDataError, brief, listing
+from curemodels.estimation.parametric.knots import Spline
 from curemodels.formula.frames import labels
 from curemodels.formula.frames.cleaning import clean_column, holds_dates, holds_plain_numbers
 from curemodels.formula.terms import dates, probes
@@ -188,6 +189,8 @@ class Term:
     columns: list[str]
     pieces: list[list[tuple[str, np.ndarray | None]]]
     penalty: np.ndarray | None = None  # S, if the data are to choose how far it is shrunk
+    cuts: tuple[float, ...] = ()  # of tvc(), between the periods that each have their columns
+    spline: Spline | None = None  # of tvc(), whose later knots each have their columns
 
 
 @dataclass

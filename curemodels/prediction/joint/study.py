@@ -117,6 +117,7 @@ class JointStudy(Study):
             rows = dataset.sorted(Covariates.none(len(dataset)))
             own = (part.sorted_rows for part in parts)
             designs = [each.covariates.take(np.argsort(each.order)[rows.order]) for each in own]
+            designs = [part.continued(each) for part, each in zip(parts, designs, strict=True)]
             known["sample"] = replace(rows, covariates=JointCovariates.of(designs))
         return cls(**known, parts=tuple(parts))
 
@@ -133,6 +134,11 @@ class JointStudy(Study):
         """The joint rows, with an event only where it is that of one part."""
         rows = self.sorted_rows
         return replace(rows, status=(self.causes()[rows.order] == part).astype(np.int8))
+
+    def continued(self, subjects: Covariates) -> Covariates:
+        assert isinstance(subjects, JointCovariates)
+        each = zip(self.parts, subjects.parts, strict=True)
+        return replace(subjects, parts=tuple(part.continued(own) for part, own in each))
 
     def at_zero(self) -> Covariates:
         return JointCovariates.of([part.at_zero() for part in self.parts])

@@ -1,0 +1,72 @@
+"""An effect that changes with time: its course, and whether it changes at all."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from curemodels._errors import Doubt, doubted
+from curemodels.diagnostics.result import Finding, warn_unless_converged
+from curemodels.estimation.core import Array
+from curemodels.formula.changing.terms import changing_terms
+from curemodels.inference.fit import Fit
+
+
+def _changes(fit: Fit) -> dict[str, Array]:
+    """By term, the contrasts of the parameters that are zero if its effect is constant."""
+    latency, found = np.eye(len(fit.names))[fit.blocks["latency"].place], {}
+    for term, places in changing_terms(fit.study.recipe.latency):
+        contrasts = np.diff(latency[places], axis=0) if term.cuts else latency[places]
+        found[term.name] = np.vstack(list(contrasts))
+    return found
+
+
+def _wald(fit: Fit, contrasts: Array) -> tuple[float, int, float]:
+    variance = contrasts @ fit.cov_params @ contrasts.T
+    spread, df = np.sqrt(np.diag(variance)), len(contrasts)
+    if not (fit.has_errors and (spread > 0).all()):
+        return np.nan, df, np.nan
+    z, correlation = contrasts @ fit.params.to_numpy() / spread, variance / np.outer(spread, spread)
+    if np.linalg.matrix_rank(correlation, 1e-10) < df:  # as with too few clusters or replicates
+        return np.nan, df, np.nan
+    statistic = float(z @ np.linalg.solve(correlation, z))
+    return statistic, df, float(special.chdtrc(df, statistic))
+
+
+def tvc_test(fit: Fit) -> Finding:
+    """Wald's test that the effects written with tvc() are constant."""
+    fit.require("tvc_test")
+    fit.require("errors", "tvc_test")
+    warn_unless_converged(fit)
+    changes = _changes(fit)
+    rows = {name: _wald(fit, contrasts) for name, contrasts in changes.items()}
+    table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "df", "pvalue"])
+    table = table.rename_axis("term").sort_values("pvalue", kind="stable")
+    statistic, df, pvalue = _wald(fit, np.vstack(list(changes.values())))
+    method = f"Wald test, chi-squared({df})"
+    hypothesis, verdict = "each tvc() effect is constant over time", "The change is clearest in: {}"
+    return Finding(statistic, pvalue, hypothesis, method, table, verdict=verdict)
+
+
+def changing_facts(fit: Fit) -> list[tuple[str, str]]:
+    """A line of the summary for each changing effect."""
+    facts = []
+    for term, _ in changing_terms(fit.study.recipe.latency):
+        times = (term.spline.knots or ()) if term.spline else term.cuts
+        text = f"{'knots' if term.spline else 'cuts'} {', '.join(f'{t:.4g}' for t in times)}"
+        if fit.has_errors:
+            statistic, df, pvalue = _wald(fit, _changes(fit)[term.name])
+            text += f"; test of no change: chi2({df}) = {statistic:.2f}, p = {pvalue:.3g}"
+        facts.append((term.name, text))
+    return facts
+
+
+def rising_survival(fit: Fit, falls: Array) -> list[Doubt]:
+    """A warning if changing effects make some subjects' splines fall."""
+    if fit.estimate.problem or not falls.any():
+        return []
+    return doubted(
+        "falling spline",
+        f"Under tvc(), the spline of {falls.sum():,} of {len(falls):,} subjects falls at some "
+        "times, where survival would rise and the hazard be negative. Predictions hold the curve "
+        "level there. Use a smaller df in tvc() or in the Spline.",
+    )
