@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from curemodels._types import Data, Times
-from curemodels.graphics.checks.effects import smooth_figure
+from curemodels.graphics.checks.changing import effect_figure
 from curemodels.graphics.checks.influence import influence_figure
 from curemodels.graphics.checks.overview import diagnostic_figure, residual_figure
 from curemodels.graphics.checks.probability import probability_figure
@@ -313,12 +313,14 @@ class CheckFigures:
     ) -> "Figure":
         """Draw a variable's smooth effect with its pointwise band, in a panel for each part.
 
-        The curve is on the scale of the part's coefficients, and averages zero over the rows.
+        The curve is on the scale of the part's coefficients, and averages zero over the rows. For a
+        variable in ``tvc()``, it is the effect against time; ``part="incidence"`` then gives any
+        smooth term there.
 
         Parameters
         ----------
         variable : str
-            A column that is inside ``s()``, or the term itself.
+            A column that is inside ``s()`` or ``tvc()``, or the term itself.
         alpha : float
             One minus the confidence level.
         part : {"incidence", "latency"}, optional
@@ -330,7 +332,7 @@ class CheckFigures:
         -------
         matplotlib.figure.Figure
         """
-        return smooth_figure(self._fit, variable, alpha, part, ax)
+        return effect_figure(self._fit, variable, alpha, part, ax)  # type: ignore[no-any-return]
 
     def plot_path(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the coefficients of `CureModel.fit_regularized` against alpha, with any criterion.

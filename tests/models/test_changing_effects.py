@@ -192,8 +192,30 @@ def test_a_spline_on_other_knots_follows_its_equation(colon, kind):
     assert_allclose(res.model.loglikeobs(b)[:5], rows["status"] * np.log(hazard) - met)
 
 
-def test_a_falling_spline_is_held_level(colon):
+def test_the_figure_draws_the_effect_against_time(colon):
+    res = fit("tvc(C(rx), cuts=[365]) | 1", data=colon)
+    lines = res.plot_effect("rx").axes[0].lines[1:]
+    assert_allclose([line.get_ydata()[:2] for line in lines], res.params.values[1:].reshape(2, 2).T)
+    with pytest.raises(cm.CureDataError, match="Name one of"):
+        res.plot_effect("age")
     res = spline_fit(colon)
-    for far in (-30, 30):
-        curve = res.predict({"node4": [far]}, "cumhaz", np.geomspace(1e-3, 30, 400)).to_numpy()
-        assert (np.diff(curve) >= -1e-9 * curve[:, 1:]).all()
+    times, effect = res.plot_effect("node4").axes[0].lines[1].get_data()
+    met = res.predict({"node4": [0, 1]}, "cumhaz", times).to_numpy()
+    assert_allclose(effect, np.log(met[1] / met[0]))
+
+
+def test_a_falling_spline_is_held_level_with_a_warning(colon):
+    res, times = spline_fit(colon), np.geomspace(0.05, 7.5, 4000)
+    b, x = res.params.to_numpy(), 12
+    raw = CubicSpline(np.log(KNOTS), b[3:] + x * (b[0] + np.append(0, b[1:3])), bc_type="natural")
+    raw = raw(np.log(times))
+    assert (np.diff(raw) < 0).any()
+    expected = -np.exp(np.maximum.accumulate(raw))
+    curves = res._fit.estimator.curves(
+        res._fit.estimate, res._fit.study.read({"node4": [x]})[2], None
+    )
+    assert_allclose(-curves.cumulative_hazard(times[None])[0], expected, rtol=1e-4)
+    # An early censored row says nothing against a curve that falls later.
+    far = pd.concat([colon, colon.head(1).assign(node4=x, status=0, time=1e-3)])
+    with pytest.warns(cm.CureWarning, match="1 of 930 subjects falls"):
+        spline_fit(far)
