@@ -57,6 +57,12 @@ fit = functools.cache(pairs.fitted.__wrapped__)
 
 # The refusals that no pair reaches: a feature, the class, its further traits, and the call.
 CALLS = [
+    (
+        "tvc spline",
+        COX,
+        "",
+        lambda: cm.CoxMixtureCure.from_formula("Surv(time, status) ~ tvc(age, df=2)", DATA),
+    ),
     ("cox_snell plot", COX, "tvc cuts", lambda: fit(COX, "tvc cuts").plot_residuals("cox_snell")),
     ("three statuses", COX, "", three_statuses),
     ("firth", COX, "pseudo", lambda: model(COX).fit(method="pseudo", penalty="firth")),

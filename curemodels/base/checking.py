@@ -5,7 +5,7 @@ import pandas as pd
 from curemodels._types import Seed
 from curemodels.base.hypothesis import HypothesisTest
 from curemodels.diagnostics import overall
-from curemodels.diagnostics.changing import tvc_test
+from curemodels.diagnostics.changing.constancy import tvc_test
 from curemodels.diagnostics.index import index_test
 from curemodels.diagnostics.influence import Influence, influence
 from curemodels.diagnostics.latency import latency_test

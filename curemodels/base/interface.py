@@ -14,6 +14,7 @@ from curemodels._errors import Doubt, listing
 from curemodels._types import Values
 from curemodels.estimation.core import Array, Estimator, quiet
 from curemodels.estimation.core.information import Expansion
+from curemodels.formula.changing.periods import at_exit
 from curemodels.formula.response import Surv
 from curemodels.formula.study import Study
 from curemodels.inference.blocks import Blocks
@@ -75,9 +76,8 @@ class ModelInterface(GenericLikelihoodModel):
     @property
     def exog(self) -> Array:
         """The latency design of the rows used."""
-        return self._study.recipe.latency.matrix(
-            self._study.data.columns, self._study.counts.rows
-        ).T
+        design, data = self._study.recipe.latency, self._study.data
+        return at_exit(design, design.matrix(data.columns, len(data)), data.response.time).T
 
     @property
     def exog_incidence(self) -> Array:

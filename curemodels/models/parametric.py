@@ -9,7 +9,7 @@ from curemodels._capabilities import Traits
 from curemodels._errors import CureDataError, Doubt, check_choice, doubted
 from curemodels._types import UNSTATED, ColumnLike, Family, LinkLike, Values
 from curemodels.base.model import CureModel
-from curemodels.diagnostics.changing import rising_survival
+from curemodels.diagnostics.changing.constancy import rising_survival
 from curemodels.diagnostics.doubts import general, parametric
 from curemodels.estimation.core import Array, Estimate, Sample, links, quiet
 from curemodels.estimation.core.design import Scaling

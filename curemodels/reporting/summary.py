@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from curemodels._errors import Doubt
-from curemodels.diagnostics.changing import changing_facts
+from curemodels.diagnostics.changing.constancy import changing_facts
 from curemodels.formula.study import Study
 from curemodels.inference.coefficients import coefficient_table, criteria
 from curemodels.inference.fit import Fit

@@ -101,6 +101,8 @@ def test_factors_several_terms_and_the_test(colon):
     by_hand = res.wald_test(f"{names[0]} = {names[1]}, {names[1]} = {names[2]}")
     assert_allclose(test.terms.loc["tvc(node4)", "statistic"], by_hand.statistic)
     assert test.terms["df"].to_dict() == {"tvc(node4)": 2, "tvc(rx)": 2}
+    late = (colon["time"] > 700) * colon["node4"]
+    assert_allclose(res.model.exog[:, -1], late)
     assert res.compare_lr_test(plain)[2] == 4
     assert "test of no change" in str(res.summary())
     labels = cm.summary_table(res).index.get_level_values(1)
@@ -175,6 +177,7 @@ def test_a_spline_on_the_baselines_knots_fits_each_group_by_itself(colon, scale)
 def test_a_spline_on_other_knots_follows_its_equation(colon, kind):
     knots, times = [0.1, 0.8, 6.0], np.array([0.3, 1.0, 4.0])
     res = spline_fit(colon, kind=kind, terms=f"tvc(node4, knots={knots}) + sex | 1")
+    assert "say nothing" not in str(res.summary())
     b = res.params
     effect = b["latency_node4"] + np.append(0, b.filter(like="node4:"))
     base, effect = (
@@ -196,6 +199,7 @@ def test_the_figure_draws_the_effect_against_time(colon):
     res = fit("tvc(C(rx), cuts=[365]) | 1", data=colon)
     lines = res.plot_effect("rx").axes[0].lines[1:]
     assert_allclose([line.get_ydata()[:2] for line in lines], res.params.values[1:].reshape(2, 2).T)
+    assert [line.get_label() for line in lines] == ["rx: Lev+5FU", "rx: Obs"]
     with pytest.raises(cm.CureDataError, match="Name one of"):
         res.plot_effect("age")
     res = spline_fit(colon)

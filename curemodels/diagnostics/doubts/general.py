@@ -7,6 +7,7 @@ from curemodels.estimation.core import Sample
 from curemodels.estimation.core.kaplan_meier import at_risk
 from curemodels.estimation.core.numerics import TIE_TOLERANCE, step_values, subject_count
 from curemodels.estimation.core.plateau import missing_plateau
+from curemodels.formula.changing.terms import changing_terms
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.frames.labels import typed
 from curemodels.inference.fit import Fit
@@ -34,6 +35,9 @@ def unseen_latency(fit: Fit) -> list[Doubt]:
         z, strata = np.hstack([z, changes.covariates.z]), np.append(strata, strata[changes.owner])
     _, first, place = np.unique(strata, return_index=True, return_inverse=True)
     free = np.flatnonzero(fit.study.recipe.latency.is_free)  # a term's penalty holds the others
+    for term, copies in changing_terms(fit.study.recipe.latency):
+        if term.spline:  # these repeat their term, which speaks for them
+            free = np.setdiff1d(free, copies)
     z = z[free] - z[free][:, first[place]]  # each baseline takes up a constant
     values, vectors = np.linalg.eigh(z @ z.T)
     is_unseen = np.square(vectors[:, values <= 1e-13 * z.size]).sum(axis=1) > 1e-8

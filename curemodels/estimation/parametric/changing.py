@@ -77,6 +77,10 @@ class ChangingSpline(SplineFamily):
     def __init__(self, spline: Spline, effects: Sequence[Effect]) -> None:
         super().__init__(spline)
         self.effects = tuple(effects)
+        if spline.scale == "hazard":
+            self.ratio = "ratios of cumulative hazards"
+            self.meaning = self.meaning.replace("hazard ratios", self.ratio)
+            self.meaning += " A constant effect is also a log hazard ratio."
         self.bases = [SplineFamily(effect.spline).basis for effect in effects]
         self.copies = slice(effects[0].places.min(), effects[-1].places.max() + 1)
         # A natural spline is also one on any more knots, so each subject has one on all of them.

@@ -23,7 +23,7 @@ def all_cuts(design: Design) -> Array:
 
 def _in_force(design: Design, z: Array, times: Array) -> Array:
     """Make each copy zero, in place, unless its period holds the subject's time."""
-    for term, places in changing_terms(design):
+    for term, places in (each for each in changing_terms(design) if each[0].cuts):
         period = np.searchsorted(term.cuts, times)
         for number, columns in enumerate(places):
             z[columns] = np.where(period == number, z[columns], 0.0)
@@ -49,6 +49,11 @@ def in_periods(design: Design, subjects: Covariates) -> Covariates:
     paths = CovariatePaths(np.cumsum(count) - count, count, stop, early, offset)
     last = _in_force(design, subjects.z.copy(), np.full(size, np.inf))
     return replace(subjects, z=last, paths=paths)
+
+
+def at_exit(design: Design, z: Array, times: Array) -> Array:
+    """The design, with each copy kept only for the subjects whose time ends in its period."""
+    return _in_force(design, z, times / (1 + TIE_TOLERANCE))
 
 
 def as_followed(design: Design, subjects: Covariates, times: Array) -> Covariates:

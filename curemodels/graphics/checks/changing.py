@@ -1,5 +1,6 @@
 """An effect that changes, drawn against time."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ from curemodels._errors import CureDataError, listing
 from curemodels.estimation.core import Array
 from curemodels.estimation.parametric.splines import SplineFamily
 from curemodels.formula.changing.terms import changing_terms
-from curemodels.formula.terms.design import Term
+from curemodels.formula.recipe import Recipe
+from curemodels.formula.terms.design import Design, Term
 from curemodels.graphics import style
 from curemodels.graphics.checks.effects import smooth_figure
 from curemodels.graphics.labels import bare_name, readable_rows
@@ -34,9 +36,9 @@ def _course(fit: Fit, term: Term, places: Array) -> tuple[Array, Array, Array]:
 
 def _draw(fit: Fit, term: Term, places: Array, alpha: float, ax: Any) -> Any:
     block, (times, weights, places) = fit.blocks["latency"], _course(fit, term, places)
-    labels = [
-        label.rpartition(", ")[0] for label, _ in readable_rows(fit.study.recipe, term.columns)
-    ]
+    steady = replace(term, cuts=(), spline=None)
+    alone = Recipe(Design(fit.study.recipe.latency.factors, [steady]), Design({}, []), {})
+    labels = [label for label, column in readable_rows(alone, term.columns) if column]
     critical = critical_value(alpha)
     ax.axhline(0, color=style.GREY, linestyle="--", linewidth=1)
     for number, own in enumerate(places.T + block.place.start):
@@ -44,13 +46,10 @@ def _draw(fit: Fit, term: Term, places: Array, alpha: float, ax: Any) -> Any:
         if fit.has_errors:
             se = np.sqrt(((weights @ fit.cov_params[np.ix_(own, own)]) * weights).sum(axis=1))
             table += [table[0] - critical * se, table[0] + critical * se]
-        label = labels[number] or term.columns[number].rpartition(":")[0]
+        label = labels[number].removesuffix(":" + term.columns[number].rpartition(":")[2])
         style.curve(ax, times, np.array(table), number, bool(term.cuts), label)
     style.legend(ax)
-    # On a spline's hazard scale, only a constant effect is also a ratio of the hazards.
-    is_cumulative = term.spline and block.ratio == "hazard ratios"
-    ratio = "ratios of cumulative hazards" if is_cumulative else block.ratio
-    scale = f"Log {ratio}" if ratio else "Effect on the linear predictor"
+    scale = f"Log {block.ratio}" if block.ratio else "Effect on the linear predictor"
     level = f" ({100 * (1 - alpha):g}% CI)" if fit.has_errors else ""
     return style.finish(ax, fit.study.time_label, scale + level, block.title)
 

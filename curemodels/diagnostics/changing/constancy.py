@@ -1,4 +1,4 @@
-"""An effect that changes with time: its course, and whether it changes at all."""
+"""Whether an effect changes at all, and whether its curves are still curves."""
 
 import numpy as np
 import pandas as pd

@@ -1,0 +1,1 @@
+"""Checks of effects that change with time."""
