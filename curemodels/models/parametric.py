@@ -169,7 +169,8 @@ class ParametricCure(CureModel):
 
     def _divergence_hint(self) -> Doubt:
         if self._has_cure and self._estimator.can_imitate_cure:
-            return parametric.imitated_plateau(has_episodes=bool(self._study.counts.episodes))
+            has_tvc = bool(self._estimator.dist.effects)
+            return parametric.imitated_plateau(bool(self._study.counts.episodes), has_tvc)
         return super()._divergence_hint()
 
     @classmethod

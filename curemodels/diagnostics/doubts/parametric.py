@@ -127,11 +127,13 @@ def _late_events(estimator: Parametric, fit: Fit) -> list[Doubt]:
     )
 
 
-def imitated_plateau(has_episodes: bool) -> Doubt:
+def imitated_plateau(has_episodes: bool, has_tvc: bool = False) -> Doubt:
     """Why a mixture with a pliable spline fails, and what to use. Episodes take no bounded one."""
     remedy = "dist=Spline(scale='bounded'), whose events end at the last knot"
     if has_episodes:
         remedy = "dist='weibull', or CoxMixtureCure"
+    if has_tvc:
+        remedy = "CoxMixtureCure, with tvc(x, cuts=[...])"
     cause = "A spline can imitate a plateau, so the cure fraction is not identified."
     return Doubt("imitated plateau", f"{cause} Use {remedy}.")
 
