@@ -532,6 +532,33 @@ RULES += [
         "Simultaneous bands come from replicates; use results = results.bootstrap().",
         unless="bootstrap",
     ),
+    _data(
+        "random effects",
+        "Sampling weights bias the variance of a random effect. Drop the term, and pass its column "
+        "as groups to fit(cov_type='cluster', cov_kwds={{'groups': ...}}).",
+        when="sampling",
+    ),
+    Rule(
+        "random results",
+        "{asked} needs a random effect. Add one to the formula, as in age + (1|centre).",
+        unless="random effects",
+    ),
+    Rule(
+        "average over levels",
+        "An unseen or absent level of a random effect has no prediction for covariates that "
+        "change with time. Give every row a level that the fit saw.",
+    ),
+    Rule(
+        "forecast of new levels",
+        "Rows of an unseen or absent level share an unknown random effect, which a forecast's "
+        "interval would leave out. Give every row a level that the fit saw; or for the expected "
+        "number alone, sum predict(data, 'failure', times=...).",
+    ),
+    Rule(
+        "resampled levels",
+        "With random effects every level needs some weight in each replicate, and resampling "
+        "leaves some out. Use weights='bayesian'.",
+    ),
     Rule("replicates", "These results have no replicates. Use results = results.bootstrap()."),
     Rule("path", "Only the results of model.fit_regularized(alpha) have a path."),
     Rule("index", "{model} has no index for {asked}. Fit SingleIndexCure.", unless=INDEX),

@@ -24,6 +24,7 @@ from scipy import integrate, stats
 import curemodels as cm
 from curemodels._capabilities import RULES, Traits
 from curemodels.estimation.quadratic import Quadratic
+from curemodels.inference.random.clusters import Levels
 from tests import common
 
 # Some pairs suit these data badly, and say so. A fit that fails is caught by `converged`.
@@ -111,6 +112,11 @@ OPTIONS = {
     ),
     "firth": Option({"penalty": "firth"}, "firth", "firth"),
     "elastic net": Option({"penalty": 0.005}, "elastic net", "elastic net"),
+    "random effects": Option(
+        {"latency": "age + (1|clinic)", "cure_offset": " + (1|clinic)"},
+        "shrunk terms, random effects",
+        "shrunk terms, random effects",
+    ),
     "prior": Option({"prior": {"latency_age": stats.norm(0, 1)}}, "priors, prior", "prior"),
     "fixed value": Option({"prior": {"latency_age": 0.05}}, "priors", "fixed values"),
 }
@@ -307,8 +313,9 @@ def horizon(res):
 
 
 def forecast(res):
-    table = res.forecast(ROWS, [0.5, 1], [0.25, 0.5], weights=[30, 50])
-    chances = res.predict(ROWS, "failure", given=[0.25, 0.5], horizon=[0.5, 1])
+    rows = ROWS.assign(clinic=[0, 1])  # a forecast needs the levels of any random effect
+    table = res.forecast(rows, [0.5, 1], [0.25, 0.5], weights=[30, 50])
+    chances = res.predict(rows, "failure", given=[0.25, 0.5], horizon=[0.5, 1])
     assert_allclose(table["expected"], np.array([30, 50]) @ chances)
     assert not has_errors(res) or (finite(table)[:, 2] < table["expected"]).all()
 
@@ -353,6 +360,10 @@ def draws(res):
     assert (np.diff(drawn, prepend=1, append=0) <= 1e-12).all() and (drawn.std(axis=0) > 0).all()
 
 
+def no_own_variance(levels):
+    return np.empty((len(levels.estimate.params), 0)), np.empty(0)
+
+
 def refitted(res, cov_type, **cov_kwds):
     """The same estimates, with errors of another kind."""
     if not has_errors(res):
@@ -385,7 +396,8 @@ def robust(res):
     ours = errors_of(refitted(res, "robust"))
     within(1.25, errors_of(res), ours)
     if res.nobs == len(DATA):  # or else a row stands for several subjects
-        singly = errors_of(refitted(res, "cluster", groups="id"))
+        units = "clinic" if "random effects" in res._fit.traits else "id"  # levels stay whole
+        singly = errors_of(refitted(res, "cluster", groups=units))
         assert_allclose(singly, ours, rtol=1e-6)
 
 
@@ -418,6 +430,7 @@ def nudged_bootstrap(res):
 
     # What a term's penalty adds to each is no function of the weights, so both leave it out.
     with (
+        mock.patch.object(Levels, "conditional", property(no_own_variance)),
         mock.patch.object(Quadratic, "drawn", lambda self, rng: self),
         mock.patch.object(Quadratic, "root", lambda self, size: np.empty((0, size))),
     ):

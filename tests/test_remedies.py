@@ -168,7 +168,7 @@ def test_a_file_is_read_again(text):
     assert_same(fit(formula, data), fit(formula))
 
 
-@pytest.mark.parametrize("term", ["cluster(site)", "(1 | site)", "C(id)"])
+@pytest.mark.parametrize("term", ["cluster(site)", "(1 | id)", "C(id)"])
 def test_clusters_move_to_the_fit(term):
     data = DATA.assign(site=DATA.id % 60)
     code = quoted(r"(fit\(.*?\))", message(f"{Y} ~ 1 | node4 + {term}", data))

@@ -35,6 +35,7 @@ from curemodels.formula.threshold import read_threshold, with_threshold
 from curemodels.inference.blocks import Block, Blocks
 from curemodels.inference.fit import Description, Fit
 from curemodels.inference.priors import compared_with, prior_traits, read_priors, with_priors
+from curemodels.inference.random.effects import small_groups, with_sd_limits
 from curemodels.inference.regularized import read_alpha, regularize
 from curemodels.inference.uncertainty import ERROR_NAMES, check_cov_kwds, with_errors
 
@@ -249,7 +250,8 @@ class CureModel(ModelInterface):
         left = 1 - (spent_df(terms, factors.inverse) if factors else np.zeros(size))
         strengths = tuple(float(term.strength) for term in terms)
         term_df = tuple(float(left[term.place].sum()) for term in terms)
-        return estimate, replace(settings, strengths=strengths, term_df=term_df)
+        settings = replace(settings, strengths=strengths, term_df=term_df)
+        return estimate, with_sd_limits(self._blocks(), estimate, settings)
 
     def _with_priors(self, settings: Settings, prior: Any, cov_type: str | None) -> Settings:
         """The settings with the user's priors, if they go with all else that was asked for."""
@@ -276,6 +278,8 @@ class CureModel(ModelInterface):
         if shrunk := dataset.recipe.shrunk_terms:
             self._traits.require("shrunk terms", shrunk[0])
         dataset = dataset.weighted_as(self._options["weight_type"])
+        if dataset.sampled and any(factor.groups for factor in dataset.recipe.factors().values()):
+            self._traits.plus(["sampling"]).require("random effects")
         self._check_response(dataset.response)
         facts = {"Weights": "sampling, scaled to mean 1"} if dataset.sampled else {}
         if not dataset.sampled and (dataset.weights % 1).any():
@@ -455,7 +459,11 @@ class CureModel(ModelInterface):
             self._error_doubts,
             self._curve_errors,
         )
-        notes = report(fit, unseen_latency(fit) + quiet(self._doubts)(fit), self._divergence_hint())
+        notes = report(
+            fit,
+            unseen_latency(fit) + small_groups(fit) + quiet(self._doubts)(fit),
+            self._divergence_hint(),
+        )
         if disp:
             ending = f"Did not converge: {estimate.problem}" if estimate.problem else "Converged"
             print(f"{ending}, after {estimate.search.iterations} iterations.")

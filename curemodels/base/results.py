@@ -15,6 +15,7 @@ from curemodels.base.coefficients import Coefficients
 from curemodels.base.interface import ModelInterface
 from curemodels.base.plotting import CheckFigures, Figures
 from curemodels.base.prediction import Predictions
+from curemodels.base.random import RandomEffects
 from curemodels.base.validation import Validation
 from curemodels.diagnostics.comparison import ranking
 from curemodels.estimation.core import Array
@@ -32,7 +33,14 @@ COMBINATIONS: dict[str, Callable[..., Any]] = {}  # and what combines their resu
 
 
 class CureResults(
-    Coefficients, Predictions, Checks, Validation, Figures, CheckFigures, LikelihoodModelResults
+    Coefficients,
+    Predictions,
+    Checks,
+    Validation,
+    Figures,
+    CheckFigures,
+    RandomEffects,
+    LikelihoodModelResults,
 ):
     """A fitted cure model, as returned by every model's ``fit``.
 

@@ -28,7 +28,7 @@ from curemodels.formula.recipe import Population, Recipe
 from curemodels.formula.response import Surv, outcomes_at
 from curemodels.formula.rows import RowFilter
 from curemodels.formula.subset import select
-from curemodels.formula.terms import algebra, syntax
+from curemodels.formula.terms import algebra, random, syntax
 from curemodels.formula.terms.algebra import Side
 from curemodels.formula.terms.design import Design, Factor, check_size, reference_place
 from curemodels.formula.terms.expression import Columns, Expression
@@ -61,7 +61,7 @@ def from_formula(
     taken = [name for e in outcome.expressions for name in e.columns]
     taken += [name for name in (weights, background, subject, entry) if isinstance(name, str)]
     dot = [syntax.code_of(n) for n in table.others(taken)] if "." in f"{text}{shape}" else []
-    written = [algebra.expand(side, dot) for side in formula.sides]
+    written = [random.named(algebra.expand(side, dot), side) for side in formula.sides]
     subtracts_offset = re.search(r"-\s*offset\s*\(", " ".join(formula.sides))
     if subtracts_offset and not callable(caller.get("offset")):
         raise CureDataError("A minus removes a term. To subtract an offset, write + offset(-x).")
@@ -72,7 +72,10 @@ def from_formula(
     if shape is not None and (on_shape := algebra.expand(syntax.terms_alone(shape), dot)).terms:
         refuse_tvc(on_shape, caller, "in shape=")
         sides["shape"] = without_specials(on_shape, caller)
-    terms = {code: Expression.parse(code, table, caller) for code in _codes(sides)}
+    terms = {
+        code: (random.grouping if random.is_random(code) else Expression.parse)(code, table, caller)
+        for code in _codes(sides)
+    }
     smooths = check_smooths(sides, caller)
 
     rows = RowFilter(table, None if subset is None else select(subset, table, caller))
@@ -244,7 +247,11 @@ def _finish(
     layout: syntax.Layout,
 ) -> CleanData:
     clean, table, positions = rows.complete(columns), rows.table, rows.positions
-    bare = {terms[code].columns[0] for code in _codes(sides) if terms[code].is_column}
+    bare = {
+        terms[code].columns[0]
+        for code in _codes(sides)
+        if terms[code].is_column and not random.is_random(code)
+    }
     for name, column in clean.items():
         if labels.has_labels(column):
             labels.warn_of_case(column, name)
@@ -284,6 +291,9 @@ def _designs(
     for side in coded.values():  # before any basis is built
         check_size(side, factors, count)
     for code in _codes(sides):
+        if random.is_random(code):
+            factors[code] = random.learn(code, terms[code], columns)
+            continue
         factors[code], contrasts[code] = Factor.learn(code, terms[code], columns)
         if reference_place(contrasts[code]) is not None:
             all_rows = RowFilter(rows.table).read([terms[code]])
@@ -299,4 +309,6 @@ def _designs(
             designs["stratum"] = Design({code: factors[code]}, [])
             if layout == "incidence":  # a promotion time's baseline has a height, too
                 coded["x"] = replace(coded["x"], terms=(*coded["x"].terms, (code,)))
-    return designs | {n: Design.learn(side, factors, contrasts, count) for n, side in coded.items()}
+    return designs | {
+        n: random.with_random_terms(side, factors, contrasts, count) for n, side in coded.items()
+    }

@@ -85,7 +85,21 @@ class Recipe:
             else:
                 matrix = design.matrix(columns, rows)
                 found[name] = matrix.sum(axis=0) if name.endswith("offset") else matrix
-        return Covariates(**found)
+        return Covariates(**found, unseen=self._unseen(found, needs))
+
+    def _unseen(self, matrices: dict[str, Any], needs: Needs) -> np.ndarray | None:
+        """For each random intercept, 1 in the rows that have none of its levels; if any row has."""
+        found = []
+        for part, design in (("x", self.incidence), ("z", self.latency)):
+            for name in (name for name, factor in design.factors.items() if factor.groups):
+                own = matrices[part][np.array(design.column_terms) == name]
+                found.append(~own.any(axis=0) & (part in self.designs(needs)))
+        return np.array(found, dtype=float) if np.any(found) else None
+
+    def wanted(self, needs: Needs) -> set[str]:
+        """The columns that new rows must have. A random intercept can do without its own."""
+        factors = (factor for factor in self.factors(needs).values() if not factor.groups)
+        return {name for factor in factors for name in factor.expression.columns}
 
     @property
     def has_offset(self) -> bool:
@@ -149,7 +163,7 @@ class Recipe:
     ) -> tuple[pd.Index, np.ndarray, dict[str, pd.Series]]:
         """The index of new data, the positions of its complete rows, and their clean columns."""
         table, needed = self.table(data), self.expressions(needs)
-        wanted = {name for expression in needed for name in expression.columns}
+        wanted = self.wanted(needs)
         names = [name for name in self.readings if name in wanted or name in table]
         columns = {name: self.readings[name].read(table[name], name) for name in names}
         complete = np.ones(len(table), dtype=bool)

@@ -150,6 +150,7 @@ class Study:
             "life table": recipe.population,
             "strata": recipe.strata,
             "offset": recipe.has_offset,
+            "random effects": any(factor.groups for factor in recipe.factors().values()),
             "shrunk terms": recipe.shrunk_terms,
             "sampling": counts.sampled,
             "threshold": self.time.threshold is not None,
@@ -196,6 +197,7 @@ class Study:
             )
         table = self.recipe.table(data)
         wanted = {n for expression in self.recipe.expressions(needs) for n in expression.columns}
+        wanted = {n for n in wanted if n in table} | self.recipe.wanted(needs)
         others = {n: as_series(table[n], n) for n in self.recipe.readings if n in wanted - {name}}
         if self.recipe.arrangement(table):
             times = (n for e in self.recipe.outcome.expressions[:2] for n in e.columns)

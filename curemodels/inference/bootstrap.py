@@ -9,6 +9,7 @@ import numpy as np
 from curemodels._errors import check_choice, warn
 from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings
 from curemodels.inference.parallel import repeat
+from curemodels.inference.random.clusters import Levels
 
 Scheme = str | Callable[[np.random.Generator, int], Array]
 
@@ -75,6 +76,7 @@ class _Refit:
     settings: Settings
     scheme: Scheme
     groups: Array | None
+    levels: Levels | None = None
 
     def __call__(self, rng: np.random.Generator) -> tuple[Array, Array] | None:
         weights = self.sample.weights
@@ -86,10 +88,14 @@ class _Refit:
             clusters = np.ones(self.groups.max() + 1)
             drawn = weights * draw_counts(self.scheme, rng, clusters)[self.groups]
         estimator: Any = self.estimator
-        if count := len(self.settings.strengths):  # the shrunk terms' penalties come last
+        if self.levels:
+            estimator = self.levels.reweighted(drawn, self.settings, rng)
+        elif count := len(self.settings.strengths):  # the shrunk terms' penalties come last
             others, own = estimator.penalties[:-count], estimator.penalties[-count:]
             estimator = replace(estimator, penalties=(*others, *(p.drawn(rng) for p in own)))
         found = estimator.refit(self.sample, drawn, self.settings, self.start)
+        if self.levels and not found.problem:
+            found = self.levels.with_own_variance(found, rng)
         return None if found.problem else (found.params, found.nuisance)
 
 
@@ -105,13 +111,16 @@ def bootstrap(
     rng: Any = 0,
     n_jobs: int | None = 1,
     progress: bool | None = None,
+    levels: Levels | None = None,
 ) -> Replicates:
     """Refit under random weights, starting from ``estimate``."""
     if callable(weights):
         _check_variance(weights)
     else:
         check_choice("weights", weights, ("bayesian", "multinomial", "double"))
-    task = _Refit(estimator, sample, estimate, estimator.for_refits(settings), weights, groups)
+    task = _Refit(
+        estimator, sample, estimate, estimator.for_refits(settings), weights, groups, levels
+    )
     done = [found for found in repeat(task, nrep, rng, n_jobs, progress) if found is not None]
     params = np.array([found[0] for found in done]).reshape(len(done), len(estimate.params))
     nuisance = np.array([found[1] for found in done]).reshape(len(done), len(estimate.nuisance))

@@ -28,6 +28,8 @@ from curemodels.inference.blocks import Blocks
 from curemodels.inference.bootstrap import Replicates
 from curemodels.inference.delta import ClosedForm, CoefficientsOnly, Delta
 from curemodels.inference.priors import fixed_values, prior_traits, without_priors
+from curemodels.inference.random.clusters import Levels, LevelSandwich
+from curemodels.inference.random.terms import random_terms
 from curemodels.inference.sandwich import Sandwich, independent_units
 
 
@@ -269,6 +271,13 @@ class Fit:
             raise refusal("rows")
         return self.sample
 
+    @property
+    def levels(self) -> Levels | None:
+        """What sandwiches and the bootstrap need of any random intercepts."""
+        if not random_terms(self.blocks):
+            return None
+        return Levels(self.blocks, self.estimator, self.rows, self.estimate)
+
     @cached_property
     @quiet
     def closed_form(self) -> ClosedForm:
@@ -281,6 +290,9 @@ class Fit:
         units = independent_units(self.rows, self.groups)
         if own := self.estimator.influence_errors(self.rows, self.estimate, units):
             return own
+        if self.levels and self.errors != "nonrobust":
+            linearisation = self.estimator.linearise(self.rows, self.estimate)
+            return Delta(LevelSandwich(linearisation, units, self.levels, self.penalty_root))
         how = self.estimator.model_based if self.errors == "nonrobust" else self.estimator.linearise
         return Delta(Sandwich(how(self.rows, self.estimate), units, self.penalty_root))
 

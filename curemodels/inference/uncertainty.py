@@ -53,6 +53,9 @@ def with_errors(
     if keywords.get("groups") is not None:
         groups = _group_codes(fit.study, keywords["groups"])
     size = fit.df if fit.settings.strengths else len(fit.estimate.params)
+    if cov_type not in (None, "nonrobust") and (levels := fit.levels):
+        groups = levels.clusters(groups)
+        size -= sum(fit.settings.term_df[term.number] for term in levels.terms)
     if groups is not None and (count := groups.max() + 1) < max(10, size + 1):
         text = f"There are only {count} clusters, so the errors may be much too small."
         notes.append(Doubt("few clusters", text))
@@ -120,7 +123,9 @@ def _replicates(fit: Fit, keywords: dict[str, Any], notes: list[Doubt]) -> Repli
         text = "The fit did not converge, so it was not bootstrapped and has no errors."
         notes.append(Doubt("not bootstrapped", text))
         return Replicates(np.empty((0, len(estimate.params))), np.empty((0, 0)), 0, "no")
-    found = bootstrap(fit.estimator, fit.rows, estimate, fit.settings, **keywords)
+    found = bootstrap(
+        fit.estimator, fit.rows, estimate, fit.settings, levels=fit.levels, **keywords
+    )
     if found.failed > 0.05 * keywords["nrep"]:
         notes += doubted(
             "failed replicates",

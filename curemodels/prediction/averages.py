@@ -158,7 +158,7 @@ class Averages:
 
 def _fewer(fit: Fit, points: Covariates, share: Array) -> tuple[Covariates, Array]:
     """Subjects whose predictors agree within 0.1, merged at their mean covariates."""
-    others = points.paths, points.population, points.shape, points.given
+    others = points.paths, points.population, points.shape, points.given, points.unseen
     if any(other is not None for other in others):
         points, share = points.representatives(share, 20_000 if points.population is None else 5000)
         return points, share / share.sum()

@@ -12,6 +12,7 @@ from curemodels.estimation.core.curves import Curves
 from curemodels.estimation.core.paths import PathCurves
 from curemodels.inference import intervals
 from curemodels.inference.fit import Fit
+from curemodels.inference.random.effects import over_levels
 from curemodels.prediction.quantities import Quantity
 from curemodels.prediction.smoothed import sizes_behind
 
@@ -40,10 +41,11 @@ def curve_blocks(fit: Fit, covariates: Covariates, width: int) -> Iterator[tuple
             "data."
         )
     for rows in watch(blocks, "blocks of subjects"):
+        own = covariates.take(rows)
         if paths:
-            yield rows, PathCurves(estimator, fit.estimate, covariates.take(rows))
+            yield rows, over_levels(fit, PathCurves(estimator, fit.estimate, own), own)
         else:
-            yield rows, estimator.curves(fit.estimate, covariates.take(rows), fit.sample)
+            yield rows, over_levels(fit, estimator.curves(fit.estimate, own, fit.sample), own)
 
 
 @quiet

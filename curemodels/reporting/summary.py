@@ -9,6 +9,7 @@ from curemodels.formula.study import Study
 from curemodels.inference.coefficients import coefficient_table, criteria
 from curemodels.inference.fit import Fit
 from curemodels.inference.profiles import is_profiled
+from curemodels.inference.random.effects import sd_facts
 from curemodels.inference.shrunk import shrunk_tests
 from curemodels.prediction.margins import average_cure, cure_sample_size
 from curemodels.reporting.priors import prior_sections, priors_text
@@ -116,6 +117,7 @@ def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
     study, estimate, facts = fit.study, fit.estimate, model_facts(fit)
     facts.append(("Average cure fraction", _cure_text(fit, alpha)))
     facts += changing_facts(fit)
+    facts += sd_facts(fit)
     if fit.settings.penalty:
         facts.append(("Penalty", _penalty(fit)))
     if estimate.llf is not None and not study.counts.sampled:

@@ -132,8 +132,15 @@ _CODING = record(
     lambda **c: (c["factor"], c["contrast"]), factor=TEXT, contrast=optional(array("fi", "_", "_"))
 )
 _PIECE = many(converted(_CODING, lambda c: {"factor": c[0], "contrast": c[1]}, tuple))
-_FACTOR = record(Factor, name=TEXT, expression=EXPRESSION, levels=optional(many(ANY)), width=WHOLE)
 SPLINE = record(Spline, df=WHOLE, knots=many(NUMBER), scale=TEXT)
+_FACTOR = record(
+    Factor,
+    name=TEXT,
+    expression=EXPRESSION,
+    levels=optional(many(ANY)),
+    width=WHOLE,
+    groups=Key(optional(many(ANY)), default=None),
+)
 _TERM = record(
     Term,
     name=TEXT,
@@ -299,6 +306,7 @@ FIT = record(
         penalty=Key(choice("firth", "elastic net", None), default=None),
         use_t=Key(FLAG, default=False),
         strengths=Key(converted(many(NUMBER), list, tuple), default=[]),
+        sd_limits=Key(converted(many(NUMBER), list, tuple), default=[]),
         term_df=Key(converted(many(NUMBER), list, tuple), default=[]),
         priors=Key(converted(many(_PRIOR), list, tuple), default=[]),
     ),

@@ -130,6 +130,7 @@ FITS = {
     "shape": lambda: build(PARAMETRIC, shape="arm").fit(),
     "firth": lambda: build(COX).fit(penalty="firth"),
     "firth-bare": lambda: bare(build(PARAMETRIC).fit(penalty="firth")),
+    "random-effects": lambda: build(COX, "age + (1|years) | arm + (1|grade)").fit(),
     "priors": lambda: build(COX, "age + dose | 1").fit(
         prior={
             "cure": scipy.stats.beta(4, 6),

@@ -38,6 +38,7 @@ class Settings:
     strengths: tuple[float, ...] = ()  # that the data chose, for each term with a penalty
     term_df: tuple[float, ...] = ()  # and the effective degrees of freedom that they leave it
     priors: tuple[Prior, ...] = ()
+    sd_limits: tuple[float, ...] = ()  # lower and upper, for each random intercept
 
 
 @dataclass(frozen=True)

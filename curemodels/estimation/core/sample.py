@@ -62,6 +62,7 @@ class Covariates:
     given: Array | None = None  # (n,), the time that each is known to reach without the event
     paths: CovariatePaths | None = None
     end: Array | None = None  # (n,), the time after which a forecast counts no event of each
+    unseen: Array | None = None  # (random intercepts, n), 1 where a level's effect is unknown
 
     @classmethod
     def none(cls, size: int, **known: Any) -> "Covariates":

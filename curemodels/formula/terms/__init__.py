@@ -14,6 +14,7 @@ such as a spline's knots or the mean in ``I(age - age.mean())``. The other modul
 
     steps       splits an expression into single operations, so that each can be inspected
     functions   has what a formula may call without an import, such as ns() and strata()
+    random      reads (1|g), and gives it a column for each level
     smooth      has the basis and the penalty of s()
     summaries   keeps means, quantiles and the like in a form that can be saved
     probes      evaluates it on parts of the data, to see whether rows affect each other

@@ -35,6 +35,7 @@ class Factor:
     expression: Expression
     levels: list[Any] | None = None
     width: int = 1
+    groups: list[Any] | None = None  # of a random intercept, which has a column for each
 
     @classmethod
     def learn(cls, name: str, expression: Expression, columns: Columns) -> tuple["Factor", Any]:
@@ -113,8 +114,23 @@ class Factor:
             )
         return clean_column(value, self.name, "text")
 
+    def distinct(self, columns: Columns) -> list[Any]:
+        """The values of its column, in order."""
+        column = columns[self.expression.columns[0]]
+        found = labels.used(column) if labels.has_labels(column) else np.sort(column.unique())
+        return [_plain(value) for value in found]
+
+    def _indicators(self, groups: list[Any], columns: Columns) -> np.ndarray:
+        """Which group each row is in: none for an unseen one, or if the column is absent."""
+        if (column := columns.get(self.expression.columns[0])) is None:
+            return np.zeros((self.width, 1), dtype=bool)
+        places = _positions(column, groups, self.name, may_be_new=True)
+        return np.asarray(places == np.arange(self.width)[:, None])
+
     def values(self, columns: Columns) -> np.ndarray:
         """Level numbers, or a (width, rows) array of floats."""
+        if self.groups:
+            return self._indicators(self.groups, columns)
         value = self.expression.evaluate(columns)
         value = value.data if isinstance(value, Coded) else value
         if self.levels is None and self.expression.is_column and holds_plain_numbers(value):
@@ -156,8 +172,10 @@ def _plain(level: Any) -> Any:
     return level if isinstance(level, numbers.Real | str) else str(level)
 
 
-def _positions(column: pd.Series, levels: list[Any], name: str) -> np.ndarray:
-    """Each row's place among ``levels``. A missing or unknown level is refused."""
+def _positions(
+    column: pd.Series, levels: list[Any], name: str, may_be_new: bool = False
+) -> np.ndarray:
+    """Each row's place among ``levels``. An unknown level is refused, or if it may be new is -1."""
     codes, found = pd.factorize(column)
     if (codes < 0).any():
         raise CureDataError(
@@ -169,7 +187,7 @@ def _positions(column: pd.Series, levels: list[Any], name: str) -> np.ndarray:
         position.setdefault(labels.key(labels.as_text(labels.trim(level))), i)
     given = [_plain(v) for v in found]
     known = [position.get(v, position.get(labels.key(labels.as_text(v)), -1)) for v in given]
-    if -1 in known:
+    if -1 in known and not may_be_new:
         raise CureDataError(
             f"The term {brief(name)} has the level "
             f"{listing(v for v, i in zip(given, known, strict=True) if i < 0)}, which is not "

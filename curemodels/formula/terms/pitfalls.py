@@ -20,7 +20,10 @@ STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _DOTTED = re.compile(rf"{STRING}|\b(as\.factor(?=\s*\()|Boundary\.knots(?=\s*=))")
 _QUOTED = rf"Q\(({STRING})\)"
 _CLUSTERS = "For clustered rows, use fit(cov_type='cluster', cov_kwds={'groups': 'site'})."
-_RANDOM_EFFECT = f"is a random effect in R, and cure models here have none. {_CLUSTERS}"
+_RANDOM_EFFECT = (
+    "is a random slope in R, or a random effect where none can stand. Only the two parts of the "
+    "formula take random effects, and only intercepts, as in age + (1|site)."
+)
 _POWER = "Write ** for a power, as in I(age**2), or in (a + b)**2 for all pairs of terms."
 _SIGNS = {
     r"!(?!=)": "R's ! is not Python. Write x == 0 for a number, or ~x for true and false.",
@@ -31,7 +34,7 @@ _SIGNS = {
 }
 FUNCTIONS = {
     "cluster": _CLUSTERS,
-    "frailty": _CLUSTERS,
+    "frailty": f"For a normal random intercept, write (1|site). {_CLUSTERS}",
     "ifelse": "Write np.where(condition, a, b).",
     "relevel": "Write C(x, Treatment('reference')).",
     "cut": "Write pd.cut(x, [...]).",

@@ -1,0 +1,45 @@
+"""The effects of a random intercept's levels."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from curemodels.graphics import style
+from curemodels.inference.fit import Fit
+from curemodels.inference.intervals import critical_value
+from curemodels.inference.random.effects import effect_table
+from curemodels.inference.random.terms import random_terms
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_NAMED = 50  # more levels' names do not fit on a page
+
+
+def level_figure(fit: Fit, alpha: float, ax: Any) -> "Figure":
+    """Each level's effect and interval, in order of size."""
+    fit.require("random results", "plot_random_effects")
+    table, terms, z = effect_table(fit), random_terms(fit.blocks), critical_value(alpha)
+    if ax is not None and len(terms) > 1:
+        raise ValueError(f"The {len(terms)} random effects need a panel each. Leave out ax.")
+    if ax is None:
+        height = 1.6 + 0.15 * np.clip(max(len(term.levels) for term in terms), 8, _MOST_NAMED)
+        figure = style.new_figure(max(4.8, 3.4 * len(terms)), height)
+        panels = figure.subplots(1, len(terms), squeeze=False)[0]
+    else:
+        panels = [ax]
+    for panel, term in zip(panels, terms, strict=True):
+        own, table = table.iloc[: len(term.levels)], table.iloc[len(term.levels) :]
+        own, rows = own.sort_values("estimate", kind="stable"), np.arange(len(own))
+        (value, se), is_named = own.to_numpy().T, len(own) <= _MOST_NAMED
+        panel.axvline(0, color=style.GREY, linestyle="--", linewidth=1)
+        look = {"color": style.colour(0), "alpha": 1 if is_named else 0.3}
+        panel.hlines(rows, value - z * se, value + z * se, linewidth=1.2, **look)
+        panel.plot(value, rows, "s", color=style.colour(0), markersize=4 if is_named else 1.5)
+        names = [style.text(level, 22) for level in own.index.get_level_values("level")]
+        panel.set_yticks(*((rows, names) if is_named else ([], [])), fontsize="small")
+        scale = f"Effect on the {term.part}"
+        scale += f" ({100 * (1 - alpha):g}% CI)" if fit.has_errors else ""
+        title = f"{term.part.capitalize()}, sd {term.sd(fit.settings):.2g}"
+        figure = style.finish(panel, scale, term.column, title)
+    return figure  # type: ignore[no-any-return]

@@ -1,0 +1,1 @@
+"""Random intercepts: their estimates in `effects`, and errors by level in `clusters`."""

@@ -1,0 +1,45 @@
+"""The random intercepts among a model's blocks."""
+
+from typing import Any, NamedTuple
+
+from curemodels.estimation.core import Settings
+from curemodels.formula.terms.design import Design
+from curemodels.inference.blocks import Blocks, ShrunkTerm
+
+_NO_VARIANCE = 1e-4  # degrees of freedom that are only what the greatest strength leaves
+
+
+class RandomTerm(NamedTuple):
+    """One random intercept of a model."""
+
+    number: int  # among the shrunk terms
+    shrunk: ShrunkTerm
+    column: str
+    levels: list[Any]
+
+    @property
+    def part(self) -> str:
+        """Either "incidence" or "latency"."""
+        return self.shrunk.block.name
+
+    @property
+    def place(self) -> slice:
+        """Where its effects lie among the parameters."""
+        return self.shrunk.penalty.place
+
+    def sd(self, settings: Settings) -> float:
+        """The standard deviation of its effects."""
+        is_zero = settings.term_df[self.number] < _NO_VARIANCE
+        return 0.0 if is_zero else float(settings.strengths[self.number] ** -0.5)
+
+
+def random_terms(blocks: Blocks) -> list[RandomTerm]:
+    """The random intercepts, with those of the incidence first."""
+    found = []
+    for number, shrunk in enumerate(blocks.shrunk_terms):
+        design = shrunk.block.design
+        assert isinstance(design, Design)
+        factor = design.factors.get(shrunk.term.name)
+        if factor and factor.groups:
+            found.append(RandomTerm(number, shrunk, factor.expression.columns[0], factor.groups))
+    return found
