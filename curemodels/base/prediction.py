@@ -264,7 +264,8 @@ class Predictions:
         """Forecast the number of events among rows that are still live.
 
         The interval is for the number that will be seen, so it holds chance as well as the fit's
-        error. Rows fail independently, and none leaves for another reason.
+        error. Rows fail independently. None leaves for another reason, unless `competing` has
+        joined a fit of it.
 
         Parameters
         ----------

@@ -256,6 +256,11 @@ class Study:
         column = as_series(table.per_row(values, name), name)
         return as_series(column.iloc[episodes.last], name) if episodes else column
 
+    @property
+    def event_codes(self) -> list[str]:
+        """How the formula says which rows have the event."""
+        return [expression.code for expression in self.recipe.outcome.expressions[-1:]]
+
     def event_times(self, data: Any) -> Array:
         """For each row, or subject, the time by which it shows the event; infinite for none."""
         if data is not None:

@@ -213,6 +213,7 @@ def request_for(
     if np.isinf(at).any() or kind.is_lifetime:
         for doubt in fit.lifetime_doubts():
             warn(doubt)
-    name += fit.about
+    if fit.about:  # among several causes, those who escape one are not all cured
+        name = name.replace("of the uncured", "of those who fail") + fit.about
     quantity = kind(at, given, population, discount, is_ahead=by_row and horizon is not None)
     return Request(name, quantity, columns, name if population or fit.about else None)

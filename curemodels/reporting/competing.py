@@ -132,6 +132,8 @@ def competing_summary(
     facts = row_facts(joint.study)
     if len(fits) > 1:
         facts += [(f"Events of {c}", count_text(f.study.counts.events)) for c, f in fits.items()]
+    if censored := joint.study.dataset and joint.study.dataset.competing:
+        facts.append(("Other outcomes", f"{censored} are censored, so chances are net of them"))
     notes = []
     for cause, fit in fits.items():
         formula = " ".join((fit.study.formula or "built from arrays").split())

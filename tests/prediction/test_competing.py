@@ -239,7 +239,9 @@ def test_a_forecast_counts_one_cause_among_the_live():
     each = res.predict(live, "failure", given="seen", horizon=[0.5, 1], cause="relapse")
     assert_allclose(found["expected"], each.sum())
     assert found.columns.name == "events after 'seen', crude, from relapse"
-    with pytest.raises(cm.CureDataError, match="no longer live"):
+    steps = both("cox", "standard cox").forecast(live, 1, "time", cause="relapse")
+    assert np.isfinite(steps).all(axis=None)  # though many rows are past the last relapse
+    with pytest.raises(cm.CureDataError, match=r"'death'. or .cause == 'relapse'.*no longer live"):
         res.forecast(data[data["cause"] == "death"], 1, "time", cause="relapse")
 
 

@@ -106,3 +106,10 @@ def test_tables_have_each_cause():
     )
     assert ("Fit", "Average cure fraction (net)") in table.index
     assert cm.summary_table({"A": res}).columns[0][0] == "A: relapse"
+
+
+def test_a_cause_without_a_fit_is_named_as_censored():
+    data = study()
+    data.loc[(data["cause"] == "death") & (data["age"] > 1), "cause"] = "transplant"
+    assert "'none', 'transplant' are censored" in str(joined("cox", "weibull", data).summary())
+    assert "are censored" not in str(joined("cox", "weibull", study()).summary())

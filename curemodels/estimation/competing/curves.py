@@ -121,7 +121,9 @@ class CompetingCurves(Curves):
         return self.survival(np.full((1, 1), np.inf))
 
     def latency(self, times: Array) -> Array:
-        return np.clip((self.survival(times) - self.cure) / self.uncured, 0.0, 1.0)
+        # Where the event can no longer come, as after a step curve's end, nobody uncured is left.
+        left = np.clip((self.survival(times) - self.cure) / self.uncured, 0.0, 1.0)
+        return np.where(self.uncured == 0, 0.0, left)
 
     def hazard(self, times: Array) -> Array:
         return np.asarray(sum(each.hazard(times) for each in self.causes))

@@ -124,7 +124,7 @@ def _error(
     if not all(fit.has_errors for fit in predictor.fits):
         warn(
             "This fit has no standard errors, so its forecast has no interval. For one, use a "
-            "converged fit() with its default cov_type."
+            "converged fit() with its default cov_type; and if fits are joined, keep their data."
         )
         return np.full(chances.shape[1], np.nan)
     if not weights.any():
@@ -137,4 +137,7 @@ def _error(
         everyone = Population([rows.covariates], few[rows.rows], rows.rows)
         return average_of(fit, request, everyone.take(everyone.weights > 0), pd.RangeIndex(1))
 
-    return np.asarray(predictor.answer(mean_of).table(0.05)[1, 0] * weights.sum())
+    se = np.asarray(predictor.answer(mean_of).table(0.05)[1, 0] * weights.sum())
+    if not np.isfinite(se).all():
+        warn("Some intervals are NaN: the fit gives no error for those forecasts.")
+    return se

@@ -42,8 +42,8 @@ def check_complete(study: Study, answer: SubjectAnswer, data: Any, given: Any) -
 def check_live(study: Study, answer: SubjectAnswer, data: Any, starts: Array, name: str) -> None:
     """Refuse rows whose own outcome shows the event by their given time."""
     if (is_over := ~is_after(study.event_times(data), starts)).any():
-        status = study.recipe.outcome.expressions[-1:]
-        column = f", as {status[0].code!r} shows" if status else ""
+        status = " or ".join(map(repr, study.event_codes))
+        column = f", as {status} shows" if status else ""
         raise CureDataError(
             f"{is_over.sum():,} rows, such as {listing(answer.index[is_over], 3)}, had the event "
             f"by their {name!r}{column}, so they are no longer live. Leave them out of data."

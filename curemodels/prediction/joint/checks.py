@@ -25,9 +25,12 @@ def _check_pair(both: str, one: Fit, other: Fit) -> None:
     if counts[0].rows != counts[1].rows or (
         rows[0] and rows[1] and not rows[0].index.equals(rows[1].index)
     ):
+        covariates = list({**one.study.recipe.readings, **other.study.recipe.readings})
+        remedy = "Fit both to one frame, with its rows in one order."
+        if counts[0].dropped or counts[1].dropped:
+            remedy += f" First drop the rows with gaps, by data.dropna(subset={covariates})."
         raise CureDataError(
-            f"{both} are to different rows: {counts[0].rows:,} and {counts[1].rows:,}. Fit both to "
-            "one frame. If a covariate of one has gaps, first drop those rows with data.dropna()."
+            f"{both} are to different rows: {counts[0].rows:,} and {counts[1].rows:,}. {remedy}"
         )
     if one.study.recipe.subject != other.study.recipe.subject:
         raise CureDataError(f"{both} differ in subject=. Give both the same episodes.")

@@ -53,7 +53,10 @@ class JointFit(Fit):
     @property
     def about(self) -> str:
         cause = self._competing.cause
-        return ", all causes" if cause is None else f", crude, from {self.causes[cause]}"
+        if cause is None:
+            return ", all causes"
+        name = self.causes[cause]
+        return f", crude, from {name if isinstance(name, str) else f'cause {name}'}"
 
     def last_step(self, covariates: Any) -> Array:
         each = zip(self._competing.fits, covariates.parts, strict=True)

@@ -160,5 +160,9 @@ class JointStudy(Study):
                 found.append((rows, [covariates] * len(levels)))
         return _shared(found)[::-1]
 
+    @property
+    def event_codes(self) -> list[str]:
+        return [code for part in self.parts for code in part.event_codes]
+
     def event_times(self, data: Any) -> Array:
         return np.asarray(np.min([part.event_times(data) for part in self.parts], axis=0))
