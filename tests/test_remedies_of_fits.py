@@ -45,7 +45,13 @@ BERAN, PROMOTION = "NonparametricCure", "PromotionTimeCure"
 # The model, what it refuses, the code that the message quotes, and the line that goes around it.
 REFUSALS = [
     (COX, "results.predict(data, 'survival')", r"as (.*)\.", "results.predict(data, 'rmst', {})"),
-    (COX, "results.predict(data, times=9)", r"use (.*)\.", "results.predict(data, {}9)"),
+    (COX, "results.predict(data, times=9)", r"use (given=)\.", "results.predict(data, {}9)"),
+    (
+        COX,
+        "results.predict(data, times=8)",
+        r"use (which=.*?)\.",
+        "results.predict(data, {}, times=8)",
+    ),
     (
         COX,
         "results.predict(data, 'hazard', 99)",
@@ -68,7 +74,7 @@ REFUSALS = [
         r"Use (.*?),",
         "results.get_margeff('rx', {}, times=999)",
     ),
-    (COX, "cm.compare([results])", r"or (.*)fits", "cm.{}[results]).aic"),
+    (COX, "cm.compare([results])", r"second\), (.*)fits", "cm.{}[results]).aic"),
     (
         COX,
         "results.plot_survival(cm.datasets.load_colon()[:40].dropna())",

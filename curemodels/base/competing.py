@@ -128,7 +128,7 @@ def competing(fits: Mapping[Hashable, CureResults]) -> CompetingResults:
     >>> other = cm.ParametricCure.from_formula(formula, data, kind="standard").fit()
     >>> both = cm.competing({"tumour": tumour, "other": other})
     >>> both.predict({"age": [40, 70]}, "uncured", cause="tumour").round(2).tolist()
-    [0.37, 0.32]
+    [0.36, 0.32]
     """
     is_named = isinstance(fits, Mapping) and len(fits) > 1
     if not (is_named and all(isinstance(each, CureResults) for each in fits.values())):

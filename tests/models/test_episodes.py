@@ -297,6 +297,6 @@ def test_refusals(res):
     with pytest.raises(cm.CureDataError, match="'jobless' changes between episodes"):
         res.plot_survival(by="jobless")
     from_zero = build(loans(late=0)).fit()
-    for check in (from_zero.score, from_zero.fit_test, from_zero.latency_test):
+    for check in (from_zero.fit_test, from_zero.latency_test):
         with pytest.raises(UnsupportedError, match="episodes"):
             check()

@@ -58,12 +58,17 @@ def test_stanford():
 def test_index_curves_are_berans_with_the_index_known(small):
     res = common.fitted("SingleIndexCure")
     data = small.assign(score=small[["nodes", "age", "sex"]] @ res.params.to_numpy())
-    beran = common.fit(
-        "NonparametricCure", data, "score", bandwidth=res.bandwidth["index"], kernel="biweight"
+    ours = res.get_prediction(data[:5]).summary_frame()
+    whole, half = (
+        common.fit("NonparametricCure", data, "score", bandwidth=width, kernel="biweight")
+        .get_prediction(data[:5])
+        .summary_frame()
+        for width in res.bandwidth["index"] / np.array([1, 2])
     )
-    assert_allclose(
-        res.get_prediction(data[:5]).summary_frame(), beran.get_prediction(data[:5]).summary_frame()
-    )
+    assert_allclose(ours[["predicted", "se"]], whole[["predicted", "se"]])
+    # A cross-validated bandwidth is halved for the limits, which still hold the estimate.
+    assert_allclose(ours["ci_lower"], np.minimum(half["ci_lower"], ours["predicted"]))
+    assert_allclose(ours["ci_upper"], np.maximum(half["ci_upper"], ours["predicted"]))
     assert "fixed" in str(res.summary())
 
 

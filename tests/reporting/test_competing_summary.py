@@ -109,7 +109,9 @@ def test_tables_have_each_cause():
 
 
 def test_a_cause_without_a_fit_is_named_as_censored():
-    data = study()
+    data = cases.study()
     data.loc[(data["cause"] == "death") & (data["age"] > 1), "cause"] = "transplant"
-    assert "'none', 'transplant' are censored" in str(joined("cox", "weibull", data).summary())
-    assert "are censored" not in str(joined("cox", "weibull", study()).summary())
+    assert "'none', 'transplant' are censored" in str(
+        cases.joined("cox", "weibull", data).summary()
+    )
+    assert "are censored" not in str(cases.joined("cox", "weibull", cases.study()).summary())
