@@ -149,6 +149,7 @@ QUESTIONS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("pair", "step"), [(PAIRS[0], 0.25), (PAIRS[1], 0), (PAIRS[2], 0.25)])
 def test_errors_are_the_derivative_in_the_weights(pair, step):
     """With four clusters, the sandwich is four refits under slightly different weights."""
@@ -317,3 +318,16 @@ def test_a_relative_fit_from_all_causes():
     ever = [everything.get_margeff(None, "uncured", cause=c) for c in everything.causes]
     assert_allclose(sum(each.predicted for each in ever), 1)
     assert_allclose(ever[0].se, ever[1].se, rtol=1e-4)
+
+
+def test_cox_models_give_the_multi_state_curves_of_r():
+    """The values are from survfit of a multi-state coxph, in R's survival 3.5."""
+    data, new = cm.datasets.load_melanoma(), {"ulcer": [1], "age": [60]}
+    fits = {
+        cause: cm.CoxMixtureCure.from_formula(
+            f"Surv(time, status == {cause}) ~ ulcer + age", data, kind="standard", ties="breslow"
+        ).fit()
+        for cause in (1, 3)
+    }
+    found = [cm.competing(fits).predict(new, "failure", [1000, 3000], cause=c) for c in fits]
+    assert_allclose(np.ravel(found), [0.23667181, 0.5472192, 0.03353667, 0.0580225], atol=2e-4)
