@@ -41,7 +41,7 @@ def _rows(table: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
 
 def value_figure(table: pd.DataFrame, name: str, alpha: float, ax: Any) -> "Figure":
     """Draw each prediction or average with its interval."""
-    keys = table.index.to_frame(allow_duplicates=True).astype(object).to_numpy()
+    keys = table.index if table.index.nlevels > 1 else [(label,) for label in table.index]
     rows = _rows(table, [", ".join(map(_label, table.index.names, key)) for key in keys])
     level = f" ({100 * (1 - alpha):g}% CI)"
     return _draw(Forest("", name[0].upper() + name[1:], level, rows), False, ax)
@@ -75,10 +75,10 @@ def contrast_figure(
                     [*w, c] for w, c in zip(words, own.index.get_level_values(place), strict=True)
                 ]
             heading = [] if by is None else [str(by)]
-            heading += [] if is_one_time else [f"at {shown(time)}"]
+            heading += [] if is_one_time else [f"time {shown(time)}"]
             if heading:
                 note = "" if by is None else _interaction(tests.iloc[groupings.index(by), column])
-                parts.append(pd.DataFrame({"role": "heading", "note": note}, [" ".join(heading)]))
+                parts.append(pd.DataFrame({"role": "heading", "note": note}, [", ".join(heading)]))
             parts.append(_rows(own, [": ".join(w) for w in words]))
     scale = f"{'Ratio of' if is_ratio else 'Difference in'} {name}"
     scale += f" at {shown(times[0])}" if is_timed and is_one_time else ""

@@ -214,6 +214,7 @@ def request_for(
         for doubt in fit.lifetime_doubts():
             warn(doubt)
     if fit.about:  # among several causes, those who escape one are not all cured
+        name = kind.q_title if q is not None and kind.title else name
         name = name.replace("of the uncured", "of those who fail") + fit.about
     quantity = kind(at, given, population, discount, is_ahead=by_row and horizon is not None)
     return Request(name, quantity, columns, name if population or fit.about else None)

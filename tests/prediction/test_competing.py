@@ -145,6 +145,7 @@ QUESTIONS = [
     lambda res: res.get_prediction(ROWS, "failure", given=[0.3, 0.6], horizon=1, cause="death"),
     lambda res: res.get_prediction(ROWS, "survival", TIMES, given=0.3),
     lambda res: res.get_prediction(ROWS, "rmst", 2),
+    lambda res: res.get_prediction(ROWS, "mean", cause="relapse"),
     lambda res: res.get_margeff("arm", "failure", TIMES, cause="relapse"),
 ]
 

@@ -181,3 +181,8 @@ def test_the_users_frame_is_read_by_its_labels():
         res.get_margeff(None, by="sex", weights="age").summary_frame(),
         rtol=1e-8,
     )
+
+
+def test_values_without_a_contrast_are_drawn_too():
+    for found in (adjusted().get_margeff(None, by="sex"), adjusted().get_prediction(COLON[:2])):
+        assert_allclose(found.plot().axes[0].lines[1].get_xdata(), found.predicted)

@@ -11,6 +11,8 @@ from curemodels.estimation.competing.cells import Cells
 from curemodels.estimation.core.curves import Budget, Curves, LinearForm
 from curemodels.estimation.core.numerics import Array, steps_before, times_or_zero
 
+_ENDED = 1e-12  # a latency below this is rounding
+
 
 @dataclass(frozen=True)
 class Timeline:
@@ -144,8 +146,9 @@ class CompetingCurves(Curves):
         times = np.broadcast_to(form.times, (rows, columns, form.times.shape[2]))
         weights = np.broadcast_to(form.on_curve, (self.size, *times.shape[1:]))
         if form.curve == "latency" and times.size:
-            weights = times_or_zero(weights, 1 / self.uncured[..., None])
             latency = self.latency(times.reshape(rows, -1)).reshape(weights.shape)
+            # An ended curve does not move, and a mean's huge late weights would magnify rounding.
+            weights = times_or_zero(weights * (latency > _ENDED), 1 / self.uncured[..., None])
             on_cure = on_cure + times_or_zero(weights, latency - 1).sum(axis=-1)
         times = np.concatenate([times, np.full((rows, columns, 1), np.inf)], axis=-1)
         return times, np.concatenate([weights, on_cure[..., None]], axis=-1)

@@ -73,7 +73,7 @@ def read_book(study: Study, data: Any, weights: Any, amounts: Any) -> tuple[Book
     if weights is None and study.counts.sampled:  # each row is one subject
         units = ones
     is_whole = np.abs(units - units.round()).max() <= 1e-9
-    among = "events" if weights is None and (units == 1).all() else f"events among {name!r}"
+    among = "events" if name == "weights" or (units == 1).all() else f"events among {name!r}"
     if amounts is not None:
         if not is_whole:
             raise CureDataError(
