@@ -106,3 +106,12 @@ def test_tables_have_each_cause():
     )
     assert ("Fit", "Average cure fraction (net)") in table.index
     assert cm.summary_table({"A": res}).columns[0][0] == "A: relapse"
+
+
+def test_a_cause_without_a_fit_is_named_as_censored():
+    data = cases.study()
+    data.loc[(data["cause"] == "death") & (data["age"] > 1), "cause"] = "transplant"
+    assert "'none', 'transplant' are censored" in str(
+        cases.joined("cox", "weibull", data).summary()
+    )
+    assert "are censored" not in str(cases.joined("cox", "weibull", cases.study()).summary())
