@@ -38,6 +38,10 @@ def _trial(rng):
     return found | {"sd": sd, "sd covered": (lower <= SDS) & (upper >= SDS)}
 
 
+def _mean_percent(shares):
+    return f"{shares.mean():.1%} ({shares.std() / np.sqrt(len(shares)):.1%})"
+
+
 def intervals():
     trials = repeat(_trial, SAMPLES)
     found = {key: np.array([trial[key] for trial in trials]) for key in trials[0]}
@@ -49,9 +53,7 @@ def intervals():
         ]
         for j, name in enumerate(TRUTH.index)
     ]
-    rows.append(
-        ["A centre's effect", *(mean_and_error(100 * found[f"{k} levels"], 1) for k in kinds)]
-    )
+    rows.append(["A centre's effect", *(_mean_percent(found[f"{k} levels"]) for k in kinds)])
     yield table(
         "Intervals with random effects",
         f"""The percent of 95% intervals that cover, in {SAMPLES} trials of {CENTRES} centres of
