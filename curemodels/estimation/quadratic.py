@@ -22,8 +22,8 @@ from curemodels.estimation.core.information import Expansion
 
 _SETTLED = 1e-3  # the change in each term's degrees of freedom at which the search stops
 _SPENT = 1e-3  # a term with fewer penalised degrees of freedom is on its way to none
-_STIFFEST = 1e8  # times the sample's weight: a mean eigenvalue of λ S that leaves a term nothing
-_FIRST = 50.0  # that eigenvalue at the start: about 0.15 for each standardised coefficient
+_STIFFEST = 1e8  # times the sample's weight: a least eigenvalue of λ S that leaves a term nothing
+_FIRST = 50.0  # their geometric mean at the start: about 0.15 for each standardised coefficient
 _MOST_ROUNDS = 60
 
 
@@ -39,17 +39,17 @@ class Quadratic:
     @cached_property
     def rank(self) -> int:
         """How many directions are penalised."""
-        return len(self._axes[0])
+        return len(self.axes[0])
 
     def root(self, size: int) -> Array:
         """R, of shape (rank, size), for which R' R is λ S among all ``size`` coefficients."""
-        values, vectors = self._axes
+        values, vectors = self.axes
         found = np.zeros((len(values), size))
         found[:, self.place] = (vectors * np.sqrt(self.strength * values)).T
         return found
 
     @cached_property
-    def _axes(self) -> tuple[Array, Array]:
+    def axes(self) -> tuple[Array, Array]:
         """The positive eigenvalues of S, and their vectors. A diagonal S keeps its tiny ones."""
         values = self.matrix.diagonal()
         if np.count_nonzero(self.matrix) == np.count_nonzero(values):
@@ -63,7 +63,7 @@ class Quadratic:
 
         Refits then vary by what the penalty hides as well as by the data, as V does.
         """
-        values, vectors = self._axes
+        values, vectors = self.axes
         shift = vectors @ (rng.standard_normal(len(values)) / np.sqrt(self.strength * values))
         return replace(self, centre=self.centre + shift)
 
@@ -121,8 +121,8 @@ def choose_strengths(
 
     The estimator's own ``penalties``, such as priors, stay as they are.
     """
-    units = np.array([term.rank / np.trace(term.matrix) for term in terms])
-    terms = [replace(term, strength=_FIRST * u) for term, u in zip(terms, units, strict=True)]
+    units = np.array([1 / term.axes[0].min() for term in terms])
+    terms = [replace(t, strength=_FIRST / np.exp(np.log(t.axes[0]).mean())) for t in terms]
     rough = replace(settings, method="newton", tol=max(settings.tol, 1e-4))
     before, steps = np.full(len(terms), np.inf), np.zeros(len(terms))
 

@@ -93,6 +93,7 @@ class Expansion:
     coupled: Callable[[Array], Array] | None = None
     penalty: float = 0.0  # the part of the value that is no likelihood
     held: Held | None = None  # the fixed values, which no step may change
+    balance: Array | None = None  # (p,), units that bring a stiff penalty to the likelihood's size
 
     @property
     def is_finite(self) -> bool:
@@ -130,13 +131,17 @@ class Factorisation:
         if not np.isfinite(self.profile).all():
             self.exact = False
         elif self.size > len(rows) and not fixed:  # some direction is left free
+            # In the coefficients' own units, a stiff penalty would drown the small eigenvalues.
+            unit = np.ones(self.size) if at.balance is None else at.balance
+            profile = self.profile * unit * unit[:, None]
             if not rows:
-                values, vectors = np.linalg.eigh(self.profile)
+                values, vectors = np.linalg.eigh(profile)
             else:
-                basis = _free_directions(np.array(rows))
-                values, vectors = np.linalg.eigh(basis.T @ self.profile @ basis)
+                basis = _free_directions(np.array(rows) * unit)
+                values, vectors = np.linalg.eigh(basis.T @ profile @ basis)
                 vectors = basis @ vectors
-            floor = ROUNDING * np.abs(at.block).max() + 1e-300
+            vectors = vectors * unit[:, None]
+            floor = ROUNDING * np.abs(at.block * unit * unit[:, None]).max() + 1e-300
             self.exact &= bool(values[0] > floor)
             self.inverse = (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
             self.flattest = vectors[:, np.argmin(np.abs(values))]

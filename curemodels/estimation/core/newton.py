@@ -59,6 +59,10 @@ class ModelLikelihood(Objective):
             size, total.penalty = len(added.gradient), added.value
             total.value, total.held = total.value + added.value, added.held
             total.gradient[:size] += added.gradient
+            stiffness = added.block.diagonal() / max(np.abs(total.block).max(initial=0), self.unit)
+            if (stiffness > 1).any():
+                total.balance = np.ones(len(total.block))
+                total.balance[:size] = np.maximum(stiffness, 1) ** -0.5
             total.block[:size, :size] += added.block
         return total
 
