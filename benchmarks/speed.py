@@ -10,7 +10,17 @@ import time
 import traceback
 
 from report import run
-from timings import decisions, features, growth, machine, measuring, peers, penalties, samples
+from timings import (
+    decisions,
+    features,
+    growth,
+    machine,
+    measuring,
+    peers,
+    penalties,
+    samples,
+    smooth,
+)
 
 SECTIONS = {
     section.__name__: section
@@ -29,6 +39,7 @@ SECTIONS = {
         features.life_tables,
         decisions.forecast_time,
         decisions.competing_time,
+        smooth.smooth_time,
     )
 }
 

@@ -26,6 +26,7 @@ from studies import (
     reference,
     registry,
     scores,
+    smooth,
 )
 
 SECTIONS = {
@@ -53,6 +54,7 @@ SECTIONS = {
     "interaction": decisions.interaction,
     "competing": competing.intervals,
     "random_effects": random_effects.intervals,
+    "smooth": smooth.intervals,
     "registry": registry.intervals,
     "firth": penalties.firth,
     "imputation": penalties.imputation,

@@ -40,6 +40,7 @@ SECTIONS = {
     },
     "Fitting": {
         ":ref:`The same model without cure <standard>`": ["standard"],
+        ":doc:`Smooth terms <smooth_terms>`": ["smooth"],
         ":doc:`Clustered errors <uncertainty>`": ["cluster"],
         ":doc:`Bootstrap <uncertainty>`": ["bootstrap"],
         ":doc:`Profile intervals <small_data>`": ["profile"],

@@ -127,6 +127,7 @@ FITS = {
     "intervals": lambda: build(PARAMETRIC, outcome="left, right, type='interval'").fit(),
     "standard": lambda: build(PARAMETRIC, "age + arm", kind="standard", dist="lognormal").fit(),
     **{f"spline-{s}": spline(s) for s in ("hazard", "odds", "normal", "time", "bounded")},
+    "smooth": lambda: build(COX, "s(age, k=5) | arm + s(dose, k=4)").fit(),
     "shape": lambda: build(PARAMETRIC, shape="arm").fit(),
     "firth": lambda: build(COX).fit(penalty="firth"),
     "firth-bare": lambda: bare(build(PARAMETRIC).fit(penalty="firth")),
