@@ -36,7 +36,7 @@ def _expression(fit: Fit, smooth: ShrunkTerm) -> Any:
 def _draw(fit: Fit, smooth: ShrunkTerm, alpha: float, ax: Any) -> "Figure":
     block, term, penalty = smooth
     spline, place = Smooth.restored(_expression(fit, smooth).learnt), penalty.place
-    x = np.linspace(*spline.knots[[0, -1]], _POINTS)
+    x = np.linspace(spline.knots[0], spline.knots[-1], _POINTS)
     basis, critical = spline.transform(x), critical_value(alpha)
     table = [basis @ fit.params.to_numpy()[place]]
     if fit.has_errors:
