@@ -244,3 +244,14 @@ def test_priors_need_a_dict_and_cure_needs_a_cure_model():
         build(COX).fit(prior=stats.norm())
     with pytest.raises(ValueError, match="nobody is cured"):
         build(COX, "arm", kind="standard").fit(prior={"cure": 0.4})
+
+
+def test_a_contrast_or_test_of_an_assumed_effect_says_so():
+    model = build(COX, "tvc(arm, cuts=[1]) | arm + years")
+    res = model.fit(prior={"incidence_arm": 0.5, model.exog_names[-1]: 0})
+    with pytest.warns(cm.CureWarning, match="'incidence_arm'.* is fixed"):
+        assert res.get_margeff("arm").summary_frame().columns.name == "cure, given prior="
+    res.get_margeff("years", values=[50, 60])
+    with pytest.raises(cm.CureDataError, match="not on the data alone"):
+        res.tvc_test()
+    assert "test of no change" not in str(res.summary())

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from curemodels._errors import Doubt, doubted
+from curemodels._errors import CureDataError, Doubt, doubted, listing
 from curemodels.diagnostics.result import Finding, warn_unless_converged
 from curemodels.estimation.core import Array
 from curemodels.formula.changing.terms import changing_terms
@@ -18,6 +18,12 @@ def _changes(fit: Fit) -> dict[str, Array]:
         contrasts = np.diff(latency[places], axis=0) if term.cuts else latency[places]
         found[term.name] = np.vstack(list(contrasts))
     return found
+
+
+def _assumed(fit: Fit, contrasts: Array) -> list[str]:
+    """The parameters in these contrasts that have a prior or a fixed value."""
+    involved = {name for name, column in zip(fit.names, contrasts.T, strict=True) if column.any()}
+    return [prior.name for prior in fit.settings.priors if prior.name in involved]
 
 
 def _wald(fit: Fit, contrasts: Array) -> tuple[float, int, float]:
@@ -38,6 +44,11 @@ def tvc_test(fit: Fit) -> Finding:
     fit.require("errors", "tvc_test")
     warn_unless_converged(fit)
     changes = _changes(fit)
+    if assumed := _assumed(fit, np.vstack(list(changes.values()))):
+        raise CureDataError(
+            f"The test would rest on what prior= says of {listing(assumed)}, and not on the data "
+            "alone. Test a fit without that entry."
+        )
     rows = {name: _wald(fit, contrasts) for name, contrasts in changes.items()}
     table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "df", "pvalue"])
     table = table.rename_axis("term").sort_values("pvalue", kind="stable")
@@ -53,7 +64,7 @@ def changing_facts(fit: Fit) -> list[tuple[str, str]]:
     for term, _ in changing_terms(fit.study.recipe.latency):
         times = (term.spline.knots or ()) if term.spline else term.cuts
         text = f"{'knots' if term.spline else 'cuts'} {', '.join(f'{t:.4g}' for t in times)}"
-        if fit.has_errors:
+        if fit.has_errors and not _assumed(fit, _changes(fit)[term.name]):
             statistic, df, pvalue = _wald(fit, _changes(fit)[term.name])
             text += f"; test of no change: chi2({df}) = {statistic:.2f}, p = {pvalue:.3g}"
         facts.append((term.name, text))

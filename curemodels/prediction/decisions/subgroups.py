@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from curemodels._capabilities import refusal
-from curemodels._errors import CureDataError, check_choice, listing
+from curemodels._errors import CureDataError, check_choice, listing, warn
 from curemodels.estimation.core import Array, quiet
 from curemodels.formula.groups import shown
 from curemodels.formula.study import Study
+from curemodels.formula.terms.design import Design
 from curemodels.inference import intervals
 from curemodels.inference.fit import Fit
 from curemodels.prediction.decisions.populations import (
@@ -51,6 +52,8 @@ class Margins:
         weights = self.weights if standard is None else None
         everyone = population_of(study, request.quantity, self.data, setting, weights, self.given)
         request = request.noting(self._given_what(study), self._for_whom(study))
+        request = request.noting("given prior=" if fit.settings.priors else "")
+        _warn_of_fixed_effects(fit, self.variable)
 
         def average(group: Any, label: str = "") -> AverageAnswer:
             if standard is not None:
@@ -102,6 +105,21 @@ class Margins:
             return f"weighted by {name_of(self.weights, 'the given weights')}"
         has_own = self.data is not None and study.recipe.weights in study.recipe.table(self.data)
         return f"weighted by {study.recipe.weights}" if has_own else ""
+
+
+def _warn_of_fixed_effects(fit: Fit, variable: str | None) -> None:
+    """Warn where a contrast repeats a value that the user fixed."""
+    assumed = []
+    for block in fit.blocks.values() if fit.settings.priors else []:
+        if isinstance(design := block.design, Design):
+            factors = {n for n, f in design.factors.items() if variable in f.expression.columns}
+            own = (t for t in design.terms if any(f in factors for p in t.pieces for f, _ in p))
+            assumed += [block.prefix + column for term in own for column in term.columns]
+    if assumed := [name for name in assumed if name in fit.fixed]:
+        warn(
+            f"{listing(assumed)} is fixed, so the contrasts of {variable!r} are partly assumed, "
+            "and their intervals and p-values take that as known. Try several values."
+        )
 
 
 def _index(groups: dict[str, dict[Any, AverageAnswer]], inner: pd.Index) -> pd.Index:
