@@ -80,7 +80,7 @@ def paper_tables():
         )
 
 
-INTERVAL_SAMPLES, PLACES = {150: 600, 400: 500, 1000: 400}, np.array([-0.5, 0.0, 0.5])
+INTERVAL_SAMPLES, PLACES = {150: 2000, 400: 1500, 1000: 400}, np.array([-0.5, 0.0, 0.5])
 
 
 def _covers(limits, truth):
