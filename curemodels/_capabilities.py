@@ -91,6 +91,12 @@ RULES = [
         "normal scale. Use that, with dist=Spline(); or CoxMixtureCure with tvc(x, cuts=[...]).",
         unless="additive spline",
     ),
+    _data(
+        "tvc spline",
+        "With df= or knots=, {asked} cannot take episodes (subject=). Use CoxMixtureCure with "
+        "tvc(x, cuts=[...]).",
+        when="episodes",
+    ),
     Rule(
         "firth, pseudo",
         "Neither penalty='firth' nor method='pseudo' has a form for tvc(). Use fit() without them.",

@@ -1,5 +1,4 @@
 import os
-import sys
 
 import matplotlib
 import pytest
@@ -20,6 +19,8 @@ settings.load_profile("seeded")
 
 # These count as if they had the marker ``slow``, with all their parameters.
 SLOW = {
+    "test_random_effects.py::test_an_unseen_level_gets_the_average_over_effects",
+    "test_random_effects.py::test_sandwich_and_bootstrap_agree_with_the_model_when_it_holds",
     "test_linear_time.py::test_single_index_replicates_of_a_large_sample_may_stop_sooner",
     "test_single_index.py::test_a_focus_on_events_finds_the_index_under_heavy_censoring",
     "test_single_index.py::test_a_later_bootstrap_is_checked_too",
@@ -55,10 +56,3 @@ def small():
 def name(request):
     """The name of each model class in ``common.MODELS``."""
     return request.param
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    if pyplot := sys.modules.get("matplotlib.pyplot"):
-        pyplot.close("all")

@@ -632,8 +632,9 @@ def attempt(name, first, second):
 
 
 def marked(name, option):
-    """The default run keeps one spline, and one of the three classes with a step baseline."""
+    """The default run keeps one spline, one kernel model, and one class with a step baseline."""
     is_slow = name in ("OddsMixtureCure", "PromotionTimeCure", "SingleIndexCure")
+    is_slow |= name in common.KERNELS and (name, option) != ("NonparametricCure", "sampling")
     is_slow |= "dist" in OPTIONS[option].settings and option != "hazard spline"
     return pytest.param(name, option, marks=[pytest.mark.slow] if is_slow else [])
 

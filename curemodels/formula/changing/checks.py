@@ -46,7 +46,8 @@ def checked(dataset: CleanData, traits: Traits) -> CleanData:
             traits.require("tvc cuts", brief(term.name))
             _check_events(term, dataset)
         elif term.spline:
-            traits.require("tvc spline", brief(term.name))
+            own = traits.plus({"episodes": dataset.earlier is not None})
+            own.require("tvc spline", brief(term.name))
             try:
                 spline = placed(term.spline, dataset.sorted(), dataset.response.names[-2])
             except CureDataError as error:
