@@ -23,7 +23,7 @@ from scipy import integrate, stats
 
 import curemodels as cm
 from curemodels._capabilities import RULES, Traits
-from curemodels.estimation.quadratic import Quadratic
+from curemodels.estimation.penalties.quadratic import Quadratic
 from curemodels.inference.random.clusters import Levels
 from tests import common
 

@@ -60,7 +60,7 @@ def test_families_of_estimators_keep_apart():
     for module in (m for m in TREES if m.startswith("curemodels.estimation.")):
         used = {m.split(".")[2] for m in imports(module) if m.startswith("curemodels.estimation.")}
         pilot = {"stepwise"} if ".additive." in module else set()  # it starts from a Cox mixture
-        assert used <= {"core", "quadratic", module.split(".")[2], *pilot}, module
+        assert used <= {"core", "penalties", module.split(".")[2], *pilot}, module
 
 
 def test_folders_are_small_and_results_are_flat():

@@ -20,7 +20,7 @@ from curemodels.diagnostics.doubts.report import SEPARATION, report
 from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings, quiet
 from curemodels.estimation.core.design import Scaling
 from curemodels.estimation.core.plateau import missing_plateau
-from curemodels.estimation.quadratic import choose_strengths, spent_df
+from curemodels.estimation.penalties.quadratic import choose_strengths, spent_df
 from curemodels.formula import checks, reading, standard
 from curemodels.formula.changing import checks as changing
 from curemodels.formula.dataset import CleanData

@@ -9,7 +9,7 @@ import numpy as np
 
 from curemodels.estimation.core import Array
 from curemodels.estimation.core.design import Scaling
-from curemodels.estimation.quadratic import Quadratic
+from curemodels.estimation.penalties.quadratic import Quadratic
 from curemodels.formula.terms.design import Design, Term
 
 

@@ -13,7 +13,13 @@ from curemodels._errors import listing
 from curemodels.estimation.core import Estimate, quiet
 from curemodels.estimation.core.estimator import Prior
 from curemodels.estimation.core.information import Held
-from curemodels.estimation.priors import BetaOnCure, CureScale, Fixed, Normal, PriorPenalty
+from curemodels.estimation.penalties.priors import (
+    BetaOnCure,
+    CureScale,
+    Fixed,
+    Normal,
+    PriorPenalty,
+)
 from curemodels.estimation.stepwise.promotion import PromotionTime
 from curemodels.formula.study import Study
 from curemodels.inference.blocks import Blocks

@@ -9,7 +9,7 @@ from curemodels._capabilities import refusal
 from curemodels._errors import CureDataError, check_count
 from curemodels._progress import Progress
 from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings, quiet
-from curemodels.estimation.core.elastic_net import ElasticNet
+from curemodels.estimation.penalties.elastic_net import ElasticNet
 from curemodels.inference.blocks import Blocks
 from curemodels.inference.fit import PenaltyPath
 

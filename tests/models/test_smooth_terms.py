@@ -78,8 +78,8 @@ def test_the_penalty_is_the_integral_of_the_squared_curvature():
 @pytest.mark.parametrize("cls", CLASSES)
 def test_a_very_large_penalty_gives_the_straight_line(cls, monkeypatch):
     line = build("arm + x | arm + x", cls=cls).fit()
-    monkeypatch.setattr("curemodels.estimation.quadratic._FIRST", 1e13)
-    monkeypatch.setattr("curemodels.estimation.quadratic._MOST_ROUNDS", 0)
+    monkeypatch.setattr("curemodels.estimation.penalties.quadratic._FIRST", 1e13)
+    monkeypatch.setattr("curemodels.estimation.penalties.quadratic._MOST_ROUNDS", 0)
     res = build(cls=cls).fit()
     assert_allclose(res.smooths["edf"], 1, atol=1e-6)
     assert_allclose([res.llf, res.aic], [line.llf, line.aic], atol=1e-5)
@@ -92,8 +92,8 @@ def test_a_skewed_variable_can_be_straightened(monkeypatch):
     """Its penalty's eigenvalues span over twelve powers of ten."""
     data = DATA.assign(x=np.random.default_rng(1).lognormal(0, 2, len(DATA)))
     line = build("x | 1", data).fit()
-    monkeypatch.setattr("curemodels.estimation.quadratic._SPENT", np.inf)
-    monkeypatch.setattr("curemodels.estimation.quadratic._FIRST", 1e25)
+    monkeypatch.setattr("curemodels.estimation.penalties.quadratic._SPENT", np.inf)
+    monkeypatch.setattr("curemodels.estimation.penalties.quadratic._FIRST", 1e25)
     res = build("s(x) | 1", data).fit()
     assert_allclose(res.smooths["edf"], 1, atol=1e-3)
     assert_allclose(res.smooths["pvalue"], line.pvalues["latency_x"], rtol=1e-3)

@@ -12,7 +12,6 @@ import numpy as np
 
 from curemodels.estimation.core import Array, Covariates, Estimate, Estimator, Sample, Settings
 from curemodels.estimation.core.covariance import Linearisation
-from curemodels.estimation.core.firth import Firth, promotion_logs
 from curemodels.estimation.core.information import Expansion, Factorisation
 from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.estimation.core.links import PROBABILITY_LINKS, Certain, Link
@@ -25,7 +24,8 @@ from curemodels.estimation.parametric.family import Distribution
 from curemodels.estimation.parametric.knots import event_times
 from curemodels.estimation.parametric.likelihood import Likelihood
 from curemodels.estimation.parametric.splines import SplineFamily
-from curemodels.estimation.quadratic import combined
+from curemodels.estimation.penalties.firth import Firth, promotion_logs
+from curemodels.estimation.penalties.quadratic import combined
 
 # Numbers of events up to which a likelihood is searched for other maxima, and searched widely.
 _FEW, _VERY_FEW = 1000, 200

@@ -7,12 +7,12 @@ import numpy as np
 
 from curemodels.estimation.core import Array, Covariates, Estimate, Sample, Settings, regressions
 from curemodels.estimation.core.curves import Curves
-from curemodels.estimation.core.firth import Firth
 from curemodels.estimation.core.information import Expansion
 from curemodels.estimation.core.links import Certain, Link
 from curemodels.estimation.core.newton import maximise
 from curemodels.estimation.core.numerics import is_after
-from curemodels.estimation.quadratic import combined
+from curemodels.estimation.penalties.firth import Firth
+from curemodels.estimation.penalties.quadratic import combined
 from curemodels.estimation.stepwise import pseudo
 from curemodels.estimation.stepwise.estimator import StepCurves, StepEstimator
 from curemodels.estimation.stepwise.mixture_likelihood import MixtureLikelihood, transformed

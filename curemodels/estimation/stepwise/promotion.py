@@ -18,13 +18,13 @@ import numpy as np
 from curemodels.estimation.core import Array, Covariates, Estimate, Sample, Settings, chunks
 from curemodels.estimation.core.covariance import MarkovCovariance
 from curemodels.estimation.core.curves import Curves, PromotionCurves
-from curemodels.estimation.core.firth import Firth, promotion_logs
 from curemodels.estimation.core.information import Expansion, Factorisation
 from curemodels.estimation.core.links import Link, Smooth
 from curemodels.estimation.core.newton import Objective, maximise
 from curemodels.estimation.core.numerics import tail_sum
 from curemodels.estimation.core.regressions import incidence_start, nelson_aalen
-from curemodels.estimation.quadratic import combined
+from curemodels.estimation.penalties.firth import Firth, promotion_logs
+from curemodels.estimation.penalties.quadratic import combined
 from curemodels.estimation.stepwise.estimator import StepCurves, StepEstimator
 from curemodels.estimation.stepwise.likelihood import CHUNK_ROWS, StepLikelihood
 from curemodels.estimation.stepwise.terms import RowLikelihood, log_expm1

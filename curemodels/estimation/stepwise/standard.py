@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from curemodels.estimation.core import Array, Estimate, Sample
-from curemodels.estimation.core.firth import Firth
 from curemodels.estimation.core.newton import maximise
 from curemodels.estimation.core.regressions import nelson_aalen
-from curemodels.estimation.quadratic import combined
+from curemodels.estimation.penalties.firth import Firth
+from curemodels.estimation.penalties.quadratic import combined
 from curemodels.estimation.stepwise.cox_mixture import CoxMixture
 from curemodels.estimation.stepwise.mixture_likelihood import MixtureLikelihood
 

@@ -18,7 +18,7 @@ from curemodels._capabilities import refusal
 from curemodels._errors import UnsupportedError
 from curemodels.estimation.core import Array, Estimate, Sample, Settings
 from curemodels.estimation.core.covariance import Linearisation, normal_error
-from curemodels.estimation.quadratic import Quadratic
+from curemodels.estimation.penalties.quadratic import Quadratic
 from curemodels.inference.blocks import Blocks
 from curemodels.inference.random.terms import RandomTerm, random_terms
 from curemodels.inference.sandwich import Sandwich

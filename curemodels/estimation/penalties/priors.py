@@ -13,9 +13,9 @@ import numpy as np
 from scipy import optimize
 
 from curemodels.estimation.core import Array, Sample
-from curemodels.estimation.core.firth import promotion_logs
 from curemodels.estimation.core.information import Expansion, Held
 from curemodels.estimation.core.links import Link, Smooth
+from curemodels.estimation.penalties.firth import promotion_logs
 
 
 class PriorPenalty:
