@@ -565,6 +565,11 @@ RULES += [
         "With random effects every level needs some weight in each replicate, and resampling "
         "leaves some out. Use weights='bayesian'.",
     ),
+    _data(
+        "dense levels",
+        "This needs a column for each level of a factor, and {asked} are too many. Merge levels, "
+        "or use a sample of the rows.",
+    ),
     Rule("replicates", "These results have no replicates. Use results = results.bootstrap()."),
     Rule("path", "Only the results of model.fit_regularized(alpha) have a path."),
     Rule("index", "{model} has no index for {asked}. Fit SingleIndexCure.", unless=INDEX),

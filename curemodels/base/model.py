@@ -294,6 +294,8 @@ class CureModel(ModelInterface):
         dataset = changing.checked(dataset, self._traits)
         response = dataset.response
         recipe: Recipe = replace(dataset.recipe, latency=self._latency_design(dataset))
+        all_rows = len(dataset) + len(dataset.earlier or ())
+        recipe = recipe.with_codes(all_rows, "likelihood" in self._traits)
         dataset = replace(dataset, recipe=recipe)
         if recipe.strata:
             self._traits.require("strata", recipe.strata.name.removeprefix("strata(")[:-1])

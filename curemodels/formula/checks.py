@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.linalg import lapack
 
 from curemodels._errors import CureDataError, Doubt, brief, doubted, listing
+from curemodels.estimation.core.split import Matrix, products, ranges
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.response import Surv
 
@@ -46,10 +47,9 @@ def check_events(response: Surv, has_cure: bool = True) -> None:
         )
 
 
-def check_constant(matrix: np.ndarray, names: list[str], part: str) -> None:
+def check_constant(matrix: Matrix, names: list[str], part: str) -> None:
     """Refuse a column that does not vary, other than the intercept."""
-    for name, column in zip(names, matrix, strict=True):
-        low, high = column.min(), column.max()
+    for name, low, high in zip(names, *ranges(matrix), strict=True):
         if name != "Intercept" and high - low <= _CONSTANT * max(abs(low), abs(high)):
             raise CureDataError(
                 f"The {part} term {brief(name)} is constant: it is {low:g} in every row used. "
@@ -62,14 +62,14 @@ def check_constant(matrix: np.ndarray, names: list[str], part: str) -> None:
             )
 
 
-def collinearity(scaled: np.ndarray, names: list[str], part: str) -> str | None:
+def collinearity(scaled: Matrix, names: list[str], part: str) -> str | None:
     """Say which column of a centred design is a combination of earlier ones, if any is."""
     if len(scaled) > scaled.shape[1]:
         return (
             f"The {part} part has {len(scaled):,} columns, more than the {scaled.shape[1]:,} rows "
             "used, so they are collinear. Use fewer terms."
         )
-    gram = scaled @ scaled.T
+    gram = products(scaled, scaled)
     factor, failed = lapack.dpotrf(gram) if len(gram) else (gram, 0)
     left = np.diag(factor) ** 2  # what each column adds to those before it
     for j, name in enumerate(names):

@@ -1,6 +1,6 @@
 """How any rows become designs."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -20,6 +20,7 @@ from curemodels.formula.terms import probes
 from curemodels.formula.terms.design import Design, Factor
 from curemodels.formula.terms.expression import Columns, Expression
 from curemodels.formula.terms.gaps import needs_missing
+from curemodels.formula.terms.sizes import with_codes
 
 # How much of a row a prediction reads: what cure depends on, what the curves do, or everything.
 Needs = Literal["cure", "curves", "all"]
@@ -73,9 +74,18 @@ class Recipe:
         """What those designs evaluate."""
         return [factor.expression for factor in self.factors(needs).values()]
 
+    def with_codes(self, rows: int, is_allowed: bool) -> "Recipe":
+        """The recipe that keeps the factors with many levels as codes, in a model that can."""
+        for design in self.others.values():
+            with_codes(design, rows, False)
+        latency, incidence = (
+            with_codes(d, rows, is_allowed) for d in (self.latency, self.incidence)
+        )
+        return replace(self, latency=latency, incidence=incidence)
+
     def covariates(self, columns: Columns, rows: int, needs: Needs = "all") -> Covariates:
         """What the designs make of some rows, in the user's units. A part not needed is zero."""
-        found: dict[str, Any] = {"z": np.zeros((len(self.latency.columns), rows))}
+        found: dict[str, Any] = {"z": self.latency.zeros(rows)}
         for name, design in self.designs(needs).items():
             if name == "population":
                 found[name] = self.population.keys(columns) if rows else np.empty((3, 0))
@@ -93,7 +103,7 @@ class Recipe:
         for part, design in (("x", self.incidence), ("z", self.latency)):
             for name in (name for name, factor in design.factors.items() if factor.groups):
                 own = matrices[part][np.array(design.column_terms) == name]
-                found.append(~own.any(axis=0) & (part in self.designs(needs)))
+                found.append((np.ones(len(own)) @ own == 0) & (part in self.designs(needs)))
         return np.array(found, dtype=float) if np.any(found) else None
 
     def wanted(self, needs: Needs) -> set[str]:

@@ -10,6 +10,7 @@ from curemodels._errors import CureDataError, brief
 from curemodels.estimation.core import Array, Covariates
 from curemodels.estimation.core.design import Scaling
 from curemodels.estimation.core.sample import CovariatePaths
+from curemodels.estimation.core.split import is_split, keys_of, side_by_side, stacked
 from curemodels.formula import checks
 from curemodels.formula.changing import periods
 from curemodels.formula.changing.checks import check_contrasts, is_copy, uncentred
@@ -58,11 +59,14 @@ def earlier_designs(recipe: Recipe, earlier: Earlier) -> tuple[Array, Array]:
 
 def with_paths(subjects: Covariates, earlier: Earlier, z: Array, offset: Array) -> Covariates:
     """The subjects with those of their earlier episodes after which something changes."""
-    owner, own = earlier.owner, np.vstack([z, offset])
+    owner, size = earlier.owner, len(earlier)
     last_offset = np.zeros(subjects.size) if subjects.z_offset is None else subjects.z_offset
-    last = np.vstack([subjects.z, last_offset])
-    following = np.where(np.diff(owner, append=-1) == 0, np.roll(own, -1, axis=1), last[:, owner])
-    if not (kept := (own != following).any(axis=0)).any():
+    keys = np.vstack([keys_of(side_by_side(z, subjects.z)), np.append(offset, last_offset)])
+    following = np.where(np.diff(owner, append=-1) == 0, np.arange(1, size + 1), size + owner)
+    kept = np.zeros(size, dtype=bool)
+    for key in keys:
+        kept |= key[:size] != key[following]
+    if not kept.any():
         return subjects
     count = np.bincount(owner[kept], minlength=subjects.size)
     paths = CovariatePaths(
@@ -98,7 +102,11 @@ def _collinearity(matrix: Array, design: Design, part: str) -> str | None:
     """Among the columns that no penalty holds, and that are no copies for tvc()."""
     free = design.is_free & ~is_copy(design)
     names = list(compress(design.columns, free))
-    return checks.collinearity(matrix if free.all() else matrix[free], names, part)
+    matrix = matrix if free.all() else matrix[free]
+    if is_split(matrix) and part == "latency" and not design.has_intercept:
+        # Codes are not centred, so the constant that the baseline takes up must be a column.
+        matrix, names = stacked(np.ones((1, matrix.shape[1])), matrix), ["the baseline", *names]
+    return checks.collinearity(matrix, names, part)
 
 
 def learn(
@@ -119,7 +127,7 @@ def learn(
         subjects.z_offset[:] -= centre
     if earlier:
         early, offset = earlier_designs(recipe, earlier)
-        z, weights = np.hstack([z, early]), _episode_weights(dataset, earlier)
+        z, weights = side_by_side(z, early), _episode_weights(dataset, earlier)
         owner = np.append(owner, earlier.owner)
     latency = uncentred(recipe.latency, z, scale_latency(z, recipe.latency, weights))
     scalings = Scalings(incidence, latency, shape, centre)
@@ -130,7 +138,7 @@ def learn(
     if subjects.shape is not None:
         faults.append(checks.collinearity(subjects.shape, recipe.others["shape"].columns, "shape"))
     if earlier:
-        subjects = replace(subjects, z=z[:, :size].copy())
+        subjects = replace(subjects, z=z[:, np.arange(size)])
         subjects = with_paths(subjects, earlier, z[:, size:], offset - centre)
     subjects = periods.as_followed(recipe.latency, subjects, dataset.response.time)
     check_contrasts(recipe.latency, subjects, dataset.response.time)

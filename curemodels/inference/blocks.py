@@ -6,9 +6,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from curemodels.estimation.core import Array
 from curemodels.estimation.core.design import Scaling
+from curemodels.estimation.core.information import MANY_COEFFICIENTS
 from curemodels.estimation.penalties.quadratic import Quadratic
 from curemodels.formula.terms.design import Design, Term
 
@@ -115,6 +117,12 @@ class Blocks(dict[str, Block]):
                         )
                     )
         return found
+
+    def covariance_for_user(self, covariance: Array) -> Array:
+        """The covariance of the reported coefficients, from that of the estimator's."""
+        is_large = len(covariance) > MANY_COEFFICIENTS and np.isfinite(covariance).all()
+        to_user = sparse.csr_array(self.to_user) if is_large else self.to_user
+        return np.asarray(to_user @ covariance @ to_user.T)
 
     @cached_property
     def to_user(self) -> Array:

@@ -9,7 +9,12 @@ from scipy import sparse
 
 from curemodels._errors import UnsupportedError
 from curemodels.estimation.core import Array
-from curemodels.estimation.core.covariance import Gradient, MarkovCovariance, normal_error
+from curemodels.estimation.core.covariance import (
+    Gradient,
+    MarkovCovariance,
+    normal_error,
+    variances,
+)
 from curemodels.estimation.core.curves import LinearForm, RegressionCurves
 from curemodels.estimation.core.estimator import Estimate, Estimator
 from curemodels.estimation.core.numerics import times_or_zero
@@ -69,7 +74,14 @@ def gradient_of(curves: RegressionCurves, form: LinearForm) -> Gradient:
     """The form's derivatives in the coefficients and the baseline, by subject and then column."""
     if isinstance(curves, PathCurves):
         return curves.gradient(form)
-    x, z = curves.covariates.x, curves.covariates.z
+    (incidence, location, *shapes), steps, slopes = _on_predictors(curves, form)
+    x, z = (np.asarray(design).T[:, None] for design in (curves.covariates.x, curves.covariates.z))
+    params = np.concatenate([incidence * x, location * z, *shapes], axis=-1)
+    return Gradient(params.reshape(len(steps), -1), steps, slopes)
+
+
+def _on_predictors(curves: RegressionCurves, form: LinearForm) -> tuple[list[Array], Array, Array]:
+    """Derivatives in the two predictors and the shapes, (subjects, m, 1); and in the baseline."""
     rows, (m, J) = curves.covariates.size, form.times.shape[1:]
     times = form.times.reshape(len(form.times), -1)
     none = np.zeros((rows, m, 0))
@@ -83,14 +95,9 @@ def gradient_of(curves: RegressionCurves, form: LinearForm) -> Gradient:
         return times_or_zero(form.on_curve, partial).sum(axis=-1, keepdims=True)
 
     incidence = summed(found.incidence) + (form.on_cure * cure)[..., None]
-    params = [
-        incidence * x.T[:, None],
-        summed(found.location) * z.T[:, None],
-        *map(summed, found.shapes),
-    ]
     steps = curves.steps(form.curve, times) if J else np.zeros((1, 0), dtype=np.intp)
-    return Gradient(
-        np.concatenate(params, axis=-1).reshape(rows * m, -1),
+    return (
+        [incidence, summed(found.location), *map(summed, found.shapes)],
         np.broadcast_to(steps, (rows, m * J)).reshape(rows * m, J),
         times_or_zero(form.on_curve, found.level).reshape(rows * m, J),
     )
@@ -98,9 +105,16 @@ def gradient_of(curves: RegressionCurves, form: LinearForm) -> Gradient:
 
 def _total(curves: RegressionCurves, form: LinearForm, weights: Array) -> sparse.csc_array:
     """The gradients of weighted sums over subjects; each touches few of the baseline's steps."""
-    m = form.times.shape[1]
-    parts = gradient_of(curves, form)
-    params, steps, slopes = (part.reshape(len(weights), m, part.shape[1]) for part in parts)
+    m, subjects = form.times.shape[1], curves.covariates
+    if isinstance(curves, PathCurves):
+        each, steps, slopes = curves.gradient(form)
+        params = np.tensordot(weights, each.reshape(len(weights), m, -1), 1).T
+    else:
+        parts, steps, slopes = _on_predictors(curves, form)
+        incidence, location, *shapes = (weights[:, None] * part[..., 0] for part in parts)
+        on_shapes = [part.sum(axis=0) for part in shapes]
+        params = np.vstack([subjects.x @ incidence, subjects.z @ location, *on_shapes])
+    steps, slopes = (part.reshape(len(weights), m, part.shape[1]) for part in (steps, slopes))
     if len(form.times) == 1 and (steps == steps[0]).all():  # the subjects share their steps
         steps, slopes = steps[:1], np.tensordot(weights, slopes, 1)[None]
     else:
@@ -108,7 +122,7 @@ def _total(curves: RegressionCurves, form: LinearForm, weights: Array) -> sparse
     used = (steps > 0) & (slopes != 0)
     cells = (steps[used] - 1, np.nonzero(used)[1])
     baseline = sparse.csc_array((slopes[used], cells), (len(curves.levels), m))
-    return sparse.vstack([sparse.csc_array(np.tensordot(weights, params, 1).T), baseline], "csc")
+    return sparse.vstack([sparse.csc_array(params), baseline], "csc")
 
 
 @dataclass(frozen=True)
@@ -124,7 +138,7 @@ class CoefficientsOnly:
                 "This interval is computed from the rows, which remove_data() dropped. Keep the "
                 "data, or bootstrap before removing it."
             )
-        return ((gradient.params @ self.params) * gradient.params).sum(axis=1)
+        return variances(gradient.params, self.params)
 
     def draw(self, rng: np.random.Generator) -> Array:
         """A normal error of the coefficients."""

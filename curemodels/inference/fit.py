@@ -219,7 +219,7 @@ class Fit:
     @cached_property
     def cov_params(self) -> Array:
         """Their covariance."""
-        covariance = self.blocks.to_user @ self.standardised_covariance() @ self.blocks.to_user.T
+        covariance = self.blocks.covariance_for_user(self.standardised_covariance())
         held = [self.names.index(name) for name in self.fixed]
         covariance[held] = covariance[:, held] = 0.0  # and not what rounding leaves
         return np.asarray((covariance + covariance.T) / 2)

@@ -10,7 +10,7 @@ from scipy import special
 from curemodels._errors import warn
 from curemodels._progress import Progress
 from curemodels.estimation.core import Array, quiet
-from curemodels.estimation.core.information import Factorisation
+from curemodels.estimation.core.many_levels import factorise
 from curemodels.estimation.core.newton import DIVERGED, SINGULAR, Optimum, maximise
 from curemodels.inference.fit import Fit
 from curemodels.inference.intervals import critical_value
@@ -26,7 +26,7 @@ class _Profile:
         self.likelihood, self.size = fit.estimator.likelihood(sample), len(estimate.params)
         self.best = self.likelihood.point(estimate.params, estimate.nuisance)
         here = self.likelihood.expand(self.best)
-        self.top, self.factors = here.value, Factorisation(here)
+        self.top, self.factors = here.value, factorise(here)
         self.is_proper, self.fresh = not estimate.problem, None
         if estimate.problem or (sample.status > 0).sum() <= _FEW_EVENTS:
             first = fit.estimator.fit(sample, replace(fit.settings, method="newton", maxiter=0))

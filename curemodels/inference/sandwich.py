@@ -7,7 +7,7 @@ from scipy import sparse
 
 from curemodels._progress import watch
 from curemodels.estimation.core import Array, Sample, chunks
-from curemodels.estimation.core.covariance import Gradient, Linearisation, normal_error
+from curemodels.estimation.core.covariance import Gradient, Linearisation, normal_error, variances
 from curemodels.estimation.core.numerics import BLOCK_CELLS
 
 
@@ -43,11 +43,19 @@ class Sandwich:
     @cached_property
     def params(self) -> Array:
         """The covariance of the coefficients."""
-        basis = np.eye(self.size + self.steps, self.size)
-        if self.linearisation.is_inverse:
-            return self.linearisation.solve(basis)[: self.size]
-        influence = self._influence(basis)
-        return influence.T @ influence
+        if self.size <= self._block and not self.linearisation.is_inverse:  # one solve will do
+            influence = self._influence(np.eye(self.size + self.steps, self.size))
+            return influence.T @ influence
+        found = self._among(np.arange(self.size))
+        return (found + found.T) / 2
+
+    def _among(self, entries: Array) -> Array:
+        """The covariance of some of the coefficients and steps, a few columns at a time."""
+        found = np.empty((len(entries), len(entries)))
+        for part in watch(chunks(len(entries), self._block), "errors"):
+            basis = np.arange(self.size + self.steps)[:, None] == entries[part]
+            found[:, part] = self._times(basis.astype(float))[entries]
+        return found
 
     def _times(self, gradients: Array) -> Array:
         """The covariance times some columns."""
@@ -85,24 +93,19 @@ class Sandwich:
         error = self._response(changes)[:, 0]
         # With an inverse information, the scores serve for the baseline's own noise alone.
         if self.linearisation.is_inverse:
-            error += self._following @ (normal_error(self.params, rng) - error[: self.size])
+            gap = self._precision @ (normal_error(self.params, rng) - error[: self.size])
+            error += self._times(np.pad(gap, (0, self.steps))[:, None])[:, 0]
         return error
 
     @cached_property
-    def _following(self) -> Array:
-        """How everything moves with the coefficients."""
-        precision = np.linalg.pinv(self.params, 1e-13, hermitian=True)  # some may be fixed
-        return self._times(np.eye(self.size + self.steps, self.size)) @ precision
+    def _precision(self) -> Array:
+        return np.linalg.pinv(self.params, 1e-13, hermitian=True)  # some may be fixed
 
     def _joint(self, knots: Array) -> tuple[Array, Array]:
         """The covariance of the coefficients and the baseline at ``knots``, or at more steps."""
         if self._known is None or not np.isin(knots, self._known[0]).all():
             entries = np.append(np.arange(self.size), self.size - 1 + knots[1:])
-            joint = np.empty((len(entries), len(entries)))
-            for part in watch(chunks(len(entries), self._block), "errors"):
-                basis = np.arange(self.size + self.steps)[:, None] == entries[part]
-                joint[:, part] = self._times(basis.astype(float))[entries]
-            self._known = knots, joint
+            self._known = knots, self._among(entries)
         return self._known
 
     def variance(self, gradient: Gradient) -> Array:
@@ -111,7 +114,7 @@ class Sandwich:
         steps = np.where(is_uncertain, gradient.steps, 0)
         knots, count = np.union1d(0, steps), len(steps)
         if len(knots) == 1:
-            return ((gradient.params @ self.params) * gradient.params).sum(axis=1)
+            return variances(gradient.params, self.params)
         variance = np.empty(count)
         if count <= 2 * len(knots) or len(knots) > 3000:
             for rows in watch(chunks(count, self._block), "errors"):

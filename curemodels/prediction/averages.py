@@ -168,7 +168,7 @@ def _fewer(fit: Fit, points: Covariates, share: Array) -> tuple[Covariates, Arra
     merged, which = Covariates(np.round(predictors / 0.1), points.z[:0], points.stratum).distinct()
     weights = np.bincount(which, share)
     means = sparse.csr_array((share / weights[which], (which, np.arange(len(which)))))
-    arrays = {name: (means @ values.T).T for name, values in points.arrays().items()}
+    arrays = {name: values @ means.T for name, values in points.arrays().items()}
     return replace(Covariates(**arrays), stratum=merged.stratum), weights
 
 

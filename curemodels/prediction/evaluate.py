@@ -108,7 +108,9 @@ def _table_in_closed_form(
 ) -> Array:
     z = intervals.critical_value(alpha)
     table = np.empty((4, covariates.size, len(quantity.at)))
-    for rows, curves in curve_blocks(fit, covariates, 4 * width_of(fit, covariates, quantity)):
+    on_params = len(quantity.at) * len(fit.estimate.params) // 4  # each gradient has them all
+    width = max(4 * width_of(fit, covariates, quantity), on_params)
+    for rows, curves in curve_blocks(fit, covariates, width):
         own = quantity.of(covariates, rows)
         value = own.value(curves)
         parts = [fit.closed_form.variance(curves, form) for form in own.forms(curves, value)]

@@ -85,7 +85,7 @@ def _average_cure(fit: Fit, with_errors: bool) -> list[Array]:
     if most := cure_sample_size(fit):
         covariates, weights = covariates.representatives(weights, most)
     elif fit.some_curves.budget.cure_subjects is None:  # cure depends on the incidence part alone
-        z = np.broadcast_to(covariates.z[:, :1], covariates.z.shape)
+        z = fit.study.recipe.latency.zeros(covariates.size)
         covariates = Covariates(covariates.x, z, x_offset=covariates.x_offset)
     if not with_errors:
         cure = predict(fit, covariates, quantity)[:, 0]

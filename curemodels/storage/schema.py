@@ -14,6 +14,7 @@ from curemodels.estimation.core import Estimate, Search, Settings
 from curemodels.estimation.core.covariance import MarkovCovariance
 from curemodels.estimation.core.design import Scaling
 from curemodels.estimation.core.estimator import Prior
+from curemodels.estimation.core.many_levels import SplitCovariance
 from curemodels.estimation.core.sample import CovariatePaths
 from curemodels.estimation.kernel.correction import Correction, Undersmoothing
 from curemodels.estimation.parametric.knots import Spline
@@ -56,6 +57,7 @@ from curemodels.storage.kinds import (
     record,
     sized,
 )
+from curemodels.storage.matrices import matrix
 
 # What patsy's transforms learn, by the file's names for it.
 _LEARNT = {
@@ -149,6 +151,7 @@ _TERM = record(
     penalty=Key(optional(array("f", "_", "_")), default=None),
     cuts=Key(converted(many(NUMBER), list, tuple), default=[]),
     spline=Key(optional(SPLINE), default=None),
+    is_coded=Key(FLAG, default=False),
 )
 DESIGN = record(_design, factors=named(_FACTOR), terms=many(_TERM))
 READINGS = named(
@@ -222,7 +225,7 @@ PATHS = record(
     first=array("i", "rows"),
     count=array("i", "rows"),
     stop=array("f", "changes"),
-    z=array("f", "latency columns", "changes"),
+    z=matrix("latency columns", "changes"),
     offset=array("f", "changes"),
 )
 # The designs are stored, and not rebuilt, since that would evaluate the formula while loading.
@@ -244,8 +247,8 @@ ROWS = record(
     index=sized(INDEX, "rows"),
     labelled=FLAG,
     positions=array("iu", "rows"),
-    x=array("f", "incidence columns", "rows"),
-    z=array("f", "latency columns", "rows"),
+    x=matrix("incidence columns", "rows"),
+    z=matrix("latency columns", "rows"),
     earlier=Key(optional(EARLIER), default=None),
     paths=Key(optional(PATHS), default=None),
     extras=Key(
@@ -262,7 +265,19 @@ _MARKOV = record(
     starts=Key(optional(array("i", "_")), default=None),
 )
 _COEFFICIENTS = record(CoefficientsOnly, params=_COVARIANCE)
-_STORED = one_of(markov=(MarkovCovariance, _MARKOV), coefficients=(CoefficientsOnly, _COEFFICIENTS))
+_SPLIT = record(
+    lambda **parts: SplitCovariance(slope=np.empty((0, len(parts["params"]))), **parts),
+    params=_COVARIANCE,
+    border=matrix("parameters", "free steps"),
+    early=array("f", "free steps"),
+    late=array("f", "free steps"),
+    starts=Key(optional(array("i", "_")), default=None),
+)
+_STORED = one_of(
+    split=(SplitCovariance, _SPLIT),
+    markov=(MarkovCovariance, _MARKOV),
+    coefficients=(CoefficientsOnly, _COEFFICIENTS),
+)
 PATH = record(
     PenaltyPath,
     alphas=array("f", "alphas"),

@@ -23,6 +23,7 @@ from curemodels._errors import Doubt, doubted
 from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.core.numerics import combination_key, subject_count, tail_sum
 from curemodels.estimation.core.plateau import missing_plateau, origin_of, short_follow_up
+from curemodels.estimation.core.split import keys_of
 from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.formula.groups import shown
 from curemodels.formula.terms.design import Design
@@ -84,7 +85,7 @@ def _groupings(design: Array, terms: list[str], weights: Array) -> Iterator[Grou
         columns = [j for j, name in enumerate(terms) if name == term]
         key = design[columns[0]]
         if len(columns) > 1:
-            key = combination_key((design[j] for j in columns), len(key))
+            key = combination_key(keys_of(design[columns]), len(key))
         values = set(key[:: len(key) // _PROBED_ROWS + 1].tolist())
         if 1 < len(values) <= max(_MOST_VALUES, len(columns) + 1):
             cuts = [(low + high) / 2 for low, high in pairwise(sorted(values))]

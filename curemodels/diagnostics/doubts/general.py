@@ -7,6 +7,7 @@ from curemodels.estimation.core import Sample
 from curemodels.estimation.core.kaplan_meier import at_risk
 from curemodels.estimation.core.numerics import TIE_TOLERANCE, step_values, subject_count
 from curemodels.estimation.core.plateau import missing_plateau
+from curemodels.estimation.core.split import products, side_by_side
 from curemodels.formula.changing.terms import changing_terms
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.frames.labels import typed
@@ -32,15 +33,15 @@ def unseen_latency(fit: Fit) -> list[Doubt]:
     z, strata = rows.z[:, failed], rows.covariates.strata[failed]
     if rows.paths is not None:  # the earlier episodes of those who failed show the timing too
         changes = rows.covariates.take(failed).changes()
-        z, strata = np.hstack([z, changes.covariates.z]), np.append(strata, strata[changes.owner])
+        z, strata = side_by_side(z, changes.covariates.z), np.append(strata, strata[changes.owner])
     _, first, place = np.unique(strata, return_index=True, return_inverse=True)
     free = np.flatnonzero(fit.study.recipe.latency.is_free)  # a term's penalty holds the others
     for term, copies in changing_terms(fit.study.recipe.latency):
         if term.spline:  # these repeat their term, which speaks for them
             free = np.setdiff1d(free, copies)
     z = z[free] - z[free][:, first[place]]  # each baseline takes up a constant
-    values, vectors = np.linalg.eigh(z @ z.T)
-    is_unseen = np.square(vectors[:, values <= 1e-13 * z.size]).sum(axis=1) > 1e-8
+    values, vectors = np.linalg.eigh(products(z, z))
+    is_unseen = np.square(vectors[:, values <= 1e-13 * np.prod(z.shape)]).sum(axis=1) > 1e-8
     part = fit.blocks["latency"]
     unseen = [j for j in free[is_unseen] if part.terms[j] != "Intercept"]
     given = {prior.name for prior in fit.settings.priors}

@@ -39,15 +39,23 @@ class MarkovCovariance:
     late: Array  # (K,)
     starts: Array | None = None
 
+    def baseline_change(self, change: Array) -> Array:
+        """How the baseline moves with a change in the coefficients."""
+        return self.slope @ change
+
+    def through_baseline(self, on_baseline: Array, steps: Array) -> Array:
+        """Derivatives in the coefficients, (M, p), from those in the baseline at ``steps``."""
+        return np.asarray(np.einsum("mj,mjp->mp", on_baseline, self.slope[steps]))
+
     def variance(self, gradient: Gradient) -> Array:
         """The delta-method variance of each quantity."""
         total, size = gradient.params, len(self.early)
         noise = 0.0
-        if size:
+        if size and gradient.steps.size:
             free = (gradient.steps >= 1) & (gradient.steps <= size)
             on_baseline = np.where(free, gradient.baseline, 0.0)
             steps = np.clip(gradient.steps - 1, 0, size - 1)
-            total = total + np.einsum("mj,mjp->mp", on_baseline, self.slope[steps])
+            total = total + self.through_baseline(on_baseline, steps)
             early = times_or_zero(on_baseline, self.early[steps])
             total_early = np.cumsum(early, axis=1)
             if self.starts is not None:
@@ -58,7 +66,7 @@ class MarkovCovariance:
                 total_early = total_early - np.take_along_axis(total_early - early, begun, axis=1)
             pairs = 2 * total_early - early
             noise = (on_baseline * self.late[steps] * pairs).sum(axis=1)
-        return ((total @ self.params) * total).sum(axis=1) + noise
+        return variances(total, self.params) + noise
 
     def draw(self, rng: np.random.Generator) -> Array:
         """A normal error of the coefficients and the baseline."""
@@ -68,7 +76,15 @@ class MarkovCovariance:
         spreads = (np.sqrt(np.diff(clock, prepend=0.0).clip(0)) for clock in clocks)
         walks = [np.cumsum(spread * rng.standard_normal(len(spread))) for spread in spreads]
         noise = self.late * np.concatenate(walks)
-        return np.append(params, self.slope @ params + noise)
+        return np.append(params, self.baseline_change(params) + noise)
+
+
+def variances(gradients: Array, covariance: Array) -> Array:
+    """g' V g for each row g. Of many levels, a block of subjects touches few."""
+    is_used = gradients.any(axis=0)
+    if len(covariance) > 100 and is_used.mean() < 0.5 and np.isfinite(covariance[0, 0]):
+        gradients, covariance = gradients[:, is_used], covariance[np.ix_(is_used, is_used)]
+    return np.asarray(((gradients @ covariance) * gradients).sum(axis=1))
 
 
 def normal_error(covariance: Array, rng: np.random.Generator) -> Array:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from curemodels.estimation.core.numerics import Array, add_at
+from curemodels.estimation.core.split import Matrix, SplitMatrix, products
 
 
 class DesignMatrix(NamedTuple):
@@ -14,7 +15,7 @@ class DesignMatrix(NamedTuple):
     Likelihoods use a design through these products alone, so it need not be stored as columns.
     """
 
-    columns: Array  # (p, n)
+    columns: Matrix  # (p, n)
     place: slice  # in the vector of all parameters
     offset: Array | None = None  # (n,)
 
@@ -34,14 +35,14 @@ class DesignMatrix(NamedTuple):
 
     def sums(self, values: Array) -> Array:
         """X' v, of shape (p,)."""
-        return self.columns @ values
+        return np.asarray(self.columns @ values)
 
     def products(self, other: "DesignMatrix", weights: Array) -> Array:
         """X' diag(w) Y, of shape (p, p of ``other``)."""
-        return (self.columns * weights) @ other.columns.T
+        return products(self.columns * weights, other.columns)
 
-    def scaled(self, values: Array) -> Array:
-        """X' diag(v), of shape (p, n): for results that are dense whatever the design."""
+    def scaled(self, values: Array) -> Matrix:
+        """X' diag(v), of shape (p, n)."""
         return self.columns * values
 
     def add_by_slot(self, sums: Array | dict[int, Array], slot: Array, values: Array) -> None:
@@ -52,16 +53,24 @@ class DesignMatrix(NamedTuple):
 
 @dataclass(frozen=True)
 class Scaling:
-    """The map from a design's columns to standard ones, and from their coefficients back."""
+    """The map from a design's columns to standard ones, and from their coefficients back.
+
+    The columns of a factor that is kept as codes are not centred, which would fill their zeros.
+    """
 
     center: Array
     scale: Array
     intercept: bool = False
 
     @classmethod
-    def of(cls, matrix: Array, weights: Array, intercept: bool, center: bool = True) -> "Scaling":
+    def of(cls, matrix: Matrix, weights: Array, intercept: bool, center: bool = True) -> "Scaling":
         """Weighted means and spreads of the rows of a transposed design."""
         share = weights / weights.sum()
+        if isinstance(matrix, SplitMatrix):
+            dense, coded = cls.of(matrix.dense, weights, intercept, center), matrix.coded
+            spreads = np.sqrt(coded.power(2) @ share - center * (coded @ share) ** 2)
+            means = matrix.merged(dense.center, 0 * spreads)
+            return cls(means, matrix.merged(dense.scale, spreads), intercept)
         means = matrix @ share if center else np.zeros(len(matrix))
         spreads = np.sqrt(
             [np.square(row - m) @ share for row, m in zip(matrix, means, strict=True)]
@@ -70,8 +79,13 @@ class Scaling:
             means[0], spreads[0] = 0.0, 1.0
         return cls(means, spreads, intercept)
 
-    def apply(self, matrix: Array) -> Array:
+    def apply(self, matrix: Matrix) -> Matrix:
         """Standardise a transposed design, in place."""
+        if isinstance(matrix, SplitMatrix):
+            is_coded, coded = matrix.is_coded, matrix.coded
+            Scaling(self.center[~is_coded], self.scale[~is_coded]).apply(matrix.dense)
+            coded.data /= self.scale[is_coded][coded.indices]
+            return matrix
         matrix -= self.center[:, None]
         matrix /= self.scale[:, None]
         return matrix

@@ -33,10 +33,12 @@ from scipy.linalg import lapack, null_space
 
 from curemodels.estimation.core.covariance import MarkovCovariance
 from curemodels.estimation.core.numerics import Array, tail_sum
+from curemodels.estimation.core.split import Matrix
 
 ROUNDING = 1e-15  # an eigenvalue of S below this share of A is lost in the subtraction A - B W
 RESIDUAL = 1e-20  # conjugate gradients stop at this share of the squared residual: ten digits
 HELD_ROUNDING = 1e-13  # a standardised coefficient this near its fixed value is left alone
+MANY_COEFFICIENTS = 100  # beyond this, eigenvalues cost far more than Cholesky's factor
 _NO_BASELINE = partial(np.empty, 0)
 
 
@@ -86,7 +88,7 @@ class Expansion:
     value: float
     gradient: Array  # (p + K,)
     block: Array  # (p, p), A
-    border: Array = field(default_factory=_NO_BASELINE)  # (p, K), B
+    border: Matrix = field(default_factory=_NO_BASELINE)  # (p, K), B
     safe_diagonal: Array = field(default_factory=_NO_BASELINE)  # (K,)
     correction: Array = field(default_factory=_NO_BASELINE)  # (K,)
     off_diagonal: Array = field(default_factory=_NO_BASELINE)  # (K - 1,), zero between strata
@@ -100,6 +102,44 @@ class Expansion:
         """Whether a step can be computed from here."""
         parts = (self.gradient, self.block, self.border, self.safe_diagonal)
         return math.isfinite(self.value + sum(part.sum() for part in parts))
+
+
+def inverted(
+    profile: Array, at: Expansion, fixed: bool, held: Array | None
+) -> tuple[Array, Array, bool]:
+    """S⁻¹ in the directions that are free, the flattest of those, and whether S is definite."""
+    size = len(profile)
+    rows = [*([] if held is None else [held]), *([] if at.held is None else at.held.rows)]
+    is_finite = bool(np.isfinite(profile).all())
+    if not is_finite or size <= len(rows) or fixed:
+        return np.zeros_like(profile), np.zeros(size), is_finite
+    # In the coefficients' own units, a stiff penalty would drown the small eigenvalues.
+    unit = np.ones(size) if at.balance is None else at.balance
+    profile = profile * unit * unit[:, None]
+    floor = ROUNDING * np.abs(at.block * unit * unit[:, None]).max() + 1e-300
+    if size > MANY_COEFFICIENTS and not rows and (inverse := definite_inverse(profile)) is not None:
+        vaguest = inverse.diagonal().argmax()
+        if inverse[vaguest, vaguest] * floor * size < 1:  # so no eigenvalue is below the floor
+            flattest = inverse[vaguest] / np.linalg.norm(inverse[vaguest])
+            return inverse * unit * unit[:, None], flattest * unit, True
+    if not rows:
+        values, vectors = np.linalg.eigh(profile)
+    else:
+        basis = _free_directions(np.array(rows) * unit)
+        values, vectors = np.linalg.eigh(basis.T @ profile @ basis)
+        vectors = basis @ vectors
+    vectors = vectors * unit[:, None]
+    inverse = (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
+    return inverse, vectors[:, np.argmin(np.abs(values))], bool(values[0] > floor)
+
+
+def definite_inverse(matrix: Array) -> Array | None:
+    """The inverse by Cholesky's method; None if the matrix is not positive definite."""
+    root, failed = lapack.dpotrf(matrix)
+    if failed:
+        return None
+    upper = lapack.dpotri(root, overwrite_c=True)[0]
+    return np.asarray(upper + np.triu(upper, 1).T)
 
 
 class Factorisation:
@@ -117,34 +157,19 @@ class Factorisation:
     """
 
     def __init__(self, at: Expansion, fixed: bool = False, held: Array | None = None) -> None:
-        self.size, self.coupled = len(at.block), at.coupled
-        self.exact = self._factor(at.safe_diagonal - at.correction, at.off_diagonal)
-        if not self.exact:  # the factor makes the dominance strict, in spite of rounding
-            self._factor(at.safe_diagonal * (1 + 1e-12), at.off_diagonal)
+        self._factor_baseline(at)
         border = at.border.reshape(self.size, len(at.safe_diagonal))
-        self.exact |= self.coupled is not None  # until conjugate gradients find otherwise
         self.shift = self._solve_baseline(border.T)  # minus d(baseline) / d(coefficients)
         self.profile = at.block - border @ self.shift
-        self.inverse = np.zeros_like(self.profile)
-        self.flattest = np.zeros(self.size)
-        rows = [*([] if held is None else [held]), *([] if at.held is None else at.held.rows)]
-        if not np.isfinite(self.profile).all():
-            self.exact = False
-        elif self.size > len(rows) and not fixed:  # some direction is left free
-            # In the coefficients' own units, a stiff penalty would drown the small eigenvalues.
-            unit = np.ones(self.size) if at.balance is None else at.balance
-            profile = self.profile * unit * unit[:, None]
-            if not rows:
-                values, vectors = np.linalg.eigh(profile)
-            else:
-                basis = _free_directions(np.array(rows) * unit)
-                values, vectors = np.linalg.eigh(basis.T @ profile @ basis)
-                vectors = basis @ vectors
-            vectors = vectors * unit[:, None]
-            floor = ROUNDING * np.abs(at.block * unit * unit[:, None]).max() + 1e-300
-            self.exact &= bool(values[0] > floor)
-            self.inverse = (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
-            self.flattest = vectors[:, np.argmin(np.abs(values))]
+        self.inverse, self.flattest, is_definite = inverted(self.profile, at, fixed, held)
+        self.exact = is_definite and self._is_baseline_exact
+
+    def _factor_baseline(self, at: Expansion) -> None:
+        self.size, self.coupled = len(at.block), at.coupled
+        self._is_baseline_exact = self._factor(at.safe_diagonal - at.correction, at.off_diagonal)
+        if not self._is_baseline_exact:  # the factor makes the dominance strict, despite rounding
+            self._factor(at.safe_diagonal * (1 + 1e-12), at.off_diagonal)
+        self._is_baseline_exact |= self.coupled is not None  # unless conjugate gradients fail
 
     def _factor(self, diagonal: Array, off_diagonal: Array) -> bool:
         """Step 1, and whether T is positive definite."""
@@ -157,9 +182,9 @@ class Factorisation:
     def _solve_baseline(self, columns: Array) -> Array:
         """The inverse of the baseline's block times a (K, m) array."""
         if self.coupled is not None:
-            if (found := _conjugate_gradients(self.coupled, self._banded, columns)) is not None:
+            if (found := conjugate_gradients(self.coupled, self._banded, columns)) is not None:
                 return found
-            self.coupled, self.exact = None, False
+            self.coupled, self._is_baseline_exact = None, False
         return self._banded(columns)
 
     def _banded(self, columns: Array) -> Array:
@@ -175,11 +200,28 @@ class Factorisation:
         """Step 4: the inverse information times a (p + K,) vector, or a (p + K, m) array."""
         columns = vectors if vectors.ndim == 2 else vectors[:, None]
         params = self.inverse @ self.profile_score(columns)
-        baseline = self._solve_baseline(columns[self.size :]) - self.shift @ params
-        return np.concatenate([params, baseline]).reshape(vectors.shape)
+        return self._with_baseline(params, columns).reshape(vectors.shape)
+
+    def _shifted(self, params: Array) -> Array:
+        return np.asarray(self.shift @ params)
+
+    def _with_baseline(self, params: Array, columns: Array) -> Array:
+        baseline = self._solve_baseline(columns[self.size :]) - self._shifted(params)
+        return np.concatenate([params, baseline])
+
+    def step(self, gradient: Array) -> Array:
+        """Newton's step."""
+        return self.solve(gradient)
 
     def covariance(self) -> MarkovCovariance:
-        """The inverse information; NaN if it is not positive definite.
+        """The inverse information; NaN if it is not positive definite."""
+        return MarkovCovariance(self._known_inverse(), -self.shift, *self._chains())
+
+    def _known_inverse(self) -> Array:
+        return self.inverse if self.exact else np.full_like(self.inverse, np.nan)
+
+    def _chains(self) -> tuple[Array, Array, Array | None]:
+        """T⁻¹ as ``early`` and ``late``, and where each further stratum starts.
 
         T⁻¹ is dense, but two vectors of length K give all of it. Within a stratum, its entry
         j <= k is ``early[j] * late[k]`` (Meurant 1992), where
@@ -191,28 +233,30 @@ class Factorisation:
         for pivots, lower in strata:
             early.append(np.append(1.0, np.cumprod(-1 / lower[: len(pivots) - 1]))[: len(pivots)])
             late.append(early[-1] * tail_sum(1 / (pivots * early[-1] ** 2)))
-        params = self.inverse if self.exact else np.full_like(self.inverse, np.nan)
-        chains = np.concatenate(early), np.concatenate(late)
-        return MarkovCovariance(params, -self.shift, *chains, starts if len(starts) else None)
+        return np.concatenate(early), np.concatenate(late), starts if len(starts) else None
 
 
-def _conjugate_gradients(
-    multiply: Callable[[Array], Array], precondition: Callable[[Array], Array], columns: Array
+def conjugate_gradients(
+    multiply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    columns: Array,
+    tolerance: float = RESIDUAL,
 ) -> Array | None:
     """Preconditioned conjugate gradients (Golub and Van Loan 2013, section 11.5).
 
     All columns are solved for at once. ``multiply`` applies the matrix, and ``precondition`` the
-    inverse of T. The result is None if the matrix is not positive definite, or 200 steps fail.
+    inverse of a near one. The result is None if the matrix is not positive definite, or 200
+    steps fail.
     """
     found, residual = np.zeros(columns.shape), np.array(columns, order="C")
     direction = np.ascontiguousarray(precondition(residual))
     first = size = np.einsum("km,km->m", residual, direction)
     for _ in range(200):
-        if (size <= RESIDUAL * first).all():
+        if (size <= tolerance * first).all():
             return found
         image = multiply(direction)
         curvature = np.einsum("km,km->m", direction, image)
-        if not (curvature[size > RESIDUAL * first] > 0).all():
+        if not (curvature[size > tolerance * first] > 0).all():
             return None
         length = size / np.where(curvature > 0, curvature, np.inf)
         found += length * direction

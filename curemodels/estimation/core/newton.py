@@ -13,6 +13,7 @@ import numpy as np
 
 from curemodels._progress import watch
 from curemodels.estimation.core.information import Expansion, Factorisation
+from curemodels.estimation.core.many_levels import factorise
 from curemodels.estimation.core.numerics import Array
 
 DIVERGED = "the estimate runs off to infinity"
@@ -114,8 +115,8 @@ def maximise(
     if not here.is_finite:
         return Optimum(point, here, None, 0, "the likelihood is not finite at the start")
     for iteration in watch(range(maxiter + 1), "Newton steps"):
-        factors = Factorisation(here, fixed, held)
-        step = factors.solve(here.gradient)
+        factors = factorise(here, fixed, held)
+        step = factors.step(here.gradient)
         gain = abs(float(step @ here.gradient)) / objective.unit
         drift = step[: factors.size] * objective.reach
         longest = np.abs(drift).max(initial=0)

@@ -9,6 +9,7 @@ from curemodels.estimation.core.links import Link
 from curemodels.estimation.core.newton import Objective
 from curemodels.estimation.core.numerics import Array
 from curemodels.estimation.core.sample import Sample
+from curemodels.estimation.core.split import ranges
 
 
 def incidence_start(sample: Sample, link: Link, mean: float) -> Array:
@@ -41,7 +42,7 @@ class FractionalBinomial(Objective):
     def __init__(self, x: Array, response: Array, weights: Array, link: Link) -> None:
         self.design, self.link = DesignMatrix(x, slice(0, len(x))), link
         self.yes, self.no = weights * response, weights * (1 - response)
-        self.reach, self.unit = np.abs(x).max(axis=1), float(weights.mean())
+        self.reach, self.unit = np.abs(ranges(x)).max(axis=0), float(weights.mean())
 
     def expand(self, point: Array) -> Expansion:
         p, q = self.link.logs(self.design.predictor(point))

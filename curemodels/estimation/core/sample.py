@@ -11,6 +11,14 @@ import numpy as np
 from curemodels.estimation.core import numerics
 from curemodels.estimation.core.design import DesignMatrix
 from curemodels.estimation.core.numerics import TIE_TOLERANCE, Array, chunks, tail_sum
+from curemodels.estimation.core.split import (
+    Matrix,
+    SplitMatrix,
+    is_split,
+    keys_of,
+    ranges,
+    with_columns,
+)
 
 
 @dataclass(frozen=True)
@@ -20,7 +28,7 @@ class CovariatePaths:
     first: Array
     count: Array
     stop: Array
-    z: Array
+    z: Matrix
     offset: Array
 
     def take(self, rows: Any) -> "CovariatePaths":
@@ -52,8 +60,8 @@ class Changes(NamedTuple):
 class Covariates:
     """All that a prediction needs to know of some subjects, who lie along each last axis."""
 
-    x: Array  # (p, n), the incidence design
-    z: Array  # (q, n), the latency design; with episodes, that of each subject's last
+    x: Matrix  # (p, n), the incidence design
+    z: Matrix  # (q, n), the latency design; with episodes, that of each subject's last
     stratum: Array | None = None  # (n,), the code of each subject's baseline
     x_offset: Any = None  # (n,)
     z_offset: Any = None  # (n,)
@@ -98,12 +106,19 @@ class Covariates:
     @cached_property
     def reach(self) -> Array:
         """The largest absolute value in each column of the two designs."""
-        return np.array([max(column.max(), -column.min()) for column in (*self.x, *self.z)])
+        return np.concatenate([np.abs(ranges(design)).max(axis=0) for design in (self.x, self.z)])
 
-    def arrays(self) -> dict[str, Array]:
+    @property
+    def has_codes(self) -> bool:
+        """Whether either design keeps a factor as codes."""
+        return is_split(self.x, self.z)
+
+    def arrays(self) -> dict[str, Matrix]:
         """By name, the arrays that these subjects have."""
         known = ((name, getattr(self, name)) for name in self.__dataclass_fields__)
-        return {name: values for name, values in known if isinstance(values, np.ndarray)}
+        return {
+            name: values for name, values in known if isinstance(values, np.ndarray | SplitMatrix)
+        }
 
     def take(self, rows: Any) -> "Covariates":
         """Some of the subjects."""
@@ -115,10 +130,9 @@ class Covariates:
         assert self.paths is not None
         own, is_early = replace(self, paths=None).take(owner), episode < self.paths.count[owner]
         places = (self.paths.first[owner] + episode)[is_early]
-        own.z[:, is_early] = self.paths.z[:, places]
         if own.z_offset is not None:
             own.z_offset[is_early] = self.paths.offset[places]
-        return own
+        return replace(own, z=with_columns(own.z, is_early, self.paths.z[:, places]))
 
     def until(self, times: Array) -> "Covariates":
         """These subjects, each staying as it was in the episode that holds its own time."""
@@ -140,7 +154,7 @@ class Covariates:
 
     def distinct(self) -> tuple["Covariates", Array]:
         """The distinct subjects, and which of them each subject is."""
-        columns = [c for part in self.arrays().values() for c in np.atleast_2d(part)]
+        columns = [c for part in self.arrays().values() for c in keys_of(part)]
         columns += [np.where(self.paths.count, self.paths.first, -1)] if self.paths else []
         order = np.argsort(numerics.combination_key(columns, self.size))
         new = np.arange(self.size) == 0
@@ -163,9 +177,21 @@ class Covariates:
             return points, np.bincount(which, weights)
         x, z, *rest = self.arrays().values()
         others = [row for values in rest for row in np.atleast_2d(values)[::-1]]
-        order = np.lexsort([*others, *x, *z]) if height is None else np.argsort(height)
+        order = (
+            np.lexsort([*others, *keys_of(x), *keys_of(z)])
+            if height is None
+            else np.argsort(height)
+        )
         middles = (np.arange(most) + 0.5) / most * weights.sum()
         return self.take(order[np.searchsorted(np.cumsum(weights[order]), middles)]), np.ones(most)
+
+
+def _reordered(design: Matrix, order: Array) -> Matrix:
+    if is_split(design):
+        return design[:, order]
+    for column in design:  # in place, since a copy of a large design would double the memory
+        column[:] = column.take(order)
+    return design
 
 
 def _of_covariates(name: str) -> Any:
@@ -190,8 +216,8 @@ class Sample:
     background: Array | None = None
     sampled: bool = False
 
-    x: ClassVar[Array] = _of_covariates("x")
-    z: ClassVar[Array] = _of_covariates("z")
+    x: ClassVar[Matrix] = _of_covariates("x")
+    z: ClassVar[Matrix] = _of_covariates("z")
     incidence: ClassVar[DesignMatrix] = _of_covariates("incidence")
     latency: ClassVar[DesignMatrix] = _of_covariates("latency")
     stratum: ClassVar[Any] = _of_covariates("stratum")
@@ -213,9 +239,7 @@ class Sample:
             rows = order[tied]
             order[tied] = rows[np.argsort((2 * tie[tied] + (status[rows] != 1)) * len(time) + rows)]
             time = time[new][tie]
-        x, z = covariates.x, covariates.z
-        for column in (*x, *z):  # in place, since a copy of a large design would double the memory
-            column[:] = column.take(order)
+        x, z = _reordered(covariates.x, order), _reordered(covariates.z, order)
         covariates = replace(replace(covariates, x=x[:0], z=z[:0]).take(order), x=x, z=z)
         others = {name: v[order] if np.ndim(v) else v for name, v in others.items()}
         return cls(time, status[order].astype(np.int8), weights[order], covariates, order, **others)

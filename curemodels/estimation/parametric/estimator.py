@@ -17,6 +17,7 @@ from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.estimation.core.links import PROBABILITY_LINKS, Certain, Link
 from curemodels.estimation.core.newton import EXHAUSTED, Optimum, maximise
 from curemodels.estimation.core.regressions import FractionalBinomial, incidence_start
+from curemodels.estimation.core.split import adds_to_earlier, stacked
 from curemodels.estimation.parametric import optimisers
 from curemodels.estimation.parametric.changing import ChangingSpline, covers
 from curemodels.estimation.parametric.curves import MixtureCurves, ParametricPromotionCurves
@@ -185,7 +186,7 @@ class Parametric(Estimator):
                 yield self.with_less_cure(sample, best.point)
         if not sample.latency.size or events > _VERY_FEW:
             return
-        slopes = _crude_slopes(np.vstack([np.ones(len(sample)), sample.z]), sample)
+        slopes = _crude_slopes(stacked(np.ones((1, len(sample))), sample.z), sample)
         for start in self._starts(sample, mean, spread):
             for strength in (-1.5, -0.75, 0.75, 1.5):
                 start[sample.latency.place] = strength * slopes
@@ -268,10 +269,10 @@ class Parametric(Estimator):
         Any ``penalties`` are placed among that fit's own coefficients.
         """
         z, own = sample.z, estimate.params[sample.latency.place]
-        for column in sample.x if all_terms else []:
-            basis = np.vstack([np.ones(len(sample)), z])
-            if np.std(column - np.linalg.lstsq(basis.T, column, rcond=None)[0] @ basis) > 1e-6:
-                z, own = np.vstack([z, column]), np.append(own, 0.0)
+        if all_terms:
+            ones = np.ones((1, len(sample)))
+            is_new = adds_to_earlier(stacked(ones, z, sample.x))[1 + len(z) :]
+            z, own = stacked(z, sample.x[is_new]), np.pad(own, (0, is_new.sum()))
         own = np.append(own, estimate.params[sample.covariates.family])
         model = replace(self, kind="standard", link=Certain(), firth=False, penalties=penalties)
         rows = sample.having(x=sample.x[:0], z=z)

@@ -25,6 +25,7 @@ from curemodels.estimation.core.information import Expansion
 from curemodels.estimation.core.links import Link
 from curemodels.estimation.core.newton import ModelLikelihood
 from curemodels.estimation.core.sample import Covariates
+from curemodels.estimation.core.split import products
 from curemodels.estimation.parametric.family import Distribution, Point, Variable
 from curemodels.estimation.parametric.jet import Jet, apply
 
@@ -132,7 +133,7 @@ class Likelihood(ModelLikelihood):
             (term, rows[part], sample.take(rows[part]), [time[rows[part]] for time in times])
             for term, mask, times in groups
             for rows in [np.flatnonzero(mask)]
-            for part in chunks(len(rows), 4096)
+            for part in chunks(len(rows), max(4096, len(self.reach) ** 2 // 16))
         ]
 
     def _terms(self, point: Array) -> Iterator[tuple[Array, Sample, Jet, list[Variable]]]:
@@ -201,7 +202,7 @@ def jacobian(term: Jet, variables: list[Variable], size: int) -> Array:
     """Each row's derivatives in the parameters, of shape (size, n)."""
     found = np.zeros((size, len(term.value)))
     for variable, slope in zip(variables, term.gradient, strict=True):
-        found[variable.places] += variable.design * slope
+        found[variable.places] += np.asarray(variable.design) * slope
     return found
 
 
@@ -221,7 +222,7 @@ def accumulate(total: Expansion, term: Jet, variables: list[Variable], weights: 
         if first.curvature:
             total.block[first.places[:, None], first.places] -= first.curvature(weighted_slope)
         for b, second in enumerate(variables[: a + 1]):
-            part = first.design @ (second.design * (weights * term.hessian[a, b])).T
+            part = products(first.design, second.design * (weights * term.hessian[a, b]))
             total.block[first.places[:, None], second.places] -= part
             if b < a:
                 total.block[second.places[:, None], first.places] -= part.T

@@ -18,6 +18,7 @@ from scipy import special
 from scipy.interpolate import CubicSpline, PPoly
 
 from curemodels.estimation.core import Array, Covariates
+from curemodels.estimation.core.split import stacked
 from curemodels.estimation.parametric.distributions import LogLogistic, LogNormal, Weibull
 from curemodels.estimation.parametric.family import Distribution, Point, Variable
 from curemodels.estimation.parametric.knots import Spline
@@ -144,7 +145,7 @@ class SplineFamily(Distribution):
             return spline
         latency = Variable.of(rows.latency, params)
         places, design = np.append(latency.places, spline.places), [latency.design, spline.design]
-        return Variable(spline.value + latency.value, places, np.vstack(design))
+        return Variable(spline.value + latency.value, places, stacked(*design))
 
     def variables(
         self, params: Array, rows: Covariates, times: list[Array], units: Array, density: bool
@@ -180,11 +181,11 @@ class TimeSpline(SplineFamily):
             found, at = np.zeros((len(params), len(params))), latency.place
             second = self._curve(shapes)(place, order + 2)
             found[at, at] = latency.products(latency, weights * second)
-            found[at, rows.family] = -(latency.columns * weights) @ slopes.T
+            found[at, rows.family] = latency.scaled(-weights) @ slopes.T
             found[rows.family, at] = found[at, rows.family].T
             return found[own, own]
 
-        design = np.vstack([latency.columns * -(shapes @ slopes), basis])
+        design = stacked(latency.scaled(-(shapes @ slopes)), basis)
         return Variable(shapes @ basis, np.arange(len(params))[own], design, curvature)
 
 

@@ -57,8 +57,8 @@ class Firth:
     def __init__(
         self, sample: Sample, logs: Callable[[Array], tuple[Smooth, Smooth]], sign: float = 1.0
     ) -> None:
-        self.sample, self.logs = sample, logs
-        z, self.weights = sample.z, sample.weights
+        self.sample, self.logs, self.x = sample, logs, np.asarray(sample.x)
+        z, self.weights = np.asarray(sample.z), sample.weights
         if sample.paths is not None:  # the earlier episodes count too
             changes = sample.covariates.changes()
             z = np.hstack([z, changes.covariates.z[:, changes.sign > 0]])
@@ -72,7 +72,7 @@ class Firth:
         size, parts = latency.place.stop, []
         if incidence.size:
             variance = Smooth(*map(np.add, *self.logs(incidence.predictor(point))))  # log p(1 - p)
-            part = _half_log_det(incidence.columns, incidence.columns, sample.weights, variance)
+            part = _half_log_det(self.x, self.x, sample.weights, variance)
             parts.append((incidence.place, 1.0, part))
         if len(z):  # a covariance is the products with a constant, over a power of the total
             place = slice(latency.place.start + self.first, size)

@@ -19,6 +19,14 @@ from scipy import sparse
 from curemodels.estimation.core import Array, Covariates
 from curemodels.estimation.core.design import DesignMatrix
 from curemodels.estimation.core.information import Expansion
+from curemodels.estimation.core.split import (
+    Matrix,
+    as_sparse,
+    products,
+    side_by_side,
+    stacked,
+    sums_by,
+)
 from curemodels.estimation.stepwise.terms import RowLikelihood, by_level, tridiagonal
 from curemodels.estimation.stepwise.timeline import LikelihoodRows, Timeline
 
@@ -44,7 +52,7 @@ class Pieces(NamedTuple):
         others = changes.covariates
         more = changes.owner, timeline.locate(changes.time, others)[0], changes.sign
         offset = None if rows.z_offset is None else np.append(rows.z_offset, others.z_offset)
-        z = np.hstack([rows.z, others.z])
+        z = side_by_side(rows.z, others.z)
         row, slot, sign = map(np.append, own, more)
         return cls(row, slot, sign, Covariates(z[:0], z, z_offset=offset))
 
@@ -89,12 +97,9 @@ class Chain:
         cells, inverse = (np.tile(rows, 2), np.append(slot, slot - 1)), 1 / self.jumps[slot]
         return sparse.csr_array((np.append(inverse, -inverse), cells), self.on_hazard.shape)
 
-    def _by(self, index: Array, values: Array, size: int) -> Array:
-        return np.array([np.bincount(index, v, size) for v in values]).reshape(-1, size)
-
     def by_slot(self, values: Array) -> Array:
         """Sums over each slot's rows, for each of some arrays."""
-        return self._by(self.visits.slot, values, self.timeline.size)
+        return np.asarray(sums_by(values, self.visits.slot, self.timeline.size))
 
     @cached_property
     def _on_levels(self) -> Array:
@@ -103,46 +108,48 @@ class Chain:
 
     def exposed(self, values: Array) -> Array:
         """For each slot, sums of the pieces' ``values`` over those who meet its hazard."""
-        sums = self._by(self.pieces.slot, values * self._on_levels, self.timeline.size)
-        return self.timeline.remaining(sums)
+        sums = sums_by(values * self._on_levels, self.pieces.slot, self.timeline.size)
+        return self.timeline.remaining(np.asarray(sums))
 
     def _levels_along(self, course: Array) -> Array:
         """The level that each piece sees, if each jump is multiplied by ``course``."""
         line = self.timeline
         return line.cumulative(line.slotted((self.jumps * course)[line.free]))[self.pieces.slot]
 
-    def _moves(self, course: Array) -> tuple[Array, Array]:
+    def _moves(self, course: Array) -> tuple[Matrix, Matrix]:
         """The derivatives, (q, rows), of the hazard and the gap in effects along ``course``."""
         on_pieces = self.latency.scaled(self.risk * self._levels_along(course))
-        hazard = self._by(self.pieces.row, on_pieces, len(self.hazard))
+        hazard = sums_by(on_pieces, self.pieces.row, len(self.hazard))
         return hazard, self.visits.rows.latency.scaled(course[self.visits.slot])
 
     @cached_property
-    def _steady(self) -> tuple[Array, Array]:
+    def _steady(self) -> tuple[Matrix, Matrix]:
         return self._moves(np.ones(self.timeline.size))
 
     def _second(self, course: Array) -> Array:
         """The hazard's own curvature in two effects, whose courses have this product."""
         return self.latency.products(self.latency, self._on_levels * self._levels_along(course))
 
-    def effects(self, course: Array | None = None) -> tuple[Array, Array, Array]:
-        """For latency effects that follow ``course``, or are steady: each row's scores, their
-        derivatives in themselves, and those in the coefficients and the baseline's levels."""
-        f, w, free = self.terms, self.visits.weights, self.timeline.free
+    def effects(self, course: Array | None = None) -> tuple[Matrix, Array, Array, Matrix]:
+        """For latency effects that follow ``course``, or are steady: each row's scores, and their
+        derivatives in themselves, in the coefficients, and in the baseline's levels."""
+        f, w, line = self.terms, self.visits.weights, self.timeline
         hazard, gap = self._steady if course is None else self._moves(course)
-        course = np.ones(self.timeline.size) if course is None else course
-        on_hazard = w * (f.hazard_hazard * hazard + f.hazard_gap * gap)
-        on_gap = w * (f.hazard_gap * hazard + f.gap_gap * gap)
-        on_jumps = self.timeline.slotted(course[free]) * self.exposed(self.latency.columns)
-        baseline = on_hazard @ self.on_hazard + on_gap @ self.on_gap + by_level(on_jumps)
-        incidence = self.incidence.sums((w * (f.inc_hazard * hazard + f.inc_gap * gap)).T).T
-        latency = on_hazard @ self._steady[0].T + on_gap @ self._steady[1].T + self._second(course)
-        own = on_hazard @ hazard.T + on_gap @ gap.T + self._second(course**2)
-        return (
-            f.hazard * hazard + f.gap * gap,
-            own,
-            np.hstack([incidence, latency, baseline[:, free]]),
-        )
+        on_hazard = (w * f.hazard_hazard) * hazard + (w * f.hazard_gap) * gap
+        on_gap = (w * f.hazard_gap) * hazard + (w * f.gap_gap) * gap
+        on_inc = (w * f.inc_hazard) * hazard + (w * f.inc_gap) * gap
+        baseline = on_hazard @ self.on_hazard + on_gap @ self.on_gap
+        latency = products(on_hazard, self._steady[0]) + products(on_gap, self._steady[1])
+        if course is None:
+            own = latency = latency + self._second(np.ones(line.size))
+            baseline += sums_by(self.latency.scaled(self._on_levels), self.pieces.slot, line.size)
+        else:
+            latency += self._second(course)
+            own = products(on_hazard, hazard) + products(on_gap, gap) + self._second(course**2)
+            on_jumps = line.slotted(course[line.free]) * self.exposed(self.latency.columns)
+            baseline = np.asarray(baseline) + by_level(on_jumps)
+        on_params = np.hstack([products(on_inc, self.incidence.columns), latency])
+        return f.hazard * hazard + f.gap * gap, own, on_params, baseline[:, line.free]
 
     def slope(self) -> tuple[float, Array]:
         """The value, and its gradient in the coefficients."""
@@ -161,27 +168,27 @@ class Chain:
     def scores(self) -> sparse.csr_array:
         """Each subject's score in the coefficients and the baseline's levels."""
         f, (hazard, gap) = self.terms, self._steady
-        params = np.vstack([self.incidence.scaled(f.inc), f.hazard * hazard + f.gap * gap]).T
+        params = stacked(self.incidence.scaled(f.inc), f.hazard * hazard + f.gap * gap)
         baseline = self.on_hazard * f.hazard[:, None] + self.on_gap * f.gap[:, None]
-        parts = [sparse.csr_array(params), sparse.csr_array(baseline)[:, self.timeline.free]]
+        parts = [as_sparse(params).T, sparse.csr_array(baseline)[:, self.timeline.free]]
         return sparse.csr_array(self.by_subject(sparse.hstack(parts, format="csr")))
 
     def expand(self) -> Expansion:
-        """The value and two derivatives, with a baseline block that is not banded."""
+        """The value and two derivatives, whose baseline block episodes keep from being banded."""
         f, w, x, free = self.terms, self.visits.weights, self.incidence, self.timeline.free
-        scores, _, latency = self.effects()
+        scores, _, latency, on_baseline = self.effects()
         on_levels = x.scaled(w * f.inc_hazard) @ self.on_hazard
         on_levels += x.scaled(w * f.inc_gap) @ self.on_gap
-        incidence = [x.products(x, w * f.inc_inc), latency[:, x.place].T, on_levels[:, free]]
-        information = -np.vstack([np.hstack(incidence), latency])
+        incidence = np.hstack([x.products(x, w * f.inc_inc), latency[:, x.place].T])
+        block, border = -np.vstack([incidence, latency]), -stacked(on_levels[:, free], on_baseline)
         slope = (w * f.hazard) @ self.on_hazard + (w * f.gap) @ self.on_gap
         # The banded stand-in puts all of a row's hazard at its own time.
         risk = np.nan_to_num(self.hazard / self.levels[self.visits.slot])
         parts = np.array([f.gap, f.gap_gap, f.hazard_gap * risk, f.hazard_hazard * risk**2])
         gradient = np.concatenate([x.sums(w * f.inc), scores @ w, slope[free]])
-        block, border = np.hsplit(information, [self.size])
         band = tridiagonal(self.timeline, self.jumps, self.by_slot(w * parts))
-        return Expansion(float(w @ f.value), gradient, block, border, *band, self._times_block)
+        coupled = self._times_block if self.visits.rows.paths else None
+        return Expansion(float(w @ f.value), gradient, block, border, *band, coupled)
 
     @cached_property
     def _block(self) -> tuple[sparse.csr_array, ...]:

@@ -92,7 +92,8 @@ class CoxMixture(StepEstimator):
         if start is not None:
             levels = start.baseline_on(likelihood.timeline.keys)
             return likelihood.with_baseline(start.params, 5 if levels is None else 1, levels)
-        pilot = sample.take(np.arange(0, len(sample), 16)) if len(sample) > PILOT_ROWS else None
+        is_large = len(sample) > PILOT_ROWS and not sample.covariates.has_codes  # levels need rows
+        pilot = sample.take(np.arange(0, len(sample), 16)) if is_large else None
         if pilot is not None and pilot.event.any():
             rough = self.fit(pilot, Settings("newton", 20, 1e-2))
             if not rough.problem and rough.strata is not None:

@@ -15,6 +15,7 @@ from curemodels._errors import UnsupportedError
 from curemodels.estimation.core import Array, Estimate, Sample, chunks
 from curemodels.estimation.core.covariance import Linearisation
 from curemodels.estimation.core.information import Expansion, Factorisation
+from curemodels.estimation.core.many_levels import factorise
 from curemodels.estimation.core.newton import ModelLikelihood, Optimum, maximise
 from curemodels.estimation.core.numerics import add_at
 from curemodels.estimation.stepwise.chain import Chain, Pieces
@@ -67,7 +68,7 @@ class StepLikelihood(ModelLikelihood):
         return self.chain(point).slope()
 
     def expand_plain(self, point: Array) -> Expansion:
-        if self.sample.paths is not None:
+        if self.sample.paths is not None or self.sample.covariates.has_codes:
             return self.chain(point).expand()
         size, line, visits = self.size, self.timeline, self.visits
         value, gradient, block = 0.0, np.zeros(size), np.zeros((size, size))
@@ -138,5 +139,5 @@ class StepLikelihood(ModelLikelihood):
 
     def linearise(self, point: Array) -> Linearisation:
         """Each subject's score, with the observed information."""
-        solve = Factorisation(self.expand(point)).solve
+        solve = factorise(self.expand(point)).solve
         return Linearisation(self.size, self.chain(point).scores(), solve, solve)

@@ -119,7 +119,7 @@ class MixtureLikelihood(StepLikelihood):
     def em_step(self, point: Array) -> Array:
         """The E step, then one climbing step in each regression (Sy and Taylor 2000)."""
         sample, share = self.sample, self.posterior(point)
-        if self.penalty or not self.has_plain_steps:
+        if self.penalty or not self.has_plain_steps or sample.covariates.has_codes:
             complete = copy.copy(self)
             complete.shares = share
             return maximise(complete, point, 1, 0.0).point

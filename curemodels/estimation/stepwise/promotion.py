@@ -161,8 +161,8 @@ class PromotionTime(StepEstimator):
         return found
 
     def _has_closed_form(self, sample: Sample) -> bool:
-        is_penalised = self.firth or self.penalties
-        return sample.is_simple and not (sample.latency.size or self.discrete or is_penalised)
+        is_plain = sample.is_simple and not (sample.latency.size or sample.covariates.has_codes)
+        return is_plain and not (self.discrete or self.firth or self.penalties)
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
         profile, incidence = ProfileLikelihood(sample, self.link), sample.incidence.place
@@ -174,7 +174,8 @@ class PromotionTime(StepEstimator):
         if self._has_closed_form(sample):
             best = maximise(profile, params, settings.maxiter, settings.tol)
             return Estimate.at(best, best.point, sample.event_times, profile.levels(best.point))
-        if start is None and sample.is_simple and not (self.firth or self.penalties):
+        is_plain = sample.is_simple and not sample.covariates.has_codes
+        if start is None and is_plain and not (self.firth or self.penalties):
             params[incidence] = maximise(profile, params[incidence], 1, 0.0).point
         likelihood = self.likelihood(sample)
         levels = start.baseline_on(likelihood.timeline.keys) if start else None

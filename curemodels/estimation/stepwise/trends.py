@@ -57,7 +57,7 @@ class ProportionalHazards:
 
     def schoenfeld(self, chosen: Array) -> Array:
         """For each subject, d φ'(u) times its ``chosen`` columns less their mean at risk."""
-        x = self.visits.rows.x[chosen]
+        x = np.asarray(self.visits.rows.x[chosen])
         means = np.nan_to_num(self._at_risk(x) / self._at_risk(np.ones((1, 1))))
         return self._by_subject(self.event_slope * (x - means[:, self.visits.slot]))
 
@@ -68,7 +68,7 @@ class ProportionalHazards:
         """
         visits, slot, size = self.visits, self.visits.slot, self.visits.rows.incidence.size
         # The derivatives of u in the coefficients, and then in δ but for the factor g.
-        x = visits.rows.x
+        x = np.asarray(visits.rows.x)
         columns = np.vstack([x * self.rate.slope / self.rate.value, x[chosen]])
         powers = (np.arange(len(columns)) >= size).astype(int)
         course = self.timeline.slotted(course)

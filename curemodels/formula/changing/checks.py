@@ -9,12 +9,12 @@ from curemodels._errors import CureDataError, brief
 from curemodels.estimation.core import Array, Covariates
 from curemodels.estimation.core.design import Scaling
 from curemodels.estimation.core.numerics import TIE_TOLERANCE
+from curemodels.estimation.core.split import MAX_CELLS
 from curemodels.estimation.parametric.knots import placed
 from curemodels.formula.changing.periods import all_cuts
 from curemodels.formula.changing.terms import changing_terms, period_names
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.terms.design import Design, Term
-from curemodels.formula.terms.functions import MAX_CELLS
 
 
 def _periods(term: Term, times: Array) -> Array:

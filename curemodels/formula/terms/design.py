@@ -7,7 +7,6 @@ A `Factor` is one expression with its levels or its width, a `Term` is a product
 """
 
 import itertools
-import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,15 +15,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from scipy import sparse
 
 from curemodels._errors import CureDataError, brief, listing
+from curemodels.estimation.core.split import Matrix, SplitMatrix
 from curemodels.estimation.parametric.knots import Spline
 from curemodels.formula.frames import labels
 from curemodels.formula.frames.cleaning import clean_column, holds_dates, holds_plain_numbers
 from curemodels.formula.terms import dates, probes
 from curemodels.formula.terms.algebra import Side
 from curemodels.formula.terms.expression import Columns, Expression
-from curemodels.formula.terms.functions import MAX_CELLS, MAX_COLUMNS, Coded
+from curemodels.formula.terms.functions import MAX_LEVELS, Coded
+from curemodels.formula.terms.sizes import check_size
+
+Piece = list[tuple[str, np.ndarray | None]]
 
 
 @dataclass
@@ -93,10 +97,10 @@ class Factor:
             )
 
     def _check_levels(self, count: int, rows: int) -> None:
-        if count > MAX_COLUMNS or labels.look_like_ids(count, rows):
+        if count > MAX_LEVELS or labels.look_like_ids(count, rows):
             raise CureDataError(
                 f"The factor {brief(self.name)} has {count:,} levels in {rows:,} rows, such as "
-                f"{listing(self.levels or [], 3)}; the limit is {MAX_COLUMNS:,} levels, and half "
+                f"{listing(self.levels or [], 3)}; the limit is {MAX_LEVELS:,} levels, and half "
                 "the rows. If it is a number, convert it. If it is an ID, drop it, and for rows "
                 "that share one use fit(cov_type='cluster', "
                 f"cov_kwds={{'groups': {self.expression.columns[0]!r}}})."
@@ -120,17 +124,18 @@ class Factor:
         found = labels.used(column) if labels.has_labels(column) else np.sort(column.unique())
         return [_plain(value) for value in found]
 
-    def _indicators(self, groups: list[Any], columns: Columns) -> np.ndarray:
-        """Which group each row is in: none for an unseen one, or if the column is absent."""
-        if (column := columns.get(self.expression.columns[0])) is None:
-            return np.zeros((self.width, 1), dtype=bool)
-        places = _positions(column, groups, self.name, may_be_new=True)
-        return np.asarray(places == np.arange(self.width)[:, None])
-
     def values(self, columns: Columns) -> np.ndarray:
-        """Level numbers, or a (width, rows) array of floats."""
+        """Level numbers, or a (width, rows) array of floats.
+
+        A random intercept's is -1 for an unseen group, and for all rows if the column is absent.
+        """
         if self.groups:
-            return self._indicators(self.groups, columns)
+            column = columns.get(self.expression.columns[0])
+            return (
+                np.array([-1])
+                if column is None
+                else _positions(column, self.groups, self.name, True)
+            )
         value = self.expression.evaluate(columns)
         value = value.data if isinstance(value, Coded) else value
         if self.levels is None and self.expression.is_column and holds_plain_numbers(value):
@@ -205,10 +210,11 @@ class Term:
 
     name: str
     columns: list[str]
-    pieces: list[list[tuple[str, np.ndarray | None]]]
+    pieces: list[Piece]
     penalty: np.ndarray | None = None  # S, if the data are to choose how far it is shrunk
     cuts: tuple[float, ...] = ()  # of tvc(), between the periods that each have their columns
     spline: Spline | None = None  # of tvc(), whose later knots each have their columns
+    is_coded: bool = False  # whether its columns are kept sparse
 
 
 @dataclass
@@ -297,37 +303,68 @@ class Design:
         """The same coding, less the intercept's column."""
         return Design(self.factors, self.terms[self.has_intercept :])
 
-    def matrix(self, columns: Columns, rows: int) -> np.ndarray:
+    @property
+    def is_coded(self) -> np.ndarray:
+        """For each column, whether its term is kept as codes."""
+        flags = np.array([term.is_coded for term in self.terms], dtype=bool)
+        return np.repeat(flags, [len(term.columns) for term in self.terms])
+
+    def zeros(self, rows: int) -> Matrix:
+        """A matrix of zeros, in the form of `matrix`."""
+        is_coded = self.is_coded
+        dense = np.zeros(((~is_coded).sum(), rows))
+        if not is_coded.any():
+            return dense
+        return SplitMatrix(dense, sparse.csc_array((is_coded.sum(), rows)), is_coded)
+
+    def matrix(self, columns: Columns, rows: int) -> Matrix:
         """The transposed design matrix: one row for each of `columns`."""
-        matrix = np.ones((len(self.columns), rows))
         if rows == 0:
-            return matrix
+            return self.zeros(0)
         values = {name: factor.values(columns) for name, factor in self.factors.items()}
-        targets = iter(matrix)
-        for piece in (piece for term in self.terms for piece in term.pieces):
-            parts = [values[f] if m is None else m.T[:, values[f]] for f, m in piece]
-            for combination in itertools.product(*reversed(parts)):  # the first varies fastest
-                target = next(targets)
-                for column in combination:
-                    target *= column
-        return matrix
+        dense = np.ones(((~self.is_coded).sum(), rows))
+        targets, coded = iter(dense), []
+        for term in self.terms:
+            for piece in term.pieces:
+                if term.is_coded:
+                    coded.append(self._as_codes(piece, values, rows))
+                    continue
+                parts = [self._columns(name, contrast, values[name]) for name, contrast in piece]
+                for combination in itertools.product(*reversed(parts)):  # the first varies fastest
+                    target = next(targets)
+                    for column in combination:
+                        target *= column
+        if not self.is_coded.any():
+            return dense
+        whole = sparse.vstack(coded, format="csc")
+        return SplitMatrix(dense, sparse.csc_array(whole), self.is_coded)
+
+    def _columns(self, name: str, contrast: np.ndarray | None, values: np.ndarray) -> np.ndarray:
+        if (factor := self.factors[name]).groups:
+            return np.asarray(values == np.arange(factor.width)[:, None])
+        return values if contrast is None else contrast.T[:, values]
+
+    def _as_codes(self, piece: Piece, values: dict[str, np.ndarray], rows: int) -> sparse.csc_array:
+        """The columns of a piece in which each subject has one entry at most."""
+        place, entry, width = np.zeros(rows, dtype=np.intp), np.ones(rows), 1
+        for name, contrast in piece:
+            own = values[name]
+            if contrast is not None:
+                column, own, count = (
+                    contrast.argmax(1)[own],
+                    contrast.max(1)[own],
+                    contrast.shape[1],
+                )
+            elif self.factors[name].groups:
+                column, own, count = own, own >= 0, self.factors[name].width
+            else:
+                column, own, count = 0, own[0], 1
+            place, entry, width = place + width * column, entry * own, width * count
+        has_entry = entry != 0
+        starts = np.append(0, np.cumsum(has_entry))
+        return sparse.csc_array((entry[has_entry], place[has_entry], starts), (width, rows))
 
 
-def _piece(subterm: Any) -> list[tuple[str, np.ndarray | None]]:
+def _piece(subterm: Any) -> Piece:
     matrices = subterm.contrast_matrices
     return [(f.name(), matrices[f].matrix if f in matrices else None) for f in subterm.factors]
-
-
-def check_size(side: Side, factors: Mapping[str, Factor], rows: int) -> None:
-    """Refuse a design that is too large."""
-
-    def width(term: tuple[str, ...]) -> int:
-        return math.prod(len(factors[c].levels or []) or factors[c].width for c in term)
-
-    columns = sum(map(width, side.terms))
-    if columns > MAX_COLUMNS or columns * rows > MAX_CELLS:
-        raise CureDataError(
-            f"The design would have about {columns:,} columns and {rows:,} rows, most of them "
-            f"from {brief(':'.join(max(side.terms, key=width)))}. The limit is {MAX_COLUMNS:,} "
-            f"columns and {MAX_CELLS:,} cells in each part. Merge levels or drop the term."
-        )

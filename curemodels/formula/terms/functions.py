@@ -15,11 +15,12 @@ import pandas as pd
 import patsy.builtins
 from scipy.interpolate import BSpline
 
+from curemodels.estimation.core.split import MAX_CELLS
 from curemodels.formula.frames.labels import as_text
 from curemodels.formula.terms.smooth import Smooth
 
 MAX_COLUMNS = 2_000  # a fit inverts a matrix of this order; more is mostly an ID used as a factor
-MAX_CELLS = 1_000_000_000  # 8 GB of floats
+MAX_LEVELS = 5_000  # of a factor that is kept as codes; its covariance still has this order
 
 
 @dataclass

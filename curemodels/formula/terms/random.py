@@ -14,9 +14,10 @@ from curemodels._errors import CureDataError, brief, listing
 from curemodels.formula.frames import labels
 from curemodels.formula.frames.table import UserTable
 from curemodels.formula.terms.algebra import Side
-from curemodels.formula.terms.design import Design, Factor, Term, check_size
+from curemodels.formula.terms.design import Design, Factor, Term
 from curemodels.formula.terms.expression import Columns, Expression
-from curemodels.formula.terms.functions import MAX_COLUMNS
+from curemodels.formula.terms.functions import MAX_LEVELS
+from curemodels.formula.terms.sizes import check_size
 
 _WRITTEN = re.compile(r"1\s*\|\s*(.+)")
 _PREFIX = "(1|"
@@ -66,10 +67,10 @@ def learn(code: str, expression: Expression, columns: Columns) -> Factor:
             f"{brief(code)} has one group: {name!r} is {listing(groups)} in every row used, so "
             "there is no variation between groups to estimate. Remove it from the formula."
         )
-    if len(groups) > MAX_COLUMNS or len(groups) == rows or labels.look_like_ids(len(groups), rows):
+    if len(groups) > MAX_LEVELS or len(groups) == rows or labels.look_like_ids(len(groups), rows):
         raise CureDataError(
             f"{brief(code)} has {len(groups):,} levels in {rows:,} rows; the limit is "
-            f"{MAX_COLUMNS:,} levels, and half the rows. Merge levels; or drop the term, and use "
+            f"{MAX_LEVELS:,} levels, and half the rows. Merge levels; or drop the term, and use "
             f"fit(cov_type='cluster', cov_kwds={{'groups': {name!r}}})."
         )
     return Factor(code, expression, width=len(groups), groups=groups)

@@ -18,10 +18,18 @@ from curemodels._capabilities import refusal
 from curemodels._errors import UnsupportedError
 from curemodels.estimation.core import Array, Estimate, Sample, Settings
 from curemodels.estimation.core.covariance import Linearisation, normal_error
+from curemodels.estimation.core.split import Matrix, is_split, shifted
 from curemodels.estimation.penalties.quadratic import Quadratic
 from curemodels.inference.blocks import Blocks
 from curemodels.inference.random.terms import RandomTerm, random_terms
 from curemodels.inference.sandwich import Sandwich
+
+
+def _level_of(indicators: Matrix) -> Array:
+    """Each subject's level: that whose standardised column is positive."""
+    if is_split(indicators):
+        return np.asarray(indicators.coded.indices, dtype=np.intp)
+    return np.asarray((indicators > 0).argmax(axis=0))
 
 
 @dataclass(frozen=True)
@@ -40,15 +48,15 @@ class Levels:
 
     @cached_property
     def _codes(self) -> dict[int, Array]:
-        """By each term's first place, each row's level: that whose centred column is positive."""
+        """By each term's first place, each row's level."""
         found, paths = {}, self.sample.paths
         for term in self.terms:
             start = term.shrunk.block.place.start
             own = slice(term.place.start - start, term.place.stop - start)
-            codes = (getattr(self.sample, term.part).columns[own] > 0).argmax(axis=0)
+            codes = _level_of(getattr(self.sample, term.part).columns[own])
             if paths and term.part == "latency":
                 changes = self.sample.covariates.changes()
-                if ((changes.covariates.z[own] > 0).argmax(axis=0) != codes[changes.owner]).any():
+                if (_level_of(changes.covariates.z[own]) != codes[changes.owner]).any():
                     raise self._not_nested(f"subjects move between levels of {term.column!r}")
             found[term.place.start] = codes
         return found
@@ -92,9 +100,9 @@ class Levels:
             if (shift := means[design.place]).any():
                 offset = np.zeros(len(sample)) if design.offset is None else design.offset
                 added = shift @ params[design.place]
-                changes |= {name: design.columns + shift[:, None], f"{name}_offset": offset - added}
+                changes |= {name: shifted(design.columns, shift), f"{name}_offset": offset - added}
                 if name == "z" and (paths := sample.paths):
-                    moved = {"z": paths.z + shift[:, None], "offset": paths.offset - added}
+                    moved = {"z": shifted(paths.z, shift), "offset": paths.offset - added}
                     changes["paths"] = replace(paths, **moved)
         likelihood, steps = (
             self.estimator.likelihood(sample.having(**changes)),
@@ -152,14 +160,17 @@ class LevelSandwich(Sandwich):
         of_levels = np.any([root[:, term.place].any(axis=1) for term in levels.terms], axis=0)
         super().__init__(levels.with_penalties(linearisation), units, root[~of_levels])
         (on_params, on_baseline), steps = levels.conditional, levels.estimate.nuisance
-        self.own = np.vstack(
-            [on_params, np.outer(steps[np.isfinite(steps)][: self.steps], on_baseline)]
-        )
+        # The baseline moves as a whole, so its rows are multiples of one.
+        heights = aslinearoperator(steps[np.isfinite(steps)][: self.steps, None])
+        on_steps = heights @ aslinearoperator(on_baseline[None])
+        place = sparse.eye(self.size + self.steps, format="csc")
+        of_params, of_steps = map(aslinearoperator, (place[:, : self.size], place[:, self.size :]))
+        self.own = of_params @ aslinearoperator(on_params) + of_steps @ on_steps
 
     @cached_property
     def params(self) -> Array:
-        influence = self._influence(np.eye(self.size + self.steps, self.size))
-        return np.asarray(influence.T @ influence + self.own[: self.size] @ self.own[: self.size].T)
+        found = self._among(np.arange(self.size))
+        return (found + found.T) / 2
 
     def _times(self, gradients: Array) -> Array:
         return np.asarray(super()._times(gradients) + self.own @ (self.own.T @ gradients))

@@ -53,9 +53,9 @@ def with_sd_limits(blocks: Blocks, estimate: Estimate, settings: Settings) -> Se
         if estimate.problem or factors is None:
             limits += [np.nan, np.nan]
             continue
-        to_user = blocks.to_user[term.place, term.place]
-        covariance = to_user @ factors.inverse[term.place, term.place] @ to_user.T
-        effects = to_user @ estimate.params[term.place]
+        units = blocks.to_user.diagonal()[term.place]
+        covariance = factors.inverse[term.place, term.place] * units * units[:, None]
+        effects = units * estimate.params[term.place]
         limits += _limits(effects, covariance, settings.strengths[term.number])
     return replace(settings, sd_limits=tuple(limits))
 
