@@ -379,7 +379,7 @@ RULES += [
         unless="likelihood",
     ),
     Rule(
-        "firth, elastic net, other methods",
+        "firth, other methods",
         "{asked} cannot choose how far to shrink a smooth term or a random effect. Use fit(), with "
         f"its default method and no penalty. Or keep it, with other terms: {_UNSHRUNK}",
         when="shrunk terms",
@@ -551,14 +551,8 @@ RULES += [
     ),
     Rule(
         "average over levels",
-        "An unseen or absent level of a random effect has no prediction for covariates that "
-        "change with time. Give every row a level that the fit saw.",
-    ),
-    Rule(
-        "forecast of new levels",
-        "Rows of an unseen or absent level share an unknown random effect, which a forecast's "
-        "interval would leave out. Give every row a level that the fit saw; or for the expected "
-        "number alone, sum predict(data, 'failure', times=...).",
+        "A subject moves between an unseen level of {asked} and one that the fit saw, so no one "
+        "effect can be averaged. Give all of its episodes known levels, or all one new level.",
     ),
     Rule(
         "resampled levels",

@@ -96,6 +96,9 @@ class CureEstimator(BaseEstimator):
         From 0, the ridge, to 1, the lasso.
     options : dict, optional
         The options of the model class, such as ``{"dist": "lognormal"}``.
+    terms : str, optional
+        The right side of a formula in the columns of X, such as ``"s(age) + (1|centre)"``, in
+        place of all columns as they are. A level that the fit did not see gets the average.
 
     Attributes
     ----------
@@ -124,8 +127,10 @@ class CureEstimator(BaseEstimator):
         alpha: float | tuple[float, float] | str = 0.0,
         l1_ratio: float = 1.0,
         options: Mapping[str, Any] | None = None,
+        terms: str | None = None,
     ) -> None:
         self.model, self.alpha, self.l1_ratio, self.options = model, alpha, l1_ratio, options
+        self.terms = terms
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -192,7 +197,14 @@ class CureEstimator(BaseEstimator):
             )
         varies = (frame if weights is None else frame[weights != 0]).nunique() > 1
         options = {"weight_type": "frequency", **options}  # as scikit-learn means them
-        model = self.model(outcomes, frame.loc[:, varies], weights=weights, **options)
+        if self.terms is None:
+            model = self.model(outcomes, frame.loc[:, varies], weights=weights, **options)
+        elif not isinstance(self.terms, str) or "Surv(" in self.terms:
+            raise ValueError("terms is the text after a formula's ~, such as 'age + (1|centre)'.")
+        else:
+            data = frame.assign(y_time_=outcomes.time, y_event_=outcomes.status)
+            formula = f"Surv(y_time_, y_event_) ~ {self.terms}"
+            model = self.model.from_formula(formula, data, weights=weights, eval_env={}, **options)
         if is_plain:
             self.results_ = model.fit(cov_type=None)
         else:
@@ -212,6 +224,8 @@ class CureEstimator(BaseEstimator):
         are no intercepts, and a column that does not vary has zeros.
         """
         check_is_fitted(self)
+        if self.terms is not None:
+            raise AttributeError("With terms= there is no coef_. Read results_.params.")
         places, rows = {name: j for j, name in enumerate(self._columns)}, []
         for prefix in ("incidence_", "latency_", "index_"):
             found = []

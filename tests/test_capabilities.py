@@ -67,7 +67,6 @@ CALLS = [
     ("three statuses", COX, "", three_statuses),
     ("firth", COX, "pseudo", lambda: model(COX).fit(method="pseudo", penalty="firth")),
     ("priors", COX, "pseudo", lambda: model(COX).fit(method="pseudo", prior={"latency_age": 0})),
-    ("forecast of new levels", COX, "", lambda: fit(COX, "random effects").forecast(ROWS, 1)),
     ("random results", COX, "", lambda: fit(COX).random_sd),
     ("resampled levels", COX, "", lambda: fit(COX, "random effects").bootstrap(2, "multinomial")),
     (
@@ -75,7 +74,9 @@ CALLS = [
         COX,
         "",
         lambda: fit(COX, "episodes", "random effects").predict(
-            pairs.EPISODES.drop(columns="clinic"), "survival", 1
+            pairs.EPISODES.assign(clinic=np.where(pairs.EPISODES["id"].duplicated(), 0, 99)),
+            "survival",
+            1,
         ),
     ),
     ("llnull", COX, "fixed values", lambda: fit(COX, "fixed value").llnull),

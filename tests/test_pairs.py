@@ -313,7 +313,7 @@ def horizon(res):
 
 
 def forecast(res):
-    rows = ROWS.assign(clinic=[0, 1])  # a forecast needs the levels of any random effect
+    rows = ROWS.assign(clinic=[0, 99])  # of any random effect, a known level and an unseen one
     table = res.forecast(rows, [0.5, 1], [0.25, 0.5], weights=[30, 50])
     chances = res.predict(rows, "failure", given=[0.25, 0.5], horizon=[0.5, 1])
     assert_allclose(table["expected"], np.array([30, 50]) @ chances)

@@ -496,6 +496,7 @@ class CureModel(ModelInterface):
         It minimises ``-llf / n + alpha * (L1_wt * sum(abs(b)) + (1 - L1_wt) / 2 * sum(b ** 2))``,
         where b are the coefficients of standardised columns. Intercepts, shapes and strata are
         free. The columns may be collinear, and may outnumber the rows, but none may be constant.
+        Smooth terms and random effects keep their own penalties, and the net leaves them alone.
 
         Parameters
         ----------
@@ -506,6 +507,7 @@ class CureModel(ModelInterface):
             From 0, the ridge, to 1, the lasso.
         cv : int
             The number of folds. They balance the events, and keep a subject's episodes together.
+            With a random effect, they hold whole levels.
         rng : int or numpy.random.Generator
             The seed of the folds.
 
@@ -515,12 +517,11 @@ class CureModel(ModelInterface):
             They predict, score and save, and have ``alpha``, ``path`` and ``plot_path()``. They
             have no standard errors or tests.
         """
-        traits = self._traits.plus({"shrunk terms": self._study.recipe.shrunk_terms})
-        traits.plus(self._study.traits).require("elastic net", "fit_regularized")
-        study, settings = self._study, Settings("newton", penalty="elastic net")
+        study = self._study
+        self._traits.plus(study.traits).require("elastic net", "fit_regularized")
         if read_alpha(alpha)[0] == 0 and study.singular:
             raise CureDataError(study.singular)
-        estimate, path = regularize(
+        estimate, settings, path = regularize(
             self._estimator, study.sorted_rows, self._blocks(), alpha, L1_wt, cv, rng
         )
         fit = self._record(estimate, settings, path=path)

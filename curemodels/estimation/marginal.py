@@ -4,6 +4,9 @@ The unknown effects of one part add up to a single normal shift of its predictor
 a grid of such shifts, the chance of being uncured is Σ w π, and the survival of the uncured is
 Σ w π S / Σ w π. The rule is the trapezoid's, which converges geometrically for a normal weight and,
 unlike Gauss and Hermite's, stays accurate when the spread is wide.
+
+Where covariates change with time, the hazards are proportional, so a shift multiplies the exposure
+of every episode alike. `PathCurves` sums that exposure at no shift, and the average follows it.
 """
 
 from collections.abc import Iterator
@@ -13,8 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from curemodels.estimation.core import Array, thin
+from curemodels.estimation.core import Array, Covariates, Estimate, Estimator, thin
 from curemodels.estimation.core.curves import Curves, PromotionCurves
+from curemodels.estimation.core.numerics import times_or_zero
 
 _SPACING = 0.65  # between shifts of a log hazard, for an error below 1e-6
 _REACH = 5.0  # standard deviations, beyond which lies less than 1e-6
@@ -101,3 +105,65 @@ class MarginalCurves(Curves):
 
     def hazard(self, times: Array) -> Array:
         return self.density(times) / self.survival(times)
+
+    # What `PathCurves` asks of the curves of one episode
+
+    @property
+    def location(self) -> Array:
+        """The latency's predictor, at no shift."""
+        return np.asarray(self.given_zero.location)
+
+    def exposure(self, times: Array) -> Array:
+        """What adds up over a subject's episodes, at no shift."""
+        return np.asarray(self.given_zero.exposure(times))
+
+    def rate_at(self, times: Array) -> Array:
+        """Its derivative."""
+        return np.asarray(self.given_zero.rate_at(times))
+
+    def _risk(self, curves: Any) -> Array:
+        """The factor by which the shift of these curves multiplies an exposure."""
+        if len(curves.levels):
+            return np.exp(curves.location - self.location)
+        time = self.grid[None, [len(self.grid) // 2]]
+        return np.asarray(curves.exposure(time) / self.exposure(time))
+
+    def left_after(self, exposure: Array, times: Array) -> Array:
+        """The survival of the uncured who would have met that much at no shift."""
+        found: Any = 0.0
+        total: Any = 0.0
+        for weight, curves in self._among_uncured():
+            left = curves.left_after(exposure * self._risk(curves), times)
+            found, total = found + weight * left, total + weight
+        return np.asarray(found / total)
+
+    def hazard_from(self, log_density: Array, exposure: Array) -> Array:
+        """The hazard of everyone, from that exposure and the log of its rate less itself."""
+        found: Any = 0.0
+        total: Any = 0.0
+        for weight, curves in self._among_uncured():
+            risk = self._risk(curves)
+            own = curves.hazard_from(
+                log_density + np.log(risk) + exposure * (1 - risk), exposure * risk
+            )
+            alive = curves.cure + curves.uncured * curves.left_after(exposure * risk, exposure)
+            found, total = (
+                found + weight / curves.uncured * times_or_zero(alive, own),
+                total + weight,
+            )
+        alive = self.cure + self.uncured * self.left_after(exposure, exposure)
+        return np.asarray(self.uncured * found / total / alive)
+
+
+@dataclass(frozen=True)
+class Averaging(Estimator):
+    """An estimator's curves, averaged over the effects that a subject's levels leave unknown."""
+
+    estimator: Estimator
+    variances: Array  # (2, random intercepts), that each adds to the incidence and the latency
+    rules: tuple[list[tuple[float, float]], ...]
+
+    def curves(self, estimate: Estimate, covariates: Covariates, sample: Any) -> MarginalCurves:
+        spreads = np.sqrt(self.variances @ covariates.unseen)[..., None]
+        given_zero = self.estimator.curves(estimate, covariates, sample)
+        return MarginalCurves(given_zero, spreads, self.rules)

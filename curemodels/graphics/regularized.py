@@ -28,6 +28,8 @@ def path_figure(fit: Fit, ax: Any) -> Any:
         heights = [2.4, 1][:count]
         panels = [*figure.subplots(count, sharex=True, squeeze=False, height_ratios=heights).flat]
     shown = np.flatnonzero(np.concatenate([block.penalised for block in fit.blocks.values()]))
+    own = fit.blocks.shrunk_names
+    shown = shown[~np.isin(np.array(fit.names)[shown], list(own))]
     shown = shown[path.params[:, shown].any(axis=0)]
     shown = shown[np.lexsort(-np.abs(path.params[[-1, path.chosen]][:, shown]))]
     alphas = np.maximum(path.alphas, path.alphas[path.alphas > 0].min(initial=1) / 2)

@@ -1,6 +1,8 @@
 """The elastic net's path, and the choice of a point on it."""
 
 import numbers
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,8 @@ from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Setti
 from curemodels.estimation.penalties.elastic_net import ElasticNet
 from curemodels.inference.blocks import Blocks
 from curemodels.inference.fit import PenaltyPath
+from curemodels.inference.random.effects import with_sd_limits
+from curemodels.inference.random.terms import RandomTerm, random_terms
 
 _RATIO, _SPAN = 0.88, 1e-3  # between one alpha and the next, and between the first and the last
 _PATIENCE = 6  # steps past the best before a search ends
@@ -38,14 +42,34 @@ def read_alpha(alpha: Any) -> tuple[float | None, Array]:
 def _factors(blocks: Blocks, shares: Array) -> Array:
     """What multiplies alpha for each coefficient."""
     own = (shares[0 if name == "incidence" else 1] * b.penalised for name, b in blocks.items())
-    return np.concatenate(list(own))
+    factors = np.concatenate(list(own))
+    for term in blocks.shrunk_terms:
+        factors[term.penalty.place] = 0.0
+    return factors
 
 
-def _folds(sample: Sample, count: int, rng: Any) -> Array:
+def _level_folds(sample: Sample, terms: Sequence[RandomTerm], count: int, rng: Any) -> Array:
+    """Folds of whole levels of the factor with the fewest, dealt out in order of their events."""
+    term = min(terms, key=lambda term: len(term.levels))
+    codes = term.codes(sample.covariates)
+    events = np.bincount(codes, sample.status > 0)
+    if (most := np.count_nonzero(events)) < count:
+        fewer = f"cv={most}, or " if most > 1 else ""
+        raise CureDataError(
+            f"Folds hold whole levels of {term.column!r}, and {most} with events are too few for "
+            f"cv={count}. Use {fewer}alpha='bic'."
+        )
+    order = np.lexsort([np.random.default_rng(rng).random(len(events)), -events])
+    return np.asarray(np.argsort(order)[codes] % count)
+
+
+def _folds(sample: Sample, count: int, rng: Any, terms: Sequence[RandomTerm] = ()) -> Array:
     """Each subject's fold. The events are dealt out first, so that all folds have as many."""
     check_count("cv", count, 2)
     if (events := int((sample.status > 0).sum())) < 2 * count:
         raise CureDataError(f"{events} events are too few for cv={count} folds. Use alpha='bic'.")
+    if terms:
+        return _level_folds(sample, terms, count, rng)
     order = np.lexsort([np.random.default_rng(rng).random(len(sample)), sample.status == 0])
     folds = np.empty(len(sample), dtype=int)
     folds[order] = np.arange(len(sample)) % count
@@ -55,17 +79,28 @@ def _folds(sample: Sample, count: int, rng: Any) -> Array:
 class _CrossValidation:
     """What the held-out rows add to the likelihood (Verweij and van Houwelingen 1993)."""
 
-    def __init__(self, whole: ElasticNet, factors: Array, folds: Array) -> None:
+    def __init__(
+        self, whole: ElasticNet, factors: Array, folds: Array, terms: Sequence[RandomTerm] = ()
+    ) -> None:
         self.sample, count = whole.sample, folds.max() + 1
         parts = (self.sample.take(folds != fold) for fold in range(count))
-        self.nets = [ElasticNet(whole.estimator, part, factors, whole.l1) for part in parts]
+        self.nets = [
+            ElasticNet(whole.estimator, part, factors, whole.l1, whole.terms) for part in parts
+        ]
         self.levels = [whole.null.nuisance] * count
+        self.unseen = np.zeros((count, whole.size), dtype=bool)  # levels that one fold alone has
+        for term in terms:
+            has = np.zeros((count, len(term.levels)), dtype=bool)
+            has[folds, term.codes(self.sample.covariates)] = True
+            self.unseen[:, term.place] = has & (has.sum(axis=0) == 1)
 
     def __call__(self, alpha: float) -> float:
         total = 0.0
         for fold, net in enumerate(self.nets):
             net.solve(alpha, 1e-3, 30)
-            value, self.levels[fold] = net.value_on(self.sample, self.levels[fold])
+            value, self.levels[fold] = net.value_on(
+                self.sample, self.levels[fold], self.unseen[fold]
+            )
             total += value - net.value
         return -2 * total
 
@@ -79,7 +114,7 @@ def regularize(
     l1: float,
     cv: int,
     rng: Any,
-) -> tuple[Estimate, PenaltyPath]:
+) -> tuple[Estimate, Settings, PenaltyPath]:
     """Walk down from the least alpha that keeps all at zero, to the one given or found best."""
     target, shares = read_alpha(alpha)
     if not (_is_number(l1) and 0 <= l1 <= 1):
@@ -88,13 +123,14 @@ def regularize(
         raise refusal("bic")
     if not (factors := _factors(blocks, shares)).any() and target is None:
         raise CureDataError("The model has no terms to penalise. Use fit().")
-    net = ElasticNet(estimator, sample, factors, float(l1))
+    shrunk, random = [term.penalty for term in blocks.shrunk_terms], random_terms(blocks)
+    net = ElasticNet(estimator, sample, factors, float(l1), shrunk, chooses=True)
     span, ratio = (_SPAN, _RATIO) if l1 >= 0.1 else (_SPAN / 100, _RATIO**2)
     alphas = net.highest_alpha * (1 + 1e-9) * ratio ** np.arange(np.log(span) / np.log(ratio))
     alphas = alphas if target is None else np.append(alphas[alphas > target], target)
     folds = None
     if target is None and alpha == "cv":
-        folds = _CrossValidation(net, factors, _folds(sample, cv, rng))
+        folds = _CrossValidation(net, factors, _folds(sample, cv, rng, random), random)
     estimates: list[Estimate] = []
     scores: list[float] = []
     with Progress("path", len(alphas)) as bar:
@@ -105,7 +141,8 @@ def regularize(
             if target is not None:
                 continue
             count = np.count_nonzero(net.params[factors > 0])
-            score = folds(level) if folds else np.log(sample.counts.sum()) * count - 2 * net.value
+            value = net.value - net.roughness(net.params)
+            score = folds(level) if folds else np.log(sample.counts.sum()) * count - 2 * value
             if any(each.has_collapsed for each in (net, *(folds.nets if folds else ()))):
                 if not scores:
                     raise CureDataError(
@@ -120,11 +157,18 @@ def regularize(
             # Near as many coefficients as events, the likelihood can fit anything.
             if is_past or (l1 == 1 and count > 0.8 * (sample.status > 0).sum()):
                 break
-    if target == 0:
+    if target == 0 and not shrunk:
         estimates[-1] = estimator.fit(sample, Settings("newton")).with_search(factorisation=None)
     chosen = int(np.argmin(scores)) if scores else len(estimates) - 1
+    settings = Settings("newton", penalty="elastic net")
+    if shrunk:
+        net.move_to(estimates[chosen])
+        estimates[chosen] = net.choose_again(alphas[chosen])
+        strengths = tuple(float(term.strength) for term in net.terms)
+        settings = replace(settings, strengths=strengths, term_df=tuple(net.term_df.tolist()))
+        settings = with_sd_limits(blocks, estimates[chosen], settings)
     params = np.array([estimate.params for estimate in estimates])
     name = str(alpha) if scores else ""
     walked = alphas[: len(params)]
     path = PenaltyPath(walked, params, np.array(scores), name, chosen, float(l1), shares)
-    return estimates[chosen], path
+    return estimates[chosen], settings, path

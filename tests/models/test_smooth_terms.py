@@ -204,8 +204,11 @@ def test_spellings(term):
         ("s(arm)", r"s\(arm\).*2 distinct values.*without s\(\)"),
         ("s(few)", r"s\(few\).*5 distinct values.*k=5 or less"),
         ("s(x, k=2)", "k must be a whole number from 3 to 100"),
-        ("s(x, by=arm)", r"one variable.*s\(x, k=10\)"),
-        ("s(x, arm)", r"one variable.*s\(x, k=10\)"),
+        ("s(x, by=arm)", r"no by=.*C\(g\) \* ns\(x, df=3\).* g \* ns\(x, df=3\)"),
+        ("s(x, by=text)", "no by="),
+        ("s(x, bs='cr', m=2)", r"s\(x, k=10\); leave out bs=, m="),
+        ("s(x, arm)", r"one variable.*s\(x, k=10\).*s\(x\) \+ s\(z\)"),
+        ("s(x, arm, 5)", r"s\(x\) \+ s\(z\)"),
         ("s(text)", "'text' holds labels"),
         ("s(outlier)", "correct any outliers, or take logs"),
         ("s(x) * arm", r"term by itself.*s\(x\):arm.*ns\(x, df=3\)"),
@@ -222,6 +225,7 @@ def test_errors(terms, message):
 
 
 def test_remedies_work_and_a_shape_takes_no_smooth():
+    assert all(build(f"{g} * ns(x, df=3)").fit().converged for g in ("C(arm)", "arm"))
     build("s(few, k=5)", DATA.assign(few=(2 * DATA["x"]).round())).fit()
     build("ns(x, df=3) * arm | 1").fit().ph_test()
     with pytest.raises(cm.CureDataError, match="not as in shape="):

@@ -5,6 +5,8 @@ import numpy as np
 from curemodels._errors import CureConvergenceWarning, Doubt, warn
 from curemodels.diagnostics.doubts.delay import delay_as_cure
 from curemodels.estimation.core.newton import DIVERGED, SINGULAR
+from curemodels.formula.frames.labels import typed
+from curemodels.formula.terms.design import Design
 from curemodels.inference.fit import Fit
 
 SEPARATION = Doubt(
@@ -13,6 +15,7 @@ SEPARATION = Doubt(
     "the terms; simplify the model.",
 )
 _TO_FIRTH = " For finite estimates, use fit(penalty='firth')."
+_MANY_LEVELS = 10  # enough to estimate a variance between them
 _ABOUT_CURE = ("plateau", "no cure", "late events", "imitated plateau")
 
 
@@ -59,4 +62,24 @@ def _failure(fit: Fit, hint: Doubt) -> Doubt:
             text += _TO_FIRTH
             if search.problem in (DIVERGED, SINGULAR) and not fit.traits.refusal("profile"):
                 text += " For limits as it is, use conf_int(method='profile')."
+        text += _to_random(fit, names)
     return Doubt("not converged", text)
+
+
+def _to_random(fit: Fit, names: list[str]) -> str:
+    """The offer of a random effect, if the levels of a large factor are among these parameters."""
+    if fit.traits.refusal("shrunk terms") or fit.traits.refusal("random effects"):
+        return ""
+    for block in (fit.blocks[part] for part in ("incidence", "latency") if part in fit.blocks):
+        terms = {term for term, name in zip(block.terms, block.names, strict=True) if name in names}
+        factors = block.design.factors if isinstance(block.design, Design) else {}
+        for term, factor in factors.items():
+            columns = factor.expression.columns
+            is_plain = factor.expression.is_column or term.startswith(f"C({typed(columns[0])}")
+            if term in terms and is_plain and len(factor.levels or []) >= _MANY_LEVELS:
+                plain = ", and use fit() without a penalty" if "firth" in fit.traits else ""
+                return (
+                    f" To shrink levels with few events or none towards the rest, write "
+                    f"(1|{typed(columns[0])}) in place of {term}{plain}."
+                )
+    return ""

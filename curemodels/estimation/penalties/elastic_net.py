@@ -4,18 +4,23 @@ It maximises l(b) - Σ_j (lasso_j |b_j| + ridge_j b_j² / 2) (Zou and Hastie 200
 changes, that is, within one orthant, the penalty is smooth. So each step is Newton's, on the
 coefficients that are not zero or whose score exceeds lasso_j. One that would cross zero stops there
 (Andrew and Gao 2007). The baseline is eliminated as in `information`.
+
+Smooth terms and random effects are in every step, under their own quadratic penalties alone.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
 from curemodels.estimation.core import newton
 from curemodels.estimation.core.estimator import Estimate, Estimator, Search, Settings
-from curemodels.estimation.core.information import Factorisation
+from curemodels.estimation.core.information import Expansion, Factorisation, Held
 from curemodels.estimation.core.numerics import Array
 from curemodels.estimation.core.sample import Sample
+from curemodels.estimation.penalties.quadratic import Quadratic, choose_strengths, spent_df
 
 _MOST_NEW = 50  # coefficients that may leave zero in one step, or as many as have left it
 COLLAPSED = (
@@ -39,29 +44,86 @@ def _damped_solve(matrix: Array, vector: Array) -> Array:
     return np.nan * vector
 
 
+def _among(terms: Sequence[Quadratic], used: Array) -> list[Quadratic]:
+    """The same penalties, placed among the ``used`` coefficients."""
+    ends = np.append(0, np.cumsum(used)).tolist()
+    return [replace(t, place=slice(ends[t.place.start], ends[t.place.stop])) for t in terms]
+
+
 class ElasticNet:
     """One sample's walk down the path. ``factors`` multiply alpha, and are 0 for what is free."""
 
-    def __init__(self, estimator: Estimator, sample: Sample, factors: Array, l1: float) -> None:
+    def __init__(
+        self,
+        estimator: Estimator,
+        sample: Sample,
+        factors: Array,
+        l1: float,
+        terms: Sequence[Quadratic] = (),
+        chooses: bool = False,  # the strengths of those terms, with the other columns at zero
+    ) -> None:
         self.estimator, self.sample, self.l1 = estimator, sample, l1
+        self.terms, self.term_df = terms, np.empty(0)
         self.factors, self.size = factors * sample.weights.sum(), len(factors)
         self.likelihood = estimator.likelihood(sample)
         self.kept = factors == 0  # in every step, even at zero
         self.kept[sample.covariates.family] = True
-        self.null = self._null_fit()
-        self.point = self.likelihood.point(self.null.params, self.null.nuisance)
-        self.value, self.gradient = self.likelihood.slope(self.point)
+        self.null = self._null_fit(chooses)
+        self.move_to(self.null)
         self.iterations, self.problem = 0, ""
+
+    def move_to(self, estimate: Estimate) -> None:
+        """Go on from this estimate."""
+        self.point = self.likelihood.point(estimate.params, estimate.nuisance)
+        self.value, self.gradient = self.likelihood.slope(self.point)
 
     def _narrowed(self, used: Array) -> Sample:
         sample, on_z = self.sample, used[self.sample.latency.place]
         early = sample.paths.z[on_z] if sample.paths else None
         return _with_columns(sample, sample.x[used[sample.incidence.place]], sample.z[on_z], early)
 
-    def _null_fit(self) -> Estimate:
+    def _under(self, penalties: Sequence[Quadratic]) -> Estimator:
+        estimator: Any = self.estimator
+        return replace(estimator, penalties=tuple(penalties)) if penalties else self.estimator
+
+    def _choose(self, used: Array, others: list[Quadratic], start: Estimate | None) -> Estimate:
+        """Choose the terms' strengths in the fit of some columns, under any other penalties."""
+        asked = _among(self.terms, used), self._narrowed(used), Settings("newton"), start
+        terms, found = choose_strengths(self._under(others), *asked)
+        factors = found.search.factorisation
+        left = 1 - (spent_df(terms, factors.inverse) if factors else np.zeros(used.sum()))
+        self.term_df = np.array([left[term.place].sum() for term in terms])
+        self.terms = [replace(a, place=b.place) for a, b in zip(terms, self.terms, strict=True)]
+        return found
+
+    def choose_again(self, alpha: float) -> Estimate:
+        """Choose the strengths beside the columns that are not zero, and solve under them.
+
+        Each of those is held by the ridge that pulls it as hard as the net (Fan and Li 2001), so
+        they may be collinear.
+        """
+        used = self.kept | (self.params != 0)
+        own, factors = self.params[used], alpha * self.factors[used]
+        ridge = factors * (1 - self.l1 + self.l1 / np.maximum(np.abs(own), 1e-8))
+        start = replace(self.estimate(), params=own)
+        if (used != self.kept).any():  # or else they were chosen in this very model
+            self._choose(used, [Quadratic(slice(0, len(own)), np.diag(ridge))], start)
+        self.solve(alpha, 1e-13)
+        return self.estimate()
+
+    def roughness(self, params: Array) -> float:
+        """What the terms' own penalties take from the likelihood."""
+        each = ((term, params[term.place]) for term in self.terms)
+        return float(sum(term.strength * b @ (term.matrix @ b) for term, b in each) / 2)
+
+    def _null_fit(self, chooses: bool) -> Estimate:
         used, incidence = self.kept.copy(), self.sample.incidence
         used[0] |= incidence.size > 0 and not used[incidence.place].any()  # a fit needs one column
-        found = self.estimator.fit(self._narrowed(used), Settings("newton"))
+        if chooses and self.terms:
+            found = self._choose(used, [], None)
+        else:
+            estimator = self._under(_among(self.terms, used))
+            found = estimator.fit(self._narrowed(used), Settings("newton"))
         params = np.zeros(self.size)
         params[used] = found.params
         return replace(found, params=params * (self.factors == 0))
@@ -101,7 +163,7 @@ class ElasticNet:
         most = max(_MOST_NEW, used.sum()) if self.l1 else self.size
         used[[j for j in np.argsort(-excess)[:most] if excess[j] > 0]] = True
         point = np.append(params[used], self.point[self.size :])
-        here = self.estimator.likelihood(self._narrowed(used)).expand(point)
+        here = self._under(_among(self.terms, used)).likelihood(self._narrowed(used)).expand(point)
         factors, count = Factorisation(here, fixed=True), used.sum()
         own, signs = params[used], np.sign(np.where(params != 0, params, self.gradient))
         score = factors.profile_score(here.gradient) - (
@@ -109,8 +171,11 @@ class ElasticNet:
         )
         matrix, moving = factors.profile + np.diag(ridge[used]), np.ones(count, dtype=bool)
         change, is_pinned = np.zeros(count), (own == 0) & (lasso[used] > 0)
+        unit = np.ones(count) if here.balance is None else here.balance  # for a stiff penalty
+        matrix, scaled = matrix * unit * unit[:, None], score * unit
         while moving.any():  # a coefficient may leave zero only on the side of its gradient
-            change[moving] = _damped_solve(matrix[np.ix_(moving, moving)], score[moving])
+            change[moving] = _damped_solve(matrix[np.ix_(moving, moving)], scaled[moving])
+            change[moving] *= unit[moving]
             if not (wrong := is_pinned & moving & (change * signs[used] <= 0)).any():
                 break
             moving[wrong], change[wrong] = False, 0.0
@@ -124,7 +189,9 @@ class ElasticNet:
         lasso, ridge = alpha * self.l1 * self.factors, alpha * (1 - self.l1) * self.factors
 
         def penalised(value: float, params: Array) -> float:
-            return float(value - lasso @ np.abs(params) - ridge @ params**2 / 2)
+            return float(value - lasso @ np.abs(params) - ridge @ params**2 / 2) - self.roughness(
+                params
+            )
 
         for _ in range(maxiter):
             if self.has_collapsed:
@@ -160,13 +227,41 @@ class ElasticNet:
                 return
         self.problem = newton.EXHAUSTED
 
-    def value_on(self, sample: Sample, levels: Array) -> tuple[float, Array]:
-        """The likelihood of these coefficients on other rows, and the baseline that suits them."""
-        # Each block becomes one column, its linear predictor, with the coefficient 1.
-        x, z = self.params[sample.incidence.place], self.params[sample.latency.place]
-        early = (z @ sample.paths.z)[None] if sample.paths else None
-        collapsed = _with_columns(sample, (x @ sample.x)[None], (z @ sample.z)[None], early)
-        likelihood = self.estimator.likelihood(collapsed)
-        start = likelihood.point(np.r_[1.0, 1.0, self.params[sample.covariates.family]], levels)
-        best = newton.maximise(likelihood, start, 50, 1e-4, fixed=True)
-        return best.expansion.value, likelihood.levels(best.point)
+    def value_on(self, sample: Sample, levels: Array, unseen: Array) -> tuple[float, Array]:
+        """The likelihood of these coefficients on other rows, and the baseline that suits them.
+
+        The random effects marked ``unseen`` are integrated out, by Laplace's approximation.
+        """
+        # Each block becomes one column, its linear predictor, with the coefficient 1. The
+        # indicators of unseen levels follow it, no longer centred.
+        places, size = (sample.incidence.place, sample.latency.place), len(sample)
+
+        def collapsed(columns: Array, place: slice) -> Array:
+            own = np.asarray(columns[unseen[place]])
+            return np.vstack([self.params[place] @ columns, own - own.min(axis=1, keepdims=True)])
+
+        z = np.hstack([sample.z, sample.paths.z]) if sample.paths else sample.z
+        x, z = collapsed(sample.x, places[0]), collapsed(z, places[1])
+        likelihood = self.estimator.likelihood(_with_columns(sample, x, z[:, :size], z[:, size:]))
+        params = np.r_[np.eye(1, len(x))[0], np.eye(1, len(z))[0]]
+        free = np.flatnonzero(params == 0)
+        params = np.append(params, self.params[sample.covariates.family])
+        precision = np.zeros(self.size)
+        for term in self.terms:
+            precision[term.place] = term.strength * term.matrix.diagonal()
+        prior = np.zeros(len(params))
+        prior[free] = precision[unseen]
+        held = Held(np.eye(len(params))[prior == 0], params[prior == 0])
+
+        def penalty(point: Array) -> Expansion:
+            pull = prior * point[: len(prior)]
+            return Expansion(-pull @ point[: len(prior)] / 2, -pull, np.diag(prior), held=held)
+
+        likelihood.penalty = penalty if len(free) else None
+        start = likelihood.point(params, levels)
+        best = newton.maximise(likelihood, start, 50, 1e-4, fixed=not len(free))
+        value = best.expansion.value
+        if len(free) and best.factorisation:
+            information = best.factorisation.profile[np.ix_(free, free)]
+            value -= np.linalg.slogdet(information / prior[free])[1] / 2
+        return value, likelihood.levels(best.point)

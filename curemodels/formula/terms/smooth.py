@@ -44,9 +44,17 @@ def _curves(knots: np.ndarray, heights: np.ndarray, x: np.ndarray) -> np.ndarray
 class Smooth:
     """A stateful transform. It learns the knots, and each column's heights there and roughness."""
 
-    def memorize_chunk(self, x: Any, k: Any = _KNOTS, **others: Any) -> None:
-        if others or np.ndim(k) or np.ndim(x) != 1:
-            raise ValueError("s() takes one variable and a number of knots, as in s(x, k=10)")
+    def memorize_chunk(self, x: Any, k: Any = _KNOTS, *more: Any, **others: Any) -> None:
+        usage = "s() takes one variable and a number of knots, as in s(x, k=10)"
+        if "by" in others:
+            raise ValueError(
+                "s() has no by=; for a curve in each group, write C(g) * ns(x, df=3), or for a "
+                "slope of a number g that changes with x, g * ns(x, df=3)"
+            )
+        if others:
+            raise ValueError(f"{usage}; leave out {', '.join(f'{name}=' for name in others)}")
+        if more or np.ndim(k) or np.ndim(x) != 1:
+            raise ValueError(f"{usage}; for two variables, write s(x) + s(z)")
         x = np.asarray(x, dtype=float)
         self.knots = _knots(x, k)
         # On a range of one, so that the variable's unit changes nothing.

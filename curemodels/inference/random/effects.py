@@ -10,7 +10,8 @@ from scipy import optimize, special
 from curemodels._capabilities import refusal
 from curemodels._errors import Doubt, doubted
 from curemodels.estimation.core import Array, Covariates, Estimate, Settings
-from curemodels.estimation.marginal import MarginalCurves, normal_rule, steepness
+from curemodels.estimation.core.paths import PathCurves
+from curemodels.estimation.marginal import Averaging, MarginalCurves, normal_rule, steepness
 from curemodels.inference.blocks import Blocks
 from curemodels.inference.fit import Fit
 from curemodels.inference.random.terms import RandomTerm, random_terms
@@ -120,10 +121,12 @@ def small_groups(fit: Fit) -> list[Doubt]:
 
 def over_levels(fit: Fit, curves: Any, covariates: Covariates) -> Any:
     """The curves, averaged over the effects that these subjects' levels leave unknown."""
+    for term in random_terms(fit.blocks) if covariates.paths else []:
+        is_new, changes = term.codes(covariates) < 0, curves.changes
+        if ((term.codes(changes.covariates) < 0) != is_new[changes.owner]).any():
+            raise refusal("average over levels", repr(term.column))
     if covariates.unseen is None or not covariates.unseen.any():
         return curves
-    if covariates.paths is not None:
-        raise refusal("average over levels")
     terms = random_terms(fit.blocks)
     variances = np.array(
         [[t.sd(fit.settings) ** 2 * (t.part == p) for t in terms] for p in ("incidence", "latency")]
@@ -133,7 +136,11 @@ def over_levels(fit: Fit, curves: Any, covariates: Covariates) -> Any:
     widest = np.sqrt(variances.sum(axis=1)) * spreads.any(axis=1)
     if widest[1]:
         widest[1] *= steepness(_middling(fit))
-    return MarginalCurves(curves, spreads[..., None], tuple(map(normal_rule, widest)))
+    rules = tuple(map(normal_rule, widest))
+    if covariates.paths:
+        averaging = Averaging(fit.estimator, variances, rules)
+        return PathCurves(averaging, fit.estimate, covariates, curves.changes)
+    return MarginalCurves(curves, spreads[..., None], rules)
 
 
 def _middling(fit: Fit) -> Any:

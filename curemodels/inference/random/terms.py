@@ -2,7 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from curemodels.estimation.core import Settings
+import numpy as np
+
+from curemodels.estimation.core import Array, Covariates, Settings
 from curemodels.formula.terms.design import Design
 from curemodels.inference.blocks import Blocks, ShrunkTerm
 
@@ -26,6 +28,15 @@ class RandomTerm(NamedTuple):
     def place(self) -> slice:
         """Where its effects lie among the parameters."""
         return self.shrunk.penalty.place
+
+    def codes(self, subjects: Covariates) -> Array:
+        """The number of each subject's level, or -1 for one that the fit did not see."""
+        block, numbers = self.shrunk.block, np.zeros(self.shrunk.block.place.stop)
+        numbers[self.place] = np.arange(len(self.levels)) + 1
+        centre = numbers[block.place] @ block.scaling.center
+        numbers[block.place] *= block.scaling.scale
+        found = getattr(subjects, self.part)._replace(offset=None).predictor(numbers)
+        return np.asarray(np.rint(found + centre).astype(np.intp) - 1)
 
     def sd(self, settings: Settings) -> float:
         """The standard deviation of its effects."""

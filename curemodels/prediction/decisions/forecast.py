@@ -19,6 +19,7 @@ from curemodels.prediction.decisions.live_rows import (
     warn_of_episodes,
     warn_past_the_steps,
 )
+from curemodels.prediction.decisions.new_levels import shared_effects
 from curemodels.prediction.decisions.populations import Population, name_of
 from curemodels.prediction.evaluate import predict
 from curemodels.prediction.margins import average_of
@@ -103,9 +104,10 @@ def forecast_table(
     expected = book.weights @ chances
     se = _error(predictor, request, live, book.weights, chances)
     seed = int(np.random.default_rng(rng).integers(2**63))  # shared, so horizons do not interfere
+    shared = shared_effects(live[0], data, book, chances, seed)
     limits = [
-        book.limits(own, error, alpha, seed) if np.isfinite(error) else [np.nan, np.nan]
-        for own, error in zip(chances.T, se, strict=True)
+        book.limits(own, error, alpha, seed, effects) if np.isfinite(error) else [np.nan, np.nan]
+        for own, error, effects in zip(chances.T, se, shared, strict=True)
     ]
     since = repr(name) if is_by_row(given) else f"time {starts[0]:g}"
     title = f"{'net ' if study.has_background else ''}{counted} after {since}{predictor.fit.about}"

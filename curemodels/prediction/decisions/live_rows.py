@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from curemodels._capabilities import refusal
 from curemodels._errors import CureDataError, listing, warn
 from curemodels.estimation.core import Array
 from curemodels.estimation.core.numerics import is_after
@@ -25,8 +24,6 @@ def check_complete(study: Study, answer: SubjectAnswer, data: Any, given: Any) -
     """Refuse rows with a gap, since a total cannot leave them out."""
     if not len(answer.index):
         raise CureDataError("data has no rows to forecast.")
-    if answer.covariates.unseen is not None and answer.covariates.unseen.any():
-        raise refusal("forecast of new levels")
     if not (lost := len(answer.index) - len(answer.rows)):
         return
     names = []
