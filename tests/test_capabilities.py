@@ -49,6 +49,15 @@ def negative_times():
     return cm.SingleIndexCure.from_formula("Surv(time, status) ~ age", data).fit(cov_type=None)
 
 
+def moves_to_a_new_level():
+    data, formula = pairs.EPISODES, "Surv(start, time, status) ~ (1|clinic) | 1"
+    res = cm.CoxMixtureCure.from_formula(formula, data, subject="id").fit()
+    path = {"id": [1, 1], "start": [0, 1], "time": [1, 2]}
+    for remedy in ([0, 1], [99, 99]):
+        assert res.predict({**path, "clinic": remedy}, "survival", 1.5).notna().all(axis=None)
+    res.predict({**path, "clinic": [99, 0]}, "survival", 1.5)
+
+
 def by_likelihood(**options):
     return common.build(table.INDEX, **options).fit(method="likelihood")
 
@@ -69,16 +78,7 @@ CALLS = [
     ("priors", COX, "pseudo", lambda: model(COX).fit(method="pseudo", prior={"latency_age": 0})),
     ("random results", COX, "", lambda: fit(COX).random_sd),
     ("resampled levels", COX, "", lambda: fit(COX, "random effects").bootstrap(2, "multinomial")),
-    (
-        "average over levels",
-        COX,
-        "",
-        lambda: fit(COX, "episodes", "random effects").predict(
-            pairs.EPISODES.assign(clinic=np.where(pairs.EPISODES["id"].duplicated(), 0, 99)),
-            "survival",
-            1,
-        ),
-    ),
+    ("average over levels", COX, "", moves_to_a_new_level),
     ("llnull", COX, "fixed values", lambda: fit(COX, "fixed value").llnull),
     ("pseudo", COX, "strata", lambda: model(COX, "strata").fit(method="pseudo")),
     ("pseudo", COX, "discrete ties", lambda: model(COX, "ties").fit(method="pseudo")),
