@@ -1,5 +1,6 @@
 """What `get_prediction` and `get_margeff` return."""
 
+import html
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -33,9 +34,13 @@ class Prediction:
         *,
         answer: Answer | None = None,
     ) -> None:
-        self._answer = answer
+        self._answer, self._remarks = answer, answer.request.remarks if answer else ()
         self._compute, self._draw, self._simultaneous = compute, draw, simultaneous
         self._pvalues, self._name, self._default = pvalues, name, compute(0.05, simultaneous)
+
+    @property
+    def _label(self) -> str:
+        return ", ".join([str(self._default.columns.name or self._name), *self._remarks])
 
     @property
     def predicted(self) -> pd.Series:
@@ -102,7 +107,7 @@ class Prediction:
         matplotlib.figure.Figure
         """
         table, contrasts = self.summary_frame(alpha), self._answer and self._answer.contrasts()
-        tests, name = self._interaction_table(), str(table.columns.name or self._name)
+        tests, name = self._interaction_table(), self._label
         if self._answer is None or not contrasts or not contrasts[0].any():
             return value_figure(table, name, alpha, ax)
         rows = np.repeat(contrasts[0], len(table) // len(contrasts[0]))
@@ -146,7 +151,7 @@ class Prediction:
             Print it, or use ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
         """
         table, tests = self.summary_frame(alpha), self._interaction_table()
-        return prediction_summary(self._name, table, self._pvalues, tests, alpha)
+        return prediction_summary(self._label, table, self._pvalues, tests, alpha)
 
     @quiet
     def draws(self, n: int = 1000, rng: Seed = 0) -> pd.DataFrame:
@@ -172,10 +177,11 @@ class Prediction:
         return pd.DataFrame(self._draw(n, rng), columns=self._default.index).rename_axis("draw")
 
     def __repr__(self) -> str:
-        return repr(self._default)
+        return repr(self._default) + (f"\n{self._label}" if self._remarks else "")
 
     def _repr_html_(self) -> str:
-        return str(self._default._repr_html_())
+        label = f"<p>{html.escape(self._label)}</p>" if self._remarks else ""
+        return str(self._default._repr_html_()) + label
 
 
 def labelled(answer: Answer, simultaneous: bool = False) -> Prediction:

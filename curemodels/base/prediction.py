@@ -1,6 +1,7 @@
 """The part of the results that is about subjects: predictions and the baseline."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -14,7 +15,7 @@ from curemodels.prediction.decisions.forecast import forecast_table
 from curemodels.prediction.decisions.subgroups import Margins
 from curemodels.prediction.predictor import Predictor
 from curemodels.prediction.requests import QUANTITIES, request_for
-from curemodels.prediction.subjects import for_subjects
+from curemodels.prediction.subjects import average_notes, for_subjects, needs_of
 
 
 def _either(data: Data | None, exog: Data | None) -> Data | None:
@@ -133,7 +134,8 @@ class Predictions:
         """Predict, with standard errors and intervals.
 
         The errors count the baseline's uncertainty as well as the coefficients'. Bootstrapped
-        results give percentile intervals of their replicates.
+        results give percentile intervals of their replicates. For an unseen or absent level of a
+        random intercept, the interval is for the mean over levels, and not for one new level.
 
         Parameters
         ----------
@@ -200,7 +202,8 @@ class Predictions:
         """The average prediction, or that if everyone had each level of ``variable``.
 
         The other covariates keep their values, and count as fixed: the intervals are for these
-        subjects, not for a population that they were drawn from.
+        subjects, not for a population that they were drawn from. So do the levels of a random
+        intercept; for the mean over all levels, pass ``data`` without that column.
 
         Parameters
         ----------
@@ -245,6 +248,8 @@ class Predictions:
             raise refusal("average of times", f"which={which!r}")
         predictor = self._predictor.of_cause(cause, given)
         request = request_for(predictor.fit, which, times, given, None, discount, horizon)
+        recipe, needs = predictor.fit.study.recipe, needs_of(predictor.fit, request)
+        request = replace(request, remarks=average_notes(recipe, data, needs, variable, values))
         margins = Margins(variable, values, contrast, data, by, weights, given)
         return labelled(predictor.answer(lambda fit: margins.answer(fit, request)))
 

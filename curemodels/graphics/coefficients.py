@@ -10,8 +10,10 @@ from curemodels._errors import check_choice
 from curemodels.estimation.core import Array
 from curemodels.formula.terms.design import Design
 from curemodels.graphics import style
-from curemodels.graphics.labels import conditions, readable_rows
+from curemodels.graphics.labels import bare_name, conditions, readable_rows
 from curemodels.inference.fit import Fit
+from curemodels.inference.random.effects import sd_table
+from curemodels.inference.random.terms import random_terms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -102,13 +104,35 @@ def _as_text(numbers: Array) -> str:
     size = abs(numbers[-1] - numbers[1]) if len(numbers) > 1 else abs(numbers[0])
     decimals = max(2, 1 - int(np.floor(np.log10(size)))) if 0 < size < np.inf else 2
     estimate, *limits = (
-        (f"{x:.{decimals}f}" if abs(x) < 1e4 and decimals < 7 else f"{x:.3g}").replace("-", "−")
-        for x in numbers
+        # A zero loses its sign.
+        (text if float(text) else text.lstrip("-")).replace("-", "−")
+        for text in (
+            f"{x:.{decimals}f}" if abs(x) < 1e4 and decimals < 7 else f"{x:.3g}" for x in numbers
+        )
     )
     if limits and size == 0:
         return f"{estimate} (fixed)"
     is_known = limits and not np.isnan(numbers).any()
     return f"{estimate} ({', '.join(limits)})" if is_known else estimate
+
+
+def sd_texts(fit: Fit, alpha: float) -> dict[str, tuple[str, str]]:
+    """By random term, with its part's prefix: its sd with the limits, and its count of levels."""
+    found, terms = {}, random_terms(fit.blocks)
+    for term, numbers in zip(terms, sd_table(fit).to_numpy() if terms else [], strict=True):
+        text = f"sd {_as_text(numbers)}"
+        if alpha != 0.05 or not fit.has_errors:  # these limits are then unlike their neighbours
+            text = text.replace("(", "(95% CI ")
+        found[term.shrunk.block.prefix + term.shrunk.term.name] = (
+            text,
+            f"{len(term.levels):,} levels",
+        )
+    return found
+
+
+def random_label(name: str, is_ratio: bool) -> str:
+    """What the row of a random intercept is called. Among ratios, its sd is not one."""
+    return f"{name}, random intercept" + (" (log scale)" if is_ratio else "")
 
 
 def _ratio_ticks(ax: Any) -> None:
@@ -131,6 +155,7 @@ def forests_of(
     table = table.filter(["estimate", "ci_lower", "ci_upper"])
     level = f" ({100 * (1 - alpha):g}% CI)" if "ci_lower" in table else ""
     found: dict[str, Forest] = {}
+    sds = sd_texts(fit, alpha)
     for part in fit.blocks.values():
         rows = table.loc[part.names].set_axis(part.columns)
         rows = rows.drop("Intercept", errors="ignore") if len(rows) > 1 or found else rows
@@ -146,8 +171,10 @@ def forests_of(
                 f"{name}\n{held[column]}" if column in held else name for name, column in pairs
             ]
             roles = ["reference" if column is None else "estimate" for _, column in pairs]
-            labels += [term.name for term, _ in shrunk]
-            roles += [f"{edf:.1f} edf" for _, edf in shrunk]
+            for term, edf in shrunk:
+                sd = sds.get(part.prefix + term.name)
+                labels.append(random_label(bare_name(term.name), exponentiate) if sd else term.name)
+                roles.append("\n".join(sd) if sd else f"{edf:.1f} edf")
             columns = [column for _, column in pairs] + [None] * len(shrunk)
             rows = rows.reindex(columns).assign(role=roles)
             ratio = (part.ratio or "exp(coefficient)").capitalize()

@@ -8,6 +8,7 @@ import numpy as np
 
 from curemodels.formula.recipe import Recipe
 from curemodels.formula.terms.design import Design, Term
+from curemodels.formula.terms.random import is_random
 
 
 def readable_rows(recipe: Recipe, columns: list[str]) -> list[tuple[str, str | None]]:
@@ -91,6 +92,8 @@ def _where_zero(design: Design, name: str, matrix: np.ndarray | None) -> str:
 
 def bare_name(code: str) -> str:
     """An expression without the wrapping that only a formula needs."""
+    if is_random(code):
+        return bare_name(code.partition("|")[2][:-1])
     try:
         whole = node = ast.parse(code, mode="eval").body
     except SyntaxError:

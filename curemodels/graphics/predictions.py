@@ -21,7 +21,13 @@ from curemodels.prediction.baseline import baseline_answer
 from curemodels.prediction.predictor import Predictor
 from curemodels.prediction.requests import QUANTITIES, Request, request_for
 from curemodels.prediction.smoothed import along_index
-from curemodels.prediction.subjects import SubjectAnswer, for_subjects
+from curemodels.prediction.subjects import (
+    SubjectAnswer,
+    for_subjects,
+    mean_over,
+    needs_of,
+    unseen_rows,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,7 +72,11 @@ def named_rows(fit: Fit, data: Any, needs: Needs, most: int) -> tuple[list[str],
         raise CureDataError(
             f"data has {len(rows)} complete rows; give 1 to {most}, or by= in place of data."
         )
-    return _row_labels(fit, data, index[rows]), rows
+    labels, unseen = _row_labels(fit, data, index[rows]), unseen_rows(fit.study.recipe, data, needs)
+    episodes = fit.study.recipe.arrangement(fit.study.recipe.table(data))
+    places = episodes.last[rows] if episodes else rows
+    means = [mean_over([name for name in unseen if unseen[name][i]]) for i in places]
+    return [f"{a} ({b})" if b else a for a, b in zip(labels, means, strict=True)], rows
 
 
 def group_curves(fit: Fit, request: Request, by: str | None, names: list[str]) -> MeanCurves:
@@ -205,8 +215,12 @@ def cure_figure(
         x = style.as_numbers(x) if getattr(x.dtype, "kind", "") == "m" else x
         ax = curves.plot_lines(x, lines, False, labels, by, ax, which=which)
     short = {n: style.rounded(v, data.covariate(n)) for n, v in others.items()} | (at or {})
-    if held := [f"{n} = {groups.shown(short[n])}" for n in relevant if n not in (variable, by)]:
-        title = style.text("At " + ", ".join(held), int(14 * style.inches(ax)))
+    held = {n: [others[n]] for n in relevant if n not in (variable, by)}
+    if held:
+        unseen = unseen_rows(predictor.fit.study.recipe, held, needs_of(predictor.fit, request))
+        title = "At " + ", ".join(f"{n} = {groups.shown(short[n])}" for n in held)
+        title += f" ({mean})" if (mean := mean_over([n for n in unseen if n in held])) else ""
+        title = style.text(title, int(14 * style.inches(ax)))
         ax.set_title(title, loc="left", fontsize="small", pad=style.room_for_legend(ax))
     return ax.figure.figure
 

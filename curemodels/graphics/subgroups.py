@@ -80,8 +80,9 @@ def contrast_figure(
                 note = "" if by is None else _interaction(tests.iloc[groupings.index(by), column])
                 parts.append(pd.DataFrame({"role": "heading", "note": note}, [", ".join(heading)]))
             parts.append(_rows(own, [": ".join(w) for w in words]))
-    scale = f"{'Ratio of' if is_ratio else 'Difference in'} {name}"
-    scale += f" at {shown(times[0])}" if is_timed and is_one_time else ""
+    what, comma, notes = name.partition(", ")
+    what += f" at {shown(times[0])}" if is_timed and is_one_time else ""
+    scale = f"{'Ratio of' if is_ratio else 'Difference in'} {what}{comma}{notes}"
     title = f"{index.names[place]}: {contrasts[0]}" if is_one_contrast else str(index.names[place])
     level = f" ({100 * (1 - alpha):g}% CI)"
     return _draw(Forest(style.text(title), scale, level, pd.concat(parts)), is_ratio, ax)

@@ -1,6 +1,7 @@
 """What a user asks to have predicted, checked and labelled."""
 
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -55,6 +56,7 @@ class Request:
     quantity: Quantity
     columns: pd.Index | None
     title: str | None = None  # what a table says of itself, where its name is not obvious
+    remarks: Sequence[str] = ()  # for summaries and figures; too long for a frame's header
 
     def index(self, index: pd.Index) -> pd.Index:
         """One label per entry of ``index``, or per (entry, column)."""

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from curemodels._errors import warn
+from curemodels._errors import listing, warn
 from curemodels.estimation.core import Array, Covariates
 from curemodels.estimation.core.covariance import normal_error
+from curemodels.formula.recipe import Needs, Recipe
 from curemodels.formula.study import Study
+from curemodels.formula.terms.design import Factor
 from curemodels.inference.draws import drawn_values
 from curemodels.inference.fit import Fit
 from curemodels.inference.intervals import critical_value, wald
@@ -117,11 +119,92 @@ def given_times(study: Study, given: Any, data: Any, rows: Array) -> Array:
     return start
 
 
+def groupings(recipe: Recipe, needs: Needs) -> dict[str, Factor]:
+    """By column, the random intercepts that a prediction reads."""
+    return {f.expression.columns[0]: f for f in recipe.factors(needs).values() if f.groups}
+
+
+def _folded(label: Any) -> str:
+    return "".join(str(label).split()).casefold()
+
+
+def _unseen(recipe: Recipe, factor: Factor, data: Any) -> Array:
+    """Which rows have none of the factor's levels, with a warning if that looks like a slip."""
+    table, name = recipe.table(data), factor.expression.columns[0]
+    outcome = f"the predictions are the mean over levels of {name!r}"
+    if name not in table:
+        others = [c for c in table.names if c not in recipe.readings] + list(table.index.names)
+        if _folded(name) in map(_folded, filter(None, others)):
+            warn(f"{table.absent(name)} Without it, {outcome}.")
+        return np.ones(len(table), dtype=bool)
+    column = recipe.readings[name].read(table[name], name)
+    is_new = column.notna().to_numpy(copy=True)
+    is_new[is_new] = ~factor.values({name: column.dropna()}).any(axis=0)
+    known = {_folded(level): level for level in factor.groups or []}
+    if slips := [level for level in column[is_new].unique() if _folded(level) in known]:
+        warn(
+            f"The fit did not see {listing(slips)}, so there {outcome}. If you meant "
+            f"{listing(known[_folded(level)] for level in slips)}, correct the case or the spaces."
+        )
+    return is_new
+
+
+def fitted_levels(names: Any) -> str:
+    """What a label says of an average that holds each level's estimated effect."""
+    return f"at the fitted levels of {' and '.join(names)}" if names else ""
+
+
+def mean_over(names: Any) -> str:
+    """What it says of a prediction for a level that is not known."""
+    return f"mean over levels of {' and '.join(names)}" if names else ""
+
+
+def unseen_rows(recipe: Recipe, data: Any, needs: Needs) -> dict[str, Array]:
+    """By column, which rows of ``data`` have no level of the fit; if any is such."""
+    factors = {} if data is None else groupings(recipe, needs)
+    found = {name: _unseen(recipe, factor, data) for name, factor in factors.items()}
+    return {name: is_new for name, is_new in found.items() if is_new.any()}
+
+
+def unseen_notes(recipe: Recipe, data: Any, unseen: dict[str, Array]) -> list[str]:
+    """What a table says of those rows."""
+    notes = []
+    for name, is_new in unseen.items():
+        rows = recipe.table(data).index[is_new]
+        where = f" in {'rows' if len(rows) > 1 else 'row'} {listing(rows)}"
+        notes.append(mean_over([name]) + ("" if is_new.all() else where))
+    return notes
+
+
+def average_notes(
+    recipe: Recipe, data: Any, needs: Needs, variable: str | None, values: Any
+) -> list[str]:
+    """What a table of averages says of the levels, where ``variable`` is set to ``values``."""
+    held, notes = [], []
+    for name, factor in groupings(recipe, needs).items():
+        rows = data
+        if name == variable:
+            rows = None if values is None else {name: list(np.array(values, object, ndmin=1))}
+        is_new = np.zeros(1, dtype=bool) if rows is None else _unseen(recipe, factor, rows)
+        held += [] if is_new.all() else [name]
+        if is_new.any():
+            notes.append(mean_over([name]) + ("" if is_new.all() else " where it is unseen"))
+    return [fitted_levels(held), *notes] if held else notes
+
+
+def needs_of(fit: Fit, request: Request) -> Needs:
+    """How much of a row the prediction reads."""
+    quantity = request.quantity
+    return quantity.needs if quantity.width(fit.estimate.grid) else fit.study.cure_needs
+
+
 def for_subjects(fit: Fit, request: Request, data: Any, given: Any = None) -> SubjectAnswer:
     """The answer for each row of ``data``, or of those used. ``given`` may name a column."""
     study, quantity = fit.study, request.quantity
     cure_alone = not quantity.width(fit.estimate.grid)
-    index, rows, covariates = study.read(data, study.cure_needs if cure_alone else quantity.needs)
+    index, rows, covariates = study.read(data, needs := needs_of(fit, request))
+    unseen = unseen_rows(study.recipe, data, needs)
+    request = replace(request, remarks=unseen_notes(study.recipe, data, unseen))
     start: Any = quantity.given or 0.0
     if is_by_row(given):
         start = given_times(study, given, data, rows)

@@ -14,7 +14,7 @@ from curemodels.estimation.core import quiet
 from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.formula.recipe import Recipe
 from curemodels.formula.terms.design import Design, Term
-from curemodels.graphics.coefficients import _as_text
+from curemodels.graphics.coefficients import _as_text, random_label, sd_texts
 from curemodels.graphics.labels import bare_name, conditions, readable_rows
 from curemodels.inference.blocks import Block
 from curemodels.inference.coefficients import coefficient_table, criteria
@@ -23,6 +23,7 @@ from curemodels.inference.intervals import critical_value
 from curemodels.inference.pooling import pooling_doubts
 from curemodels.inference.shrunk import shrunk_tests
 from curemodels.prediction.margins import average_cure
+from curemodels.prediction.subjects import groupings
 from curemodels.reporting.pooled import pooled_table
 from curemodels.reporting.priors import priors_text
 from curemodels.reporting.summary import all_doubts
@@ -162,7 +163,7 @@ def _coefficient_rows(
     table = pooled_table(fits, alpha, False) if fits[1:] else coefficient_table(fit, alpha)
     numbers = table.filter(["estimate", "ci_lower", "ci_upper"])
     pvalues = table.get("pvalue", pd.Series(np.nan, table.index))
-    shrunk = shrunk_tests(fit)
+    shrunk, sds = shrunk_tests(fit), sd_texts(fit, alpha)
     for block in fit.blocks.values():
         if not isinstance(block.design, Design):  # shapes and knots are no effects
             continue
@@ -171,12 +172,13 @@ def _coefficient_rows(
         for term in _pieces(design):
             if term.penalty is not None:
                 edf, _, p, _ = shrunk.loc[block.prefix + term.name]
-                heading, label = (
-                    _heading(fit, block, exponentiate, False),
-                    labels.variable(term.name),
-                )
+                heading = _heading(fit, block, exponentiate, False)
+                label, text = labels.variable(term.name), f"{edf:.1f} edf"
+                if sd := sds.get(block.prefix + term.name):
+                    label = random_label(label, exponentiate and bool(block.ratio))
+                    text = ", ".join(sd)
                 tested = "" if np.isnan(p) else pvalue_text(p)
-                yield Row(heading, frozenset([term.name]), label, f"{edf:.1f} edf", tested)
+                yield Row(heading, frozenset([term.name]), label, text, tested)
                 continue
             heading = _heading(fit, block, exponentiate, _is_intercepts(term))
             is_ratio = exponentiate and block.ratio and not _is_intercepts(term)
@@ -197,7 +199,7 @@ def _count(values: list[float]) -> str:
     return f"{np.mean(values):,.2f}".removesuffix(".00")
 
 
-def _facts(fits: Sequence[Fit], alpha: float, aic: str) -> dict[str, str]:
+def _facts(fits: Sequence[Fit], alpha: float, aic: str, labels: Labels) -> dict[str, str]:
     """The counts and measures of a fit, or of pooled ones; empty where it has none."""
     fit, is_pooled, cure = fits[0], len(fits) > 1, ""
     if fit.estimator.has_cure and is_pooled:
@@ -209,10 +211,12 @@ def _facts(fits: Sequence[Fit], alpha: float, aic: str) -> dict[str, str]:
     codes = [d.code or "see summary" for d in doubts + (pooling_doubts(fits) if is_pooled else [])]
     codes = ["not converged", *codes] if fit.estimate.problem else codes
     penalty = fit.settings.penalty or ""
+    held = groupings(fit.study.recipe, fit.study.cure_needs).values() if cure else []
     return {
         "Subjects": _count([each.study.counts.nobs for each in fits]),
         "Events": _count([each.study.counts.events for each in fits]),
         "Average cure fraction": cure,
+        "At the fitted levels of": ", ".join(labels.variable(factor.name) for factor in held),
         aic: f"{criteria(fit)[0]:.1f}".replace("-", "−") if _has_aic(fits) else "",
         "Imputations": str(len(fits)) if is_pooled else "",
         "Penalty": "Firth" if penalty == "firth" else penalty,
@@ -263,7 +267,7 @@ def side_by_side(
     critical_value(alpha)
     labels, aic = Labels(names), _aic_label(results)
     rows = {n: list(_coefficient_rows(f, alpha, exponentiate, labels)) for n, f in results.items()}
-    facts = {name: _facts(fits, alpha, aic) for name, fits in results.items()}
+    facts = {name: _facts(fits, alpha, aic, labels) for name, fits in results.items()}
     keys = _row_order([row for each in rows.values() for row in each])
     shown = [fact for fact in next(iter(facts.values())) if any(f[fact] for f in facts.values())]
     columns = {}

@@ -12,6 +12,7 @@ from curemodels.inference.profiles import is_profiled
 from curemodels.inference.random.effects import sd_facts
 from curemodels.inference.shrunk import shrunk_tests
 from curemodels.prediction.margins import average_cure, cure_sample_size
+from curemodels.prediction.subjects import fitted_levels, groupings
 from curemodels.reporting.priors import prior_sections, priors_text
 from curemodels.reporting.tables import CureSummary, Section, number, pvalue_text
 
@@ -110,6 +111,8 @@ def _cure_text(fit: Fit, alpha: float) -> str:
         text += f" ({100 * (1 - alpha):g}% interval {others[1]:.4f} to {others[2]:.4f})"
     if size := cure_sample_size(fit):
         text += f" (over {size:,} evenly spread rows)"
+    if held := fitted_levels(groupings(fit.study.recipe, fit.study.cure_needs)):
+        text += f", {held}"
     return text
 
 
@@ -162,14 +165,16 @@ def coefficient_sections(
 
 def _shrunk_sections(fit: Fit) -> list[Section]:
     """A line for each term with a penalty."""
-    rows = [
-        [str(term), f"{edf:.2f}", *(["", ""] if np.isnan(p) else [f"{chi2:.2f}", pvalue_text(p)])]
-        for term, (edf, chi2, p, _) in shrunk_tests(fit).iterrows()
-    ]
-    caption = "Effective degrees of freedom, and an approximate test that the term has no effect."
-    return (
-        [Section("Terms with a penalty", caption, ["", "edf", "chi2", "P"], rows)] if rows else []
+    rows = []
+    for term, (edf, chi2, p, df) in shrunk_tests(fit).iterrows():
+        test = ["", "", ""] if np.isnan(p) else [f"{chi2:.2f}", f"{df:.2f}", pvalue_text(p)]
+        rows.append([str(term), f"{edf:.2f}", *test])
+    caption = (
+        "Effective degrees of freedom, and an approximate test that the term has no effect, whose "
+        "chi2 has its own df."
     )
+    header = ["", "edf", "chi2", "df", "P"]
+    return [Section("Terms with a penalty", caption, header, rows)] if rows else []
 
 
 def summarise(fit: Fit, alpha: float, exponentiate: bool, title: str | None = None) -> CureSummary:

@@ -214,7 +214,7 @@ def prediction_summary(
         [", ".join(map(str, label)) if isinstance(label, tuple) else str(label), *map(number, row)]
         for label, row in zip(table.index, table.to_numpy(), strict=True)
     ]
-    facts = [("Predicted", str(table.columns.name or name))]
+    facts = [("Predicted", name)]
     if pvalues is None:
         return CureSummary("Predictions", facts, [Section("By row", "", header, rows)], [])
     is_contrast = table.index.isin(pvalues.index)

@@ -7,7 +7,7 @@ import numpy as np
 from curemodels.graphics import style
 from curemodels.inference.fit import Fit
 from curemodels.inference.intervals import critical_value
-from curemodels.inference.random.effects import effect_table
+from curemodels.inference.random.effects import effect_table, sd_table
 from curemodels.inference.random.terms import random_terms
 
 if TYPE_CHECKING:
@@ -28,8 +28,20 @@ def level_figure(fit: Fit, alpha: float, ax: Any) -> "Figure":
         panels = figure.subplots(1, len(terms), squeeze=False)[0]
     else:
         panels = [ax]
-    for panel, term in zip(panels, terms, strict=True):
+    for panel, term, (sd, _, upper) in zip(panels, terms, sd_table(fit).to_numpy(), strict=True):
         own, table = table.iloc[: len(term.levels)], table.iloc[len(term.levels) :]
+        title = f"{term.part.capitalize()}, sd {sd:.2g}"
+        if sd == 0:  # every effect and its error are then zero, which is no certainty
+            limit = "" if np.isnan(upper) else f", with an upper 95% limit of {upper:.2g}"
+            said = (
+                f"The sd of {term.column} is estimated as 0{limit}. Its {len(own):,} levels "
+                "differ no more than chance explains."
+            )
+            place = {"ha": "center", "va": "center", "transform": panel.transAxes}
+            panel.text(0.5, 0.5, style.text(said, 30), **place)
+            panel.set_axis_off()
+            figure = style.finish(panel, "", "", title)
+            continue
         own, rows = own.sort_values("estimate", kind="stable"), np.arange(len(own))
         (value, se), is_named = own.to_numpy().T, len(own) <= _MOST_NAMED
         panel.axvline(0, color=style.GREY, linestyle="--", linewidth=1)
@@ -38,8 +50,9 @@ def level_figure(fit: Fit, alpha: float, ax: Any) -> "Figure":
         panel.plot(value, rows, "s", color=style.colour(0), markersize=4 if is_named else 1.5)
         names = [style.text(level, 22) for level in own.index.get_level_values("level")]
         panel.set_yticks(*((rows, names) if is_named else ([], [])), fontsize="small")
-        scale = f"Effect on the {term.part}"
+        scale, _, direction = term.shrunk.block.meaning.rstrip(".").partition(". ")
         scale += f" ({100 * (1 - alpha):g}% CI)" if fit.has_errors else ""
-        title = f"{term.part.capitalize()}, sd {term.sd(fit.settings):.2g}"
+        scale += "\n" + direction.replace("coefficient", "effect")
         figure = style.finish(panel, scale, term.column, title)
+        panel.xaxis.label.set_fontsize("small")
     return figure  # type: ignore[no-any-return]
