@@ -40,6 +40,7 @@ SECTIONS = {
         decisions.forecast_time,
         decisions.competing_time,
         smooth.smooth_time,
+        smooth.levels_time,
     )
 }
 

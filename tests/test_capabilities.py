@@ -6,10 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import curemodels as cm
 from curemodels import _capabilities as table
 from curemodels.estimation.core import Estimator
+from curemodels.estimation.core.split import SplitMatrix
 from tests import common
 from tests import test_pairs as pairs
 from tests.prediction.test_competing import both
@@ -64,7 +66,13 @@ def by_likelihood(**options):
 
 fit = functools.cache(pairs.fitted.__wrapped__)
 
+
 # The refusals that no pair reaches: a feature, the class, its further traits, and the call.
+def too_large_to_fill():
+    coded = sparse.csc_array((5000, 10**6))
+    np.asarray(SplitMatrix(np.empty((0, 10**6)), coded, np.ones(5000, dtype=bool)))
+
+
 CALLS = [
     (
         "tvc spline",
@@ -76,6 +84,7 @@ CALLS = [
     ("three statuses", COX, "", three_statuses),
     ("firth", COX, "pseudo", lambda: model(COX).fit(method="pseudo", penalty="firth")),
     ("priors", COX, "pseudo", lambda: model(COX).fit(method="pseudo", prior={"latency_age": 0})),
+    ("dense levels", COX, "", too_large_to_fill),
     ("random results", COX, "", lambda: fit(COX).random_sd),
     ("resampled levels", COX, "", lambda: fit(COX, "random effects").bootstrap(2, "multinomial")),
     ("average over levels", COX, "", moves_to_a_new_level),

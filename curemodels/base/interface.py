@@ -77,14 +77,14 @@ class ModelInterface(GenericLikelihoodModel):
     def exog(self) -> Array:
         """The latency design of the rows used."""
         design, data = self._study.recipe.latency, self._study.data
-        return at_exit(design, design.matrix(data.columns, len(data)), data.response.time).T
+        matrix = np.asarray(design.matrix(data.columns, len(data)))
+        return at_exit(design, matrix, data.response.time).T
 
     @property
     def exog_incidence(self) -> Array:
         """The incidence design of the rows used."""
-        return self._study.recipe.incidence.matrix(
-            self._study.data.columns, self._study.counts.rows
-        ).T
+        design, data = self._study.recipe.incidence, self._study.data
+        return np.asarray(design.matrix(data.columns, len(data))).T
 
     @property
     def weights(self) -> Array:

@@ -306,7 +306,7 @@ class CureModel(ModelInterface):
         )
         if singular and "likelihood" not in self._traits:
             raise CureDataError(singular)
-        if singular and not shrunk:
+        if singular:
             singular += " To keep all the terms, use fit_regularized(alpha='cv')."
         sample = dataset.sorted(covariates)
         doubts = outcome_as_term(dataset) + dataset.weight_doubts(self._options["weight_type"])

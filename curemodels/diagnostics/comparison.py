@@ -253,7 +253,9 @@ def _spans(fit: Fit, other: Fit) -> bool:
     pairs = [[np.empty((0, len(rows))) if c.shape is None else c.shape for c in (mine, theirs)]]
     for large, small in ((mine.incidence, theirs.incidence), (mine.latency, theirs.latency)):
         gap = large.predictor(0 * fit.estimate.params) - small.predictor(0 * other.estimate.params)
-        pairs.append([large.columns, np.vstack([small.columns, gap])])  # with the offsets' gap
+        pairs.append(
+            [np.asarray(large.columns), np.vstack([small.columns, gap])]
+        )  # with the offsets' gap
     for larger, smaller in pairs:
         basis = np.vstack([np.ones(len(rows)), larger]).T
         fitted = basis @ np.linalg.lstsq(basis, smaller.T, rcond=None)[0] if smaller.size else 0

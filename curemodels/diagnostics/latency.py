@@ -45,7 +45,7 @@ class _Process:
         p, q = curves.link.logs(curves.incidence[:, 0])
         odds = np.exp(p.value - q.value - self.own[0]) * (curves.latency(own)[:, 0] > 0)
         self.uncured = np.where(sample.event, 1.0, 1 - 1 / (1 + odds))
-        self.odds_slope = sample.x * (p.slope - q.slope)
+        self.odds_slope = np.asarray(sample.x) * (p.slope - q.slope)
         self.met, self.sources = self.own[0], [(np.ones((len(sample), 1)), self.own)]
         if fit.estimator.discrete:  # an event meets only a part of its period's hazard
             before = self._hazard(period_starts(sample))
@@ -58,7 +58,7 @@ class _Process:
         """The hazard of the uncured, its derivatives in the latency parameters and the baseline,
         and the baseline's step."""
         found = partials(self.curves, lambda curves: curves.cumulative_hazard(times))
-        on_latency = np.hstack([found.location * self.sample.z.T, *found.shapes])
+        on_latency = np.hstack([found.location * np.asarray(self.sample.z).T, *found.shapes])
         parts = self.curves.cumulative_hazard(times), on_latency, found.level
         value, on_params, on_level = (np.nan_to_num(part, posinf=0.0, neginf=0.0) for part in parts)
         return value[:, 0], on_params, on_level, self.curves.steps("baseline", times)[:, 0]

@@ -9,6 +9,7 @@ from scipy import special
 from curemodels._errors import UnsupportedError, warn
 from curemodels.diagnostics.result import Finding
 from curemodels.estimation.core import Sample, Settings, quiet
+from curemodels.estimation.core.split import adds_to_earlier, stacked
 from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.inference.fit import Fit
 
@@ -24,7 +25,7 @@ def _without_terms(fit: Fit) -> Sample:
     sample, x = fit.rows, fit.rows.x
     if incidence := fit.blocks.get("incidence"):  # promotion time keeps its strata's heights
         x = x[~incidence.penalised]
-        x = x if fit.study.recipe.incidence.has_intercept else np.vstack([np.ones(len(sample)), x])
+        x = x if fit.study.recipe.incidence.has_intercept else stacked(np.ones((1, len(sample))), x)
     intercept = ~fit.blocks["latency"].penalised
     paths = sample.paths and replace(sample.paths, z=sample.paths.z[intercept])
     return sample.having(x=x, z=sample.z[intercept], paths=paths, shape=None)
@@ -46,13 +47,12 @@ def null_fit(fit: Fit) -> NullFit:
 def null_test(fit: Fit) -> tuple[float, float]:
     """The likelihood-ratio statistic of all terms, and its p-value."""
     null, x = null_fit(fit), fit.rows.x
-    if fit.estimator.has_cure and not fit.study.recipe.incidence.has_intercept:
-        ones = np.ones(x.shape[1])
-        if not np.allclose(np.linalg.lstsq(x.T, ones, rcond=None)[0] @ x, ones):
-            raise UnsupportedError(
-                "Without an incidence intercept, the model without terms is no special case of "
-                "this one. Use wald_test_terms()."
-            )
+    lacks_intercept = fit.estimator.has_cure and not fit.study.recipe.incidence.has_intercept
+    if lacks_intercept and adds_to_earlier(stacked(x, np.ones((1, x.shape[1]))))[-1]:
+        raise UnsupportedError(
+            "Without an incidence intercept, the model without terms is no special case of "
+            "this one. Use wald_test_terms()."
+        )
     if fit.groups is not None:
         warn("A likelihood-ratio test ignores clusters. Use wald_test instead.")
     statistic = max(2 * (fit.llf - null.llf), 0.0)

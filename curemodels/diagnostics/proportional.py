@@ -51,7 +51,9 @@ def _latency_residuals(fit: Fit) -> Array:
     likelihood, point = _likelihood(fit)
     chain, visits = likelihood.chain(point), likelihood.visits
     means = np.nan_to_num(chain.exposed(chain.pieces.covariates.z) / chain.exposed(np.ones((1, 1))))
-    return chain.by_subject((chain.terms.gap * (visits.rows.z - means[:, visits.slot])).T)
+    return chain.by_subject(
+        (chain.terms.gap * (np.asarray(visits.rows.z) - means[:, visits.slot])).T
+    )
 
 
 @quiet
@@ -89,11 +91,12 @@ def _latency_trends(fit: Fit) -> tuple[list[str], Array, Array]:
     likelihood, point = _likelihood(fit)
     line, chain = likelihood.timeline, likelihood.chain(point)
     course = line.slotted(_ranks(fit.rows, line.times[line.is_step]))
-    scores, bend, cross = chain.effects(course)
-    scores, linear = chain.by_subject(scores.T), likelihood.linearise(point)
+    scores, curvature, *crossed = chain.effects(course)
+    cross = np.hstack(crossed)
+    scores, linear = chain.by_subject(np.asarray(scores).T), likelihood.linearise(point)
     shift = linear.solve(cross.T)
     efficient = scores + linear.scores @ shift  # their sum holds off the maximum too
-    return fit.study.recipe.latency.column_terms, efficient, -bend - cross @ shift
+    return fit.study.recipe.latency.column_terms, efficient, -curvature - cross @ shift
 
 
 @quiet

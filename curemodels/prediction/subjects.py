@@ -139,7 +139,7 @@ def _unseen(recipe: Recipe, factor: Factor, data: Any) -> Array:
         return np.ones(len(table), dtype=bool)
     column = recipe.readings[name].read(table[name], name)
     is_new = column.notna().to_numpy(copy=True)
-    is_new[is_new] = ~factor.values({name: column.dropna()}).any(axis=0)
+    is_new[is_new] = factor.values({name: column.dropna()}) < 0
     known = {_folded(level): level for level in factor.groups or []}
     if slips := [level for level in column[is_new].unique() if _folded(level) in known]:
         warn(

@@ -57,12 +57,16 @@ def study(n=90):
     )
 
 
-def episodes():
+def episodes(data=None):
     """Two for each subject, between which age changes."""
-    data = study()
+    data = study() if data is None else data
     cut = (data["time"] / 2).round(3)
     first = data.assign(start=0.0, time=cut, status=False)
     return pd.concat([first, data.assign(start=cut, age=data["age"] + 0.5)], ignore_index=True)
+
+
+def in_sites():
+    return study(150).assign(site=np.arange(150) % 50)
 
 
 def no_treated_events():
@@ -132,6 +136,10 @@ FITS = {
     "firth": lambda: build(COX).fit(penalty="firth"),
     "firth-bare": lambda: bare(build(PARAMETRIC).fit(penalty="firth")),
     "random-effects": lambda: build(COX, "age + (1|years) | arm + (1|grade)").fit(),
+    "many-levels": lambda: build(COX, "age + strata(region) | (1|site)", data=in_sites()).fit(),
+    "many-levels-episodes": lambda: build(
+        COX, "age + (1|site) | arm", "start, time, status", episodes(in_sites()), subject="id"
+    ).fit(),
     "priors": lambda: build(COX, "age + dose | 1").fit(
         prior={
             "cure": scipy.stats.beta(4, 6),

@@ -3,6 +3,8 @@
 import functools
 from pathlib import Path
 
+import numpy as np
+
 from curemodels.storage import archive, schema
 from curemodels.storage.migrations import from_format_1
 
@@ -35,7 +37,7 @@ def keys(kind=schema.FILE):
 
 
 def _written(kind, value):
-    if value is None:
+    if value is None or isinstance(value, np.ndarray):
         return
     if kind.stored_as:
         yield from _written(kind.stored_as, value)

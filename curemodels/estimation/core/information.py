@@ -202,11 +202,12 @@ class Factorisation:
         params = self.inverse @ self.profile_score(columns)
         return self._with_baseline(params, columns).reshape(vectors.shape)
 
-    def _shifted(self, params: Array) -> Array:
+    def shifted(self, params: Array) -> Array:
+        """W times a (p, m) array."""
         return np.asarray(self.shift @ params)
 
     def _with_baseline(self, params: Array, columns: Array) -> Array:
-        baseline = self._solve_baseline(columns[self.size :]) - self._shifted(params)
+        baseline = self._solve_baseline(columns[self.size :]) - self.shifted(params)
         return np.concatenate([params, baseline])
 
     def step(self, gradient: Array) -> Array:

@@ -39,7 +39,7 @@ class SplitCovariance(MarkovCovariance):
 
         The steps are the last axis, and include the last of each stratum.
         """
-        starts = [] if self.starts is None else np.searchsorted(steps, self.starts)
+        starts: Any = [] if self.starts is None else np.searchsorted(steps, self.starts)
         before = np.hstack([part.cumsum(axis=-1) for part in np.split(before, starts, -1)])
         after = np.hstack([tail_sum(part) - part for part in np.split(after, starts, -1)])
         return np.asarray(self.late[steps] * before + self.early[steps] * after)
@@ -99,7 +99,7 @@ class SplitFactorisation(Factorisation):
         score = on_params - self.border @ self._solve_baseline(on_baseline)
         return np.asarray(score.reshape(-1, *gradient.shape[1:]))
 
-    def _shifted(self, params: Array) -> Array:
+    def shifted(self, params: Array) -> Array:
         return self._solve_baseline((params.T @ self.border).T)
 
     def _iterated(self, block: Array, score: Array) -> Array | None:
@@ -108,7 +108,7 @@ class SplitFactorisation(Factorisation):
         if failed:
             return None
         return conjugate_gradients(
-            lambda v: block @ v - self.border @ self._shifted(v),
+            lambda v: block @ v - self.border @ self.shifted(v),
             lambda v: lapack.dpotrs(root, v)[0],
             score,
             STEP_RESIDUAL,

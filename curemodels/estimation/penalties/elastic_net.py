@@ -17,9 +17,11 @@ from scipy.linalg import lapack
 
 from curemodels.estimation.core import newton
 from curemodels.estimation.core.estimator import Estimate, Estimator, Search, Settings
-from curemodels.estimation.core.information import Expansion, Factorisation, Held
+from curemodels.estimation.core.information import Expansion, Held
+from curemodels.estimation.core.many_levels import factorise
 from curemodels.estimation.core.numerics import Array
 from curemodels.estimation.core.sample import Sample
+from curemodels.estimation.core.split import ranges, shifted, side_by_side, stacked
 from curemodels.estimation.penalties.quadratic import Quadratic, choose_strengths, spent_df
 
 _MOST_NEW = 50  # coefficients that may leave zero in one step, or as many as have left it
@@ -164,7 +166,7 @@ class ElasticNet:
         used[[j for j in np.argsort(-excess)[:most] if excess[j] > 0]] = True
         point = np.append(params[used], self.point[self.size :])
         here = self._under(_among(self.terms, used)).likelihood(self._narrowed(used)).expand(point)
-        factors, count = Factorisation(here, fixed=True), used.sum()
+        factors, count = factorise(here, fixed=True), used.sum()
         own, signs = params[used], np.sign(np.where(params != 0, params, self.gradient))
         score = factors.profile_score(here.gradient) - (
             lasso[used] * signs[used] + ridge[used] * own
@@ -180,7 +182,9 @@ class ElasticNet:
                 break
             moving[wrong], change[wrong] = False, 0.0
         alone = factors.solve(here.gradient)
-        step = np.append(np.zeros(self.size), alone[count:] - factors.shift @ change)
+        step = np.append(
+            np.zeros(self.size), alone[count:] - factors.shifted(change[:, None])[:, 0]
+        )
         step[: self.size][used] = change
         return step, signs, float(change @ score + alone @ here.gradient) / self.likelihood.unit
 
@@ -237,10 +241,10 @@ class ElasticNet:
         places, size = (sample.incidence.place, sample.latency.place), len(sample)
 
         def collapsed(columns: Array, place: slice) -> Array:
-            own = np.asarray(columns[unseen[place]])
-            return np.vstack([self.params[place] @ columns, own - own.min(axis=1, keepdims=True)])
+            own = columns[unseen[place]]
+            return stacked((self.params[place] @ columns)[None], shifted(own, -ranges(own)[0]))
 
-        z = np.hstack([sample.z, sample.paths.z]) if sample.paths else sample.z
+        z = side_by_side(sample.z, sample.paths.z) if sample.paths else sample.z
         x, z = collapsed(sample.x, places[0]), collapsed(z, places[1])
         likelihood = self.estimator.likelihood(_with_columns(sample, x, z[:, :size], z[:, size:]))
         params = np.r_[np.eye(1, len(x))[0], np.eye(1, len(z))[0]]

@@ -21,6 +21,7 @@ from curemodels.estimation.core import Array, Estimate, Sample, Settings
 from curemodels.estimation.core.information import Expansion
 
 _SETTLED = 1e-3  # the change in each term's degrees of freedom at which the search stops
+# A term with over 50 of them is allowed more, since its strength is then as near.
 _SPENT = 1e-3  # a term with fewer penalised degrees of freedom is on its way to none
 _STIFFEST = 1e8  # times the sample's weight: a least eigenvalue of λ S that leaves a term nothing
 _FIRST = 50.0  # their geometric mean at the start: about 0.15 for each standardised coefficient
@@ -124,7 +125,7 @@ def choose_strengths(
     units = np.array([1 / term.axes[0].min() for term in terms])
     terms = [replace(t, strength=_FIRST / np.exp(np.log(t.axes[0]).mean())) for t in terms]
     rough = replace(settings, method="newton", tol=max(settings.tol, 1e-4))
-    before, steps = np.full(len(terms), np.inf), np.zeros(len(terms))
+    before, (step, steps) = np.full(len(terms), np.inf), np.zeros((2, len(terms)))
 
     def fit(limits: Settings) -> Estimate:
         penalised = replace(estimator, penalties=(*estimator.penalties, *terms))
@@ -136,12 +137,13 @@ def choose_strengths(
             break
         start, spent = found, spent_df(terms, found.search.factorisation.inverse)
         df = np.array([term.rank - spent[term.place].sum() for term in terms])
-        if (np.abs(df - before) < _SETTLED).all():
+        if (np.abs(df - before) < _SETTLED * np.maximum(1, df / 50) ** 2).all():
             break
         sizes = np.array([-2 * term.expand(found.params).value for term in terms])  # λ b'Sb
-        step = np.log(np.maximum(df, 1e-300) / np.maximum(sizes, 1e-300))
-        # The update creeps where the data say little, so steps that keep their sign grow.
-        steps = np.clip(np.where(step * steps > 0, step + steps / 2, step), -3.0, 3.0)
+        last, step = step, np.log(np.maximum(df, 1e-300) / np.maximum(sizes, 1e-300))
+        # The update creeps where the data say little, so steps that hardly shrink are lengthened.
+        creeps = (step * steps > 0) & (np.abs(step) > np.abs(last) / 3)
+        steps = np.clip(np.where(creeps, step + steps / 2, step), -4.0, 4.0)
         strengths = np.array([term.strength for term in terms]) * np.exp(steps)
         strengths[(df < _SPENT) & (step >= 0)] = np.inf
         strengths, before = np.minimum(strengths, _STIFFEST * sample.weights.sum() * units), df

@@ -18,11 +18,13 @@ import numpy as np
 from curemodels.estimation.core import Array, Covariates, Estimate, Sample, Settings, chunks
 from curemodels.estimation.core.covariance import MarkovCovariance
 from curemodels.estimation.core.curves import Curves, PromotionCurves
-from curemodels.estimation.core.information import Expansion, Factorisation
+from curemodels.estimation.core.information import Expansion
 from curemodels.estimation.core.links import Link, Smooth
+from curemodels.estimation.core.many_levels import factorise
 from curemodels.estimation.core.newton import Objective, maximise
 from curemodels.estimation.core.numerics import tail_sum
 from curemodels.estimation.core.regressions import incidence_start, nelson_aalen
+from curemodels.estimation.core.split import sums_by
 from curemodels.estimation.penalties.firth import Firth, promotion_logs
 from curemodels.estimation.penalties.quadratic import combined
 from curemodels.estimation.stepwise.estimator import StepCurves, StepEstimator
@@ -66,14 +68,14 @@ class ProfileLikelihood(Objective):
         exposure = sample.weights * np.append(0.0, np.cumsum(masses))[sample.step]
         return _Profiled(rate, excess + parts[-1], masses, exposure)
 
-    def _information(self, at: _Profiled, curvature: Array, weights: Array) -> tuple[Array, Array]:
-        """The design's second moments less the part that F explains, and the centred sums D - c."""
+    def _information(self, at: _Profiled, curvature: Array, weights: Array) -> Array:
+        """The design's second moments less the part that F explains, by the centred sums D - c."""
         sample, design = self.sample, self.sample.incidence
         sums, slope = np.empty((design.size, len(weights))), sample.weights * at.rate.slope
         for row, column in zip(sums, design.columns, strict=True):  # one at a time stays in cache
             row[:] = sample.at_risk(column * slope)
         sums -= (sums @ weights / weights.sum())[:, None]
-        return _moments(design.columns, curvature) - _moments(sums, weights), sums
+        return _moments(design.columns, curvature) - _moments(sums, weights)
 
     def expand(self, point: Array) -> Expansion:
         found, deaths = self.solve(point), self.sample.deaths
@@ -85,7 +87,7 @@ class ProfileLikelihood(Objective):
             total += events @ log_rate.value - exposure @ rate.value
             slope[rows] = events * log_rate.slope - exposure * rate.slope
             curvature[rows] = exposure * rate.curvature - events * log_rate.curvature
-        information, _ = self._information(found, curvature, found.masses**2 / deaths)
+        information = self._information(found, curvature, found.masses**2 / deaths)
         return Expansion(float(total), self.sample.incidence.sums(slope), information)
 
     def levels(self, point: Array) -> Array:
@@ -94,17 +96,20 @@ class ProfileLikelihood(Objective):
         return np.cumsum(np.log1p(masses / np.append(tail_sum(masses)[1:], 0.0)))
 
     def information_bound(self, point: Array) -> MarkovCovariance:
-        """The inverse of equation (11), with the matching covariance of the baseline."""
-        found = self.solve(point)
-        weights = found.masses / found.at_risk
-        curvature = found.exposure * found.rate.slope**2 / found.rate.value
-        information, sums = self._information(found, curvature, weights)
-        params = Factorisation(Expansion(0.0, point, information)).covariance().params
-        # F's noise is a bridge, tied down at the last event; 1 / (1 - F) rescales it.
+        """The inverse of equation (11), with the matching covariance of the baseline.
+
+        F's noise is a Brownian bridge, tied down at the last event, whose steps have the variances
+        m_k / R_k. Its inverse covariance is tridiagonal, and 1 - F rescales it to the baseline's.
+        """
+        found, sample = self.solve(point), self.sample
+        design, precision = sample.incidence, found.at_risk / found.masses
+        block = design.products(design, found.exposure * found.rate.slope**2 / found.rate.value)
+        on_rows = design.scaled(sample.weights * found.rate.slope)
         left = tail_sum(found.masses)[1:]
-        early, late = np.cumsum(weights)[:-1], tail_sum(weights)[1:] / weights.sum()
-        slope = -np.cumsum(sums * weights, axis=1)[:, :-1] / left
-        return MarkovCovariance(params, slope.T, early / left, late / left)
+        border = sums_by(on_rows, sample.step, len(left) + 2)[:, 1:-1] * left
+        diagonal = (precision[:-1] + precision[1:]) * left**2
+        band = diagonal, 0 * diagonal, -precision[1:-1] * left[:-1] * left[1:]
+        return factorise(Expansion(0.0, point, block, border, *band)).covariance()
 
 
 def _moments(columns: Array, weights: Array) -> Array:
@@ -161,8 +166,8 @@ class PromotionTime(StepEstimator):
         return found
 
     def _has_closed_form(self, sample: Sample) -> bool:
-        is_plain = sample.is_simple and not (sample.latency.size or sample.covariates.has_codes)
-        return is_plain and not (self.discrete or self.firth or self.penalties)
+        is_penalised = self.firth or self.penalties
+        return sample.is_simple and not (sample.latency.size or self.discrete or is_penalised)
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
         profile, incidence = ProfileLikelihood(sample, self.link), sample.incidence.place
@@ -171,11 +176,11 @@ class PromotionTime(StepEstimator):
             params = np.append(first, np.zeros(sample.latency.size))
         else:
             params = start.params
-        if self._has_closed_form(sample):
+        has_codes = sample.covariates.has_codes  # the profile's sums would be dense
+        if self._has_closed_form(sample) and not has_codes:
             best = maximise(profile, params, settings.maxiter, settings.tol)
             return Estimate.at(best, best.point, sample.event_times, profile.levels(best.point))
-        is_plain = sample.is_simple and not sample.covariates.has_codes
-        if start is None and is_plain and not (self.firth or self.penalties):
+        if start is None and sample.is_simple and not (self.firth or self.penalties or has_codes):
             params[incidence] = maximise(profile, params[incidence], 1, 0.0).point
         likelihood = self.likelihood(sample)
         levels = start.baseline_on(likelihood.timeline.keys) if start else None
@@ -211,6 +216,6 @@ class PromotionTime(StepEstimator):
 
     def profile(self, sample: Sample, params: Array) -> Expansion:
         profile, likelihood = ProfileLikelihood(sample, self.link), self.likelihood(sample)
-        if self._has_closed_form(sample):
+        if self._has_closed_form(sample) and not sample.covariates.has_codes:
             return profile.expand(params)
         return likelihood.profile(likelihood.point(params, self._levels(likelihood, params)))[0]

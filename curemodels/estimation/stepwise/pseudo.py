@@ -92,8 +92,8 @@ class _Pseudo:
             exposed = share * self._powers[0, rows]
             variance = exposed * (1 - share)
             total[steps], spread[steps] = exposed.sum(axis=1), variance @ risk
-            incidence = variance @ (sample.x[:, rows] * self.odds_slope[rows]).T
-            latency = (exposed - variance * level * risk) @ sample.z[:, rows].T
+            incidence = variance @ (np.asarray(sample.x[:, rows]) * self.odds_slope[rows]).T
+            latency = (exposed - variance * level * risk) @ np.asarray(sample.z[:, rows]).T
             slope[steps] = np.hstack([incidence, latency])
         return total, spread, slope
 

@@ -18,18 +18,11 @@ from curemodels._capabilities import refusal
 from curemodels._errors import UnsupportedError
 from curemodels.estimation.core import Array, Estimate, Sample, Settings
 from curemodels.estimation.core.covariance import Linearisation, normal_error
-from curemodels.estimation.core.split import Matrix, is_split, shifted
+from curemodels.estimation.core.split import shifted
 from curemodels.estimation.penalties.quadratic import Quadratic
 from curemodels.inference.blocks import Blocks
 from curemodels.inference.random.terms import RandomTerm, random_terms
 from curemodels.inference.sandwich import Sandwich
-
-
-def _level_of(indicators: Matrix) -> Array:
-    """Each subject's level: that whose standardised column is positive."""
-    if is_split(indicators):
-        return np.asarray(indicators.coded.indices, dtype=np.intp)
-    return np.asarray((indicators > 0).argmax(axis=0))
 
 
 @dataclass(frozen=True)
@@ -51,12 +44,10 @@ class Levels:
         """By each term's first place, each row's level."""
         found, paths = {}, self.sample.paths
         for term in self.terms:
-            start = term.shrunk.block.place.start
-            own = slice(term.place.start - start, term.place.stop - start)
-            codes = _level_of(getattr(self.sample, term.part).columns[own])
+            codes = term.codes(self.sample.covariates)
             if paths and term.part == "latency":
                 changes = self.sample.covariates.changes()
-                if (_level_of(changes.covariates.z[own]) != codes[changes.owner]).any():
+                if (term.codes(changes.covariates) != codes[changes.owner]).any():
                     raise self._not_nested(f"subjects move between levels of {term.column!r}")
             found[term.place.start] = codes
         return found
