@@ -43,7 +43,7 @@ def levels_time(n=100_000):
         "300 fixed levels in the incidence": (cox, f"{z} | {x} + C(g)", 300),
         "300 fixed levels in both parts": (cox, f"{z} + C(g) | {x} + C(g)", 300),
         "300 random levels in both parts": (cox, f"{z} + (1|g) | {x} + (1|g)", 300),
-        "5,000 random levels in the incidence": (cox, f"{z} | {x} + (1|g)", 5000),
+        "1,000 random levels in the incidence": (cox, f"{z} | {x} + (1|g)", 1000),
         "Promotion time with 100 strata": (cm.PromotionTimeCure, f"{x} + strata(g)", 100),
     }
     for label, (kind, terms, levels) in cases.items():

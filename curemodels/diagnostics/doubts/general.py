@@ -108,7 +108,7 @@ def free_baseline_doubts(
     """Warnings of a baseline that is not seen at its start, or at its end in some stratum."""
     strata, groups = dataset.recipe.strata, {"": sample}
     if strata:
-        groups = dict(zip(strata.levels or [], sample.by_stratum(), strict=True))
+        groups = dict(zip(strata.levels or [], sample.by_stratum, strict=True))
     found = []
     if strata and (empty := [level for level, rows in groups.items() if not rows.event.any()]):
         raise CureDataError(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from curemodels.estimation.core.numerics import Array, add_at
+from curemodels.estimation.core.numerics import Array
 from curemodels.estimation.core.split import Matrix, SplitMatrix, products
 
 
@@ -44,11 +44,6 @@ class DesignMatrix(NamedTuple):
     def scaled(self, values: Array) -> Matrix:
         """X' diag(v), of shape (p, n)."""
         return self.columns * values
-
-    def add_by_slot(self, sums: Array | dict[int, Array], slot: Array, values: Array) -> None:
-        """Add X' v over the subjects of each slot to this block's rows of ``sums``, (all, K)."""
-        for j, column in enumerate(self.columns, self.place.start):
-            add_at(sums[j], slot, column * values)
 
 
 @dataclass(frozen=True)

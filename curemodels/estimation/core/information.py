@@ -210,8 +210,8 @@ class Factorisation:
         baseline = self._solve_baseline(columns[self.size :]) - self.shifted(params)
         return np.concatenate([params, baseline])
 
-    def step(self, gradient: Array) -> Array:
-        """Newton's step."""
+    def step(self, gradient: Array, reach: Array) -> Array:
+        """Newton's step. ``reach`` is that of the objective."""
         return self.solve(gradient)
 
     def covariance(self) -> MarkovCovariance:

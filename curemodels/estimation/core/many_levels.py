@@ -3,8 +3,7 @@
 In the notation of `information`, the border B is then sparse, since a row of the data touches one
 level and one step of the baseline. W = T⁻¹ B' is dense, and as large as rows by levels, so it is
 never kept. A product with the Schur complement S = A - B T⁻¹ B' costs one banded solve, so steps
-come from conjugate gradients, with A as the preconditioner. S itself is formed only for the errors,
-a few columns at a time.
+come from conjugate gradients, with A as the preconditioner. S itself is formed only for the errors.
 """
 
 from dataclasses import dataclass
@@ -26,6 +25,7 @@ from curemodels.estimation.core.numerics import BLOCK_CELLS, Array, chunks, tail
 from curemodels.estimation.core.split import SplitMatrix, is_split, sums_by
 
 STEP_RESIDUAL = 1e-10  # five digits of a step are enough, since the next step corrects it
+LONGEST_DRIFT = 3.0  # in one level's log odds or log hazard
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,32 @@ class SplitCovariance(MarkovCovariance):
         return -np.asarray(on_steps[:, knots] @ self._solved(*sums, steps=knots).T)  # type: ignore[misc]
 
 
+def _through_chains(border: Any, early: Array, late: Array, starts: Array | None) -> Array:
+    """B T⁻¹ B' for a sparse B, where T⁻¹ has ``early[j] * late[k]`` at steps j <= k of a stratum.
+
+    Cut the steps into short runs. Pairs within a run make a sparse product. For the others, each
+    run meets the sum of all earlier ones.
+    """
+    count, size = border.shape
+    length, steps = max(8, size * count // (16 * BLOCK_CELLS)), np.arange(size)
+    starts = np.empty(0, dtype=np.intp) if starts is None else starts
+    firsts = np.union1d(steps[::length], starts)
+    run = np.repeat(np.arange(len(firsts)), np.diff(firsts, append=size))
+    counts = steps - firsts[run] + 1
+    ends = np.cumsum(counts)
+    earlier = np.repeat(steps + 1 - ends, counts) + np.arange(ends[-1])
+    entries = early[earlier] * np.repeat(late, counts)
+    entries[ends - 1] /= 2  # the diagonal, which the transpose adds again
+    within = sparse.csc_array((entries, earlier, np.append(0, ends)), (size, size))
+    half = ((border @ within) @ border.T).toarray()
+    of_early, of_late = (border @ sparse.csc_array((c, (steps, run))) for c in (early, late))
+    before = of_early.T.toarray()
+    for part in np.split(before, np.searchsorted(firsts, starts)):
+        part[:] = part.cumsum(axis=0) - part
+    half += (of_late @ before).T
+    return np.asarray(half + half.T)
+
+
 class SplitFactorisation(Factorisation):
     """A factorisation that forms S only when it is asked for more than a step."""
 
@@ -79,6 +105,9 @@ class SplitFactorisation(Factorisation):
         found[:, ~is_coded] -= border @ self._solve_baseline(border.dense.T)
         found[~is_coded] = found[:, ~is_coded].T
         places = np.flatnonzero(is_coded)
+        if self.coupled is None and self._is_baseline_exact and border.shape[1]:
+            found[np.ix_(places, places)] -= _through_chains(border.coded, *self._chains())
+            return found
         for part in chunks(len(places), max(8, BLOCK_CELLS / (border.shape[1] + 1))):
             shift = self._solve_baseline(coded[part].toarray().T)
             found[places[:, None], places[part]] -= coded @ shift
@@ -114,17 +143,21 @@ class SplitFactorisation(Factorisation):
             STEP_RESIDUAL,
         )
 
-    def step(self, gradient: Array) -> Array:
+    def step(self, gradient: Array, reach: Array) -> Array:
         if self._fixed or self._held is not None or self._at.held:
             return self.solve(gradient)
         block, column = self._at.block, gradient[:, None]
         score = self.profile_score(column)
-        # Where the likelihood is not concave, A is damped as Marquardt (1963) does. That would
-        # hide a divergence, so it serves only while a step still gains much.
-        for damping in (0.0, 0.25, 2.0):
-            damped = block + np.diag(damping * np.abs(block.diagonal())) if damping else block
-            params = self._iterated(damped, score)
-            if params is not None and (not damping or np.vdot(params, score) > 1):
+        # A level whose likelihood is not concave, or hardly so, would spoil the step for all. So A
+        # is then damped (Levenberg 1944), by a share of the median level's information. That would
+        # hide a divergence, and serves only while a step still gains something.
+        is_coded = self.border.is_coded
+        ridge = reach**2 * np.median(np.abs(block.diagonal() / reach**2)[is_coded]) * is_coded
+        for damping in (0.0, 0.1, 0.5, 4.0):
+            params = self._iterated(block + np.diag(damping * ridge) if damping else block, score)
+            if params is None or np.abs(params[:, 0] * reach)[is_coded].max() > LONGEST_DRIFT:
+                continue
+            if not damping or np.vdot(params, score) > 0.01:
                 return self._with_baseline(params, column)[:, 0]
         return self.solve(gradient)
 

@@ -116,7 +116,7 @@ def maximise(
         return Optimum(point, here, None, 0, "the likelihood is not finite at the start")
     for iteration in watch(range(maxiter + 1), "Newton steps"):
         factors = factorise(here, fixed, held)
-        step = factors.step(here.gradient)
+        step = factors.step(here.gradient, objective.reach)
         gain = abs(float(step @ here.gradient)) / objective.unit
         drift = step[: factors.size] * objective.reach
         longest = np.abs(drift).max(initial=0)

@@ -51,6 +51,11 @@ def combination_key(columns: Iterable[Array], size: int) -> Array:
     return key
 
 
+def order_of_codes(codes: Array) -> Array:
+    """A stable order of whole numbers from 0. NumPy sorts short ones in linear time."""
+    return np.argsort(codes.astype(np.min_scalar_type(codes.max(initial=0))), kind="stable")
+
+
 def tail_sum(values: Array) -> Array:
     """Sums from each position to the end of the last axis."""
     return values[..., ::-1].cumsum(axis=-1)[..., ::-1]

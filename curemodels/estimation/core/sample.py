@@ -10,7 +10,13 @@ import numpy as np
 
 from curemodels.estimation.core import numerics
 from curemodels.estimation.core.design import DesignMatrix
-from curemodels.estimation.core.numerics import TIE_TOLERANCE, Array, chunks, tail_sum
+from curemodels.estimation.core.numerics import (
+    TIE_TOLERANCE,
+    Array,
+    chunks,
+    order_of_codes,
+    tail_sum,
+)
 from curemodels.estimation.core.split import (
     Matrix,
     SplitMatrix,
@@ -107,6 +113,12 @@ class Covariates:
     def reach(self) -> Array:
         """The largest absolute value in each column of the two designs."""
         return np.concatenate([np.abs(ranges(design)).max(axis=0) for design in (self.x, self.z)])
+
+    @cached_property
+    def is_coded(self) -> Array:
+        """For each column of the two designs, whether it is kept sparse."""
+        each = (d.is_coded if is_split(d) else np.zeros(len(d), bool) for d in (self.x, self.z))
+        return np.concatenate(list(each))
 
     @property
     def has_codes(self) -> bool:
@@ -267,10 +279,17 @@ class Sample:
         """The same outcomes with other `Covariates`."""
         return self._with_same_times(covariates=replace(self.covariates, **changes))
 
+    def with_columns(self, is_kept: Array) -> "Sample":
+        """The same rows with some of the designs' columns, marked among all parameters."""
+        x, on_z = self.x[is_kept[self.incidence.place]], is_kept[self.latency.place]
+        paths = self.paths and replace(self.paths, z=self.paths.z[on_z])
+        return self.having(x=x, z=self.z[on_z], paths=paths)
+
+    @cached_property
     def by_stratum(self) -> list["Sample"]:
         """Each stratum's outcomes, without covariates."""
         codes, bare = self.covariates.strata, replace(self, covariates=Covariates.none(len(self)))
-        order = np.argsort(codes, kind="stable")
+        order = order_of_codes(codes)
         return [bare.take(rows) for rows in np.split(order, np.cumsum(np.bincount(codes))[:-1])]
 
     def unsort(self, values: Array) -> Array:
@@ -307,7 +326,11 @@ class Sample:
         return {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "scratch"}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("scratch", "by_stratum")
+        }
 
     @cached_property
     def event(self) -> Array:

@@ -58,10 +58,10 @@ class SplitMatrix:
     def __getitem__(self, key: Any) -> Any:
         """Some rows, as ``matrix[rows]``; or some columns, as ``matrix[:, columns]``."""
         if isinstance(key, tuple):
-            columns = key[1]
-            if not isinstance(columns, slice):
-                columns = np.arange(self.shape[1])[columns]
-            return SplitMatrix(self.dense[:, columns], self.coded[:, columns], self.is_coded)
+            if isinstance(columns := key[1], slice) and columns == slice(0, self.shape[1]):
+                return self
+            columns = np.arange(self.shape[1])[columns]
+            return SplitMatrix(self.dense.take(columns, 1), self.coded[:, columns], self.is_coded)
         if np.ndim(rows := np.arange(len(self))[key]) == 0:
             return np.asarray(self[[key]])[0]
         is_coded = self.is_coded[rows]
@@ -133,9 +133,12 @@ def as_sparse(matrix: Matrix) -> sparse.csr_array:
 
 def products(first: Matrix, second: Matrix) -> Array:
     """``first @ second.T``, as an array."""
-    if not is_split(first, second):
+    if not (len(first) and len(second)):
+        return np.zeros((len(first), len(second)))
+    if not is_split(second):
         return np.asarray(first @ second.T)
-    first, second = as_split(first), as_split(second)
+    if not is_split(first):
+        return products(second, first).T
     with_coded = first.merged(
         (second.coded @ first.dense.T).T, (first.coded @ second.coded.T).toarray()
     )

@@ -79,18 +79,13 @@ class ElasticNet:
         self.point = self.likelihood.point(estimate.params, estimate.nuisance)
         self.value, self.gradient = self.likelihood.slope(self.point)
 
-    def _narrowed(self, used: Array) -> Sample:
-        sample, on_z = self.sample, used[self.sample.latency.place]
-        early = sample.paths.z[on_z] if sample.paths else None
-        return _with_columns(sample, sample.x[used[sample.incidence.place]], sample.z[on_z], early)
-
     def _under(self, penalties: Sequence[Quadratic]) -> Estimator:
         estimator: Any = self.estimator
         return replace(estimator, penalties=tuple(penalties)) if penalties else self.estimator
 
     def _choose(self, used: Array, others: list[Quadratic], start: Estimate | None) -> Estimate:
         """Choose the terms' strengths in the fit of some columns, under any other penalties."""
-        asked = _among(self.terms, used), self._narrowed(used), Settings("newton"), start
+        asked = _among(self.terms, used), self.sample.with_columns(used), Settings("newton"), start
         terms, found = choose_strengths(self._under(others), *asked)
         factors = found.search.factorisation
         left = 1 - (spent_df(terms, factors.inverse) if factors else np.zeros(used.sum()))
@@ -125,7 +120,7 @@ class ElasticNet:
             found = self._choose(used, [], None)
         else:
             estimator = self._under(_among(self.terms, used))
-            found = estimator.fit(self._narrowed(used), Settings("newton"))
+            found = estimator.fit(self.sample.with_columns(used), Settings("newton"))
         params = np.zeros(self.size)
         params[used] = found.params
         return replace(found, params=params * (self.factors == 0))
@@ -165,7 +160,11 @@ class ElasticNet:
         most = max(_MOST_NEW, used.sum()) if self.l1 else self.size
         used[[j for j in np.argsort(-excess)[:most] if excess[j] > 0]] = True
         point = np.append(params[used], self.point[self.size :])
-        here = self._under(_among(self.terms, used)).likelihood(self._narrowed(used)).expand(point)
+        here = (
+            self._under(_among(self.terms, used))
+            .likelihood(self.sample.with_columns(used))
+            .expand(point)
+        )
         factors, count = factorise(here, fixed=True), used.sum()
         own, signs = params[used], np.sign(np.where(params != 0, params, self.gradient))
         score = factors.profile_score(here.gradient) - (

@@ -124,8 +124,9 @@ def choose_strengths(
     """
     units = np.array([1 / term.axes[0].min() for term in terms])
     terms = [replace(t, strength=_FIRST / np.exp(np.log(t.axes[0]).mean())) for t in terms]
-    rough = replace(settings, method="newton", tol=max(settings.tol, 1e-4))
+    rough = replace(settings, method="newton", tol=max(settings.tol, 1e-6))
     before, (step, steps) = np.full(len(terms), np.inf), np.zeros((2, len(terms)))
+    reach = np.full(len(terms), 4.0)  # the longest step in each log strength
 
     def fit(limits: Settings) -> Estimate:
         penalised = replace(estimator, penalties=(*estimator.penalties, *terms))
@@ -141,9 +142,12 @@ def choose_strengths(
             break
         sizes = np.array([-2 * term.expand(found.params).value for term in terms])  # λ b'Sb
         last, step = step, np.log(np.maximum(df, 1e-300) / np.maximum(sizes, 1e-300))
-        # The update creeps where the data say little, so steps that hardly shrink are lengthened.
-        creeps = (step * steps > 0) & (np.abs(step) > np.abs(last) / 3)
-        steps = np.clip(np.where(creeps, step + steps / 2, step), -4.0, 4.0)
+        # The update creeps where the data say little, so the secant method lengthens it.
+        stretch = np.divide(steps, last - step, out=np.ones(len(terms)), where=last != step)
+        stretch = np.where(steps == 0, 1.0, np.where(stretch > 0, stretch, np.inf))
+        reach[step * last < 0] *= 0.7  # so that no search goes round in a circle
+        longest = np.minimum(np.abs(step) + 2 * np.abs(steps), reach)
+        steps = np.clip(step * np.clip(stretch, 0.7, 1e6), -longest, longest)
         strengths = np.array([term.strength for term in terms]) * np.exp(steps)
         strengths[(df < _SPENT) & (step >= 0)] = np.inf
         strengths, before = np.minimum(strengths, _STIFFEST * sample.weights.sum() * units), df

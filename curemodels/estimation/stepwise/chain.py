@@ -187,8 +187,7 @@ class Chain:
         parts = np.array([f.gap, f.gap_gap, f.hazard_gap * risk, f.hazard_hazard * risk**2])
         gradient = np.concatenate([x.sums(w * f.inc), scores @ w, slope[free]])
         band = tridiagonal(self.timeline, self.jumps, self.by_slot(w * parts))
-        coupled = self._times_block if self.visits.rows.paths else None
-        return Expansion(float(w @ f.value), gradient, block, border, *band, coupled)
+        return Expansion(float(w @ f.value), gradient, block, border, *band, self._times_block)
 
     @cached_property
     def _block(self) -> tuple[sparse.csr_array, ...]:

@@ -14,10 +14,8 @@ from curemodels.estimation.core.numerics import is_after
 from curemodels.estimation.penalties.firth import Firth
 from curemodels.estimation.penalties.quadratic import combined
 from curemodels.estimation.stepwise import pseudo
-from curemodels.estimation.stepwise.estimator import StepCurves, StepEstimator
+from curemodels.estimation.stepwise.estimator import PILOT_ROWS, StepCurves, StepEstimator
 from curemodels.estimation.stepwise.mixture_likelihood import MixtureLikelihood, transformed
-
-PILOT_ROWS = 50_000  # with more, a fit to a sixteenth gets closer than an EM step, and sooner
 
 
 @dataclass(frozen=True)
@@ -92,14 +90,10 @@ class CoxMixture(StepEstimator):
         if start is not None:
             levels = start.baseline_on(likelihood.timeline.keys)
             return likelihood.with_baseline(start.params, 5 if levels is None else 1, levels)
-        is_large = len(sample) > PILOT_ROWS and not sample.covariates.has_codes  # levels need rows
-        pilot = sample.take(np.arange(0, len(sample), 16)) if is_large else None
-        if pilot is not None and pilot.event.any():
-            rough = self.fit(pilot, Settings("newton", 20, 1e-2))
-            if not rough.problem and rough.strata is not None:
+        if len(sample) > PILOT_ROWS and (rough := self.pilot(sample)):
+            if sample.stratum is not None:
                 return likelihood.with_baseline(rough.params, 3)
-            if not rough.problem:
-                return likelihood.with_baseline(rough.params, 1, _spread(rough, sample))
+            return likelihood.with_baseline(rough.params, 1, _spread(rough, sample))
         uncured = regressions.pooled_latency(sample)[0]
         incidence = regressions.incidence_start(sample, self.link, uncured)
         params = np.append(incidence, np.zeros(sample.latency.size))

@@ -14,6 +14,8 @@ from curemodels.estimation.core.numerics import TIE_TOLERANCE, steps_before, str
 from curemodels.estimation.stepwise import areas
 from curemodels.estimation.stepwise.likelihood import StepLikelihood
 
+PILOT_ROWS = 50_000  # with more, a fit to a sixteenth gets closer than an EM step, and sooner
+
 
 @dataclass(frozen=True)
 class StepCurves(RegressionCurves):
@@ -72,6 +74,21 @@ class StepEstimator(Estimator):
     def likelihood(self, sample: Sample) -> StepLikelihood:
         """The likelihood of the coefficients and the baseline together."""
         raise NotImplementedError
+
+    def pilot(self, sample: Sample) -> Estimate | None:
+        """A rough fit to a sixteenth of the rows. They are too few for a factor's many levels."""
+        rows, estimator = sample.take(np.arange(0, len(sample), 16)), self
+        is_kept = ~sample.covariates.is_coded
+        if not (rows.event.any() and is_kept[0]):
+            return None
+        if not is_kept.all():  # strata whose heights are left out must share a baseline
+            rows, estimator = (
+                rows.with_columns(is_kept).having(stratum=None),
+                replace(self, penalties=()),
+            )  # type: ignore[type-var]
+        rough, params = estimator.fit(rows, Settings("newton", 20, 1e-2)), np.zeros(len(is_kept))
+        params[is_kept] = rough.params
+        return None if rough.problem else replace(rough, params=params)
 
     def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
         likelihood = self.likelihood(sample)

@@ -5,7 +5,6 @@ are filled here. The latency predictor z'β multiplies the hazard H and adds to 
 derivative in it is H ∂/∂H + ∂/∂g.
 """
 
-from collections import defaultdict
 from dataclasses import replace
 from functools import cached_property
 
@@ -19,7 +18,7 @@ from curemodels.estimation.core.many_levels import factorise
 from curemodels.estimation.core.newton import ModelLikelihood, Optimum, maximise
 from curemodels.estimation.core.numerics import add_at
 from curemodels.estimation.stepwise.chain import Chain, Pieces
-from curemodels.estimation.stepwise.terms import RowLikelihood, by_level, tridiagonal
+from curemodels.estimation.stepwise.terms import RowLikelihood, SlotSums, by_level, tridiagonal
 from curemodels.estimation.stepwise.timeline import LikelihoodRows, Timeline
 
 CHUNK_ROWS = 8192  # keeps a chunk's temporary arrays in the processor's cache
@@ -68,17 +67,18 @@ class StepLikelihood(ModelLikelihood):
         return self.chain(point).slope()
 
     def expand_plain(self, point: Array) -> Expansion:
-        if self.sample.paths is not None or self.sample.covariates.has_codes:
+        if self.sample.paths is not None:
             return self.chain(point).expand()
         size, line, visits = self.size, self.timeline, self.visits
         value, gradient, block = 0.0, np.zeros(size), np.zeros((size, size))
         # Column k sums over the rows in slot k. ``sums`` has the four that `tridiagonal` takes, and
         # then Σ w r f_H. The borders have a row for each coefficient, against levels and log jumps.
-        sums, border = np.zeros((5, line.size)), np.zeros((size, line.size))
-        gap_border: dict[int, Array] = defaultdict(lambda: np.zeros(line.size))  # often unused
+        sums, border = np.zeros((5, line.size)), SlotSums(visits.rows, line.size)
+        gap_border = SlotSums(visits.rows, line.size)  # often unused
         jumps = line.slotted(point[size:], 1.0)
         levels, log_jumps = line.cumulative(line.slotted(point[size:])), np.log(jumps)
-        for rows in chunks(len(visits.slot), CHUNK_ROWS):
+        chunk = len(visits.slot) if visits.rows.has_codes else CHUNK_ROWS  # sparse calls are dear
+        for rows in chunks(len(visits.slot), chunk):
             part, slot, w = visits.rows.take(rows), visits.slot[rows], visits.weights[rows]
             incidence, latency = part.incidence, part.latency
             risk = np.exp(log_risk := latency.predictor(point))
@@ -92,7 +92,7 @@ class StepLikelihood(ModelLikelihood):
             add_at(sums[4], slot, exposed * f.hazard)
             if f.inc_gap is not None:
                 with_inc += f.inc_gap
-                incidence.add_by_slot(gap_border, slot, w * f.inc_gap)
+                gap_border.add(incidence, slot, w * f.inc_gap)
             if f.hazard_gap is not None:
                 with_hazard += f.hazard_gap
                 with_gap = f.gap_gap + f.hazard_gap * hazard
@@ -101,21 +101,22 @@ class StepLikelihood(ModelLikelihood):
             if with_gap is not None:
                 with_itself += with_gap
                 add_at(sums[1], slot, w * f.gap_gap)
-                latency.add_by_slot(gap_border, slot, w * with_gap)
+                gap_border.add(latency, slot, w * with_gap)
             value += w @ f.value
             gradient[incidence.place] += incidence.sums(w * f.inc)
             gradient[latency.place] += latency.sums(w * (f.hazard * hazard + f.gap))
             block[incidence.place, incidence.place] -= incidence.products(incidence, w * f.inc_inc)
             block[latency.place, incidence.place] -= latency.products(incidence, w * with_inc)
             block[latency.place, latency.place] -= latency.products(latency, w * with_itself)
-            incidence.add_by_slot(border, slot, -exposed * f.inc_hazard)
-            latency.add_by_slot(border, slot, -exposed * with_hazard)
+            border.add(incidence, slot, -exposed * f.inc_hazard)
+            border.add(latency, slot, -exposed * with_hazard)
         block[incidence.place, latency.place] = block[latency.place, incidence.place].T
-        for j, on_gap in gap_border.items():
-            border[j] -= by_level(on_gap / jumps)
+        on_levels = border.total()
+        if gap_border.is_used:
+            on_levels = on_levels - by_level(gap_border.total() * (1 / jumps))
         gradient = np.append(gradient, (sums[4] + by_level(sums[0] / jumps))[line.free])
         band = tridiagonal(line, jumps, sums[:4])
-        return Expansion(float(value), gradient, block, border[:, line.free], *band)
+        return Expansion(float(value), gradient, block, on_levels[:, line.free], *band)
 
     def move(self, point: Array, step: Array) -> Array:
         # A factor agrees with the step to first order, and keeps the jumps positive.

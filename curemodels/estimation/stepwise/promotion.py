@@ -27,7 +27,7 @@ from curemodels.estimation.core.regressions import incidence_start, nelson_aalen
 from curemodels.estimation.core.split import sums_by
 from curemodels.estimation.penalties.firth import Firth, promotion_logs
 from curemodels.estimation.penalties.quadratic import combined
-from curemodels.estimation.stepwise.estimator import StepCurves, StepEstimator
+from curemodels.estimation.stepwise.estimator import PILOT_ROWS, StepCurves, StepEstimator
 from curemodels.estimation.stepwise.likelihood import CHUNK_ROWS, StepLikelihood
 from curemodels.estimation.stepwise.terms import RowLikelihood, log_expm1
 
@@ -180,7 +180,9 @@ class PromotionTime(StepEstimator):
         if self._has_closed_form(sample) and not has_codes:
             best = maximise(profile, params, settings.maxiter, settings.tol)
             return Estimate.at(best, best.point, sample.event_times, profile.levels(best.point))
-        if start is None and sample.is_simple and not (self.firth or self.penalties or has_codes):
+        if start is None and len(sample) > PILOT_ROWS and (rough := self.pilot(sample)):
+            params = rough.params
+        elif start is None and sample.is_simple and not (self.firth or self.penalties or has_codes):
             params[incidence] = maximise(profile, params[incidence], 1, 0.0).point
         likelihood = self.likelihood(sample)
         levels = start.baseline_on(likelihood.timeline.keys) if start else None

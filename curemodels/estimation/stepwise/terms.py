@@ -23,9 +23,13 @@ makes any such matrix diagonally dominant, so it serves as the safe one of `core
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from curemodels.estimation.core import Covariates
+from curemodels.estimation.core.design import DesignMatrix
 from curemodels.estimation.core.links import Smooth
-from curemodels.estimation.core.numerics import Array
+from curemodels.estimation.core.numerics import Array, add_at
+from curemodels.estimation.core.split import Matrix, SplitMatrix, is_split
 from curemodels.estimation.stepwise.timeline import Timeline
 
 
@@ -56,8 +60,42 @@ def log_expm1(log_x: Array) -> Smooth:
     return Smooth(x + np.log(mass), slope, slope - slope * slope * (1 - mass))
 
 
-def by_level(on_jumps: Array) -> Array:
+class SlotSums:
+    """For each coefficient and each slot, the sum over that slot's rows of column times value."""
+
+    def __init__(self, rows: Covariates, slots: int) -> None:
+        self.is_coded = rows.is_coded
+        self.dense, self.is_used = np.zeros(((~self.is_coded).sum(), slots)), False
+        self.entries: list[tuple[Array, Array, Array]] = []  # value, coded row and slot
+
+    def add(self, block: DesignMatrix, slot: Array, values: Array) -> None:
+        """Add some rows of one block."""
+        columns, coded_before = block.columns, self.is_coded[: block.place.start].sum()
+        if is_split(columns):
+            own, counts = columns.coded, np.diff(columns.coded.indptr)
+            entries = own.data * np.repeat(values, counts)
+            self.entries.append((entries, own.indices + coded_before, np.repeat(slot, counts)))
+            columns = columns.dense
+        for j, column in enumerate(columns, block.place.start - coded_before):
+            add_at(self.dense[j], slot, column * values)
+        self.is_used |= block.size > 0
+
+    def total(self) -> Matrix:
+        """The sums, of shape (coefficients, slots)."""
+        if not self.is_coded.any():
+            return self.dense
+        values, *cells = map(np.concatenate, zip(([], [], []), *self.entries, strict=True))
+        shape = self.is_coded.sum(), self.dense.shape[1]
+        coded = sparse.csc_array((values, np.array(cells, dtype=np.intp)), shape)
+        return SplitMatrix(self.dense, coded, self.is_coded)
+
+
+def by_level(on_jumps: Matrix) -> Matrix:
     """Derivatives in the baseline's levels, from those in its jumps, along the last axis."""
+    if is_split(on_jumps):
+        own = on_jumps.coded
+        later = sparse.hstack([own[:, 1:], sparse.csc_array((own.shape[0], 1))], format="csc")
+        return SplitMatrix(by_level(on_jumps.dense), own - later, on_jumps.is_coded)
     on_levels = on_jumps.copy()
     on_levels[..., :-1] -= on_jumps[..., 1:]
     return on_levels

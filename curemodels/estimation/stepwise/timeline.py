@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from curemodels.estimation.core import Array, Covariates, Sample
-from curemodels.estimation.core.numerics import TIE_TOLERANCE, stratified, tail_sum
+from curemodels.estimation.core.numerics import TIE_TOLERANCE, order_of_codes, stratified, tail_sum
 
 
 class Timeline:
@@ -23,8 +23,12 @@ class Timeline:
         self.times, self.strata, self.keys = sample.event_times, None, sample.event_times
         counts = np.array([len(self.times)])
         if (stratum := sample.stratum) is not None:
-            self.keys = np.unique(stratified(stratum, sample.time)[sample.event])
-            self.times, self.strata = self.keys.imag.copy(), self.keys.real.astype(np.intp)
+            # Whole numbers sort much faster than the keys.
+            self._steps = np.sort((stratum * (len(self.times) + 1) + sample.step)[sample.event])
+            self._steps = self._steps[np.diff(self._steps, prepend=-1) > 0]
+            self.strata, step = np.divmod(self._steps, len(self.times) + 1)
+            self.times = self.times[step - 1]
+            self.keys = stratified(self.strata, self.times)
             counts = np.bincount(self.strata, minlength=stratum.max() + 1)
         self._ends, self._counts = np.cumsum(counts), counts
         self._free = np.maximum(counts - closes, 0)
@@ -40,12 +44,11 @@ class Timeline:
         """Each time's slot, and whether it is at or after an infinite step, or after the last."""
         stratum = 0 if rows.stratum is None else rows.stratum
         near = times * (1 + TIE_TOLERANCE)
+        is_own, pooled = times is self.sample.time, self.sample.event_times
+        step = self.sample.step if is_own else np.searchsorted(pooled, near, "right")
         if self.strata is not None:
-            first = self._ends - self._counts
-            step = np.searchsorted(self.keys, stratified(stratum, near), "right") - first[stratum]
-        else:
-            is_own = times is self.sample.time
-            step = self.sample.step if is_own else np.searchsorted(self.times, near, "right")
+            step = np.searchsorted(self._steps, stratum * (len(pooled) + 1) + step, "right")
+            step -= (self._ends - self._counts)[stratum]
         last = np.where(self._counts, self.times[self._ends - 1], -np.inf)[stratum]
         free = self._free[stratum]
         slot = self.zeros[stratum] + np.minimum(step, free)
@@ -80,7 +83,7 @@ class Timeline:
         """A function of each stratum's outcomes, at its event times."""
         if self.strata is None:
             return function(self.sample)
-        parts = self.sample.by_stratum()
+        parts = self.sample.by_stratum
         return np.concatenate([function(part) for part in parts if part.event.any()])
 
 
@@ -104,7 +107,7 @@ class LikelihoodRows:
             event = np.append(event, np.zeros(len(late), dtype=bool))
         self.weights = sample.weights
         if sample.entry is not None or timeline.strata is not None:
-            order = np.argsort(places[0], kind="stable")
+            order = order_of_codes(places[0])
             places = tuple(part[order] for part in places)  # type: ignore[assignment]
             owner, sign, event = owner[order], sign[order], event[order]
             rows, self.weights = rows.take(owner), sign * sample.weights[owner]
