@@ -44,12 +44,13 @@ def fit(terms=BOTH, name="cox", data=DATA, **keywords):
 
 
 def test_without_cure_it_is_mgcv():
-    # gam(time ~ arm + s(centre, bs="re"), family=cox.ph, weights=status, optimizer="efs")
+    # gam(time ~ arm + s(centre, bs="re"), family=cox.ph, weights=status, optimizer="efs",
+    #     control=gam.control(efs.tol=1e-6))
     formula = f"{Y} ~ arm + (1|centre)"
     res = cm.CoxMixtureCure.from_formula(formula, DATA, kind="standard").fit()
     first = res.random_effects.loc["latency", "centre", "c00"]
     found = res.params.iloc[0], res.bse.iloc[0], res.random_sd["estimate"].item(), *first
-    assert_allclose(found, [-0.08464, 0.09515, 0.38701, 0.17802, 0.19720], atol=2e-4)
+    assert_allclose(found, [-0.084672, 0.095148, 0.386768, 0.177956, 0.197160], atol=1e-5)
     # With method="REML", gam.vcomp has limits. They are Wald's, so they agree only roughly.
     assert_allclose(res.random_sd.iloc[0, 1:], [0.26143, 0.57903], rtol=0.1)
 

@@ -82,10 +82,8 @@ class StepEstimator(Estimator):
         if not (rows.event.any() and is_kept[0]):
             return None
         if not is_kept.all():  # strata whose heights are left out must share a baseline
-            rows, estimator = (
-                rows.with_columns(is_kept).having(stratum=None),
-                replace(self, penalties=()),
-            )  # type: ignore[type-var]
+            rows = rows.with_columns(is_kept).having(stratum=None)
+            estimator = replace(self, penalties=())  # type: ignore[type-var]
         rough, params = estimator.fit(rows, Settings("newton", 20, 1e-2)), np.zeros(len(is_kept))
         params[is_kept] = rough.params
         return None if rough.problem else replace(rough, params=params)
