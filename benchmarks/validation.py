@@ -8,6 +8,7 @@ import sys
 from report import run
 from studies import (
     additive,
+    averaging,
     checks,
     competing,
     coverage,
@@ -55,6 +56,7 @@ SECTIONS = {
     "competing": competing.intervals,
     "random_effects": random_effects.intervals,
     "smooth": smooth.intervals,
+    "averaging": averaging.intervals,
     "registry": registry.intervals,
     "firth": penalties.firth,
     "imputation": penalties.imputation,

@@ -3,6 +3,7 @@
 from curemodels import datasets, simulate
 from curemodels._errors import CureDataError, CureWarning
 from curemodels._version import __version__
+from curemodels.base.averaged import average
 from curemodels.base.competing import CompetingResults, competing
 from curemodels.base.hypothesis import HypothesisTest
 from curemodels.base.manuscript import summary_table
@@ -48,6 +49,7 @@ __all__ = [
     "Spline",
     "Surv",
     "__version__",
+    "average",
     "check_follow_up",
     "compare",
     "competing",

@@ -489,6 +489,15 @@ RULES += [
     ),
 ]
 
+# Averages of fits
+RULES += [
+    Rule(
+        "baseline, index, censoring, coefficient plot",
+        "Each fit of an average has its own {asked}, so ask one of results.fits.",
+        when="average",
+    ),
+]
+
 # Predictions, figures and other members
 RULES += [
     Rule(

@@ -178,6 +178,7 @@ CALLS = [
     ("cure plot", PARAMETRIC, "", lambda: without_terms().plot_cure()),
     ("cure figure", COX, "standard", lambda: fit(COX, "standard").plot_cure()),
     ("forest", KERNEL, "", lambda: fit(KERNEL).plot_coefficients()),
+    ("baseline", COX, "average", lambda: cm.average([fit(COX)] * 2).baseline()),
     ("coefficient plot", COX, "joint", lambda: both().plot_coefficients()),
     ("residual plot", PARAMETRIC, "", lambda: without_terms().plot_residuals("martingale")),
     ("cox_snell plot", COX, "entry", lambda: fit(COX, "entry").plot_residuals("cox_snell")),

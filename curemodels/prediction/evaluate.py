@@ -41,11 +41,14 @@ def curve_blocks(fit: Fit, covariates: Covariates, width: int) -> Iterator[tuple
             "data."
         )
     for rows in watch(blocks, "blocks of subjects"):
-        own = covariates.take(rows)
-        if paths:
-            yield rows, over_levels(fit, PathCurves(estimator, fit.estimate, own), own)
-        else:
-            yield rows, over_levels(fit, estimator.curves(fit.estimate, own, fit.sample), own)
+        yield rows, curves_of(fit, covariates.take(rows))
+
+
+def curves_of(fit: Fit, subjects: Covariates) -> Any:
+    """The curves of one block of subjects, along any paths and over any unseen levels."""
+    if subjects.paths:
+        return over_levels(fit, PathCurves(fit.estimator, fit.estimate, subjects), subjects)
+    return over_levels(fit, fit.estimator.curves(fit.estimate, subjects, fit.sample), subjects)
 
 
 @quiet

@@ -32,7 +32,7 @@ class AverageAnswer(Answer):
 
     def values(self) -> Array:
         is_centre = self.fit.centred_for(self.averages.quantity) is self.fit
-        return self.found[0] if is_centre else self.averages.values(self.fit)
+        return self.found[0] if is_centre and self.fit.errors else self.averages.values(self.fit)
 
     def table(self, alpha: float, simultaneous: bool = False) -> Array:
         if simultaneous:

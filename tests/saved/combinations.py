@@ -15,6 +15,9 @@ COMBINATIONS = {
         [one("cox", "relapse", study().assign(age=study(seed=s)["age"])) for s in (1, 2)]
     ),
     "competing": lambda: both("cox", "standard cox", 0.25),
+    "average": lambda: cm.average(
+        {"cox": one("cox", "relapse"), 2: one("weibull", "relapse")}, [1, 3]
+    ),
     "overall": lambda: relative().overall(),
 }
 CAUSES = {"competing": "relapse", "overall": "excess"}

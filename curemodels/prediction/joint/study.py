@@ -10,6 +10,7 @@ import pandas as pd
 
 from curemodels._errors import CureDataError, listing
 from curemodels.estimation.core import Array, Covariates, Sample
+from curemodels.estimation.core.split import keys_of
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.recipe import Needs, Recipe
 from curemodels.formula.response import outcomes_at
@@ -26,22 +27,26 @@ class JointCovariates(Covariates):
 
     @classmethod
     def of(cls, parts: Sequence[Covariates], **own: Any) -> "JointCovariates":
-        """From each fit's designs, and any times that are the subjects' own."""
+        """From each fit's designs, and any times or places in a life table that all share."""
         none = parts[0].x[:0]
         return cls(none, none, parts=tuple(parts), **own)
 
     @property
     def _times(self) -> dict[str, Any]:
-        return {name: v for name, v in super().arrays().items() if name in ("given", "end")}
+        return {
+            name: v
+            for name, v in super().arrays().items()
+            if name in ("given", "end", "population")
+        }
 
     def take(self, rows: Any) -> "JointCovariates":
-        times = {name: values[rows] for name, values in self._times.items()}
+        times = {name: values[..., rows] for name, values in self._times.items()}
         return self.of([part.take(rows) for part in self.parts], **times)
 
     def arrays(self) -> dict[str, Array]:
         """What orders the subjects, when some are to stand for all: every part's arrays."""
         each = (rows for part in self.parts for rows in part.arrays().values())
-        return {"x": self.x, "z": np.vstack([*each, *self._times.values()])}
+        return {"x": self.x, "z": np.vstack([*map(keys_of, each), *self._times.values()])}
 
     def until(self, times: Array) -> "JointCovariates":
         return self.of([part.until(times) for part in self.parts], **self._times)
@@ -89,11 +94,103 @@ def _dataset(parts: Sequence[CleanData], recipe: Recipe) -> CleanData:
     )
 
 
+def _designs(parts: Sequence[Study], rows: Sample) -> list[Covariates]:
+    """Each part's designs, in the order of these rows."""
+    own = (part.sorted_rows for part in parts)
+    designs = [each.covariates.take(np.argsort(each.order)[rows.order]) for each in own]
+    return [part.continued(each) for part, each in zip(parts, designs, strict=True)]
+
+
 @dataclass(frozen=True)
-class JointStudy(Study):
-    """Its event is that of any cause, and none of them is a background."""
+class SeveralStudies(Study):
+    """Each part reads rows by its own recipe."""
 
     parts: tuple[Study, ...] = ()
+
+    @property
+    def cure_needs(self) -> Needs:
+        return "curves"
+
+    def _needs(self, needs: Needs) -> Needs:
+        """How much of a row each part must read."""
+        return "all"
+
+    def continued(self, subjects: Covariates) -> Covariates:
+        assert isinstance(subjects, JointCovariates)
+        each = zip(self.parts, subjects.parts, strict=True)
+        return replace(subjects, parts=tuple(part.continued(own) for part, own in each))
+
+    def at_zero(self) -> Covariates:
+        return JointCovariates.of([part.at_zero() for part in self.parts])
+
+    def read(self, data: Any, needs: Needs = "curves") -> tuple[pd.Index, Array, Covariates]:
+        if data is None:
+            return super().read(None)
+        found = [part.read(data, self._needs(needs)) for part in self.parts]
+        rows, (covariates,) = _shared([(rows, [own]) for _, rows, own in found])
+        return found[0][0], rows, covariates
+
+    def set_to(
+        self, name: str, levels: list[Any], data: Any, needs: Needs
+    ) -> tuple[list[Covariates], Array]:
+        if name not in self.recipe.readings:
+            raise CureDataError(
+                f"{name!r} is in none of the fits, which have {listing(self.recipe.readings)}."
+            )
+        found = []
+        for part in self.parts:
+            if name in part.recipe.readings:
+                found.append(part.set_to(name, levels, data, self._needs(needs))[::-1])
+            else:
+                _, rows, covariates = part.read(data, self._needs(needs))
+                found.append((rows, [covariates] * len(levels)))
+        return _shared(found)[::-1]
+
+
+def _with_population(subjects: Any) -> Covariates:
+    return replace(subjects, population=subjects.parts[0].population)  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True)
+class RivalStudies(SeveralStudies):
+    """Studies of one outcome. Any life table is that of the first."""
+
+    @classmethod
+    def of(cls, parts: Sequence[Study]) -> "RivalStudies":
+        """Join studies that have the same rows."""
+        first = parts[0]
+        recipe = replace(_recipe(parts), population=first.recipe.population)
+        known = {field.name: getattr(first, field.name) for field in fields(Study)}
+        known |= {"recipe": recipe, "dataset": None, "sample": None}
+        if all(part.dataset is not None for part in parts):
+            known["dataset"], rows = (
+                _dataset([part.data for part in parts], recipe),
+                first.sorted_rows,
+            )
+            subjects = _with_population(JointCovariates.of(_designs(parts, rows)))
+            known["sample"] = replace(rows, covariates=subjects)
+        return cls(**known, parts=tuple(parts))
+
+    def read(self, data: Any, needs: Needs = "curves") -> tuple[pd.Index, Array, Covariates]:
+        index, rows, subjects = super().read(data, needs)
+        return index, rows, _with_population(subjects)
+
+    def set_to(
+        self, name: str, levels: list[Any], data: Any, needs: Needs
+    ) -> tuple[list[Covariates], Array]:
+        scenarios, rows = super().set_to(name, levels, data, needs)
+        return list(map(_with_population, scenarios)), rows
+
+    def _needs(self, needs: Needs) -> Needs:
+        return "all" if needs == "all" else "curves"
+
+    def event_times(self, data: Any) -> Array:
+        return self.parts[0].event_times(data)
+
+
+@dataclass(frozen=True)
+class JointStudy(SeveralStudies):
+    """Its event is that of any cause, and none of them is a background."""
 
     @classmethod
     def of(cls, parts: Sequence[Study]) -> "JointStudy":
@@ -115,15 +212,8 @@ class JointStudy(Study):
         if all(part.dataset is not None for part in parts):
             known["dataset"] = dataset = _dataset([part.data for part in parts], recipe)
             rows = dataset.sorted(Covariates.none(len(dataset)))
-            own = (part.sorted_rows for part in parts)
-            designs = [each.covariates.take(np.argsort(each.order)[rows.order]) for each in own]
-            designs = [part.continued(each) for part, each in zip(parts, designs, strict=True)]
-            known["sample"] = replace(rows, covariates=JointCovariates.of(designs))
+            known["sample"] = replace(rows, covariates=JointCovariates.of(_designs(parts, rows)))
         return cls(**known, parts=tuple(parts))
-
-    @property
-    def cure_needs(self) -> Needs:
-        return "curves"
 
     def causes(self) -> Array:
         """For each row used, the number of the part in which it is an event; -1 for none."""
@@ -134,37 +224,6 @@ class JointStudy(Study):
         """The joint rows, with an event only where it is that of one part."""
         rows = self.sorted_rows
         return replace(rows, status=(self.causes()[rows.order] == part).astype(np.int8))
-
-    def continued(self, subjects: Covariates) -> Covariates:
-        assert isinstance(subjects, JointCovariates)
-        each = zip(self.parts, subjects.parts, strict=True)
-        return replace(subjects, parts=tuple(part.continued(own) for part, own in each))
-
-    def at_zero(self) -> Covariates:
-        return JointCovariates.of([part.at_zero() for part in self.parts])
-
-    def read(self, data: Any, needs: Needs = "curves") -> tuple[pd.Index, Array, Covariates]:
-        if data is None:
-            return super().read(None)
-        found = [part.read(data, "all") for part in self.parts]
-        rows, (covariates,) = _shared([(rows, [own]) for _, rows, own in found])
-        return found[0][0], rows, covariates
-
-    def set_to(
-        self, name: str, levels: list[Any], data: Any, needs: Needs
-    ) -> tuple[list[Covariates], Array]:
-        if name not in self.recipe.readings:
-            raise CureDataError(
-                f"{name!r} is a covariate of no cause; those are {listing(self.recipe.readings)}."
-            )
-        found = []
-        for part in self.parts:
-            if name in part.recipe.readings:
-                found.append(part.set_to(name, levels, data, "all")[::-1])
-            else:
-                _, rows, covariates = part.read(data, "all")
-                found.append((rows, [covariates] * len(levels)))
-        return _shared(found)[::-1]
 
     @property
     def event_codes(self) -> list[str]:
