@@ -144,7 +144,9 @@ RULES += [
         unless="likelihood",
     ),
     _data(
-        "intervals", "{model} cannot fit interval censoring. Use ParametricCure.", unless=PARAMETRIC
+        "intervals",
+        "{model} cannot fit interval censoring. Use CoxMixtureCure or ParametricCure.",
+        unless="likelihood",
     ),
     _data(
         "three statuses",

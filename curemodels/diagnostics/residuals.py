@@ -95,7 +95,7 @@ def posterior_uncured(fit: Fit, sample: Sample) -> Array:
     so_far = at_own_times(fit, sample, times, share)[:, 0]
     if sample.background is not None:  # a death may be of another cause
         # The hazards at the end of an interval say little of an event within it.
-        is_inexact = (sample.status == 2).any()
+        is_inexact = sample.has_intervals
         fit.traits.plus({"background": is_inexact}).require("posterior")
         excess = at_own_times(fit, sample, times, lambda curves, t: curves.hazard(t))[:, 0]
         after_event = (excess + sample.background * so_far) / (excess + sample.background)

@@ -135,7 +135,7 @@ class Study:
         *_, has_entry, has_background = counts.checksum
         has_cuts = any(term.cuts for term in recipe.latency.terms)
         if self.sample is not None:
-            changes, is_inexact = self.sample.paths is not None, (self.sample.status == 2).any()
+            changes, is_inexact = self.sample.paths is not None, self.sample.has_intervals
         else:
             is_odd = not (counts.is_plain or has_entry or has_background)
             changes = (counts.episodes > 0 or has_cuts) and not counts.is_plain

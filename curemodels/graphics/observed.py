@@ -117,7 +117,7 @@ def observed_curves(
             raise refusal("km")
         return None
     rows, name = fit.rows, _NAMES.get(which, "{}")
-    is_known, is_crude = not (rows.status == 2).any(), rows.background is None
+    is_known, is_crude = not rows.has_intervals, rows.background is None
     is_of_survival = which in ("survival", *_NAMES)
     if is_known and is_of_survival and fit.study.recipe.population:
         found = [net_or_crude(fit, sample) for sample in samples]

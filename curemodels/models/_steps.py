@@ -12,6 +12,8 @@ class StepModel(CureModel):
     """A model that chooses a likelihood for tied times."""
 
     def _data_doubts(self, dataset: CleanData, sample: Sample) -> list[Doubt]:
+        if sample.has_intervals:
+            return []
         doubts = free_baseline_doubts(dataset, sample, self._options.get("threshold"))
         return doubts if self._has_cure else []  # all of them are about cure
 
@@ -19,6 +21,11 @@ class StepModel(CureModel):
         """Whether the likelihood is the discrete one. Refits and saved files keep the choice."""
         check_choice("ties", ties, ("auto", "breslow", "discrete"))
         study = self._study
+        if "inexact times" in self._traits.plus(study.traits):
+            if ties == "breslow":
+                self._traits.plus(study.traits).require("breslow ties", "ties='breslow'")
+            self._options["ties"] = "discrete"
+            return True
         reason = heavy_ties(study.sample) if study.sample and ties != "discrete" else None
         if ties == "discrete":  # asked for, and not chosen by "auto"
             self._option_traits |= {"discrete ties"}

@@ -77,7 +77,7 @@ class PromotionTimeCure(StepModel):
         self._options = {"link": link}
         resolved = links.resolve(link, links.RATE_LINKS)
         super().__init__(endog, exog, exog_incidence, weights, weight_type, threshold=threshold)
-        if (sample := self._study.sample) is not None:
+        if (sample := self._study.sample) is not None and not sample.has_intervals:
             cured = (
                 f"{sample.event_times[-1]:g} ({len(sample) - sample.tail} rows known to be cured)"
             )

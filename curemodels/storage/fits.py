@@ -78,7 +78,9 @@ def checked(fit: Fit) -> Fit:
     agree = {
         "parameters": len(estimate.params) == len(fit.names),
         "baseline": count in (0, rows if smooths else len(estimate.times)),
-        "event times": not (count and has_rows) or len(fit.rows.starts) == len(estimate.grid),
+        "event times": not (count and has_rows)
+        or fit.rows.has_intervals
+        or len(fit.rows.starts) == len(estimate.grid),
         "covariates": not has_rows or study.data.columns.keys() == study.recipe.readings.keys(),
         "strata": estimate.strata is None or len(estimate.strata) == steps,
         "covariance": len(getattr(fit.covariance, "early", ())) <= steps,

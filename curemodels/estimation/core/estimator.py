@@ -144,8 +144,9 @@ class Estimator:
         estimate = self.fit(part, settings, start)
         if not len(start.nuisance):
             return estimate
+        # With fewer rows an innermost interval may end later, but it holds one of the fit's.
         spread = np.full(len(start.times), np.nan)
-        spread[np.searchsorted(start.keys, estimate.keys)] = estimate.nuisance
+        spread[np.searchsorted(start.keys, estimate.keys, "right") - 1] = estimate.nuisance
         return replace(estimate, times=start.times, strata=start.strata, nuisance=spread)
 
     def moved(self, estimate: Estimate, change: Array) -> Estimate | None:

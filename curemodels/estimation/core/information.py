@@ -39,6 +39,7 @@ ROUNDING = 1e-15  # an eigenvalue of S below this share of A is lost in the subt
 RESIDUAL = 1e-20  # conjugate gradients stop at this share of the squared residual: ten digits
 HELD_ROUNDING = 1e-13  # a standardised coefficient this near its fixed value is left alone
 MANY_COEFFICIENTS = 100  # beyond this, eigenvalues cost far more than Cholesky's factor
+MOST_DENSE_STEPS = 500  # up to this, Cholesky's method is quicker than conjugate gradients
 _NO_BASELINE = partial(np.empty, 0)
 
 
@@ -82,7 +83,8 @@ class Expansion:
     diagonal as beside it, so the rest is diagonally dominant, and gives a matrix to step with.
 
     With episodes, a subject's likelihood involves distant levels, and T is only near the
-    baseline's block. ``coupled`` then multiplies a (K, m) array by the true block.
+    baseline's block. ``coupled`` then multiplies a (K, m) array by the true block; or with
+    few steps, it is that block.
     """
 
     value: float
@@ -92,10 +94,14 @@ class Expansion:
     safe_diagonal: Array = field(default_factory=_NO_BASELINE)  # (K,)
     correction: Array = field(default_factory=_NO_BASELINE)  # (K,)
     off_diagonal: Array = field(default_factory=_NO_BASELINE)  # (K - 1,), zero between strata
-    coupled: Callable[[Array], Array] | None = None
+    coupled: Callable[[Array], Array] | Array | None = None
     penalty: float = 0.0  # the part of the value that is no likelihood
     held: Held | None = None  # the fixed values, which no step may change
     balance: Array | None = None  # (p,), units that bring a stiff penalty to the likelihood's size
+
+    def factorised(self, fixed: bool, held: Array | None) -> "Factorisation | None":
+        """A factorisation of its own, if it needs one."""
+        return None
 
     @property
     def is_finite(self) -> bool:
@@ -166,6 +172,15 @@ class Factorisation:
 
     def _factor_baseline(self, at: Expansion) -> None:
         self.size, self.coupled = len(at.block), at.coupled
+        if isinstance(at.coupled, np.ndarray):
+            for damping in (0.0, *10.0 ** np.arange(-4, 8)):
+                self.coupled, failed = lapack.dpotrf(
+                    at.coupled + damping * np.diag(at.safe_diagonal)
+                )
+                self._is_baseline_exact = not (damping or failed)
+                if not failed:
+                    break
+            return
         self._is_baseline_exact = self._factor(at.safe_diagonal - at.correction, at.off_diagonal)
         if not self._is_baseline_exact:  # the factor makes the dominance strict, despite rounding
             self._factor(at.safe_diagonal * (1 + 1e-12), at.off_diagonal)
@@ -181,6 +196,8 @@ class Factorisation:
 
     def _solve_baseline(self, columns: Array) -> Array:
         """The inverse of the baseline's block times a (K, m) array."""
+        if isinstance(self.coupled, np.ndarray):  # its Cholesky factor
+            return lapack.dpotrs(self.coupled, columns)[0] if columns.size else columns
         if self.coupled is not None:
             if (found := conjugate_gradients(self.coupled, self._banded, columns)) is not None:
                 return found

@@ -168,4 +168,5 @@ class SplitFactorisation(Factorisation):
 
 def factorise(at: Expansion, fixed: bool = False, held: Array | None = None) -> Factorisation:
     """The factorisation that suits an expansion's border."""
-    return (SplitFactorisation if is_split(at.border) else Factorisation)(at, fixed, held)
+    kind = SplitFactorisation if is_split(at.border) else Factorisation
+    return at.factorised(fixed, held) or kind(at, fixed, held)

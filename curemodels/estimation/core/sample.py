@@ -298,11 +298,16 @@ class Sample:
         restored[self.order] = values
         return restored
 
+    @cached_property
+    def has_intervals(self) -> bool:
+        """Whether any event's time is not known exactly."""
+        return bool((self.status == 2).any())
+
     @property
     def is_plain(self) -> bool:
         """Whether the outcomes are right-censored and nothing more."""
         others = self.entry, self.background, self.paths
-        return all(other is None for other in others) and not (self.status == 2).any()
+        return all(other is None for other in others) and not self.has_intervals
 
     @property
     def is_simple(self) -> bool:

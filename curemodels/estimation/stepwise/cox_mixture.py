@@ -8,14 +8,13 @@ import numpy as np
 from curemodels.estimation.core import Array, Covariates, Estimate, Sample, Settings, regressions
 from curemodels.estimation.core.curves import Curves
 from curemodels.estimation.core.information import Expansion
-from curemodels.estimation.core.links import Certain, Link
+from curemodels.estimation.core.links import Certain, Link, Smooth
 from curemodels.estimation.core.newton import maximise
 from curemodels.estimation.core.numerics import is_after
-from curemodels.estimation.penalties.firth import Firth
-from curemodels.estimation.penalties.quadratic import combined
 from curemodels.estimation.stepwise import pseudo
 from curemodels.estimation.stepwise.estimator import PILOT_ROWS, StepCurves, StepEstimator
 from curemodels.estimation.stepwise.mixture_likelihood import MixtureLikelihood, transformed
+from curemodels.estimation.stepwise.visits.likelihood import Left
 
 
 @dataclass(frozen=True)
@@ -61,15 +60,27 @@ class CoxMixture(StepEstimator):
     discrete: bool = False
     rate: float = 0.0
     firth: bool = False
-    penalties: tuple[Any, ...] = ()  # of smooth terms, random effects and priors
+    penalties: tuple[Any, ...] = ()
 
-    def likelihood(self, sample: Sample) -> MixtureLikelihood:
-        found = MixtureLikelihood(sample, self.link, self.zero_tail, self.discrete, self.rate)
-        firth = Firth(sample, self.link.logs) if self.firth else None
-        found.penalty = combined(firth, self.penalties, sample)
-        return found
+    def exact_likelihood(self, sample: Sample) -> MixtureLikelihood:
+        return MixtureLikelihood(sample, self.link, self.zero_tail, self.discrete, self.rate)
 
-    def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
+    @property
+    def closes(self) -> bool | None:
+        return self.zero_tail
+
+    def population(self, inc: Array, hazard: Array) -> tuple[Smooth, Left]:
+        log_p, log_q = self.link.logs(inc)
+        p = np.exp(log_p.value)
+        slope, curvature = p * log_p.slope, p * (log_p.curvature + log_p.slope**2)
+        left, u = np.exp(-transformed(hazard, self.rate)), 1 / (1 + self.rate * hazard)
+        fall = -u * left
+        parts = p * left, slope * left, p * fall, curvature * left, slope * fall
+        return Smooth(np.exp(log_q.value), -slope, -curvature), Left(
+            *parts, -(1 + self.rate) * p * u * fall
+        )
+
+    def fit_exact(self, sample: Sample, settings: Settings, start: Estimate | None) -> Estimate:
         if settings.method == "pseudo":
             start = start or self.fit(sample, Settings("newton"))
             return pseudo.fit(sample, self.link, start.params, settings)
@@ -105,6 +116,8 @@ class CoxMixture(StepEstimator):
         return CoxCurves(self.link, *parts, self.zero_tail, self.rate)  # type: ignore[call-arg]
 
     def profile(self, sample: Sample, params: Array) -> Expansion:
+        if sample.has_intervals:
+            return super().profile(sample, params)
         likelihood = self.likelihood(sample)
         return likelihood.profile(likelihood.with_baseline(params, passes=10))[0]
 

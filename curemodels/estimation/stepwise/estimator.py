@@ -10,9 +10,16 @@ import numpy as np
 from curemodels.estimation.core import Array, Covariates, Estimate, Estimator, Sample, Settings
 from curemodels.estimation.core.covariance import Linearisation, MarkovCovariance
 from curemodels.estimation.core.curves import RegressionCurves
+from curemodels.estimation.core.information import Expansion
+from curemodels.estimation.core.links import Link, Smooth
+from curemodels.estimation.core.newton import ModelLikelihood, maximise
 from curemodels.estimation.core.numerics import TIE_TOLERANCE, steps_before, stratified
+from curemodels.estimation.core.regressions import incidence_start
+from curemodels.estimation.penalties.firth import Firth
+from curemodels.estimation.penalties.quadratic import combined
 from curemodels.estimation.stepwise import areas
 from curemodels.estimation.stepwise.likelihood import StepLikelihood
+from curemodels.estimation.stepwise.visits.likelihood import IntervalLikelihood, Left
 
 PILOT_ROWS = 50_000  # with more, a fit to a sixteenth gets closer than an EM step, and sooner
 
@@ -69,11 +76,70 @@ class StepCurves(RegressionCurves):
 class StepEstimator(Estimator):
     """An estimator with a step baseline, under Breslow's likelihood or the discrete one."""
 
+    link: Link
     discrete: bool
+    firth: bool
+    penalties: tuple[Any, ...]  # of smooth terms, random effects and priors
 
-    def likelihood(self, sample: Sample) -> StepLikelihood:
-        """The likelihood of the coefficients and the baseline together."""
+    def exact_likelihood(self, sample: Sample) -> StepLikelihood:
+        """The likelihood when every event's time is known."""
         raise NotImplementedError
+
+    def fit_exact(self, sample: Sample, settings: Settings, start: Estimate | None) -> Estimate:
+        """The fit to such rows."""
+        raise NotImplementedError
+
+    def population(self, inc: Array, hazard: Array) -> tuple[Smooth, Left]:
+        """The chance of cure, and survival less that, from which intervals get their likelihood."""
+        raise NotImplementedError
+
+    @property
+    def closes(self) -> bool | None:
+        """Whether the curve of the uncured ends at the last step; None if the data are to say."""
+        return True
+
+    def cure_logs(self, inc: Array) -> tuple[Smooth, Smooth]:
+        """The logs of the chances of being uncured and cured."""
+        return self.link.logs(inc)
+
+    def mean_for(self, uncured: float) -> float:
+        """The link's mean that leaves this share uncured."""
+        return uncured
+
+    def likelihood(self, sample: Sample) -> Any:
+        """The likelihood of the coefficients and the baseline together."""
+        found: ModelLikelihood
+        if sample.has_intervals:
+            found = IntervalLikelihood(sample, self.population, self.closes)
+        else:
+            found = self.exact_likelihood(sample)
+        firth = Firth(sample, self.cure_logs) if self.firth else None
+        found.penalty = combined(firth, self.penalties, sample)
+        return found
+
+    def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
+        if not sample.has_intervals:
+            return self.fit_exact(sample, settings, start)
+        likelihood = self.likelihood(sample)
+        point = self._interval_start(likelihood, start)
+        if start is not None and not settings.maxiter:
+            point = likelihood.profiled(point)
+        return likelihood.estimate(maximise(likelihood, point, settings.maxiter, settings.tol))
+
+    def _interval_start(self, likelihood: IntervalLikelihood, start: Estimate | None) -> Array:
+        sample = likelihood.sample
+        failed = float(np.clip(np.average(sample.status > 0, weights=sample.weights), 1e-5, 0.9))
+        params = np.zeros(likelihood.size) if start is None else start.params
+        if start is None and sample.incidence.size:
+            params[sample.incidence.place] = incidence_start(
+                sample, self.link, self.mean_for(failed)
+            )
+        levels = start and start.baseline_on(likelihood.timeline.keys)
+        return likelihood.start(params, levels, 1.0 if self.has_cure else failed)
+
+    def profile(self, sample: Sample, params: Array) -> Expansion:
+        likelihood = self.likelihood(sample)
+        return likelihood.profile(self._interval_start(likelihood, Estimate(params)))[0]  # type: ignore[no-any-return]
 
     def pilot(self, sample: Sample) -> Estimate | None:
         """A rough fit to a sixteenth of the rows. They are too few for a factor's many levels."""
@@ -93,8 +159,14 @@ class StepEstimator(Estimator):
         return likelihood.linearise(likelihood.point(estimate.params, estimate.nuisance))
 
     def covariance(self, sample: Sample, estimate: Estimate) -> MarkovCovariance | None:
-        is_banded = sample.paths is None or estimate.problem
-        return super().covariance(sample, estimate) if is_banded else None
+        if sample.paths is None and not sample.has_intervals:
+            return super().covariance(sample, estimate)
+        # The information is not banded, so errors are solved for from the rows.
+        return (
+            super().covariance(sample, estimate.with_search(factorisation=None))
+            if estimate.problem
+            else None
+        )
 
     def has_short_rule(self, estimate: Estimate) -> bool:
         return len(estimate.grid) > areas.MOST_EXACT_STEPS

@@ -24,7 +24,33 @@ from curemodels.estimation.stepwise.timeline import LikelihoodRows, Timeline
 CHUNK_ROWS = 8192  # keeps a chunk's temporary arrays in the processor's cache
 
 
-class StepLikelihood(ModelLikelihood):
+class BaselineLikelihood(ModelLikelihood):
+    """A likelihood of ``size`` coefficients, and of a baseline that steps along a timeline."""
+
+    size: int
+    timeline: Timeline
+
+    def estimate(self, best: Optimum) -> Estimate:
+        """The estimate that a search ended on."""
+        params, levels = best.point[: self.size], self.levels(best.point)
+        found = Estimate.at(best, params, self.timeline.times, levels)
+        return replace(found, strata=self.timeline.strata)
+
+    def profile(self, start: Array) -> tuple[Expansion, Factorisation, Array]:
+        """Maximise over the baseline alone: the profile likelihood, its factors and the point."""
+        best = maximise(self, start, 500, 1e-18, fixed=True)
+        if best.problem or best.factorisation is None:
+            raise UnsupportedError(f"No baseline fits these parameters: {best.problem}.")
+        factors = best.factorisation
+        score = factors.profile_score(best.expansion.gradient)
+        return Expansion(best.expansion.value, score, factors.profile), factors, best.point
+
+    def profiled(self, start: Array) -> Array:
+        """These coefficients with the best baseline for them, as far as one is found."""
+        return maximise(self, start, 500, 1e-18, fixed=True).point
+
+
+class StepLikelihood(BaselineLikelihood):
     """A point is the coefficients, then the baseline's finite jumps; a step is in its levels."""
 
     def __init__(self, sample: Sample, closes: bool | Array) -> None:
@@ -48,12 +74,6 @@ class StepLikelihood(ModelLikelihood):
         line, levels = self.timeline, np.full(len(self.timeline.times), np.inf)
         levels[line.is_step] = line.cumulative(line.slotted(point[self.size :]))[line.free]
         return levels
-
-    def estimate(self, best: Optimum) -> Estimate:
-        """The estimate that a search ended on."""
-        params, levels = best.point[: self.size], self.levels(best.point)
-        found = Estimate.at(best, params, self.timeline.times, levels)
-        return replace(found, strata=self.timeline.strata)
 
     @cached_property
     def _pieces(self) -> Pieces:
@@ -124,19 +144,6 @@ class StepLikelihood(ModelLikelihood):
         relative = self.timeline.jumps(step[self.size :]) / jumps
         factor = np.exp(np.clip(relative, -2, 2))
         return np.append(point[: self.size] + step[: self.size], jumps * factor)
-
-    def profile(self, start: Array) -> tuple[Expansion, Factorisation, Array]:
-        """Maximise over the baseline alone: the profile likelihood, its factors and the point."""
-        best = maximise(self, start, 500, 1e-18, fixed=True)
-        if best.problem or best.factorisation is None:
-            raise UnsupportedError(f"No baseline fits these parameters: {best.problem}.")
-        factors = best.factorisation
-        score = factors.profile_score(best.expansion.gradient)
-        return Expansion(best.expansion.value, score, factors.profile), factors, best.point
-
-    def profiled(self, start: Array) -> Array:
-        """These coefficients with the best baseline for them, as far as one is found."""
-        return maximise(self, start, 500, 1e-18, fixed=True).point
 
     def linearise(self, point: Array) -> Linearisation:
         """Each subject's score, with the observed information."""

@@ -25,11 +25,11 @@ from curemodels.estimation.core.newton import Objective, maximise
 from curemodels.estimation.core.numerics import tail_sum
 from curemodels.estimation.core.regressions import incidence_start, nelson_aalen
 from curemodels.estimation.core.split import sums_by
-from curemodels.estimation.penalties.firth import Firth, promotion_logs
-from curemodels.estimation.penalties.quadratic import combined
+from curemodels.estimation.penalties.firth import promotion_logs
 from curemodels.estimation.stepwise.estimator import PILOT_ROWS, StepCurves, StepEstimator
 from curemodels.estimation.stepwise.likelihood import CHUNK_ROWS, StepLikelihood
 from curemodels.estimation.stepwise.terms import RowLikelihood, log_expm1
+from curemodels.estimation.stepwise.visits.likelihood import Left
 
 
 @dataclass(frozen=True)
@@ -157,19 +157,39 @@ class PromotionTime(StepEstimator):
     link: Link
     discrete: bool = False
     firth: bool = False
-    penalties: tuple[Any, ...] = ()  # of smooth terms, random effects and priors
+    penalties: tuple[Any, ...] = ()
 
-    def likelihood(self, sample: Sample) -> FullLikelihood:
-        found = FullLikelihood(sample, self.link, self.discrete)
-        firth = Firth(sample, promotion_logs(self.link)) if self.firth else None
-        found.penalty = combined(firth, self.penalties, sample)
-        return found
+    def exact_likelihood(self, sample: Sample) -> FullLikelihood:
+        return FullLikelihood(sample, self.link, self.discrete)
+
+    def cure_logs(self, inc: Array) -> tuple[Smooth, Smooth]:
+        return promotion_logs(self.link)(inc)
+
+    def mean_for(self, uncured: float) -> float:
+        return float(-np.log1p(-uncured))
+
+    def population(self, inc: Array, hazard: Array) -> tuple[Smooth, Left]:
+        rate, to_come = self.link.smooth(inc), np.exp(-hazard)
+
+        def survival(failed: Array | float) -> Smooth:
+            value, slope = np.exp(-rate.value * failed), -rate.slope * failed
+            return Smooth(value, value * slope, value * (slope**2 - rate.curvature * failed))
+
+        cure, now, pending = survival(1.0), survival(1 - to_come), rate.value * to_come
+        return cure, Left(
+            value=-now.value * np.expm1(-pending),
+            inc=now.slope - cure.slope,
+            hazard=-pending * now.value,
+            inc_inc=now.curvature - cure.curvature,
+            inc_hazard=-rate.slope * to_come * now.value - pending * now.slope,
+            hazard_hazard=pending * (1 + pending) * now.value,
+        )
 
     def _has_closed_form(self, sample: Sample) -> bool:
         is_penalised = self.firth or self.penalties
         return sample.is_simple and not (sample.latency.size or self.discrete or is_penalised)
 
-    def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
+    def fit_exact(self, sample: Sample, settings: Settings, start: Estimate | None) -> Estimate:
         profile, incidence = ProfileLikelihood(sample, self.link), sample.incidence.place
         if start is None:
             first = incidence_start(sample, self.link, nelson_aalen(sample)[-1])
@@ -217,6 +237,8 @@ class PromotionTime(StepEstimator):
         return ProfileLikelihood(sample, self.link).information_bound(estimate.params)
 
     def profile(self, sample: Sample, params: Array) -> Expansion:
+        if sample.has_intervals:
+            return super().profile(sample, params)
         profile, likelihood = ProfileLikelihood(sample, self.link), self.likelihood(sample)
         if self._has_closed_form(sample) and not sample.covariates.has_codes:
             return profile.expand(params)

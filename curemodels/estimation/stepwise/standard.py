@@ -11,8 +11,6 @@ import numpy as np
 from curemodels.estimation.core import Array, Estimate, Sample
 from curemodels.estimation.core.newton import maximise
 from curemodels.estimation.core.regressions import nelson_aalen
-from curemodels.estimation.penalties.firth import Firth
-from curemodels.estimation.penalties.quadratic import combined
 from curemodels.estimation.stepwise.cox_mixture import CoxMixture
 from curemodels.estimation.stepwise.mixture_likelihood import MixtureLikelihood
 
@@ -39,11 +37,12 @@ class Standard(CoxMixture):
 
     has_cure = False
 
-    def likelihood(self, sample: Sample) -> StandardLikelihood:
-        found = StandardLikelihood(sample, self.link, False, self.discrete, self.rate)
-        firth = Firth(sample, self.link.logs) if self.firth else None
-        found.penalty = combined(firth, self.penalties, sample)
-        return found
+    def exact_likelihood(self, sample: Sample) -> StandardLikelihood:
+        return StandardLikelihood(sample, self.link, False, self.discrete, self.rate)
+
+    @property
+    def closes(self) -> None:
+        return None
 
     def _start(self, likelihood: MixtureLikelihood, start: Estimate | None) -> Array:
         if start is not None:

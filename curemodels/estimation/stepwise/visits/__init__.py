@@ -1,0 +1,1 @@
+"""A step baseline for events that are only known to lie between visits."""
