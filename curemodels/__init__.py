@@ -2,6 +2,7 @@
 
 from curemodels import datasets, simulate
 from curemodels._errors import CureDataError, CureWarning
+from curemodels._reconstruction import Reconstruction, reconstruct
 from curemodels._version import __version__
 from curemodels.base.competing import CompetingResults, competing
 from curemodels.base.hypothesis import HypothesisTest
@@ -44,6 +45,7 @@ __all__ = [
     "ParametricCure",
     "Prediction",
     "PromotionTimeCure",
+    "Reconstruction",
     "SingleIndexCure",
     "Spline",
     "Surv",
@@ -59,6 +61,7 @@ __all__ = [
     "plot_compare",
     "plot_km",
     "pool",
+    "reconstruct",
     "simulate",
     "summary_table",
 ]
