@@ -96,13 +96,14 @@ def reconstruct(curve: Any, at_risk: Any, events: int | None = None) -> Reconstr
 
     Examples
     --------
+    >>> import curemodels as cm
     >>> curve = {"time": [1, 3, 8], "survival": [75, 50, 50]}
     >>> cm.reconstruct(curve, at_risk={0: 4, 4: 2})["status"].tolist()
     [1, 1, 0, 0]
     """
     points, counts = _read_points(curve), _read_counts(at_risk)
     if events is not None:
-        events = int(events) if isinstance(events, float) and events.is_integer() else events
+        events = int(events) if np.issubdtype(type(events), float) and events % 1 == 0 else events
         check_count("events", events, 0)
         if events > counts.iloc[0]:
             raise CureDataError(
@@ -130,7 +131,7 @@ def _read_points(curve: Any) -> Steps:
     elif hasattr(curve, "columns") and not isinstance(curve, pd.DataFrame):
         curve = {name: list(curve[name]) for name in getattr(curve, "column_names", curve.columns)}
     frame = pd.DataFrame(curve if np.iterable(curve) and not isinstance(curve, str) else None)
-    frame = frame.dropna(axis=1, how="all")
+    frame = frame.dropna(axis=1, how="all") if len(frame) else frame
     names = [str(name).strip().lower() for name in frame.columns]
     if "time" in names and "survival" in names:
         frame = frame.iloc[:, [names.index("time"), names.index("survival")]]

@@ -8,6 +8,7 @@ import numpy as np
 from curemodels.estimation.core import Array
 
 SLIP = 0.004  # how far a click may miss its time, as a share of the axis
+_FEW, _NOISE, _TIE = 50, 0.002, 0.02
 _SKEWS = [0.0, *(sign * size for size in (0.15, 0.3, 0.5, 0.75, 1, 1.5) for sign in (1, -1))]
 
 
@@ -49,13 +50,20 @@ def monotone(time: Array, survival: Array) -> Steps:
     return Steps(np.maximum(time, time[time > 0].min() / 2), survival)
 
 
+class _Filled(NamedTuple):
+    events: list[float]
+    censored: list[float]
+    level: float
+    misfit: float  # the mean squared distance from the points, and a price for ties
+
+
 class _Stretch(NamedTuple):
     """The time from one number at risk to the next, with the points in it."""
 
     start: float
     stop: float
     points: list[list[float]]
-    count: int
+    subjects: int
     level: float  # of the rebuilt curve, at the start
     power: float  # above 1, the censorings come early
 
@@ -63,25 +71,41 @@ class _Stretch(NamedTuple):
         shares = (np.arange(1, number + 1) / (number + 1)) ** self.power
         return np.asarray(self.start + (self.stop - self.start) * shares)
 
-    def events(self, censored: int, most: int) -> tuple[list[float], float]:
-        """At most so many event times, and the rebuilt curve after them."""
-        gone, level = self.censorings(censored).tolist(), self.level
+    def events(self, censored: int, most: int) -> tuple[list[float], float, float]:
+        """At most so many event times, the rebuilt curve after them, and its misfit."""
+        gone, level, misfit = self.censorings(censored).tolist(), self.level, 0.0
         found: list[float] = []
         for time, survival in self.points:
-            left = self.count - len(found) - bisect_left(gone, time)
-            if left <= 0 or level <= 0:
-                break
-            if (number := min(round(left * (1 - survival / level)), most - len(found))) > 0:
-                found += [time] * number
-                level *= 1 - number / left
-        return found, level
+            left = self.subjects - len(found) - bisect_left(gone, time)
+            if left > 0 and level > 0:
+                number = min(round(left * (1 - survival / level)), most - len(found))
+                if number > 0:
+                    found += [time] * number
+                    level *= 1 - number / left
+            misfit += (level - survival) ** 2 / len(self.points)
+        return found, level, misfit
+
+    def fill(self, leaving: int, censored: int | None) -> _Filled:
+        """Rows for those who leave. If the censorings are counted, the rest stay to the end."""
+        number = self.censored(leaving) if censored is None else censored
+        found, level, misfit = self.events(number, leaving - (censored or 0))
+        rest = leaving - len(found)
+        spread = rest if censored is None else censored
+        gone = [*self.censorings(spread), *[self.stop] * (rest - spread)]
+        # Three events among nine make the same step as one among three, which is likelier.
+        ties = np.sum(np.diff(found) < SLIP * self.stop)
+        return _Filled(found, gone, level, misfit + ties * _TIE**2)
+
+    def censored_for(self, events: int, most: int) -> int:
+        """The censorings that leave so many events."""
+        return bisect_left(range(most), -events, key=lambda c: -self.total(c))
 
     def censored(self, leaving: int) -> int:
         """The censorings with which so many leave in all."""
         return bisect_left(range(leaving), leaving, key=lambda c: c + self.total(c))
 
     def total(self, censored: int) -> int:
-        return len(self.events(censored, self.count)[0])
+        return len(self.events(censored, self.subjects)[0])
 
 
 def ends_level(curve: Steps, subjects: float) -> bool:
@@ -103,21 +127,23 @@ def _rows(
         if is_open or (not after and start < last < stop and ends_level(curve, counts[0])):
             stop = max(start, last)
         part = _Stretch(start, stop, inside, count, level, np.exp(skew))
+        number = None
         if is_open:
             number = part.censored(max(count - 1, 0))  # one stays to the end
             if total is not None and count > counts[0] / 4:
-                wanted = len(events) - total
-                number = bisect_left(range(number), wanted, key=lambda c: -part.total(c))
+                number = part.censored_for(total - len(events), number)
             else:
                 number = min(number, round(rate * (stop - start)))
-            found, level = part.events(number, count - number)
-            censored += [*part.censorings(number), *[stop] * (count - number - len(found))]
-        else:
-            number = part.censored(count - after)
-            found, level = part.events(number, count - after)
-            number = count - after - len(found)
-            censored += list(part.censorings(number))
-            rate = number / (stop - start)
+        tried = [part.fill(count - after, number)]
+        if count <= _FEW and tried[0].events and len(counts) > 1:
+            # Among few subjects, the height of a step tells how many were left.
+            for other in (part._replace(power=np.exp(s)) for s in _SKEWS):
+                numbers = range(other.censored(count - 1) + 1) if is_open else [None]
+                tried += [other.fill(count - after, n) for n in numbers]
+        least = min(filled.misfit for filled in tried)
+        found, gone, level, _ = next(f for f in tried if f.misfit <= least + _NOISE**2)
+        censored += gone
+        rate = 0 if is_open else len(gone) / (stop - start)
         events += found
     return np.array(events), np.array(censored)
 
