@@ -14,6 +14,12 @@ ARMS = digitised.arms()
 TRUE = ARMS["colon, Lev+5FU"]
 CURVE, COUNTS = digitised.digitise(TRUE, "both corners", np.random.default_rng(0))
 ROWS = cm.reconstruct(CURVE, COUNTS)
+BLURRED = "A trace cannot tell where between two points the curve fell."
+MISSES = {
+    ("gbsg, hormon 1", "traced"): BLURRED,
+    ("stanford", "traced"): BLURRED,
+    ("stanford", "both corners"): "Without a plateau, cure has a standard error of 0.135.",
+}
 
 
 @pytest.mark.slow
@@ -23,11 +29,9 @@ def test_shipped_arms(arm, style):
     counts, curve, events, cure = digitised.errors(ARMS[arm], style, 0, has_total=True)
     assert counts == 0
     assert events < 0.04
-    if style == "traced" and max(curve / 0.02, cure / 0.015) >= 1 and arm != "colon, Lev+5FU":
-        pytest.xfail("A trace cannot tell where between two points the curve fell.")
+    if (arm, style) in MISSES and (curve >= 0.02 or cure >= 0.015):
+        pytest.xfail(MISSES[arm, style])
     assert curve < 0.02
-    if arm == "stanford" and cure >= 0.015:
-        pytest.xfail("Without a plateau, cure has a standard error of 0.135.")
     assert cure < 0.015
 
 
