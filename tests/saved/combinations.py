@@ -16,7 +16,7 @@ COMBINATIONS = {
     ),
     "competing": lambda: both("cox", "standard cox", 0.25),
     "average": lambda: cm.average(
-        {"cox": one("cox", "relapse"), 2: one("weibull", "relapse")}, [1, 3]
+        {"cox": one("cox", "relapse", study()), 2: one("weibull", "relapse", study())}, [1, 3]
     ),
     "overall": lambda: relative().overall(),
 }
