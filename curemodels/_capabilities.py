@@ -470,7 +470,32 @@ RULES += [
         when="inexact times, background, life table",
     ),
     Rule(
-        "survival, cumhaz, hazard, rmst, time_to_cure",
+        "overall()",
+        "overall() needs a life table. For a fit to all causes, give the least hazard, as in "
+        "overall(table.match(...)); or fit ParametricCure with background=table.match(...).",
+        unless="life table",
+    ),
+    Rule(
+        "floor",
+        "This fit is already net of a background, so {asked} would count it twice. Fit with "
+        "background=table.match(...), and call overall() with nothing.",
+        when="life table, background",
+    ),
+    Rule(
+        "floor",
+        "{asked} takes the greater of two hazards, and the step curve of {model} has none. Fit "
+        "ParametricCure; with dist=Spline() it is nearly as free.",
+        unless=PARAMETRIC,
+    ),
+    Rule(
+        "floor",
+        "{asked} has no form for episodes or random effects. Fit one row for each subject, with "
+        "C(g) in place of (1|g).",
+        when="episodes, random effects",
+    ),
+    Rule(
+        "survival, cumhaz, hazard, rmst, time_to_cure, expected, overall, life_expectancy, "
+        "years_lost",
         "{asked} is about all causes together, so leave out cause. For one cause, ask for "
         "which='failure'; or for its own hazard, ask its own fit.",
         when="one cause",

@@ -5,6 +5,7 @@ import functools
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
@@ -64,6 +65,7 @@ def by_likelihood(**options):
     return common.build(table.INDEX, **options).fit(method="likelihood")
 
 
+LIFE = cm.LifeTable(pd.DataFrame({"age": range(100), "rate": 0.01})).match("age", date=None)
 fit = functools.cache(pairs.fitted.__wrapped__)
 
 
@@ -128,6 +130,10 @@ CALLS = [
     ),
     ("cause", COX, "", lambda: fit(COX).predict(ROWS, cause="death")),
     ("survival", COX, "one cause", lambda: both().predict(ROWS, "survival", 1, cause="death")),
+    ("overall()", PARAMETRIC, "", lambda: fit(PARAMETRIC).overall()),
+    ("floor", PARAMETRIC, "life table", lambda: fit(PARAMETRIC, "life table").overall(LIFE)),
+    ("floor", COX, "", lambda: fit(COX).overall(LIFE)),
+    ("floor", PARAMETRIC, "episodes", lambda: fit(PARAMETRIC, "episodes").overall(LIFE)),
     ("baseline", COX, "joint", lambda: both().baseline()),
     (
         "unseen cause",

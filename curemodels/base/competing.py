@@ -1,5 +1,8 @@
 """Fits of competing causes, and a relative fit beside its life table."""
 
+import copy
+import functools
+import inspect
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, cast
 
@@ -11,8 +14,18 @@ from curemodels.base.plotting import IncidenceFigures
 from curemodels.base.results import CureResults, fits_behind
 from curemodels.base.validation import Validation
 from curemodels.prediction.joint.checks import check_competing
-from curemodels.prediction.joint.fit import JointFit, JointPredictor, have_tied_events, join
+from curemodels.prediction.joint.fit import (
+    JointFit,
+    JointPredictor,
+    for_which,
+    from_all_causes,
+    have_tied_events,
+    join,
+)
+from curemodels.prediction.joint.floor import ExcessFit, excess_of
 from curemodels.reporting.competing import competing_summary
+from curemodels.storage.kinds import Context
+from curemodels.storage.schema import MATCH
 
 
 class CompetingResults(Combination, Validation, IncidenceFigures):
@@ -86,19 +99,42 @@ class CompetingResults(Combination, Validation, IncidenceFigures):
         return f"<Results for the causes {', '.join(map(repr, self._causes))}; see summary()>"
 
 
+def _by_which(method: Any) -> Any:
+    """The method, put to the predictor that answers its ``which``."""
+    signature = inspect.signature(method)
+
+    @functools.wraps(method)
+    def routed(self: "OverallResults", *args: Any, **keywords: Any) -> Any:
+        asked, own = signature.bind(self, *args, **keywords).arguments, copy.copy(self)
+        if asked.get("cause") is None:
+            own._predictor = for_which(self._predictor, asked.get("which"))
+        return method(own, *args, **keywords)
+
+    return routed
+
+
 class OverallResults(CompetingResults):
     """A fit with a life table, from all causes, as `CureResults.overall` gives it.
 
-    Its causes are ``"excess"``, the disease, and ``"expected"``, all others.
+    Its causes are ``"expected"``, the population's hazard, and ``"excess"``, all beyond that.
     """
 
     _saved_as = "overall"
 
-    def __init__(self, results: list[CureResults]) -> None:
-        (fit,), self._each, self._causes = fits_behind(results[0]), results, ["excess", "expected"]
-        fit.require("overall", "overall()")
-        joint = join({"excess": fit}, fit.study.recipe.population, "expected")
-        self._predictor = JointPredictor((joint,))
+    def __init__(self, results: list[CureResults], background: Any = None, floor: Any = None):
+        if floor is not None:  # the background, as a file holds it
+            background = MATCH.load(floor, Context("", {}, {}))
+        self._each, self._causes = results, ["excess", "expected"]
+        excess = excess_of(fits_behind(results[0])[0], background, warns=floor is None)
+        self._predictor = JointPredictor((from_all_causes(excess),))
+        if isinstance(excess, ExcessFit):  # a file must also keep the matched columns
+            self._each = [CureResults(results[0].model, excess.whole)]
+            self._options = {"floor": MATCH.dump(background)}
+
+    predict = _by_which(CompetingResults.predict)
+    get_prediction = _by_which(CompetingResults.get_prediction)
+    get_margeff = _by_which(CompetingResults.get_margeff)
+    plot_survival = _by_which(CompetingResults.plot_survival)
 
 
 def competing(fits: Mapping[Hashable, CureResults]) -> CompetingResults:

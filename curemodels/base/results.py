@@ -128,17 +128,24 @@ class CureResults(
             bootstrapped(self._fit, {**keywords, "progress": progress}, self.model._error_doubts),
         )
 
-    def overall(self) -> Any:
-        """A fit with a life table, as one for death from all causes.
+    def overall(self, background: Any = None) -> Any:
+        """The fit beside a life table, as one for death from all causes.
+
+        Parameters
+        ----------
+        background : optional
+            For a parametric fit to all causes, a life table from `LifeTable.match`, whose columns
+            need not be in the formula. The hazard is then the greater of the fit's and the
+            population's. A relative fit takes none: it adds its own table's hazard to the excess.
 
         Returns
         -------
         CompetingResults
-            Its predictions, such as the hazard and the median, add the population's hazard to the
-            excess. With ``cause="excess"`` or ``"expected"``, ``"failure"`` is the crude chance of
-            death from the disease, or from other causes.
+            Its predictions, such as the hazard, the median and ``"life_expectancy"``, are from all
+            causes. With ``cause="expected"`` or ``"excess"``, ``"failure"`` is the crude chance of
+            death by the population's hazard, or by the rest, which is put down to the disease.
         """
-        return COMBINATIONS["overall"]([self])
+        return COMBINATIONS["overall"]([self], background)
 
     def remove_data(self) -> None:
         """Drop every array that describes single subjects, in place.
@@ -229,6 +236,9 @@ def compare(*results: CureResults | Mapping[Any, CureResults]) -> pd.DataFrame:
         likelihoods of two classes are on different scales, so if the classes or their ties
         differ, each model is refitted by its discrete likelihood, and the table says so. Beside
         a cure model, the height of a standard model's step baseline counts as a parameter.
+        Relative fits may stand beside fits to all causes, or have different life tables. All are
+        then ranked by their full likelihoods, which hold the expected cumulative hazard, and the
+        table says so. A result of `CureResults.overall` is ranked as the fit behind it.
 
     Returns
     -------
@@ -245,7 +255,8 @@ def compare(*results: CureResults | Mapping[Any, CureResults]) -> pd.DataFrame:
     """
     first = results[0] if len(results) == 1 else None
     named: Mapping[Any, Any] = first if isinstance(first, Mapping) else dict(enumerate(results))
-    if not named or not all(isinstance(each, CureResults) for each in named.values()):
+    kinds: Any = CureResults, COMBINATIONS["overall"]
+    if not named or not all(isinstance(each, kinds) for each in named.values()):
         raise TypeError(
             "compare takes fitted results, as in compare(first, second), compare(*fits) or "
             "compare({'Weibull': first, 'Spline': second})."

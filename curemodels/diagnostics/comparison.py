@@ -1,6 +1,7 @@
 """Comparisons between fits: by information criteria, and by likelihood ratios."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from curemodels.estimation.core import Array, quiet, thin
 from curemodels.inference.coefficients import criteria
 from curemodels.inference.fit import Fit
 from curemodels.inference.priors import without_priors
+from curemodels.prediction.joint.fit import as_fitted
 from curemodels.prediction.margins import average_cure
 
 
@@ -88,7 +90,40 @@ def _check_strata(first: Fit, second: Fit) -> None:
         )
 
 
-def _check_rivals(fits: Mapping[Hashable, Fit]) -> None:
+def differ_in_background(fits: Iterable[Fit]) -> bool:
+    """Whether fits to the same outcomes are net of different hazards, or only some of any."""
+    sums = np.array([fit.study.counts.checksum for fit in fits])
+    is_same = np.isclose(sums, sums[0], rtol=1e-10, atol=0).all(axis=0)
+    return bool(is_same[:-1].all() and not is_same[-1])
+
+
+def check_whole_background(fit: Fit, name: str) -> None:
+    """Refuse a fit whose background is known only at each row's last time."""
+    if "background" in fit.traits:
+        raise CureDataError(
+            f"{name} has a column as its background, and the other fits do not share it. A column "
+            "gives no cumulative hazard, and so no likelihood or curve from all causes. Fit with "
+            "background=table.match(...), or give every fit the same background."
+        )
+
+
+def _expected_hazard(fit: Fit, name: str) -> float:
+    """What a relative likelihood leaves out: the expected hazard while rows are known to live."""
+    check_whole_background(fit, name)
+    if not (table := fit.study.recipe.population):
+        return 0.0
+    if (rows := fit.sample) is None:
+        raise CureDataError(
+            f"{name} is ranked by its full likelihood, which needs the rows that remove_data() "
+            "dropped. Compare the fits before that."
+        )
+    entry = 0 * rows.time if rows.entry is None else np.maximum(rows.entry, 0.0)
+    lower = entry if rows.lower is None else np.fmax(rows.lower, entry)
+    ends = np.column_stack([entry, np.where(rows.status == 2, lower, rows.time)])
+    return float(rows.weights @ np.diff(table.cumulative(rows.population, ends))[:, 0])
+
+
+def _check_rivals(fits: Mapping[Hashable, Fit], is_full: bool = False) -> None:
     first_key, first = next(iter(fits.items()))
     for key, fit in fits.items():
         name = f"Fit {key!r} ({fit.description.model})"
@@ -100,12 +135,11 @@ def _check_rivals(fits: Mapping[Hashable, Fit]) -> None:
                 f"{name} has a {kinds[0]} likelihood and fit {first_key!r} a {kinds[1]} one, which "
                 "cannot be compared. Use results.score() instead."
             )
-        if not fit.study.has_same_outcomes(first.study):
+        if not (is_full or fit.study.has_same_outcomes(first.study)):
             raise CureDataError(
                 f"{name} and fit {first_key!r} were fitted to different rows or outcomes "
                 f"({fit.study.counts.nobs:g} and {first.study.counts.nobs:g} subjects). Drop "
-                "incomplete rows first, and use the same time unit, weights, threshold and "
-                "background."
+                "incomplete rows first, and use the same time unit, weights and threshold."
             )
         _check_strata(fit, first)
 
@@ -137,11 +171,12 @@ def have_one_scale(fits: Sequence[Fit]) -> bool:
 
 def ranking(named: Mapping[Hashable, Fit]) -> pd.DataFrame:
     """The fits by their AIC, on one scale."""
-    _check_rivals(named)
+    named = {key: as_fitted(fit) for key, fit in named.items()}
     fits = named.values()
+    _check_rivals(named, is_full := differ_in_background(fits))
     has_cure = any(fit.estimator.has_cure for fit in fits)
     scales, rows = {fit.estimator.scale for fit in fits}, []
-    for fit in fits:
+    for key, fit in named.items():
         name, ranked = fit.description.label, fit
         if len(scales) > 1 and not fit.estimator.discrete:
             if fit.sample is None:
@@ -152,6 +187,10 @@ def ranking(named: Mapping[Hashable, Fit]) -> pd.DataFrame:
                 )
             ranked = fit.refitted(quiet(fit.estimator.comparable)(fit.rows, fit.estimate), fit.rows)
             name += ", by its discrete likelihood"
+        if is_full:
+            llf = fit.llf - _expected_hazard(fit, f"Fit {key!r}")
+            ranked = replace(fit, estimate=replace(fit.estimate, llf=llf))
+            name += ", relative" if fit.study.has_background else ", all causes"
         converged = not (fit.estimate.problem or ranked.estimate.problem)
         df = fit.df + (_free_heights(ranked) if has_cure else 0)
         measures = df, ranked.llf, *criteria(ranked, df), average_cure(ranked)[0]
@@ -161,6 +200,8 @@ def ranking(named: Mapping[Hashable, Fit]) -> pd.DataFrame:
     table["delta_aic"] = table["aic"] - table["aic"].min()
     support = np.exp(-table["delta_aic"] / 2)
     table["weight"] = support / support.sum()
+    if is_full:
+        return table.rename_axis(columns="full likelihoods")
     return table.rename_axis(columns="discrete likelihoods") if len(scales) > 1 else table
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from curemodels._errors import CureDataError
+from curemodels.diagnostics.comparison import check_whole_background, differ_in_background
 from curemodels.estimation.core import Array
 from curemodels.formula.study import checksum
 from curemodels.graphics import style
@@ -17,6 +18,7 @@ from curemodels.graphics.observed import check_bandwidth, ends_in_cause, observe
 from curemodels.graphics.predictions import curve_label, group_curves
 from curemodels.inference.fit import Fit
 from curemodels.prediction.bands import axis_end, curve_times, times_until
+from curemodels.prediction.joint.fit import JointPredictor, as_fitted, for_which, from_all_causes
 from curemodels.prediction.predictor import Predictor
 from curemodels.prediction.requests import request_for
 
@@ -33,8 +35,13 @@ def comparison_figure(
     bandwidth: float | None,
 ) -> Any:
     """A panel for each group, with a line for each fit."""
+    if differ_in_background(predictor.fit for predictor in predictors):
+        predictors = [_of_all_causes(each, place) for place, each in enumerate(predictors)]
     fits = [predictor.fit for predictor in predictors]
+    joined = next((fit for fit in fits if as_fitted(fit) is not fit), None)
+    which = "survival" if joined and which == "overall" else which
     first, names = fits[0], _names(fits, labels)
+    predictors = [for_which(each, which) for each in predictors]
     for place, fit in enumerate(fits):
         if not _have_same_outcomes(fit, first):
             is_joint = "joint" in fit.traits or "joint" in first.traits
@@ -45,7 +52,7 @@ def comparison_figure(
                 f"Fit {place} and fit 0 were fitted to different rows or outcomes. Drop incomplete "
                 f"rows first, and use the same time unit, weights, threshold and background.{joint}"
             )
-    ylabel, found = curve_label(first, which), groups_by(first, by)
+    ylabel, found = curve_label(joined or first, which), groups_by(first, by)
     if len(found) > MOST_PANELS:
         raise CureDataError(
             f"{by!r} has {len(found)} levels, and a figure holds {MOST_PANELS}. Merge some."
@@ -92,6 +99,13 @@ def comparison_figure(
     return panels[0].figure.figure
 
 
+def _of_all_causes(predictor: Predictor, place: int) -> Predictor:
+    """A relative fit joined to its life table; any other as it is."""
+    check_whole_background(fit := predictor.fit, f"Fit {place}")
+    is_relative = "life table" in fit.traits and len(predictor.fits) == 1
+    return JointPredictor((from_all_causes(fit),)) if is_relative else predictor
+
+
 def _have_same_outcomes(fit: Fit, other: Fit) -> bool:
     """Whether both describe the same events: those of any cause, and of the one that is drawn."""
     if "joint" not in fit.traits and "joint" not in other.traits:
@@ -115,11 +129,19 @@ def _names(fits: Sequence[Fit], labels: Any) -> list[str]:
         if isinstance(labels, str) or len(set(labels)) != len(fits):
             raise ValueError(f"labels must be {len(fits)} different names, one for each fit.")
         return [str(label) for label in labels]
-    models, options = [_plain_name(fit) for fit in fits], [fit.description.label for fit in fits]
+    models = [_plain_name(as_fitted(fit)) + _table_note(fit) for fit in fits]
+    options = [as_fitted(fit).description.label + _table_note(fit) for fit in fits]
     terms = [(fit.study.formula or "").partition("~")[2].strip() for fit in fits]
     both = [f"{model}: {part}" for model, part in zip(models, terms, strict=True)]
     numbered = [f"{model} ({place})" for place, model in enumerate(models, 1)]
     return next(each for each in (models, both, options, numbered) if len(set(each)) == len(fits))
+
+
+def _table_note(fit: Fit) -> str:
+    """What a life table does to the curve."""
+    if (own := as_fitted(fit)) is fit:
+        return ""
+    return " + life table" if own.study.has_background else ", floored"
 
 
 def _plain_name(fit: Fit) -> str:

@@ -10,7 +10,8 @@ from curemodels.inference.fit import Fit
 from curemodels.prediction.averages import Averages
 from curemodels.prediction.evaluate import predict
 from curemodels.prediction.joint.estimator import Competing
-from curemodels.prediction.joint.fit import JointFit
+from curemodels.prediction.joint.fit import JointFit, as_fitted
+from curemodels.prediction.joint.floor import FEW_ALIVE, ExcessFit
 from curemodels.prediction.margins import average_cure, cure_sample_size
 from curemodels.prediction.quantities import Cure
 from curemodels.reporting.manuscript import side_by_side
@@ -122,12 +123,29 @@ def _coefficients(fits: Mapping[Any, Fit], alpha: float, exponentiate: bool) -> 
     return [Section(heading, "", header, rows, is_even=True) for heading, rows in parts.items()]
 
 
+def _takeover(excess: ExcessFit) -> str:
+    """From when the population's hazard is the greater."""
+    if excess.sample is None:
+        return "needs the rows"
+    times, weights = excess.takeovers()
+    if not (ever := np.isfinite(times)).any():
+        return f"not while {FEW_ALIVE:.1%} are alive"
+    order = np.argsort(times)[: ever.sum()]
+    times, total = times[order], np.cumsum(weights[order])
+    first, middle, last = times[[0, np.searchsorted(total, total[-1] / 2), -1]]
+    text = f"after {middle:.4g} {excess.study.recipe.population.unit}"
+    text += f" (median; from {first:.4g} to {last:.4g})" if first < last else ""
+    return text if ever.all() else f"{text}, in {total[-1] / weights.sum():.1%} of the rows"
+
+
 def competing_summary(
     joint: JointFit, causes: Sequence[Any], alpha: float, exponentiate: bool, title: str | None
 ) -> CureSummary:
     """The summary, with the causes in the user's order. A life table's has no fit."""
     parts = dict(zip(joint.causes, cast(Competing, joint.estimator).fits, strict=False))
     fits = {cause: parts[cause] for cause in causes if cause in parts}
+    floored = joint.excess if isinstance(joint.excess, ExcessFit) else None
+    fits = {"all causes": as_fitted(joint)} if floored else fits
     sections = _coefficients(fits, alpha, exponentiate)
     facts = row_facts(joint.study)
     if len(fits) > 1:
@@ -142,6 +160,17 @@ def competing_summary(
         if fit.estimate.problem:
             notes.append(f"Warning, {cause}: The fit did not converge.")
         notes += [f"Warning, {cause}: {doubt.text}" for doubt in all_doubts(fit)]
+    if floored:
+        table = floored.study.recipe.population
+        facts += [fact for fact in table.facts.items() if fact[0] != "Background hazard"]
+        facts.append(("Population takes over", _takeover(floored)))
+        notes.append(
+            "The hazard is the greater of the fit's and the population's, which takes over when it "
+            "stays the greater. Coefficients and errors are the fit's own; the life table counts "
+            "as exact."
+        )
+        name = "Death from all causes, at no less than the population's hazard"
+        return CureSummary(title or name, facts, sections, notes)
     facts.append(("Errors of crude chances", _joint_errors(joint, list(fits.values()))))
     lifetime, doubts = _lifetime(joint, fits, causes, alpha)
     notes += doubts

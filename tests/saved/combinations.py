@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import curemodels as cm
+from tests.prediction import test_floor
 from tests.prediction.test_competing import ROWS, both, one, relative, study
 
 # One folder deeper than the files of single fits, whose tests take every file at their depth.
@@ -16,8 +17,9 @@ COMBINATIONS = {
     ),
     "competing": lambda: both("cox", "standard cox", 0.25),
     "overall": lambda: relative().overall(),
+    "floor": lambda: test_floor.fit().overall(test_floor.TABLE),
 }
-CAUSES = {"competing": "relapse", "overall": "excess"}
+CAUSES = {"competing": "relapse", "overall": "excess", "floor": "excess"}
 
 
 def results(res, name):

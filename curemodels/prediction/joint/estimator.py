@@ -8,6 +8,7 @@ import numpy as np
 
 from curemodels.estimation.competing.cells import Cells, just_beside
 from curemodels.estimation.competing.curves import CompetingCurves, LifeTableCurves, Timeline
+from curemodels.estimation.competing.floor import Excess
 from curemodels.estimation.core import (
     Array,
     Covariates,
@@ -67,7 +68,11 @@ def timeline_of(fits: Sequence[Fit], table: Any, typical: float) -> Timeline:
     grid = np.unique(np.concatenate([steps, panels, ages]))
     nodes = max(fit.some_curves.nodes for fit in fits)
     has_ties = (np.diff(np.sort(np.concatenate(own))) <= 1e-8 * typical).any()
-    return Timeline(grid, nodes, cut(*_CELLS), cut(*_ERROR_CELLS), bool(has_ties), is_curved)
+    # An excess that comes to an end changes its share of the hazard fast.
+    for_errors = (
+        (_CELLS[0], 4 * _CELLS[1]) if isinstance(fits[0].estimator, Excess) else _ERROR_CELLS
+    )
+    return Timeline(grid, nodes, cut(*_CELLS), cut(*for_errors), bool(has_ties), is_curved)
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,18 @@ from curemodels.inference.fit import Description, Fit
 from curemodels.prediction.evaluate import predict
 from curemodels.prediction.joint.errors import Independent, Stacked
 from curemodels.prediction.joint.estimator import Competing, timeline_of
+from curemodels.prediction.joint.floor import ExcessFit
 from curemodels.prediction.joint.study import JointCovariates, JointStudy
 from curemodels.prediction.predictor import Predictor
 from curemodels.prediction.quantities import Failure, Survival
 from curemodels.prediction.requests import check_times, is_by_row
 
+_OF_EXCESS = (
+    "expected",
+    "overall",
+    "life_expectancy",
+    "years_lost",
+)  # they add the table themselves
 _REPLICATES = 200
 _LEANING = 0.05  # the share of a lifetime chance that may rest on the end of a step curve
 _MEAN_OF = 200  # subjects, which is enough to see such a share
@@ -38,6 +45,11 @@ class JointFit(Fit):
     @property
     def _competing(self) -> Competing:
         return cast(Competing, self.estimator)
+
+    @property
+    def excess(self) -> Fit | None:
+        """The fit that is joined to a life table, if there is one."""
+        return self._competing.fits[0] if self._competing.table else None
 
     @property
     def closed_form(self) -> Any:  # type: ignore[override]
@@ -172,6 +184,24 @@ def join(
         errors,
     )
     return JointFit(*known, groups=groups, replicates=replicates)
+
+
+def from_all_causes(excess: Fit) -> JointFit:
+    """A relative fit, joined to its life table."""
+    return join({"excess": excess}, excess.study.recipe.population, "expected")
+
+
+def as_fitted(fit: Fit) -> Fit:
+    """The fit behind one that is joined to a life table; any other as it is."""
+    own = (fit.excess or fit) if isinstance(fit, JointFit) else fit
+    return own.whole if isinstance(own, ExcessFit) else own
+
+
+def for_which(predictor: Predictor, which: Any) -> Predictor:
+    """The predictor that answers ``which``. Beside a life table, the excess answers some."""
+    excess = predictor.fit.excess if isinstance(predictor.fit, JointFit) else None
+    is_whole = isinstance(predictor, JointPredictor) and "one cause" not in predictor.fit.traits
+    return Predictor((excess,)) if excess and is_whole and which in _OF_EXCESS else predictor
 
 
 def _kind_of_errors(fits: Sequence[Fit], is_tied: bool) -> str | None:
