@@ -1,6 +1,5 @@
 """Fits of competing causes, and a relative fit beside its life table."""
 
-import copy
 import functools
 import inspect
 from collections.abc import Hashable, Mapping, Sequence
@@ -10,7 +9,8 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from curemodels.base.combination import Combination
-from curemodels.base.plotting import IncidenceFigures
+from curemodels.base.plotting import Figures, IncidenceFigures
+from curemodels.base.prediction import Predictions
 from curemodels.base.results import CureResults, fits_behind
 from curemodels.base.validation import Validation
 from curemodels.prediction.joint.checks import check_competing
@@ -23,6 +23,7 @@ from curemodels.prediction.joint.fit import (
     join,
 )
 from curemodels.prediction.joint.floor import ExcessFit, excess_of
+from curemodels.prediction.predictor import Predictor
 from curemodels.reporting.competing import competing_summary
 from curemodels.storage.kinds import Context
 from curemodels.storage.schema import MATCH
@@ -99,16 +100,23 @@ class CompetingResults(Combination, Validation, IncidenceFigures):
         return f"<Results for the causes {', '.join(map(repr, self._causes))}; see summary()>"
 
 
+class _Answers(Predictions, Figures):
+    """The predictions and figures of a bare predictor."""
+
+    def __init__(self, predictor: Predictor) -> None:
+        self._predictor = predictor
+
+
 def _by_which(method: Any) -> Any:
     """The method, put to the predictor that answers its ``which``."""
     signature = inspect.signature(method)
 
     @functools.wraps(method)
     def routed(self: "OverallResults", *args: Any, **keywords: Any) -> Any:
-        asked, own = signature.bind(self, *args, **keywords).arguments, copy.copy(self)
-        if asked.get("cause") is None:
-            own._predictor = for_which(self._predictor, asked.get("which"))
-        return method(own, *args, **keywords)
+        asked = signature.bind(self, *args, **keywords).arguments
+        predictor = for_which(self._predictor, asked.get("which"))
+        is_own = predictor is self._predictor or asked.get("cause") is not None
+        return method(self if is_own else _Answers(predictor), *args, **keywords)
 
     return routed
 

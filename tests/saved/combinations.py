@@ -23,7 +23,8 @@ CAUSES = {"competing": "relapse", "overall": "excess", "floor": "excess"}
 
 
 def results(res, name):
-    found = res.get_prediction(ROWS.assign(years=60), "failure", [1, 2], cause=CAUSES.get(name))
+    rows = test_floor.ROWS if name == "floor" else ROWS.assign(years=60)
+    found = res.get_prediction(rows, "failure", [1, 2], cause=CAUSES.get(name))
     return found.summary_frame().to_numpy().tolist()
 
 

@@ -123,6 +123,7 @@ class Excess(Estimator):
 
     fitted: Estimator
     table: Any
+    whole: Any  # the fit of that model
 
     def curves(self, estimate: Estimate, covariates: Covariates, sample: Sample | None) -> Curves:
         fitted = self.fitted.curves(estimate, covariates, sample)

@@ -52,9 +52,12 @@ class ExcessErrors:
 
 @dataclass(frozen=True)
 class ExcessFit(Fit):
-    """The excess of the fit ``whole`` over a life table."""
+    """The excess of the fit `whole` over a life table."""
 
-    whole: Any = None
+    @property
+    def whole(self) -> Fit:
+        """The fit to all causes, whose study also has the matched columns."""
+        return cast(Fit, cast(Excess, self.estimator).whole)
 
     @cached_property
     def closed_form(self) -> ClosedForm:
@@ -143,6 +146,6 @@ def excess_of(fit: Fit, background: Any, warns: bool = True) -> Fit:
     known |= {
         "study": study,
         "sample": study.sample,
-        "estimator": Excess(fit.estimator, background),
+        "estimator": Excess(fit.estimator, background, whole),
     }
-    return ExcessFit(**known, whole=whole)
+    return ExcessFit(**known)
