@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import curemodels as cm
+from tests.prediction import test_floor
 from tests.prediction.test_competing import ROWS, both, one, relative, study
 
 # One folder deeper than the files of single fits, whose tests take every file at their depth.
@@ -19,12 +20,14 @@ COMBINATIONS = {
         {"cox": one("cox", "relapse", study()), 2: one("weibull", "relapse", study())}, [1, 3]
     ),
     "overall": lambda: relative().overall(),
+    "floor": lambda: test_floor.fit().overall(test_floor.TABLE),
 }
-CAUSES = {"competing": "relapse", "overall": "excess"}
+CAUSES = {"competing": "relapse", "overall": "excess", "floor": "excess"}
 
 
 def results(res, name):
-    found = res.get_prediction(ROWS.assign(years=60), "failure", [1, 2], cause=CAUSES.get(name))
+    rows = test_floor.ROWS if name == "floor" else ROWS.assign(years=60)
+    found = res.get_prediction(rows, "failure", [1, 2], cause=CAUSES.get(name))
     return found.summary_frame().to_numpy().tolist()
 
 
