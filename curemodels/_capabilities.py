@@ -615,6 +615,17 @@ RULES += [
         when="inexact times, background",
     ),
     Rule(
+        "equation",
+        "{model} has no named distribution, and so no equation. Fit ParametricCure, or export "
+        "predict(data, 'survival', times).",
+        unless=PARAMETRIC,
+    ),
+    Rule(
+        "spreadsheet formula",
+        "equation() cannot write {asked} as a spreadsheet's formula. Fit without it, or export "
+        "predict(data, 'survival', times).",
+    ),
+    Rule(
         "probability paper",
         "No fixed axes make this family a straight line, as they do the exponential, Weibull, "
         "lognormal and log-logistic. Use plot_survival(which='cumhaz', km=True).",

@@ -182,6 +182,8 @@ CALLS = [
     ("residual plot", PARAMETRIC, "", lambda: without_terms().plot_residuals("martingale")),
     ("cox_snell plot", COX, "entry", lambda: fit(COX, "entry").plot_residuals("cox_snell")),
     ("test plot", PARAMETRIC, "", lambda: constant_cure().cure_test().plot()),
+    ("equation", COX, "", lambda: fit(COX).equation()),
+    ("spreadsheet formula", PARAMETRIC, "", lambda: fit(PARAMETRIC, "smooth").equation()),
     ("loglikeobs", COX, "", lambda: model(COX).loglikeobs(fit(COX).params)),
     ("sandwich", COX, "", lambda: Estimator.linearise(None, None, None)),
     ("bic", COX, "", lambda: model(COX).fit_regularized("bic", L1_wt=0)),

@@ -41,6 +41,7 @@ class Predictions:
         exog: Data | None = None,
         horizon: Times | None = None,
         cause: Hashable = None,
+        unit: str | None = None,
     ) -> pd.Series | pd.DataFrame:
         """Predict for each row of ``data``.
 
@@ -88,7 +89,8 @@ class Predictions:
         q : float or array_like, optional
             Shares between 0 and 1.
         discount : float
-            For those two areas, a yearly rate: 0.035 weighs year t by ``1.035 ** -t``.
+            For those two areas and ``"rmst"``, a yearly rate: 0.035 weighs the time t years after
+            zero by ``1.035 ** -t``.
         exog : DataFrame or dict, optional
             statsmodels' name for ``data``.
         horizon : float or array_like, optional
@@ -98,6 +100,9 @@ class Predictions:
             After `competing` or `CureResults.overall`, one of the causes. ``"failure"`` is then its
             cumulative incidence, and ``"cure"`` the chance of never having it. By default, the
             event is that of any cause.
+        unit : {"years", "months", "weeks", "days"}, optional
+            The unit of the fit's time, which ``discount`` needs unless a life table or durations
+            have told it. It converts nothing.
 
         Returns
         -------
@@ -105,7 +110,7 @@ class Predictions:
             Indexed like ``data``; with ``times``, ``horizon`` or ``q``, one column for each.
         """
         predictor = self._predictor.of_cause(cause, given)
-        request = request_for(predictor.fit, which, times, given, q, discount, horizon)
+        request = request_for(predictor.fit, which, times, given, q, discount, horizon, unit)
         data = _either(data, exog)
         answer = predictor.answer(lambda fit: for_subjects(fit, request, data, given))
         if request.columns is None:
@@ -130,6 +135,7 @@ class Predictions:
         exog: Data | None = None,
         horizon: Times | None = None,
         cause: Hashable = None,
+        unit: str | None = None,
     ) -> Prediction:
         """Predict, with standard errors and intervals.
 
@@ -139,7 +145,7 @@ class Predictions:
 
         Parameters
         ----------
-        data, which, times, given, q, discount, exog, horizon, cause
+        data, which, times, given, q, discount, exog, horizon, cause, unit
             As in `predict`.
         simultaneous : bool
             Give a band that holds at all of a row's times at once; with one value per row, at
@@ -152,7 +158,7 @@ class Predictions:
         """
         data = _either(data, exog)
         predictor = self._predictor.of_cause(cause, given)
-        request = request_for(predictor.fit, which, times, given, q, discount, horizon)
+        request = request_for(predictor.fit, which, times, given, q, discount, horizon, unit)
         answer = predictor.answer(lambda fit: for_subjects(fit, request, data, given))
         return labelled(answer, simultaneous)
 
@@ -198,6 +204,7 @@ class Predictions:
         given: Times | ColumnLike | None = None,
         horizon: Times | None = None,
         cause: Hashable = None,
+        unit: str | None = None,
     ) -> Prediction:
         """The average prediction, or that if everyone had each level of ``variable``.
 
@@ -232,7 +239,7 @@ class Predictions:
             Each row's weight in the average, in place of any that the fit has. Or the shares of a
             standard population, as in ``{"age_group": {"young": 0.4, "old": 0.6}}``, to which
             everyone, or each subgroup, is standardised directly.
-        given, horizon, cause : optional
+        given, horizon, cause, unit : optional
             As in `predict`. Each row's prediction is conditional, and every row counts in the
             average, whatever its own outcome.
 
@@ -247,7 +254,7 @@ class Predictions:
         if which in QUANTITIES and not QUANTITIES[which].can_average:
             raise refusal("average of times", f"which={which!r}")
         predictor = self._predictor.of_cause(cause, given)
-        request = request_for(predictor.fit, which, times, given, None, discount, horizon)
+        request = request_for(predictor.fit, which, times, given, None, discount, horizon, unit)
         recipe, needs = predictor.fit.study.recipe, needs_of(predictor.fit, request)
         request = replace(request, remarks=average_notes(recipe, data, needs, variable, values))
         margins = Margins(variable, values, contrast, data, by, weights, given)

@@ -22,6 +22,7 @@ from curemodels.estimation.core import Array
 from curemodels.inference.fit import Fit
 from curemodels.inference.uncertainty import bootstrapped
 from curemodels.prediction.predictor import Predictor
+from curemodels.reporting.equation import Equation, equation_of
 from curemodels.reporting.summary import summarise
 from curemodels.storage import archive
 from curemodels.storage.fits import checked, dump_fit, load_fit, without_rows
@@ -80,6 +81,17 @@ class CureResults(
         """A kernel model's bandwidth for each smoothed covariate or index, in its units."""
         self._fit.require("bandwidth")
         return pd.Series(self._fit.description.bandwidth, copy=True)
+
+    def equation(self) -> Equation:
+        """A parametric fit's survival curve, as named cells and formulas for a spreadsheet.
+
+        Returns
+        -------
+        Equation
+            Print it, or use ``to_csv``. It holds the knots in full, and the parameters with their
+            covariance and its Cholesky factor.
+        """
+        return equation_of(self._fit)
 
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())

@@ -78,8 +78,10 @@ class MarginalCurves(Curves):
     def end(self) -> Array:
         return np.asarray(self.given_zero.end)
 
-    def short_rule(self, start: float, ends: Array) -> tuple[Array, Array] | None:
-        return self.given_zero.short_rule(start, ends)  # type: ignore[no-any-return]
+    def short_rule(
+        self, start: float, ends: Array, force: float = 0.0
+    ) -> tuple[Array, Array] | None:
+        return self.given_zero.short_rule(start, ends, force)  # type: ignore[no-any-return]
 
     def _among_uncured(self) -> Iterator[tuple[Array, Any]]:
         """The curves at each shift that matters to the latency, with weights in proportion."""

@@ -215,7 +215,7 @@ class CleanData:
         """The outcomes with these designs, which are reordered in place, or with none."""
         response, population = self.response, self.recipe.population
         if covariates is None:
-            keys = population.keys(self.columns) if population else None
+            keys = population.keys(self.columns, len(self)) if population else None
             covariates = Covariates.none(len(self), population=keys)
         entry = response.entry if enters_late(response) else None
         others: dict[str, Any] = {"lower": response.lower, "entry": entry, "sampled": self.sampled}

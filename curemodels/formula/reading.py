@@ -84,7 +84,13 @@ def from_formula(
     matched = {n: Expression.of_column(n) for n in population.columns} if population else {}
     if absent := [name for name in matched if name not in table]:
         remedy = "Name your columns in match(age=..., date=..., by={'sex': 'gender'})."
+        remedy += " For a cohort, give numbers and shares, as in age=62, by={'sex': {'male': 1}}."
         raise CureDataError(f"{table.absent(absent[0])} The life table needs it. {remedy}")
+    if both := [name for name in population.bare_levels if name in table] if population else []:
+        raise CureDataError(
+            f"In match(by=...), {both[0]!r} is both a level of the life table and a column of the "
+            f"data. For the level, write {{{both[0]!r}: 1}}; for the column, rename it."
+        )
     terms = {**{e.code: e for e in matched.values()}, **terms}
     columns, amounts = _gather(rows, terms, weights, None if population else background)
     entries = episodes.read_entries(rows, entry, subject)
@@ -100,7 +106,7 @@ def from_formula(
         factors = {f"matched {name}": Factor(name, e) for name, e in matched.items()}
         dataset.recipe.others["population"] = Design(factors, [])
         dataset.recipe.population = population
-        keys = population.keys(dataset.columns)
+        keys = population.keys(dataset.columns, len(dataset))
         dataset.background = population.background(keys, dataset.response)
     dataset.recipe.weights = _column_name(weights, table)
     dataset.recipe.subject = _column_name(subject, table)

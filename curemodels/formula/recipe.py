@@ -36,8 +36,13 @@ class Population:
         """The columns that it reads."""
         raise NotImplementedError
 
-    def keys(self, columns: Columns) -> np.ndarray:
-        """Each row's place in the table, as a column."""
+    @property
+    def bare_levels(self) -> list[str]:
+        """The levels that were written where a column's name could stand."""
+        raise NotImplementedError
+
+    def keys(self, columns: Columns, rows: int | None = None) -> np.ndarray:
+        """Each row's place in the table, as a column. Without any column, it needs ``rows``."""
         raise NotImplementedError
 
     def background(self, keys: np.ndarray, response: Surv) -> np.ndarray:
@@ -88,7 +93,7 @@ class Recipe:
         found: dict[str, Any] = {"z": self.latency.zeros(rows)}
         for name, design in self.designs(needs).items():
             if name == "population":
-                found[name] = self.population.keys(columns) if rows else np.empty((3, 0))
+                found[name] = self.population.keys(columns, rows) if rows else np.empty((3, 0))
             elif name == "stratum":
                 (factor,) = design.factors.values()
                 found[name] = factor.values(columns) if rows else np.empty(0, dtype=np.intp)
@@ -162,8 +167,9 @@ class Recipe:
                     episodes.check_constant(
                         factor.values(columns), f"a value of {brief(name)}", remedy
                     )
-        if self.population and all(name in columns for name in self.population.columns):
-            what = f"one of {listing(self.population.columns)}"
+        matched = self.population.columns if self.population else []
+        if matched and all(name in columns for name in matched):
+            what = f"one of {listing(matched)}"
             episodes.check_constant(
                 self.population.keys(columns), what, "Give their values at time zero"
             )

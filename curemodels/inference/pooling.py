@@ -174,7 +174,7 @@ def _study_choices(study: Study) -> dict[str, Any]:
         rates = population.rates
         table = rates.hazards, rates.first_age, rates.first_year, rates.cells
         matching = population.unit, population.age, population.date, population.by
-        choices["life table"] = (*table, *matching)
+        choices["life table"] = (*table, *matching, str(population.shares), population.smr)
     for name, part in (("x_offset", "incidence"), ("z_offset", "latency")):
         choices[f"{part} offset"] = sorted(designs[name].columns) if name in designs else None
     for name, factor in recipe.factors("curves").items():

@@ -7,7 +7,6 @@ import numpy as np
 from curemodels.estimation.core import Array, Sample, quiet, thin
 from curemodels.estimation.core.kaplan_meier import KaplanMeier, at_risk
 from curemodels.population.matching import Match
-from curemodels.population.rates import Lifelines
 
 
 @quiet
@@ -21,7 +20,7 @@ def pohar_perme(sample: Sample, population: Match, wanted: Array) -> KaplanMeier
     entries = np.empty(0) if sample.entry is None else sample.entry
     times = np.unique(np.concatenate([[0.0], sample.time, entries, wanted]))
     times = times[times <= min(wanted.max(), sample.time[-1])]
-    lines = Lifelines(population.rates, sample.population)
+    lines = population.lifelines(sample.population)
     years = times / population.year
     evenly = np.searchsorted(times, np.linspace(0, times[-1], 120)).clip(0, len(times) - 1)
     anchors = np.union1d(thin(np.arange(len(times)), 120 if len(sample) > 5000 else 1000), evenly)

@@ -46,6 +46,10 @@ class Rates:
             text += f", years {self.first_year} to {last_year - 1}"
         return f"{text}, by {' and '.join(self.by)}" if self.by else text
 
+    def levels(self, name: str) -> list[Any]:
+        """Each cell's value of one of ``by``."""
+        return [cell[self.by.index(name)] for cell in self.cells]
+
     def lookup(self, cell: Array, age: Array, year: Array) -> Array:
         """The hazard at whole ages in whole years."""
         _, ages, years = self.hazards.shape

@@ -34,15 +34,15 @@ class Expected(Quantity):
         own = super().of(covariates, rows)
         return replace(self, given=own.given, keys=covariates.population[:, rows])
 
-    def _expected(self, times: Array) -> Array:
+    def _expected(self, times: Array, table: Any = None) -> Array:
         start = np.maximum(self._start, 0.0)
         times = np.maximum(times, start)
         both = np.hstack([np.broadcast_to(start, (len(times), 1)), times])
-        hazard = self.population.cumulative(self.keys, both)
+        hazard = (table or self.population).cumulative(self.keys, both)
         return np.exp(hazard[:, :1] - hazard[:, 1:])
 
     def value(self, curves: Curves) -> Array:
-        return self._expected(self._times)
+        return self._expected(self._times, self.population.general)
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
         yield LinearForm(np.zeros_like(value), *np.empty((2, 1, len(self.at), 0)))
@@ -54,7 +54,7 @@ class Overall(Expected):
     which, relative_title, axis = "overall", "survival from all causes", "Survival from all causes"
 
     def value(self, curves: Curves) -> Array:
-        return super().value(curves) * self._as_survival.value(curves)
+        return self._expected(self._times) * self._as_survival.value(curves)
 
     def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
         return 0.0, self._expected(self._times)
@@ -69,9 +69,9 @@ class LifeExpectancy(Expected, RestrictedMean):
     """The discounted area under survival from all causes, which is one up to the given time."""
 
     which, relative_title = "life_expectancy", "life expectancy in {}, from all causes"
-    axis, columns, takes_discount = "", "any times", True
+    axis, columns = "", "any times"
 
-    def _rule(self, edges: Array) -> tuple[Array, Array]:
+    def _rule(self, edges: Array, table: Any = None) -> tuple[Array, Array]:
         """Gauss nodes between these edges, with weights that hold all but relative survival."""
         end = min(self._times.max(), _HORIZON * self.population.year)
         parts = edges, self._times, np.append([0.0, end], _COMMON * self.population.year)[None]
@@ -82,29 +82,19 @@ class LifeExpectancy(Expected, RestrictedMean):
         half = np.diff(edges)[..., None] / 2
         nodes = (edges[:, :-1, None] + half * (1 + _POINTS)).reshape(len(edges), -1)
         weights = (half * _WEIGHTS).reshape(len(edges), -1) * np.exp(-self._force * nodes)
-        return nodes, weights * self._expected(nodes)
+        return nodes, weights * self._expected(nodes, table)
 
-    @property
-    def _force(self) -> float:
-        return float(np.log1p(self.discount) / self.population.year)
-
-    def _lifetimes(self, curves: Curves) -> Array:
+    def _lifetimes(self, curves: Curves, table: Any = None) -> Array:
         """The areas after the given time under survival from all causes, and under the expected."""
         year, edges = self.population.year, np.empty((1, 0))
         if not self.is_rough:
             fine = np.append(curves.grid[curves.grid > 1e-7 * year], np.arange(40, 150, 5) * year)
             breaks = self.population.rates.breaks(self.keys) * year
             edges = np.hstack([breaks, np.tile(fine[fine < _HORIZON * year], (len(breaks), 1))])
-        nodes, weights = self._rule(edges)
+        nodes, weights = self._rule(edges, table)
         parts = weights * curves.survival(nodes) / self._entered(curves)[1], weights
         areas = [[(part * (nodes < end)).sum(axis=1) for end in self._ends] for part in parts]
         return np.swapaxes(areas, 1, 2)
-
-    @property
-    def _lived(self) -> Array:
-        """The discounted time up to the given one."""
-        lived = np.minimum(self._times, self._origin)
-        return -np.expm1(-self._force * lived) / self._force if self.discount else lived
 
     def value(self, curves: Curves) -> Array:
         return np.asarray(self._lived + self._lifetimes(curves)[0])
@@ -136,12 +126,23 @@ class YearsLost(LifeExpectancy):
 
     which, relative_title = "years_lost", "{} of life lost"
 
+    def _three_areas(self, curves: Curves) -> tuple[Array, Array, Array]:
+        """The areas of these subjects, of the cured, and of the general population."""
+        lived, cured = self._lifetimes(curves)
+        if self.population.smr == 1:
+            return lived, cured, cured
+        return lived, cured, self._lifetimes(curves, self.population.general)[1]
+
     def value(self, curves: Curves) -> Array:
-        lived, expected = self._lifetimes(curves)
-        return np.maximum(expected - lived, 0.0)
+        lived, cured, general = self._three_areas(curves)
+        return np.asarray(general - np.minimum(lived, cured))
 
     def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
-        return 0.0, self._lifetimes(curves)[1]
+        _, cured, general = self._three_areas(curves)
+        return general - cured, general
+
+    def scale(self, curves: Curves) -> str:
+        return "log" if self.population.smr >= 1 else "linear"  # the healthy may gain years
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
         for form in super().forms(curves, value):

@@ -4,17 +4,28 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from curemodels.estimation.core.curves import Curves, LinearForm
-from curemodels.estimation.core.numerics import Array, thin
+from curemodels.estimation.core.numerics import Array, discounted, thin
 from curemodels.inference.intervals import wald
 from curemodels.prediction.quantities import Quantity
 
 
 class RestrictedMean(Quantity):
-    """The area under survival from zero, which is one up to the given time."""
+    """The discounted area under survival from zero, which is one up to the given time."""
 
     which, columns, is_chance = "rmst", "finite times", False
+    takes_discount = True
+
+    @property
+    def _force(self) -> float:
+        return float(np.log1p(self.discount) / self.year)
+
+    @property
+    def _lived(self) -> Array:
+        """The discounted time up to the given one."""
+        return discounted(np.minimum(self._times, self._origin), self._force)
 
     @property
     def _origin(self) -> Array:
@@ -39,12 +50,15 @@ class RestrictedMean(Quantity):
         own = np.clip(edges, self._origin, last)[..., None]
         half = np.diff(own, axis=1) / 2
         nodes = own[:, :-1] + half * (1 + points)
+        if self.discount:  # each panel's weights sum to its discounted length, so steps are exact
+            half = np.diff(discounted(own, self._force), axis=1)
+            weights = special.softmax(np.log(weights) - self._force * nodes, axis=-1)
         return edges, nodes.reshape(len(own), -1), (half * weights).reshape(len(own), -1)
 
     def _areas(self, curves: Curves, curve: Callable[[Array], Array], ends: Array) -> Array:
         """The areas under one of the curves from the given time to each of ``ends``."""
         if not isinstance(self.given, np.ndarray) and (
-            rule := curves.short_rule(self._origin.item(), ends)
+            rule := curves.short_rule(self._origin.item(), ends, self._force)
         ):
             return np.asarray(curve(rule[0][None]) @ rule[1])
         edges, nodes, weights = self._nodes(curves, curves.grid, ends[None])
@@ -68,7 +82,8 @@ class RestrictedMean(Quantity):
             gained = np.column_stack([(curves.survival(t) * w).sum(axis=1) for t, w in rules])
         else:
             gained = self._areas(curves, curves.survival, self.at)
-        return np.minimum(self.bounds(curves)[0] + gained / self._entered(curves)[1], self._times)
+        most = discounted(self._times, self._force)
+        return np.minimum(self._lived + gained / self._entered(curves)[1], most)
 
     def _form(self, on_cure: Array, nodes: Array, on_start: Array, on_nodes: Array) -> LinearForm:
         times = np.hstack([np.broadcast_to(self._start, (len(nodes), 1)), nodes])
@@ -90,7 +105,9 @@ class RestrictedMean(Quantity):
             yield self._area_form(curves, *self._nodes(curves, grid, end)[1:])
 
     def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
-        return np.minimum(self._times, self._origin), self._times
+        # An average knows only the mean given time, whose discounted length is no lower bound.
+        is_mean = self.discount and self.is_ahead and not isinstance(self.given, np.ndarray)
+        return 0 * self._lived if is_mean else self._lived, discounted(self._times, self._force)
 
     def interval(
         self, curves: Curves, value: Array, se: Array, z: float
@@ -108,7 +125,7 @@ class Mean(RestrictedMean):
     """The mean time to the event among the uncured."""
 
     which, title, columns = "mean", "mean of the uncured", ""
-    is_lifetime = True
+    is_lifetime, takes_discount = True, False
 
     undefined = "the curve of the uncured does not reach zero, or nobody uncured is left"
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
+from curemodels._errors import warn
 from curemodels.estimation.core import Array, Covariates, quiet
 from curemodels.estimation.core.curves import Curves
 from curemodels.inference import intervals
@@ -35,6 +36,8 @@ class Averages:
         """Over the same weighted subjects in each scenario."""
         merged = (quantity.read_from(covariates).distinct() for covariates in scenarios)
         shares = [(points, np.bincount(which, weights) / weights.sum()) for points, which in merged]
+        for doubt in dict.fromkeys(d for each in shares for d in quantity.table_doubts(*each)):
+            warn(doubt)
         return cls(quantity.for_many(len(shares[0][1])), shares, is_ratio)
 
     def levels(self, fit: Fit) -> list[tuple[Array, list[Array]]]:

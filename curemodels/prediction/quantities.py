@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from curemodels._errors import Doubt
 from curemodels.estimation.core import Array, Covariates
 from curemodels.estimation.core.curves import Curves, LinearForm, Sizes
 from curemodels.estimation.core.numerics import times_or_zero
@@ -27,6 +28,8 @@ class Quantity:
     is_rough: bool = False  # whether it need only be right in the mean over many subjects
     is_ahead: bool = False  # whether ``at`` counts from the given time, as a horizon does
     end: Array | None = None  # a column of times at which each subject's prediction stops
+    year: float = 1.0  # its length, for the discount
+    table: Any = None  # the life table that the prediction reads, if it reads one
 
     which = ""  # its name in predict()
     title = ""  # what a table calls it, if not ``which``
@@ -53,6 +56,23 @@ class Quantity:
     def read_from(self, covariates: Covariates) -> Covariates:
         """The subjects without what this quantity ignores, so that more of them are alike."""
         return covariates if self.needs == "all" else replace(covariates, population=None)
+
+    def table_doubts(
+        self, covariates: Covariates, shares: Array | None = None, ends: Array | None = None
+    ) -> list[Doubt]:
+        """Signs that the subjects' predictions, or their mean, lean on the life table's edge."""
+        places = (each.population for each in (covariates, *getattr(covariates, "parts", ())))
+        keys = next((keys for keys in places if keys is not None), None)
+        if self.table is None or keys is None or not covariates.size:
+            return []
+        start, times = self.of(covariates, slice(None)).span
+        ends = np.fmax.reduce(times if ends is None else ends, axis=1, initial=0.0)
+        return list(self.table.overreach(keys, np.maximum(start[:, 0], 0.0), ends, shares))
+
+    @property
+    def span(self) -> tuple[Array, Array]:
+        """The times from which, and up to which, the curves may be read."""
+        return self._start, np.full((1, 1), np.inf) if self.columns in ("", "q") else self._times
 
     def for_many(self, count: int) -> "Quantity":
         """The same quantity, for a mean over so many distinct subjects."""

@@ -21,6 +21,7 @@ from curemodels.estimation.core import Array
 from curemodels.formula.study import Study
 from curemodels.inference import intervals
 from curemodels.inference.fit import Fit
+from curemodels.population.matching import PER_YEAR
 from curemodels.prediction.all_causes import Expected, LifeExpectancy, Overall, YearsLost
 from curemodels.prediction.areas import Mean, RestrictedMean
 from curemodels.prediction.quantiles import Quantile, QuantileOfAll, TimeToCure
@@ -111,6 +112,30 @@ def _check_discount(discount: float, which: str) -> float:
     return float(discount)
 
 
+def table_of(fit: Fit, quantity: Quantity) -> Any:
+    """The life table that this prediction reads, if it reads one."""
+    joined = getattr(fit.estimator, "table", None)
+    return joined or (fit.study.recipe.population if isinstance(quantity, Expected) else None)
+
+
+def _year(fit: Fit, unit: str | None, discount: float) -> float:
+    """The length of a year in the fit's time, as far as a discount needs it."""
+    table = fit.study.recipe.population or getattr(fit.estimator, "table", None)
+    known = table.unit if table else "days" if fit.study.time.in_days else None
+    if unit is not None:
+        check_choice("unit", unit, PER_YEAR)
+    if unit and known and unit != known:
+        raise ValueError(
+            f"The fit's time is in {known}, not {unit}, and predictions stay in it. Leave unit out."
+        )
+    if discount and not (known or unit):
+        raise ValueError(
+            f"discount is a yearly rate, and the fit does not know the unit of "
+            f"{fit.study.time.name!r}. Add unit='years', 'months', 'weeks' or 'days'."
+        )
+    return PER_YEAR[known or unit or "years"]
+
+
 def _columns(
     kind: type[Quantity], times: Any, q: Any, study: Study
 ) -> tuple[Array, pd.Index | None]:
@@ -183,6 +208,7 @@ def request_for(
     q: Any = None,
     discount: float = 0.0,
     horizon: Any = None,
+    unit: str | None = None,
 ) -> Request:
     """Check the arguments of ``predict``."""
     check_choice("which", which, QUANTITIES)
@@ -219,4 +245,8 @@ def request_for(
         name = kind.q_title if q is not None and kind.title else name
         name = name.replace("of the uncured", "of those who fail") + fit.about
     quantity = kind(at, given, population, discount, is_ahead=by_row and horizon is not None)
-    return Request(name, quantity, columns, name if population or fit.about else None)
+    quantity = replace(quantity, year=_year(fit, unit, discount), table=table_of(fit, quantity))
+    if is_discounted := discount and kind is RestrictedMean:
+        name += f", discounted at {100 * discount:g}% a year"
+    is_titled = population or fit.about or is_discounted
+    return Request(name, quantity, columns, name if is_titled else None)

@@ -21,6 +21,7 @@ from curemodels.prediction.requests import (
     Request,
     check_times,
     is_by_row,
+    table_of,
     unseen_start,
 )
 from curemodels.prediction.smoothed import Index
@@ -213,5 +214,10 @@ def for_subjects(fit: Fit, request: Request, data: Any, given: Any = None) -> Su
             rows, covariates = rows[known], covariates.take(known)
     if not cure_alone:  # without cure, the hazard before the given time cancels
         study.warn_of_assumed_pasts(data, 0.0 if fit.estimator.has_cure else start)
+    own = replace(quantity, table=table_of(fit, quantity))
+    if (doubts := own.table_doubts(covariates)) and own.is_time:  # it reads no further than itself
+        doubts = own.table_doubts(covariates, ends=predict(fit, covariates, own))
+    for doubt in doubts:
+        warn(doubt)
     kind = IndexAnswer if isinstance(quantity, Index) else SubjectAnswer
     return kind(fit, request, index, rows, covariates)

@@ -172,7 +172,33 @@ RATES = record(
     by=TEXTS,
     cells=many(TEXTS),
 )
-MATCH = record(Match, rates=RATES, age=TEXT, date=optional(TEXT), by=TEXTS, unit=choice(*PER_YEAR))
+
+
+def _match(age: Any, date: Any, one_age: Any, one_date: Any, **others: Any) -> Match:
+    return Match(age=one_age if age is None else age, date=date or one_date, **others)
+
+
+def _match_as_stored(match: Match) -> dict[str, Any]:
+    found = dict(vars(match))
+    for name in ("age", "date"):
+        is_column = isinstance(value := found[name], str)
+        found[name], found[f"one_{name}"] = (value, None) if is_column else (None, value)
+    return found
+
+
+_MATCH = record(
+    _match,
+    rates=RATES,
+    age=optional(TEXT),
+    date=optional(TEXT),
+    by=TEXTS,
+    unit=choice(*PER_YEAR),
+    one_age=Key(optional(NUMBER), default=None),
+    one_date=Key(optional(NUMBER), default=None),
+    shares=Key(named(named(NUMBER)), default={}),
+    smr=Key(NUMBER, default=1.0),
+)
+MATCH = converted(_MATCH, _match_as_stored, lambda match: match)
 RECIPE = record(
     Recipe,
     latency=sized(DESIGN, "latency columns", _columns),

@@ -126,6 +126,12 @@ FITS = {
     "threshold": lambda: build(COX, threshold=1.8).fit(),
     "discrete-ties": lambda: build(COX, outcome="period, status", ties="discrete").fit(),
     "sampling-weights": lambda: build(COX, weights="share", weight_type="sampling").fit(),
+    "life-table-cohort": lambda: build(
+        PARAMETRIC,
+        background=life_table().match(
+            61, 2001.5, by={"region": {"north": 0.6, "south": 0.4}}, smr=1.5
+        ),
+    ).fit(),
     "life-table": lambda: build(PARAMETRIC, background=life_table().match("years", "seen")).fit(),
     "background": lambda: build(PARAMETRIC, background="expected", kind="promotion").fit(),
     "intervals": lambda: build(PARAMETRIC, outcome="left, right, type='interval'").fit(),

@@ -89,8 +89,13 @@ class Curves:
         latency = self.latency(times)
         return np.where(latency == 1, 1.0, np.minimum(self.cure + self.uncured * latency, 1.0))
 
-    def short_rule(self, start: float, ends: Array) -> tuple[Array, Array] | None:
-        """A few times, with a column of weights on them for the area from ``start`` to each end."""
+    def short_rule(
+        self, start: float, ends: Array, force: float = 0.0
+    ) -> tuple[Array, Array] | None:
+        """A few times, with a column of weights on them for the area from ``start`` to each end.
+
+        The area is discounted by exp(-force * time).
+        """
         return None
 
     def sizes(self) -> Sizes | None:

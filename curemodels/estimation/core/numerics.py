@@ -109,3 +109,8 @@ def weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
     order = np.argsort(values)
     share = np.cumsum(weights[order]) / weights.sum()
     return values[order][np.minimum(np.searchsorted(share, levels - 1e-9), len(values) - 1)]
+
+
+def discounted(times: Array, force: float) -> Array:
+    """The area under exp(-force * time), from zero to each time."""
+    return -np.expm1(-force * times) / force if force else times

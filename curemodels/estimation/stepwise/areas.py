@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from curemodels.estimation.core import Array
+from curemodels.estimation.core.numerics import discounted
 
 MOST_EXACT_STEPS = 2000
 _DEGREE = 7
@@ -24,7 +25,9 @@ def _spread_out(values: Array) -> list[int]:
     return sorted(chosen)
 
 
-def short_rule(times: Array, levels: Array, start: float, ends: Array) -> tuple[Array, Array]:
+def short_rule(
+    times: Array, levels: Array, start: float, ends: Array, force: float = 0.0
+) -> tuple[Array, Array]:
     """Nodes and weights for a curve that depends on time through these steps."""
     last = max(ends.max(), start)
     edges = np.unique(np.clip(np.concatenate([[start], times, ends]), start, last))
@@ -33,10 +36,10 @@ def short_rule(times: Array, levels: Array, start: float, ends: Array) -> tuple[
     # The last step stands apart, since a zero tail may end the curve there.
     logs = np.log(np.concatenate([[0.0], levels[:-1], [np.inf]]))[step]
     cuts = np.flatnonzero(np.floor(logs[1:]) != np.floor(logs[:-1])) + 1
-    nodes, weights = [], []
+    nodes, weights, spans = [], [], np.diff(discounted(edges, force))
     for low, high in itertools.pairwise([0, *cuts, len(middles)]):
         own = logs[low:high]
-        lengths = np.diff(edges[low : high + 1])[:, None] * (middles[low:high, None] < ends)
+        lengths = spans[low:high][:, None] * (middles[low:high, None] < ends)
         if not (high > low and step[high - 1] - step[low] > 3 * _DEGREE and np.ptp(own) > 1e-6):
             nodes.append(middles[low:high])
             weights.append(lengths)

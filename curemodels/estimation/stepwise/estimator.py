@@ -48,15 +48,17 @@ class StepCurves(RegressionCurves):
         finite = np.isfinite(self.levels)
         return np.asarray(np.append(0, np.cumsum(finite) * finite)[self._last_step(times)])
 
-    def short_rule(self, start: float, ends: Array) -> tuple[Array, Array] | None:
+    def short_rule(
+        self, start: float, ends: Array, force: float = 0.0
+    ) -> tuple[Array, Array] | None:
         strata = np.unique(self.covariates.strata)
         if len(self.grid) <= areas.MOST_EXACT_STEPS or len(strata) != 1:
             return None
         if self.keys.dtype.kind != "c":
-            return areas.short_rule(self.keys, self.levels, start, ends)
+            return areas.short_rule(self.keys, self.levels, start, ends, force)
         own = self.keys.real == strata[0]
         times, levels = self.keys.imag[own], self.levels[own]
-        return areas.short_rule(times, levels, start, ends) if own.any() else None
+        return areas.short_rule(times, levels, start, ends, force) if own.any() else None
 
     def exposure(self, times: Array) -> Array:
         level = np.append(0.0, self.levels)[self._last_step(times)]
