@@ -35,7 +35,7 @@ def _shares(name: str, given: Any, levels: list[Any]) -> dict[str, float] | None
             raise CureDataError(
                 f"The life table has no {name} {level!r}. Use {listing(known.values(), 12)}."
             )
-        if not (isinstance(share, numbers.Real) and 0 <= share <= 1):
+        if not (isinstance(share, numbers.Real) and 0 <= float(share) <= 1):
             raise CureDataError(
                 f"The share of {level!r} must lie between 0 and 1, as 0.55 for 55%, not {share!r}."
             )

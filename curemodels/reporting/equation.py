@@ -27,11 +27,12 @@ _LINKS = {
     "exp": "EXP(incidence)",
     "softplus": "LN(1+EXP(incidence))",
 }
-# By kind: the chance of cure, and survival from the family's.
+# By kind: the name of the link's mean, the chance of cure, and survival from the family's
+# survival, or for a promotion time from its distribution function.
 _KINDS = {
-    "mixture": ("1-({})", "cure+(1-cure)*({})"),
-    "promotion": ("EXP(-({}))", "cure^(1-({}))"),
-    "standard": ("", "{}"),
+    "mixture": ("uncured", "1-uncured", "cure+uncured*({})"),
+    "promotion": ("theta", "EXP(-theta)", "EXP(-theta*({}))"),
+    "standard": ("", "", "{}"),
 }
 _W = "(LN(t)-location)/EXP({0})"
 _GAMMA = f"GAMMADIST(EXP(Q*{_W})/Q^2,1/Q^2,1,TRUE)"
@@ -117,6 +118,7 @@ class _Sheet:
     def __init__(self) -> None:
         self.cells: dict[str, tuple[str, Any, str]] = {}
         self._factors: dict[str, str] = {}
+        self._inputs: dict[str, str] = {}
 
     def add(self, wanted: str, role: str, content: Any, meaning: str) -> str:
         """Add a cell under a free name like the one wanted, and return that name."""
@@ -139,13 +141,11 @@ class _Sheet:
         is_wrapped = re.match(r"(C|offset)\(\s*\w+\s*[,)]", factor.name) and len(code.columns) == 1
         label, typed = code.columns[0] if is_wrapped else factor.name, list(map(_typed, levels))
         meaning = f"{label}: one of {', '.join(typed)}" if levels else label
-        first = f"={typed[0]}" if levels else 0.0
-        name = self.add(
-            f"x_{label}_" if re.search("[A-Za-z0-9]", label) else "x_value",
-            "input",
-            first,
-            f"the value of {meaning}",
-        )
+        if label not in self._inputs:  # one cell serves every term that reads the column
+            wanted = f"x_{label}" if re.search("[A-Za-z0-9]", label) else "x_value"
+            first = f"={typed[0]}" if levels else 0.0
+            self._inputs[label] = self.add(wanted, "input", first, f"the value of {meaning}")
+        name = self._inputs[label]
         if levels:
             tests = (f"EXACT({name},{v})" if v[0] == '"' else f"({name}={v})" for v in typed)
             number = "+".join(f"{i}*{test}" for i, test in enumerate(tests, 1))
@@ -195,6 +195,15 @@ class _Sheet:
         return f"IF(t>={knots[-1]},0,{curve})" if dist.is_bounded else curve
 
 
+def _distribution(survival: str, theta: float) -> str:
+    """One minus survival, with the digits that a factor as large as ``theta`` needs."""
+    if survival.startswith("NORMSDIST(-"):
+        return survival.replace("-", "", 1)
+    if theta > 1e8:
+        raise _unwritable("a promotion time that cures nobody (kind='standard' does that)")
+    return f"1-({survival})"
+
+
 def _matrices(fit: Fit, names: list[str]) -> list[pd.DataFrame]:
     """The covariance and its Cholesky factor, in which a fixed parameter has zeros."""
     if not fit.has_errors:
@@ -221,7 +230,7 @@ def equation_of(fit: Fit) -> Equation:
         raise _unwritable("your own link")
     if fit.estimate.problem:
         warn("The fit did not converge, so its equation and covariance are not to be trusted.")
-    sheet.add("t", "input", 1.0, f"the time, as in {study.time_label}")
+    sheet.add("t", "input", 1.0, "the time, in the unit of the fit")
     names = [
         sheet.add(n, "parameter", float(v), f"the estimate of {n}") for n, v in fit.params.items()
     ]
@@ -233,10 +242,11 @@ def equation_of(fit: Fit) -> Equation:
         offsets = sheet.columns(study.recipe.others.get(offset))
         return ["*".join([name, *column]) for name, column in own] + [c[0] for c in offsets if c]
 
-    cure, survival = _KINDS[model.kind]
+    mean, cure, survival = _KINDS[model.kind]
     if model.has_cure:
         sheet.add("incidence", "formula", _sum(predictor("incidence", "x_offset")), "its predictor")
-        sheet.add("cure", "formula", cure.format(_LINKS[model.link.name]), "the chance of cure")
+        sheet.add(mean, "formula", _LINKS[model.link.name], "the inverse link of that")
+        sheet.add("cure", "formula", cure, "the chance of cure")
     location, block = predictor("latency", "z_offset"), fit.blocks["latency"]
     if not (block.scaling.intercept or block.centred_in):  # nothing has taken up the centring
         centres = zip(names[block.place], block.scaling.center, strict=True)
@@ -253,6 +263,8 @@ def equation_of(fit: Fit) -> Equation:
         raise _unwritable("a spline that falls, which predictions hold level,")
     else:
         curve = sheet.spline(dist, shapes)
+    if model.kind == "promotion":
+        curve = _distribution(curve, model.link.mean(fit.estimate.params[:1])[0])
     meaning = "relative survival, net of the background" if study.has_background else "survival"
     sheet.add("survival", "formula", f"IF(t<=0,1,{survival.format(curve)})", f"{meaning} at t")
     cells = pd.DataFrame.from_dict(sheet.cells, "index", columns=["role", "content", "meaning"])

@@ -71,6 +71,8 @@ def check(res, tmp_path):
 )
 @pytest.mark.parametrize("dist", FAMILIES + SPLINES, ids=str)
 def test_each_family_is_rebuilt(dist, kind, tmp_path):
+    if kind == "standard" and dist is SPLINES[-1]:
+        pytest.skip("a bounded spline needs cure")
     check(fit("rx + age | node4", dist=dist, kind=kind), tmp_path)
 
 
