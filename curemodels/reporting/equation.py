@@ -199,7 +199,7 @@ def _distribution(survival: str, theta: float) -> str:
     """One minus survival, with the digits that a factor as large as ``theta`` needs."""
     if survival.startswith("NORMSDIST(-"):
         return survival.replace("-", "", 1)
-    if theta > 1e8:
+    if theta > 1e10:  # the subtraction would then cost survival its sixth decimal
         raise _unwritable("a promotion time that cures nobody (kind='standard' does that)")
     return f"1-({survival})"
 
