@@ -39,6 +39,7 @@ SECTIONS = {
         features.life_tables,
         decisions.forecast_time,
         decisions.competing_time,
+        decisions.appraisal_time,
         smooth.smooth_time,
         smooth.levels_time,
     )

@@ -4,8 +4,8 @@ from curemodels import datasets, simulate
 from curemodels._errors import CureDataError, CureWarning
 from curemodels._reconstruction import Reconstruction, reconstruct
 from curemodels._version import __version__
-from curemodels.base.averaged import average
-from curemodels.base.competing import CompetingResults, competing
+from curemodels.base.combined.averaged import average
+from curemodels.base.combined.competing import CompetingResults, competing
 from curemodels.base.hypothesis import HypothesisTest
 from curemodels.base.manuscript import summary_table
 from curemodels.base.model import CureModel

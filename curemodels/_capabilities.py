@@ -521,6 +521,11 @@ RULES += [
         "Each fit of an average has its own {asked}, so ask one of results.fits.",
         when="average",
     ),
+    Rule(
+        "one life table",
+        "{asked} needs every fit of an average to have the same life table. Use its "
+        "overall(background), or which='rmst' with a time beyond any life.",
+    ),
 ]
 
 # Predictions, figures and other members

@@ -9,6 +9,7 @@ save <- function(frame, name) {
 recurrence <- subset(survival::colon, etype == 1)
 save(recurrence[c("id", "time", "status", "rx", "sex", "age", "obstruct", "perfor", "adhere",
                   "nodes", "differ", "extent", "surg", "node4")], "colon")
+save(subset(survival::colon, etype == 2)[c("id", "time", "status")], "colon_deaths")
 save(survival::gbsg, "gbsg")
 save(survival::stanford2, "stanford2")
 save(boot::melanoma, "melanoma")

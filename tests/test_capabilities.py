@@ -75,6 +75,12 @@ def too_large_to_fill():
     np.asarray(SplitMatrix(np.empty((0, 10**6)), coded, np.ones(5000, dtype=bool)))
 
 
+def with_two_life_tables():
+    rates, res = cm.LifeTable({"age": ["0-59", "60+"], "rate": [0.01, 0.1]}), without_terms()
+    each = [res.overall(rates.match(age=age)) for age in (50, 70)]
+    cm.average(each).predict({}, "life_expectancy")
+
+
 CALLS = [
     (
         "tvc spline",
@@ -184,6 +190,7 @@ CALLS = [
     ("cure plot", PARAMETRIC, "", lambda: without_terms().plot_cure()),
     ("cure figure", COX, "standard", lambda: fit(COX, "standard").plot_cure()),
     ("forest", KERNEL, "", lambda: fit(KERNEL).plot_coefficients()),
+    ("one life table", COX, "", with_two_life_tables),
     ("baseline", COX, "average", lambda: cm.average([fit(COX)] * 2).baseline()),
     ("coefficient plot", COX, "joint", lambda: both().plot_coefficients()),
     ("residual plot", PARAMETRIC, "", lambda: without_terms().plot_residuals("martingale")),

@@ -61,3 +61,44 @@ def competing_time(n=100_000):
             ratio_row("Average incidence", ours, "a tenth of the rows", smaller),
         ],
     )
+
+
+_ARMS = "Surv(time / 365.25, status) ~ rx"
+
+
+def _appraise(rows, population):
+    families = [
+        "exponential",
+        "weibull",
+        "lognormal",
+        "loglogistic",
+        "gamma",
+        "gengamma",
+        "gompertz",
+    ]
+    relative = {"background": population}
+    kinds = {"standard": {}, "mixture": relative, "promotion": relative}
+    fits = [
+        cm.ParametricCure.from_formula(_ARMS, rows, dist=dist, kind=kind, **options).fit()
+        for dist in families
+        for kind, options in kinds.items()
+    ]
+    cm.compare(*fits)
+    mean = cm.average(fits).overall(population)
+    mean.get_margeff("rx", "life_expectancy", discount=0.035).draws(1000)
+
+
+def appraisal_time():
+    rows = cm.datasets.load_colon_deaths().query("rx != 'Lev'")[:600]
+    rates = cm.LifeTable(cm.simulate.population_rates(), year="year", by="sex")
+    population = rates.match(60, 2005, by={"sex": {"male": 0.5, "female": 0.5}})
+    ours = seconds(lambda: _appraise(rows, population))
+    one = seconds(lambda: cm.ParametricCure.from_formula(_ARMS, rows).fit())
+    yield table(
+        "An appraisal",
+        """Seven families in three kinds are fitted to 600 rows of two arms, ranked, averaged and held
+        to the population's mortality. Each arm's discounted life expectancy gets its interval and
+        1,000 draws.""",
+        RATIO_HEADER,
+        [ratio_row("The whole analysis", ours, "one Weibull mixture", one)],
+    )

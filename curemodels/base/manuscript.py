@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from curemodels.base.competing import CompetingResults
+from curemodels.base.combined.competing import CompetingResults
 from curemodels.base.pooled import PooledResults
 from curemodels.base.results import CureResults, fits_behind
 from curemodels.reporting.manuscript import side_by_side

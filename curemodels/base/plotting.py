@@ -84,7 +84,7 @@ class Figures:
         matplotlib.figure.Figure
         """
         return survival_figure(
-            self._predictor.of_cause(cause),
+            self._predictor.of_cause(cause).for_which(which),
             data,
             by,
             times,

@@ -9,7 +9,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from curemodels._errors import CureDataError, warn
 from curemodels._types import Constraints
-from curemodels.base.combination import Combination
+from curemodels.base.combined.combination import Combination
 from curemodels.base.interface import ModelInterface
 from curemodels.base.results import CureResults
 from curemodels.base.validation import Validation

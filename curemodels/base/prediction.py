@@ -109,7 +109,7 @@ class Predictions:
         Series or DataFrame
             Indexed like ``data``; with ``times``, ``horizon`` or ``q``, one column for each.
         """
-        predictor = self._predictor.of_cause(cause, given)
+        predictor = self._predictor.of_cause(cause, given).for_which(which)
         request = request_for(predictor.fit, which, times, given, q, discount, horizon, unit)
         data = _either(data, exog)
         answer = predictor.answer(lambda fit: for_subjects(fit, request, data, given))
@@ -157,7 +157,7 @@ class Predictions:
             Its ``summary_frame()`` has a row for each row of ``data``, or each (row, time).
         """
         data = _either(data, exog)
-        predictor = self._predictor.of_cause(cause, given)
+        predictor = self._predictor.of_cause(cause, given).for_which(which)
         request = request_for(predictor.fit, which, times, given, q, discount, horizon, unit)
         answer = predictor.answer(lambda fit: for_subjects(fit, request, data, given))
         return labelled(answer, simultaneous)
@@ -253,7 +253,7 @@ class Predictions:
         """
         if which in QUANTITIES and not QUANTITIES[which].can_average:
             raise refusal("average of times", f"which={which!r}")
-        predictor = self._predictor.of_cause(cause, given)
+        predictor = self._predictor.of_cause(cause, given).for_which(which)
         request = request_for(predictor.fit, which, times, given, None, discount, horizon, unit)
         recipe, needs = predictor.fit.study.recipe, needs_of(predictor.fit, request)
         request = replace(request, remarks=average_notes(recipe, data, needs, variable, values))

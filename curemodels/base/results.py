@@ -233,9 +233,14 @@ def load(path: str | os.PathLike[str], functions: dict[str, Any] | None = None) 
     return CureResults.load(path, functions)
 
 
+def predictor_of(results: Predictions) -> Predictor:
+    """What answers for some results."""
+    return results._predictor
+
+
 def fits_behind(results: Predictions) -> tuple[Fit, ...]:
     """The one fit of plain results, or those of a combination."""
-    return results._predictor.fits
+    return predictor_of(results).fits
 
 
 def compare(*results: CureResults | Mapping[Any, CureResults]) -> pd.DataFrame:

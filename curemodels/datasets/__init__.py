@@ -4,7 +4,7 @@ from importlib import resources as _resources
 
 import pandas as _pd
 
-__all__ = ["load_colon", "load_gbsg", "load_melanoma", "load_stanford"]
+__all__ = ["load_colon", "load_colon_deaths", "load_gbsg", "load_melanoma", "load_stanford"]
 
 
 def _read(name: str) -> _pd.DataFrame:
@@ -40,6 +40,18 @@ def load_colon() -> _pd.DataFrame:
     From Moertel et al. (1990), through the R package ``survival`` by Terry Therneau (LGPL-2+).
     """
     return _read("colon")
+
+
+def load_colon_deaths() -> _pd.DataFrame:
+    """Overall survival in the trial of `load_colon`.
+
+    Returns
+    -------
+    DataFrame
+        The same patients and columns, with ``time`` the days to death from any cause or to
+        censoring, and ``status`` 1 for a death.
+    """
+    return load_colon().assign(**_read("colon_deaths"))
 
 
 def load_melanoma() -> _pd.DataFrame:

@@ -18,7 +18,7 @@ from curemodels.graphics.observed import check_bandwidth, ends_in_cause, observe
 from curemodels.graphics.predictions import curve_label, group_curves
 from curemodels.inference.fit import Fit
 from curemodels.prediction.bands import axis_end, curve_times, times_until
-from curemodels.prediction.joint.fit import JointPredictor, as_fitted, for_which, from_all_causes
+from curemodels.prediction.joint.fit import JointPredictor, as_fitted, from_all_causes
 from curemodels.prediction.predictor import Predictor
 from curemodels.prediction.requests import request_for
 
@@ -41,7 +41,7 @@ def comparison_figure(
     joined = next((fit for fit in fits if as_fitted(fit) is not fit), None)
     which = "survival" if joined and which == "overall" else which
     first, names = fits[0], _names(fits, labels)
-    predictors = [for_which(each, which) for each in predictors]
+    predictors = [each.for_which(which) for each in predictors]
     for place, fit in enumerate(fits):
         if not _have_same_outcomes(fit, first):
             is_joint = "joint" in fit.traits or "joint" in first.traits

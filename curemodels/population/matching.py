@@ -147,6 +147,10 @@ class Match(Population):
             "Matched on": f"{', '.join(said)}; time in {self.unit}",
         }
 
+    def is_like(self, other: "Match") -> bool:
+        """Whether both give every row the same hazard."""
+        return repr(self) == repr(other) and np.array_equal(self.rates.hazards, other.rates.hazards)
+
     @property
     def year(self) -> float:
         """The length of a year."""

@@ -111,6 +111,10 @@ class Predictor:
             raise refusal("cause")
         return self
 
+    def for_which(self, which: Any) -> "Predictor":
+        """The predictor that answers ``which``. Beside a life table, the excess answers some."""
+        return self
+
     def answer(self, question: Question) -> Answer:
         """What the fits say."""
         return question(self.fit)

@@ -106,3 +106,25 @@ def test_what_cannot_be_averaged():
         assert cm.average([failed, FITS[1]]).weights.tolist() == [0, 1]
     with pytest.raises(cm.CureDataError, match="weight 0"):
         cm.average([failed, FITS[1]], [1, 1])
+
+
+def test_relative_and_all_cause_fits_average_from_all_causes(tmp_path):
+    table = cm.LifeTable({"age": range(110), "rate": 3e-5 * 1.1 ** np.arange(110)})
+    cohort = table.match(age=60)
+    relative, plain = fit("weibull", "1", background=cohort), fit("lognormal", "1", kind="standard")
+    mean = cm.average([relative, plain], [1, 3])
+    by_hand = relative.predict({}, "overall", 9) + 3 * plain.predict({}, "survival", 9)
+    assert_allclose(mean.predict({}, "survival", 9), by_hand / 4)
+    assert_allclose(
+        cm.average([relative, plain]).weights,
+        cm.compare(relative, plain)["weight"].sort_index(),
+        atol=1e-12,
+    )
+    with pytest.raises(NotImplementedError, match=r"overall\(background\)"):
+        mean.predict({}, "life_expectancy")
+    mean.overall(cohort).save(tmp_path / "mean")
+    floored, each = cm.load(tmp_path / "mean"), (relative.overall(), plain.overall(cohort))
+    years = [r.predict({}, "life_expectancy", discount=0.03).item() for r in each]
+    found = floored.get_prediction({}, "life_expectancy", discount=0.03).predicted
+    assert_allclose(found, np.average(years, weights=[1, 3]), rtol=1e-5)
+    assert_allclose(floored.predict({}, "rmst", 70, discount=0.03), found.item(), rtol=1e-3)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from curemodels._capabilities import PARAMETRIC, Traits
+from curemodels._capabilities import PARAMETRIC, Traits, refusal
 from curemodels._errors import Doubt
 from curemodels.estimation.core import Array, Covariates, Estimate, Estimator, Sample, quiet
 from curemodels.estimation.core.curves import Budget, Curves
@@ -21,6 +21,7 @@ from curemodels.inference.blocks import Blocks
 from curemodels.inference.fit import Description, Fit
 from curemodels.inference.intervals import SCALES, critical_value
 from curemodels.prediction.evaluate import curves_of
+from curemodels.prediction.joint.fit import JointFit, JointPredictor
 from curemodels.prediction.joint.study import RivalStudies
 from curemodels.prediction.predictor import Answer, Interaction, Predictor, Question
 
@@ -71,6 +72,11 @@ class Average(Estimator):
     @property
     def has_cure(self) -> bool:  # type: ignore[override]
         return any(fit.estimator.has_cure for fit in self.fits)
+
+    @property
+    def table(self) -> Any:
+        """A life table that is joined to one of the fits, which tells the unit of time."""
+        return next(filter(None, (getattr(f.estimator, "table", None) for f in self.fits)), None)
 
     def curves(self, estimate: Estimate, covariates: Any, sample: Sample | None) -> Curves:
         parts = list(map(curves_of, self.fits, covariates.parts))
@@ -219,6 +225,18 @@ class AveragePredictor(Predictor):
         settings = replace(fits[0].settings, strengths=(), term_df=(), priors=())
         estimate = Estimate(np.empty(0), grid, steps)
         return AverageFit(study, description, estimator, estimate, settings, study.sample)
+
+    def for_which(self, which: Any) -> Predictor:
+        each = (
+            JointPredictor((f,)) if isinstance(f, JointFit) else Predictor((f,)) for f in self.fits
+        )
+        fits = tuple(predictor.for_which(which).fit for predictor in each)
+        if all(fit is own for fit, own in zip(fits, self.fits, strict=True)):
+            return self
+        tables = [fit.study.recipe.population for fit in fits]
+        if not all(table and table.is_like(tables[0]) for table in tables):
+            raise refusal("one life table", f"which={which!r}")
+        return AveragePredictor(fits, self.weights)
 
     def answer(self, question: Question) -> Answer:
         whole, parts = question(self.fit), [question(fit) for fit in self.fits]

@@ -22,12 +22,8 @@ from curemodels.prediction.predictor import Predictor
 from curemodels.prediction.quantities import Failure, Survival
 from curemodels.prediction.requests import check_times, is_by_row
 
-_OF_EXCESS = (
-    "expected",
-    "overall",
-    "life_expectancy",
-    "years_lost",
-)  # they add the table themselves
+# These add the life table themselves.
+_OF_EXCESS = ("expected", "overall", "life_expectancy", "years_lost")
 _REPLICATES = 200
 _LEANING = 0.05  # the share of a lifetime chance that may rest on the end of a step curve
 _MEAN_OF = 200  # subjects, which is enough to see such a share
@@ -197,13 +193,6 @@ def as_fitted(fit: Fit) -> Fit:
     return own.whole if isinstance(own, ExcessFit) else own
 
 
-def for_which(predictor: Predictor, which: Any) -> Predictor:
-    """The predictor that answers ``which``. Beside a life table, the excess answers some."""
-    excess = predictor.fit.excess if isinstance(predictor.fit, JointFit) else None
-    is_whole = isinstance(predictor, JointPredictor) and "one cause" not in predictor.fit.traits
-    return Predictor((excess,)) if excess and is_whole and which in _OF_EXCESS else predictor
-
-
 def _kind_of_errors(fits: Sequence[Fit], is_tied: bool) -> str | None:
     kinds = [fit.errors for fit in fits]
     if None in kinds or len(fits) == 1:
@@ -217,6 +206,11 @@ def _kind_of_errors(fits: Sequence[Fit], is_tied: bool) -> str | None:
 
 class JointPredictor(Predictor):
     """Answers for all causes together, or for one."""
+
+    def for_which(self, which: Any) -> Predictor:
+        excess = cast(JointFit, self.fit).excess
+        is_whole = "one cause" not in self.fit.traits
+        return Predictor((excess,)) if excess and is_whole and which in _OF_EXCESS else self
 
     def of_cause(self, cause: Any, given: Any = None) -> Predictor:
         fit = cast(JointFit, self.fit)

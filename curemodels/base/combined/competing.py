@@ -1,29 +1,24 @@
 """Fits of competing causes, and a relative fit beside its life table."""
 
-import functools
-import inspect
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, cast
 
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from curemodels.base.combination import Combination
-from curemodels.base.plotting import Figures, IncidenceFigures
-from curemodels.base.prediction import Predictions
+from curemodels.base.combined.combination import Combination
+from curemodels.base.plotting import IncidenceFigures
 from curemodels.base.results import CureResults, fits_behind
 from curemodels.base.validation import Validation
 from curemodels.prediction.joint.checks import check_competing
 from curemodels.prediction.joint.fit import (
     JointFit,
     JointPredictor,
-    for_which,
     from_all_causes,
     have_tied_events,
     join,
 )
 from curemodels.prediction.joint.floor import ExcessFit, excess_of
-from curemodels.prediction.predictor import Predictor
 from curemodels.reporting.competing import competing_summary
 from curemodels.storage.kinds import Context
 from curemodels.storage.schema import MATCH
@@ -100,27 +95,6 @@ class CompetingResults(Combination, Validation, IncidenceFigures):
         return f"<Results for the causes {', '.join(map(repr, self._causes))}; see summary()>"
 
 
-class _Answers(Predictions, Figures):
-    """The predictions and figures of a bare predictor."""
-
-    def __init__(self, predictor: Predictor) -> None:
-        self._predictor = predictor
-
-
-def _by_which(method: Any) -> Any:
-    """The method, put to the predictor that answers its ``which``."""
-    signature = inspect.signature(method)
-
-    @functools.wraps(method)
-    def routed(self: "OverallResults", *args: Any, **keywords: Any) -> Any:
-        asked = signature.bind(self, *args, **keywords).arguments
-        predictor = for_which(self._predictor, asked.get("which"))
-        is_own = predictor is self._predictor or asked.get("cause") is not None
-        return method(self if is_own else _Answers(predictor), *args, **keywords)
-
-    return routed
-
-
 class OverallResults(CompetingResults):
     """A fit with a life table, from all causes, as `CureResults.overall` gives it.
 
@@ -138,11 +112,6 @@ class OverallResults(CompetingResults):
         if isinstance(excess, ExcessFit):  # a file must also keep the matched columns
             self._each = [CureResults(results[0].model, excess.whole)]
             self._options = {"floor": MATCH.dump(background)}
-
-    predict = _by_which(CompetingResults.predict)
-    get_prediction = _by_which(CompetingResults.get_prediction)
-    get_margeff = _by_which(CompetingResults.get_margeff)
-    plot_survival = _by_which(CompetingResults.plot_survival)
 
 
 def competing(fits: Mapping[Hashable, CureResults]) -> CompetingResults:

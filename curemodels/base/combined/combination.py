@@ -23,9 +23,12 @@ class Combination(Predictions, Figures):
 
     def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Write all the fits to one file, as `CureResults.save` does."""
+        archive.write(self._content(remove_data), path)
+
+    def _content(self, remove_data: bool) -> Any:
         members = [each._content(remove_data) for each in self._each]
         content = {"combination": self._saved_as, "options": self._options, "members": members}
-        archive.write(COMBINATION.dump(content), path)
+        return COMBINATION.dump(content)
 
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from statsmodels.iolib.summary import Summary
 
 from curemodels._errors import CureDataError, check_choice, listing, warn
-from curemodels.base.combination import Combination
-from curemodels.base.competing import OverallResults
-from curemodels.base.results import CureResults, fits_behind
+from curemodels.base.combined.combination import Combination
+from curemodels.base.combined.competing import OverallResults
+from curemodels.base.results import CureResults, fits_behind, predictor_of
 from curemodels.diagnostics.comparison import ranking
 from curemodels.inference.fit import Fit
 from curemodels.prediction.joint.average import AveragePredictor
-from curemodels.prediction.predictor import Predictor
+from curemodels.prediction.joint.fit import as_fitted
 from curemodels.reporting.averaged import averaged_summary
 
 Rival = CureResults | OverallResults
@@ -24,8 +24,7 @@ _NO_WEIGHT = 1e-9  # a fit with less changes no digit, and is not asked
 
 def _fitted(results: Rival) -> Fit:
     """The fit that has the likelihood."""
-    is_joined = isinstance(results, OverallResults)
-    return fits_behind(cast(OverallResults, results).fits["excess"] if is_joined else results)[0]
+    return as_fitted(fits_behind(results)[0])
 
 
 class AveragedResults(Combination):
@@ -45,7 +44,9 @@ class AveragedResults(Combination):
         kept = np.flatnonzero(np.array(weights) > _NO_WEIGHT)
         fits, shares = tuple(fits_behind(results[j])[0] for j in kept), np.array(weights)[kept]
         self._predictor = (
-            AveragePredictor(fits, shares / shares.sum()) if kept[1:].size else Predictor(fits)
+            AveragePredictor(fits, shares / shares.sum())
+            if kept[1:].size
+            else predictor_of(results[kept[0]])
         )
 
     @property

@@ -1,0 +1,1 @@
+"""Several fits that answer as one: competing causes, and averages of rivals."""
