@@ -96,9 +96,9 @@ def appraisal_time():
     one = seconds(lambda: cm.ParametricCure.from_formula(_ARMS, rows).fit())
     yield table(
         "An appraisal",
-        """Seven families in three kinds are fitted to 600 rows of two arms, ranked, averaged and held
-        to the population's mortality. Each arm's discounted life expectancy gets its interval and
-        1,000 draws.""",
+        """Seven families in three kinds are fitted to 600 rows of two arms, ranked, averaged and
+        held to the population's mortality. Each arm's discounted life expectancy gets its interval
+        and 1,000 draws.""",
         RATIO_HEADER,
         [ratio_row("The whole analysis", ours, "one Weibull mixture", one)],
     )
