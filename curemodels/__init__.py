@@ -2,9 +2,10 @@
 
 from curemodels import datasets, simulate
 from curemodels._errors import CureDataError, CureWarning
+from curemodels._reconstruction import Reconstruction, reconstruct
 from curemodels._version import __version__
-from curemodels.base.averaged import average
-from curemodels.base.competing import CompetingResults, competing
+from curemodels.base.combined.averaged import average
+from curemodels.base.combined.competing import CompetingResults, competing
 from curemodels.base.hypothesis import HypothesisTest
 from curemodels.base.manuscript import summary_table
 from curemodels.base.model import CureModel
@@ -45,6 +46,7 @@ __all__ = [
     "ParametricCure",
     "Prediction",
     "PromotionTimeCure",
+    "Reconstruction",
     "SingleIndexCure",
     "Spline",
     "Surv",
@@ -61,6 +63,7 @@ __all__ = [
     "plot_compare",
     "plot_km",
     "pool",
+    "reconstruct",
     "simulate",
     "summary_table",
 ]

@@ -5,6 +5,7 @@ import functools
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
@@ -64,6 +65,7 @@ def by_likelihood(**options):
     return common.build(table.INDEX, **options).fit(method="likelihood")
 
 
+LIFE = cm.LifeTable(pd.DataFrame({"age": range(100), "rate": 0.01})).match("age", date=None)
 fit = functools.cache(pairs.fitted.__wrapped__)
 
 
@@ -71,6 +73,12 @@ fit = functools.cache(pairs.fitted.__wrapped__)
 def too_large_to_fill():
     coded = sparse.csc_array((5000, 10**6))
     np.asarray(SplitMatrix(np.empty((0, 10**6)), coded, np.ones(5000, dtype=bool)))
+
+
+def with_two_life_tables():
+    rates, res = cm.LifeTable({"age": ["0-59", "60+"], "rate": [0.01, 0.1]}), without_terms()
+    each = [res.overall(rates.match(age=age)) for age in (50, 70)]
+    cm.average(each).predict({}, "life_expectancy")
 
 
 CALLS = [
@@ -128,6 +136,10 @@ CALLS = [
     ),
     ("cause", COX, "", lambda: fit(COX).predict(ROWS, cause="death")),
     ("survival", COX, "one cause", lambda: both().predict(ROWS, "survival", 1, cause="death")),
+    ("overall()", PARAMETRIC, "", lambda: fit(PARAMETRIC).overall()),
+    ("floor", PARAMETRIC, "life table", lambda: fit(PARAMETRIC, "life table").overall(LIFE)),
+    ("floor", COX, "", lambda: fit(COX).overall(LIFE)),
+    ("floor", PARAMETRIC, "episodes", lambda: fit(PARAMETRIC, "episodes").overall(LIFE)),
     ("baseline", COX, "joint", lambda: both().baseline()),
     (
         "unseen cause",
@@ -178,11 +190,14 @@ CALLS = [
     ("cure plot", PARAMETRIC, "", lambda: without_terms().plot_cure()),
     ("cure figure", COX, "standard", lambda: fit(COX, "standard").plot_cure()),
     ("forest", KERNEL, "", lambda: fit(KERNEL).plot_coefficients()),
+    ("one life table", COX, "", with_two_life_tables),
     ("baseline", COX, "average", lambda: cm.average([fit(COX)] * 2).baseline()),
     ("coefficient plot", COX, "joint", lambda: both().plot_coefficients()),
     ("residual plot", PARAMETRIC, "", lambda: without_terms().plot_residuals("martingale")),
     ("cox_snell plot", COX, "entry", lambda: fit(COX, "entry").plot_residuals("cox_snell")),
     ("test plot", PARAMETRIC, "", lambda: constant_cure().cure_test().plot()),
+    ("equation", COX, "", lambda: fit(COX).equation()),
+    ("spreadsheet formula", PARAMETRIC, "", lambda: fit(PARAMETRIC, "smooth").equation()),
     ("loglikeobs", COX, "", lambda: model(COX).loglikeobs(fit(COX).params)),
     ("sandwich", COX, "", lambda: Estimator.linearise(None, None, None)),
     ("bic", COX, "", lambda: model(COX).fit_regularized("bic", L1_wt=0)),
