@@ -29,6 +29,7 @@ from studies import (
     registry,
     scores,
     smooth,
+    visits,
 )
 
 SECTIONS = {
@@ -38,6 +39,7 @@ SECTIONS = {
     "kernel_peaks": kernel.peaks,
     "ties": recorded.ties,
     "sampling_weights": recorded.sampling_weights,
+    "visits": visits.intervals,
     "episode_intervals": episodes.intervals,
     "promotion": promotion.paper_table,
     "promotion_bounded": promotion.bounded_table,

@@ -131,6 +131,26 @@ RULES = [
     ),
 ]
 
+# Events between visits, under a step baseline
+RULES += [
+    _data(
+        "entry, episodes, tvc cuts",
+        "{model} cannot fit intervals together with delayed entry, episodes or tvc(). Use "
+        "ParametricCure, with dist=Spline() for a flexible curve.",
+        when="step intervals",
+    ),
+    _data(
+        "breslow ties",
+        "An interval has no tie to break, so {asked} has no meaning. Leave out ties.",
+    ),
+    Rule(
+        "elastic net, other methods, ph_test, schoenfeld, known baseline",
+        "{asked} needs the time of each event, and some are only known to lie in an interval. Use "
+        "fit() with its default method; or ParametricCure, with tvc(x, df=1) to test an effect.",
+        when="step intervals",
+    ),
+]
+
 # Options and kinds of data
 RULES += [
     _data(
@@ -719,7 +739,9 @@ class Traits:
     def plus(self, names: Iterable[str] | dict[str, object]) -> "Traits":
         """These traits and some more; of a dict, the keys whose values are true."""
         more = (n for n in names if names[n]) if isinstance(names, dict) else names
-        return Traits(self.model, self.names.union(more))
+        joined = self.names.union(more)
+        has_both = {"step baseline", "inexact times"} <= joined
+        return Traits(self.model, joined | {"step intervals"} if has_both else joined)
 
     def refusal(self, feature: str, asked: str = "") -> Exception | None:
         """The error with which a feature is refused, if it is."""

@@ -93,6 +93,14 @@ CALLS = [
     ("firth", COX, "pseudo", lambda: model(COX).fit(method="pseudo", penalty="firth")),
     ("priors", COX, "pseudo", lambda: model(COX).fit(method="pseudo", prior={"latency_age": 0})),
     ("dense levels", COX, "", too_large_to_fill),
+    (
+        "breslow ties",
+        COX,
+        "",
+        lambda: cm.CoxMixtureCure.from_formula(
+            "Surv(left, right, type='interval') ~ 1", DATA, ties="breslow"
+        ),
+    ),
     ("random results", COX, "", lambda: fit(COX).random_sd),
     ("resampled levels", COX, "", lambda: fit(COX, "random effects").bootstrap(2, "multinomial")),
     ("average over levels", COX, "", moves_to_a_new_level),

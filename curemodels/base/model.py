@@ -291,7 +291,10 @@ class CureModel(ModelInterface):
         if threshold is not None:
             threshold = self._options["threshold"] = read_threshold(threshold, dataset.response)
             dataset, facts["Cure threshold"] = with_threshold(dataset, threshold)
-        dataset = changing.checked(dataset, self._traits)
+        traits = self._traits.plus({"inexact times": (dataset.response.status == 2).any()})
+        if dataset.earlier:
+            traits.require("episodes", "subject=")
+        dataset = changing.checked(dataset, traits)
         response = dataset.response
         recipe: Recipe = replace(dataset.recipe, latency=self._latency_design(dataset))
         all_rows = len(dataset) + len(dataset.earlier or ())
@@ -349,10 +352,11 @@ class CureModel(ModelInterface):
         self._study = replace(self._study, facts={**self._study.facts, **kept})
 
     def _check_response(self, response: Surv) -> None:
+        traits = self._traits.plus({"inexact times": (response.status == 2).any()})
         if response.type != "right":
             self._traits.require("intervals" if response.type == "interval" else "three statuses")
         if enters_late(response):
-            self._traits.require("entry")
+            traits.require("entry")
         if not self._negative_times:
             checks.check_times(response)
         checks.check_events(response, self._has_cure)
@@ -445,7 +449,7 @@ class CureModel(ModelInterface):
         if penalty:
             traits.plus(self._study.traits).require("firth", "penalty='firth'")
         if method != "newton":
-            traits.require("other methods", f"method={method!r}")
+            traits.plus(self._study.traits).require("other methods", f"method={method!r}")
         if self._study.singular:
             raise CureDataError(self._study.singular)
         self._check_fit(method)

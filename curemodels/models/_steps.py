@@ -1,5 +1,6 @@
 """What the models with a step baseline and a likelihood share."""
 
+from curemodels._capabilities import refusal
 from curemodels._errors import Doubt, check_choice
 from curemodels.base.model import CureModel
 from curemodels.diagnostics.doubts.general import free_baseline_doubts
@@ -21,9 +22,9 @@ class StepModel(CureModel):
         """Whether the likelihood is the discrete one. Refits and saved files keep the choice."""
         check_choice("ties", ties, ("auto", "breslow", "discrete"))
         study = self._study
-        if "inexact times" in self._traits.plus(study.traits):
+        if study.traits["inexact times"]:
             if ties == "breslow":
-                self._traits.plus(study.traits).require("breslow ties", "ties='breslow'")
+                raise refusal("breslow ties", "ties='breslow'")
             self._options["ties"] = "discrete"
             return True
         reason = heavy_ties(study.sample) if study.sample and ties != "discrete" else None
