@@ -544,7 +544,7 @@ USES = {
     "nudged bootstrap": Use(nudged_bootstrap, "bootstrap"),
     "summary_table": Use(summary_table),
     "competing": Use(competing, "competing"),
-    "all causes": Use(all_causes, "overall"),
+    "all causes": Use(all_causes, "overall()"),
     "profile": Use(profile, "profile"),
     "errors": Use(lambda res: finite(res.conf_int()) if len(res.params) else curves(res), "limits"),
     "quantile": Use(lambda res: quantile(res, "quantile", "latency")),
