@@ -28,6 +28,7 @@ from studies import (
     registry,
     scores,
     smooth,
+    trials,
 )
 
 SECTIONS = {
@@ -58,6 +59,7 @@ SECTIONS = {
     "smooth": smooth.intervals,
     "averaging": averaging.intervals,
     "registry": registry.intervals,
+    "trials": trials.power,
     "firth": penalties.firth,
     "imputation": penalties.imputation,
     "latency_test": checks.latency_test,

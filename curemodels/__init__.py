@@ -12,6 +12,7 @@ from curemodels.base.plotting import plot_compare
 from curemodels.base.pooled import pool
 from curemodels.base.predicted import Prediction
 from curemodels.base.results import CureResults, compare, load
+from curemodels.base.trial import Trial
 from curemodels.diagnostics.covariates import covariate_test
 from curemodels.diagnostics.follow_up import check_follow_up
 from curemodels.diagnostics.incidence import cumulative_incidence
@@ -48,6 +49,7 @@ __all__ = [
     "SingleIndexCure",
     "Spline",
     "Surv",
+    "Trial",
     "__version__",
     "average",
     "check_follow_up",

@@ -1,0 +1,43 @@
+"""The four figures of a planned trial."""
+
+from typing import Any
+
+import numpy as np
+
+from curemodels.diagnostics.planning import by_follow_up, effect, power_of
+from curemodels.estimation.trial import Plan
+from curemodels.graphics import style
+
+_ARMS, _TESTS = ("Control", "Treated"), {"logrank": "Log-rank test", "cure": "Test of cure"}
+
+
+def trial_figure(plan: Plan, size: float, alpha: float) -> Any:
+    """Survival, events, and power by size and by follow-up. A grey line marks the plan."""
+    figure = style.new_figure(9.0, 6.4)
+    curves, events, by_size, by_length = figure.subplots(2, 2).ravel()
+    times, sizes = np.linspace(0, 2 * plan.end, 201), np.linspace(0, 2 * size, 101)
+    lengths = np.linspace(0.02, 1, 40) * (plan.end + plan.follow_up)
+    counts = size * np.array([plan.events(end) for end in times[::2]]).T
+    for number, arm in enumerate(_ARMS):
+        style.curve(curves, times, plan.survival(times)[[number]], number, False, arm)
+        style.curve(events, times[::2], counts[[number]], number, False, arm)
+    style.curve(events, times[::2], counts.sum(axis=0)[None], 6, False, "Both arms")
+    for number, (test, name) in enumerate(_TESTS.items(), 2):
+        if test == "logrank" or (min(plan.cure) > 0 and plan.cure[0] != plan.cure[1]):
+            power = power_of(effect(plan, test), sizes, alpha)
+            style.curve(by_size, sizes, power[None], number, False, name)
+            power = power_of(by_follow_up(plan, test, lengths), size, alpha)
+            style.curve(by_length, lengths, power[None], number, False, name)
+    subjects, level = f"{size:,.0f} subjects", f"two-sided {100 * alpha:g}%"
+    panels = [
+        (curves, plan.end, "Time since entry", "Event-free", "Assumed survival"),
+        (events, plan.end, "Time since the first entry", "Expected events", f"Events, {subjects}"),
+        (by_size, size, "Subjects in both arms", "Power", f"Power by size, {level}"),
+        (by_length, plan.follow_up, "Follow-up after accrual", "Power", f"Power, {subjects}"),
+    ]
+    for ax, planned, *labels in panels:
+        ax.axvline(planned, color=style.GREY, linewidth=0.8)
+        ax.set(xlim=(0, None), ylim=(0, None if ax is events else 1.02))
+        style.legend(ax)
+        style.finish(ax, *labels)
+    return figure
