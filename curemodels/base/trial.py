@@ -63,7 +63,7 @@ class Trial:
     >>> import curemodels as cm
     >>> trial = cm.Trial(cure=(0.30, 0.45), median=1, accrual=2, follow_up=3)
     >>> trial.sample_size(power=0.9)
-    0
+    553
     """
 
     def __init__(
@@ -214,10 +214,11 @@ class Trial:
         """
         plan, share = self._plan, _number("events", events) / _number("n", n)
         if share >= (most := float(plan.events(math.inf).sum())) * (1 - 1e-9):
+            enough = math.ceil(events / plan.events(plan.end).sum())
             raise CureDataError(
                 f"{events:g} events can never be reached: the cured and those who drop out have "
                 f"none, so {n:g} subjects give {n * most:,.1f} on average. Ask for fewer; or for "
-                f"that many by the planned end, enrol {math.ceil(events / plan.events(plan.end).sum()):,}."
+                f"that many by the planned end, enrol {enough:,}."
             )
         if (never := special.bdtr(math.ceil(events) - 1, math.ceil(n), most)) > 0.05:
             warn(

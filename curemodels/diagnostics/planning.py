@@ -54,12 +54,13 @@ def short_for_cure(plan: Plan) -> list[Doubt]:
     if left.max() <= _MOST_UNSEEN or not max(plan.cure):
         return []
     enough = plan.time_of(-np.log([_MOST_UNSEEN]) / min(plan.hazard_ratio, 1))[0] - plan.accrual
+    arm = ("controls", "treated")[left.argmax()]
     digit = 10 ** np.floor(np.log10(enough) - 1)
     return doubted(
         "delay",
         f"Follow-up is too short to tell cure from delay: even among the first to enter, "
-        f"{left.max():.0%} of the uncured {('controls', 'treated')[left.argmax()]} are event-free at "
-        "the end. A Cox mixture counts them as cured, and a Weibull mixture must extrapolate. A "
+        f"{left.max():.0%} of the uncured {arm} are event-free at the end. A Cox mixture counts "
+        "them as cured, and a Weibull mixture must extrapolate. A "
         f"claim of cure needs follow_up={np.ceil(enough / digit) * digit:g} or more.",
     )
 
