@@ -29,6 +29,7 @@ from studies import (
     registry,
     scores,
     smooth,
+    trials,
 )
 
 SECTIONS = {
@@ -60,6 +61,7 @@ SECTIONS = {
     "averaging": averaging.intervals,
     "registry": registry.intervals,
     "reconstruction": reconstruction.shipped_arms,
+    "trials": trials.power,
     "firth": penalties.firth,
     "imputation": penalties.imputation,
     "latency_test": checks.latency_test,
