@@ -40,6 +40,7 @@ SECTIONS = {
         decisions.forecast_time,
         decisions.competing_time,
         decisions.appraisal_time,
+        decisions.trial_time,
         smooth.smooth_time,
         smooth.levels_time,
     )

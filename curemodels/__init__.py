@@ -13,7 +13,6 @@ from curemodels.base.plotting import plot_compare
 from curemodels.base.pooled import pool
 from curemodels.base.predicted import Prediction
 from curemodels.base.results import CureResults, compare, load
-from curemodels.base.trial import Trial
 from curemodels.diagnostics.covariates import covariate_test
 from curemodels.diagnostics.follow_up import check_follow_up
 from curemodels.diagnostics.incidence import cumulative_incidence
@@ -29,6 +28,7 @@ from curemodels.models.odds_mixture import OddsMixtureCure
 from curemodels.models.parametric import ParametricCure
 from curemodels.models.promotion_time import PromotionTimeCure
 from curemodels.models.single_index import SingleIndexCure
+from curemodels.planning.trial import Trial
 from curemodels.population.life_table import LifeTable
 
 __all__ = [

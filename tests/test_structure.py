@@ -15,7 +15,7 @@ import curemodels as cm
 PACKAGE, DOCS = Path(cm.__file__).parent, Path(__file__).parent.parent / "docs"
 LAYERS = [
     *("estimation", "formula", "population", "inference", "prediction", "diagnostics"),
-    *("graphics", "reporting", "storage", "base", "models"),
+    *("graphics", "reporting", "storage", "base", "models", "planning"),
 ]
 TREES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
@@ -50,7 +50,8 @@ def test_imports_run_one_way(layer):
     banned = {f"curemodels.{above}" for above in LAYERS[LAYERS.index(layer) + 1 :]}
     banned |= {"patsy"} if layer != "formula" else set()
     banned |= {"matplotlib.pyplot"} if layer != "graphics" else set()
-    banned |= {"matplotlib"} if layer not in ("graphics", "base") else set()  # base names its types
+    # The last two only name its types.
+    banned |= {"matplotlib"} if layer not in ("graphics", "base", "planning") else set()
     banned |= {"pandas", "statsmodels"} if layer == "estimation" else set()
     for module in (m for m in TREES if within(m, f"curemodels.{layer}")):
         assert not [m for m in imports(module) for b in banned if within(m, b)], module

@@ -102,3 +102,16 @@ def appraisal_time():
         RATIO_HEADER,
         [ratio_row("The whole analysis", ours, "one Weibull mixture", one)],
     )
+
+
+def trial_time():
+    colon = cm.datasets.load_colon()
+    one = seconds(lambda: fit(cm.CoxMixtureCure, "rx + node4", colon))
+    design = {"cure": (0.3, 0.45), "hazard_ratio": 0.8, "follow_up": 6, "dropout": 0.05}
+    rows = []
+    for test in ("logrank", "cure"):
+        ours = seconds(lambda test=test: cm.Trial(**design).sample_size(test=test))
+        rows.append(ratio_row(f"``test={test!r}``", ours, "one fit of the colon trial", one))
+    yield table(
+        "A sample size", "The time includes the checks behind its warnings.", RATIO_HEADER, rows
+    )

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from curemodels.diagnostics.planning import by_follow_up, effect, power_of
-from curemodels.estimation.trial import Plan
 from curemodels.graphics import style
+from curemodels.planning.plan import Plan
+from curemodels.planning.power import by_follow_up, effect, power_of
 
 _ARMS, _TESTS = ("Control", "Treated"), {"logrank": "Log-rank test", "cure": "Test of cure"}
 

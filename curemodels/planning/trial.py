@@ -14,11 +14,11 @@ from scipy import optimize, special
 
 from curemodels._errors import CureDataError, check_choice, check_count, warn
 from curemodels._types import Seed
-from curemodels.diagnostics.planning import effect, plan_doubts, power_of
-from curemodels.estimation.trial import Plan
-from curemodels.graphics.trial import trial_figure
 from curemodels.inference.intervals import critical_value
-from curemodels.reporting.protocol import protocol
+from curemodels.planning.figure import trial_figure
+from curemodels.planning.plan import Plan
+from curemodels.planning.power import effect, plan_doubts, power_of
+from curemodels.planning.protocol import protocol
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,7 +1,7 @@
 """A planned trial, in words for its protocol."""
 
-from curemodels.diagnostics.planning import fading_power, short_for_cure
-from curemodels.estimation.trial import Plan
+from curemodels.planning.plan import Plan
+from curemodels.planning.power import fading_power, short_for_cure
 
 
 def _percent(share: float) -> str:

@@ -7,8 +7,8 @@ from scipy import special
 
 from curemodels._errors import Doubt, doubted
 from curemodels.estimation.core import Array, quiet
-from curemodels.estimation.trial import Plan
 from curemodels.inference.intervals import critical_value
+from curemodels.planning.plan import Plan
 
 _MOST_UNSEEN = 0.05  # of the uncured, beyond the longest follow-up; the limit of RECeUS
 _SAVING = 0.05  # the share of the subjects that another length of follow-up must save

@@ -1,0 +1,1 @@
+"""Trials that are still to be run: their size, power and events."""
