@@ -94,12 +94,12 @@ def test_it_prints_and_draws():
         ({"cure": (0.3, 0.3)}, {}, "arms are equal"),
         ({"cure": (0.3, 0.3), "hazard_ratio": 0.7}, {"test": "cure"}, "equal cure"),
         ({"cure": (0, 0.3)}, {"test": "cure"}, "has none"),
-        ({"cure": (30, 45)}, {}, "such as 0.3 for 30%"),
+        ({"cure": (30, 45)}, {}, "not a percentage"),
         ({"cure": (0.3, 1)}, {}, "share in"),
         ({"cure": 0.3}, {}, "the controls' share and the treated's"),
         ({"dropout": -0.1}, {}, "dropout must be"),
         ({"median": np.nan}, {}, "median must be"),
-        ({"accrual": 0, "follow_up": 0}, {}, "follow_up must be a positive"),
+        ({"accrual": 0, "follow_up": 0}, {}, "follow_up must be a finite positive"),
         ({}, {"power": 0.04}, "above the level"),
         ({}, {"power": 90}, "power must be a share"),
     ],
@@ -107,3 +107,42 @@ def test_it_prints_and_draws():
 def test_bad_designs(options, asked, message):
     with pytest.raises(cm.CureDataError, match=message):
         cm.Trial(**options).sample_size(**asked)
+
+
+MONTHS = {"cure": (0.27, 0.4), "median": 13, "accrual": 24, "follow_up": 48, "allocation": 2}
+
+
+@pytest.mark.parametrize("shape", [0.05, 0.1, 1, 100])
+def test_all_events_are_those_of_quadrature_at_any_shape(shape):
+    trial = cm.Trial(**MONTHS, shape=shape, dropout=0.004)
+    times = 13 * (-np.log2((np.arange(200_000) + 0.5) / 200_000)) ** (1 / shape)
+    expected = (250 * 0.73 + 500 * 0.6) * np.mean(0.996**times)
+    assert_allclose(trial.events(750, np.inf), expected, rtol=1e-4)
+    assert trial.events(750, [0, 72, 1000, np.inf]).round(6).is_monotonic_increasing
+
+
+def test_no_follow_up_is_advised_that_turns_the_finding_round():
+    cm.Trial(**MONTHS, shape=1.22, hazard_ratio=2).sample_size()
+    short = cm.Trial(**MONTHS | {"follow_up": 6}, shape=1.22, hazard_ratio=2)
+    with pytest.warns(cm.CureWarning) as said:
+        size = short.sample_size()
+    assert "favours the controls, of whom fewer are cured" in str(said[0].message)
+    events = short.simulate(size).groupby("arm")["status"].mean()
+    assert events[1] > events[0]
+
+
+def test_the_date_of_a_target_has_its_quantiles():
+    trial = cm.Trial(**MONTHS)
+    frames = (trial.simulate(750, seed).query("status == 1") for seed in range(400))
+    dates = [np.sort(frame["time"] + frame["enrolled"])[349] for frame in frames]
+    found = [trial.time_to_events(750, 350, q) for q in (0.05, 0.95)]
+    assert_allclose(found, np.quantile(dates, [0.05, 0.95]), rtol=0.025)
+
+
+def test_the_protocol_has_the_size_and_a_trial_does_not_change():
+    trial = cm.Trial(**MONTHS)
+    text = " ".join(trial.protocol(780, unit="months").split())
+    assert "520 treated and 260 controls" in text and "Times are in months" in text
+    assert f"{100 * trial.power(780):.1f}% power, in favour of the treated" in text
+    with pytest.raises(AttributeError, match="assumptions"):
+        trial.follow_up = 12

@@ -23,11 +23,18 @@ def trial_figure(plan: Plan, size: float, alpha: float) -> Any:
         style.curve(events, times[::2], counts[[number]], number, False, arm)
     style.curve(events, times[::2], counts.sum(axis=0)[None], 6, False, "Both arms")
     for number, (test, name) in enumerate(_TESTS.items(), 2):
-        if test == "logrank" or (min(plan.cure) > 0 and plan.cure[0] != plan.cure[1]):
+        if test == "logrank" or plan.has_cure_test:
             power = power_of(effect(plan, test), sizes, alpha)
             style.curve(by_size, sizes, power[None], number, False, name)
-            power = power_of(by_follow_up(plan, test, lengths), size, alpha)
-            style.curve(by_length, lengths, power[None], number, False, name)
+            effects = by_follow_up(plan, test, lengths)
+            power, is_reversed = power_of(effects, size, alpha), effects * effect(plan, test) < 0
+            style.curve(
+                by_length, lengths, np.where(is_reversed, np.nan, power)[None], number, False, name
+            )
+            if is_reversed.any():
+                other = "controls" if effects[is_reversed][0] > 0 else "treated"
+                power = np.where(is_reversed, power, np.nan)
+                style.curve(by_length, lengths, power[None], 4, False, f"{name}, for the {other}")
     subjects, level = f"{size:,.0f} subjects", f"two-sided {100 * alpha:g}%"
     panels = [
         (curves, plan.end, "Time since entry", "Event-free", "Assumed survival"),
@@ -36,8 +43,9 @@ def trial_figure(plan: Plan, size: float, alpha: float) -> Any:
         (by_length, plan.follow_up, "Follow-up after accrual", "Power", f"Power, {subjects}"),
     ]
     for ax, planned, *labels in panels:
-        ax.axvline(planned, color=style.GREY, linewidth=0.8)
-        ax.set(xlim=(0, None), ylim=(0, None if ax is events else 1.02))
-        style.legend(ax)
+        ax.axvline(planned, color=style.GREY, linewidth=0.8, label="As planned" * (ax is curves))
+        ax.locator_params("x", nbins=6)
+        ax.set(xlim=(0, None), ylim=(0, 1.4 * counts.sum(axis=0).max() if ax is events else 1.02))
+        ax.legend(loc="best", frameon=False, fontsize="small")
         style.finish(ax, *labels)
     return figure

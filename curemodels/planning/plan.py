@@ -40,14 +40,18 @@ class Plan:
         return np.array([[1.0], [self.allocation]]) / (1 + self.allocation)
 
     @property
+    def has_cure_test(self) -> bool:
+        """Whether there is a difference in cure that Wald's test can show."""
+        return min(self.cure) > 0 and self.cure[0] != self.cure[1]
+
+    @property
     def _cure(self) -> Array:
         return np.array(self.cure)[:, None]
 
     def exposure(self, times: Array) -> Array:
         """u."""
-        return (
-            np.log(2) * np.array([[1], [self.hazard_ratio]]) * (times / self.median) ** self.shape
-        )
+        capped = np.minimum(times / self.median, 1e10 ** (1 / self.shape))  # nobody is left there
+        return np.log(2) * np.array([[1], [self.hazard_ratio]]) * capped**self.shape
 
     def survival(self, times: Array) -> Array:
         """S."""
@@ -61,13 +65,14 @@ class Plan:
         """For an analysis at ``end``: Gauss nodes, y, and d times the nodes' weights."""
         edges = self.time_of(np.append(_HAZARDS, _HAZARDS / self.hazard_ratio))
         span = min(end, edges.max())
-        edges = np.concatenate([edges, np.linspace(0, span, 17), [end - self.accrual]])
-        edges = np.unique(np.clip(edges, 0, span))
+        losses = _HAZARDS[40:] / -np.log1p(-self.dropout) if self.dropout else []
+        even = np.linspace(0, span, 17)
+        edges = np.concatenate([edges, losses, even, [end - self.accrual, 1e-9 * span]])
+        # In log time the density is smooth, whatever the shape.
+        edges = np.log(np.unique(np.minimum(edges, span)[(edges > 0) & (span > 0)]))
         half = np.diff(edges)[:, None] / 2
-        times, weights = (
-            (edges[:-1, None] + half * (1 + _POINTS)).ravel(),
-            (half * _WEIGHTS).ravel(),
-        )
+        times = np.exp(edges[:-1, None] + half * (1 + _POINTS)).ravel()
+        weights = times * (half * _WEIGHTS).ravel()
         entered = np.minimum((end - times) / self.accrual, 1) if self.accrual else 1.0
         followed, u = self.shares * entered * (1 - self.dropout) ** times, self.exposure(times)
         density = (1 - self._cure) * np.exp(-u) * u * self.shape / times

@@ -37,14 +37,36 @@ def fading_power(plan: Plan, up_to: float = 1.0) -> list[Doubt]:
     if plan.hazard_ratio == 1:  # the hazards then never cross
         return []
     lengths = max(plan.follow_up, plan.end * (up_to > 1)) * up_to * np.linspace(0, 1, 9)[1:]
-    squares = by_follow_up(plan, "logrank", lengths) ** 2 if lengths[0] else np.ones(1)
-    if not (saved := 1 - squares[-1] / squares.max()) > _SAVING:
+    if not lengths[0]:
         return []
+    # A follow-up at which the test favours the other arm is no way to save subjects.
+    effects = by_follow_up(plan, "logrank", lengths) * np.sign(effect(plan, "logrank"))
+    squares = np.maximum(effects, 0) ** 2
+    if not (squares.any() and (saved := 1 - squares[-1] / squares.max()) > _SAVING):
+        return []
+    fewer = f"{saved:.0%} fewer" if saved < 0.99 else "far fewer"
     return doubted(
         "fading power",
         "Longer follow-up lowers the power of the log-rank test, since one arm's events only come "
         f"later and the hazards cross. A follow-up of {lengths[squares.argmax()]:.3g} needs "
-        f"{saved:.0%} fewer subjects than one of {lengths[-1]:.3g}, but shows less of cure.",
+        f"{fewer} subjects than one of {lengths[-1]:.3g}, but shows less of cure.",
+    )
+
+
+def favoured(plan: Plan) -> str:
+    """The arm that the log-rank test tends to find better."""
+    return "treated" if effect(plan, "logrank") < 0 else "controls"
+
+
+def against_cure(plan: Plan) -> list[Doubt]:
+    """A warning if the log-rank test favours the arm in which fewer are cured."""
+    if not effect(plan, "logrank") * (plan.cure[1] - plan.cure[0]) > 0:
+        return []
+    return doubted(
+        "against cure",
+        f"The log-rank test favours the {favoured(plan)}, of whom fewer are cured, because their "
+        "events come later. Its power is that of finding them better. To show the difference in "
+        "cure, follow for longer, or use test='cure'.",
     )
 
 
@@ -61,13 +83,14 @@ def short_for_cure(plan: Plan) -> list[Doubt]:
         f"Follow-up is too short to tell cure from delay: even among the first to enter, "
         f"{left.max():.0%} of the uncured {arm} are event-free at the end. A Cox mixture counts "
         "them as cured, and a Weibull mixture must extrapolate. A "
-        f"claim of cure needs follow_up={np.ceil(enough / digit) * digit:g} or more.",
+        f"claim of cure needs follow_up={np.ceil(enough / digit) * digit:g} at the very least, and "
+        "a longer one needs far fewer subjects.",
     )
 
 
 def plan_doubts(plan: Plan, test: str, size: float) -> list[Doubt]:
     """Those that bear on a size or a power for this test."""
-    found = fading_power(plan) if test == "logrank" else short_for_cure(plan)
+    found = against_cure(plan) + fading_power(plan) if test == "logrank" else short_for_cure(plan)
     counts = {"events": plan.events(plan.end)}
     counts |= {"cured subjects": plan.shares[:, 0] * plan.cure} if test == "cure" else {}
     for name, shares in counts.items():

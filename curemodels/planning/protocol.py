@@ -1,14 +1,40 @@
 """A planned trial, in words for its protocol."""
 
+from fractions import Fraction
+
 from curemodels.planning.plan import Plan
-from curemodels.planning.power import fading_power, short_for_cure
+from curemodels.planning.power import (
+    against_cure,
+    effect,
+    fading_power,
+    favoured,
+    power_of,
+    short_for_cure,
+)
 
 
 def _percent(share: float) -> str:
     return f"{100 * share:.3g}%" if share >= 0.001 or not share else "under 0.1%"
 
 
-def protocol(plan: Plan) -> list[str]:
+def _size(plan: Plan, size: int, alpha: float) -> str:
+    """What a trial of this size can expect."""
+    treated, events = round(size * plan.shares[1, 0]), size * plan.events(plan.end)
+    text = (
+        f"With {size:,} subjects, {treated:,} treated and {size - treated:,} controls, "
+        f"{events.sum():,.0f} events are expected, {events[1]:,.0f} of them among the treated. At "
+        f"the two-sided {_percent(alpha)} level, the log-rank test has "
+        f"{_percent(float(power_of(effect(plan, 'logrank'), size, alpha)))} power"
+    )
+    if plan.cure[0] != plan.cure[1] or plan.hazard_ratio != 1:
+        text += f", in favour of the {favoured(plan)}"
+    if plan.has_cure_test:
+        power = _percent(float(power_of(effect(plan, "cure"), size, alpha)))
+        text += f"; Wald's test of the difference in cure, from a Weibull mixture, has {power}"
+    return text + "."
+
+
+def protocol(plan: Plan, size: int | None = None, alpha: float = 0.05, unit: str = "") -> list[str]:
     """The assumptions, what follows from them, and any warnings, as paragraphs."""
     (control, treated), ratio = map(_percent, plan.cure), plan.hazard_ratio
     law = "exponential" if plan.shape == 1 else f"Weibull with shape {plan.shape:.3g}"
@@ -24,21 +50,28 @@ def protocol(plan: Plan) -> list[str]:
         else "all enter at once"
     )
     lost = (
-        f"{_percent(plan.dropout)} are lost in each unit of time, unrelated to outcome"
+        f"{_percent(plan.dropout)} are lost in each unit of time, unrelated to outcome, which is "
+        f"{_percent(1 - (1 - plan.dropout) ** plan.end)} over the whole study"
         if plan.dropout
         else "Nobody is lost to follow-up"
     )
+    arms = Fraction(plan.allocation).limit_denominator(10)
+    is_simple = abs(arms - plan.allocation) < 1e-9
+    ratio_of_arms = (
+        f"{arms.numerator}:{arms.denominator}" if is_simple else f"{plan.allocation:.3g}:1"
+    )
     hidden, seen = map(_percent, plan.hidden()), plan.events(plan.end).sum()
+    fading = fading_power(plan) or fading_power(plan, 3)
     return [
-        f"Subjects are randomised {plan.allocation:g}:1 to treatment and control. {control} of the "
+        f"Subjects are randomised {ratio_of_arms} to treatment and control. {control} of the "
         f"controls and {treated} of the treated are assumed to be cured. Among the uncured, the "
         f"time to the event is {law}, with a median of {medians}. Subjects {entry}, and the "
         f"analysis comes {plan.follow_up:g} after the last has entered, at time {plan.end:g}. "
-        f"{lost}.",
+        f"{lost}." + (f" Times are in {unit}." if unit else ""),
         f"By then {_percent(seen)} of all subjects are expected to have been seen to have the "
         f"event, and however long the trial runs, {_percent(plan.events(float('inf')).sum())}. Of "
         f"the uncured, {next(hidden)} of the controls and {next(hidden)} of the treated are still "
         "event-free at the end.",
-        *(f"Note: {doubt.text}" for doubt in fading_power(plan) or fading_power(plan, 3)),
-        *(f"Note: {doubt.text}" for doubt in short_for_cure(plan)),
+        *([] if size is None else [_size(plan, size, alpha)]),
+        *(f"Note: {doubt.text}" for doubt in against_cure(plan) + fading + short_for_cure(plan)),
     ]

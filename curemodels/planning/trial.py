@@ -28,10 +28,14 @@ def _number(name: str, value: Any, may_be_zero: bool = False, below: float = mat
     is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if is_real and (value > 0 or (may_be_zero and value == 0)) and value < below:
         return float(value)
-    wanted = "a number that is not negative" if may_be_zero else "a positive number"
+    wanted = "a finite number that is not negative" if may_be_zero else "a finite positive number"
     if below == 1:
-        wanted = f"a share in {'[' if may_be_zero else '('}0, 1), such as 0.3 for 30%"
-    raise CureDataError(f"{name} must be {wanted}, not {value!r}.")
+        wanted = f"a share in {'[' if may_be_zero else '('}0, 1), not a percentage"
+    raise CureDataError(f"{name} must be {wanted}; it is {value!r}.")
+
+
+def _filled(paragraphs: list[str]) -> str:
+    return "\n\n".join(textwrap.fill(text, 78) for text in paragraphs)
 
 
 class Trial:
@@ -90,8 +94,17 @@ class Trial:
             _number("accrual", accrual, True),
             _number("follow_up", follow_up, accrual != 0),
             _number("dropout", dropout, True, 1),
-            _number("allocation", allocation),
+            _number("allocation, the treated for each control,", allocation),
         )
+        if not 0.05 <= shape <= 100:
+            raise CureDataError(f"shape must be from 0.05 to 100, and is {shape:g}; 1 is usual.")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(
+                f"A Trial is fixed. Use Trial(**trial.assumptions | {{{name!r}: {value!r}}})."
+            )
+        super().__setattr__(name, value)
 
     @property
     def assumptions(self) -> dict[str, Any]:
@@ -193,7 +206,7 @@ class Trial:
         found = [_number("n", n) * self._plan.events(end).sum() for end in ends]
         return pd.Series(found, pd.Index(at, name="time"), float, "events")
 
-    def time_to_events(self, n: float, events: float) -> float:
+    def time_to_events(self, n: float, events: float, q: float | None = None) -> float:
         """When so many events are expected, counted from the first entry.
 
         Parameters
@@ -202,6 +215,8 @@ class Trial:
             The number of subjects.
         events : float
             The number of events at which the trial is to be analysed.
+        q : float, optional
+            For the time by which they are reached with this chance, such as 0.05 or 0.95.
 
         Returns
         -------
@@ -216,15 +231,19 @@ class Trial:
         if share >= (most := float(plan.events(math.inf).sum())) * (1 - 1e-9):
             enough = math.ceil(events / plan.events(plan.end).sum())
             raise CureDataError(
-                f"{events:g} events can never be reached: the cured and those who drop out have "
-                f"none, so {n:g} subjects give {n * most:,.1f} on average. Ask for fewer; or for "
-                f"that many by the planned end, enrol {enough:,}."
+                f"{events:g} events can never be reached, unless by chance: the cured and those "
+                f"who drop out have none, so {n:g} subjects give {n * most:,.1f} on average. Ask "
+                f"for fewer; or to expect that many by the planned end, enrol {enough:,}."
             )
+        if q is not None:  # the count so far is binomial, so its share at the event is beta
+            share = special.betaincinv(events, n - events + 1, _number("q", q, below=1))
         if (never := special.bdtr(math.ceil(events) - 1, math.ceil(n), most)) > 0.05:
             warn(
                 f"There is a {never:.0%} chance that {events:g} events are never reached, since "
                 f"{n:g} subjects give {n * most:,.1f} on average. Set a date for the analysis too."
             )
+        if share >= most:
+            return math.inf
         late = plan.end
         while plan.events(late).sum() < share:
             late *= 2
@@ -274,8 +293,27 @@ class Trial:
         size = self._size(0.9, alpha, "logrank") if n is None else _number("n", n)
         return trial_figure(self._plan, size, alpha)
 
+    def protocol(self, n: int, alpha: float = 0.05, unit: str = "") -> str:
+        """The assumptions in words, with the arms' sizes, the events and the power of both tests.
+
+        Parameters
+        ----------
+        n : int
+            The number of subjects in both arms together.
+        alpha : float
+            The two-sided level.
+        unit : str, optional
+            That of the times, such as "months".
+
+        Returns
+        -------
+        str
+        """
+        check_count("n", n, 2)
+        return _filled(protocol(self._plan, n, alpha, unit))
+
     def __repr__(self) -> str:
-        return "\n\n".join(textwrap.fill(text, 78) for text in protocol(self._plan))
+        return _filled(protocol(self._plan))
 
     def _repr_html_(self) -> str:
         return "".join(f"<p>{html.escape(text)}</p>" for text in protocol(self._plan))
