@@ -28,6 +28,7 @@ from curemodels.models.odds_mixture import OddsMixtureCure
 from curemodels.models.parametric import ParametricCure
 from curemodels.models.promotion_time import PromotionTimeCure
 from curemodels.models.single_index import SingleIndexCure
+from curemodels.planning.trial import Trial
 from curemodels.population.life_table import LifeTable
 
 __all__ = [
@@ -50,6 +51,7 @@ __all__ = [
     "SingleIndexCure",
     "Spline",
     "Surv",
+    "Trial",
     "__version__",
     "average",
     "check_follow_up",
