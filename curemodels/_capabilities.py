@@ -524,7 +524,7 @@ RULES += [
     Rule(
         "one life table",
         "{asked} needs every fit of an average to have the same life table. Use its "
-        "overall(background), or which='rmst' with a time beyond any life.",
+        "overall(background), which holds the fits to all causes to that table too.",
     ),
 ]
 
@@ -652,6 +652,11 @@ RULES += [
         "{asked} draws a curve without a model, which needs known event times, and a life table "
         "for any background hazard. Rank the families with compare().",
         when="inexact times, background",
+    ),
+    Rule(
+        "combined equation",
+        "A combination of fits has no one equation. Ask each of results.fits for its own, or "
+        "export predict(data, 'survival', times).",
     ),
     Rule(
         "equation",

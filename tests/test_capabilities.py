@@ -66,6 +66,7 @@ def by_likelihood(**options):
 
 
 LIFE = cm.LifeTable(pd.DataFrame({"age": range(100), "rate": 0.01})).match("age", date=None)
+OTHER_LIFE = cm.LifeTable({"age": ["0-59", "60+"], "rate": [0.01, 0.1]}).match(age=50)
 fit = functools.cache(pairs.fitted.__wrapped__)
 
 
@@ -137,7 +138,7 @@ CALLS = [
     ("cause", COX, "", lambda: fit(COX).predict(ROWS, cause="death")),
     ("survival", COX, "one cause", lambda: both().predict(ROWS, "survival", 1, cause="death")),
     ("overall()", PARAMETRIC, "", lambda: fit(PARAMETRIC).overall()),
-    ("floor", PARAMETRIC, "life table", lambda: fit(PARAMETRIC, "life table").overall(LIFE)),
+    ("floor", PARAMETRIC, "life table", lambda: fit(PARAMETRIC, "life table").overall(OTHER_LIFE)),
     ("floor", COX, "", lambda: fit(COX).overall(LIFE)),
     ("floor", PARAMETRIC, "episodes", lambda: fit(PARAMETRIC, "episodes").overall(LIFE)),
     ("baseline", COX, "joint", lambda: both().baseline()),
@@ -196,6 +197,7 @@ CALLS = [
     ("residual plot", PARAMETRIC, "", lambda: without_terms().plot_residuals("martingale")),
     ("cox_snell plot", COX, "entry", lambda: fit(COX, "entry").plot_residuals("cox_snell")),
     ("test plot", PARAMETRIC, "", lambda: constant_cure().cure_test().plot()),
+    ("combined equation", COX, "joint", lambda: both().equation()),
     ("equation", COX, "", lambda: fit(COX).equation()),
     ("spreadsheet formula", PARAMETRIC, "", lambda: fit(PARAMETRIC, "smooth").equation()),
     ("loglikeobs", COX, "", lambda: model(COX).loglikeobs(fit(COX).params)),

@@ -148,7 +148,8 @@ class CureResults(
         background : optional
             For a parametric fit to all causes, a life table from `LifeTable.match`, whose columns
             need not be in the formula. The hazard is then the greater of the fit's and the
-            population's. A relative fit takes none: it adds its own table's hazard to the excess.
+            population's. A relative fit adds its own table's hazard to the excess, and takes no
+            other.
 
         Returns
         -------

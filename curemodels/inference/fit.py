@@ -256,6 +256,10 @@ class Fit:
         """Warnings for a prediction that reaches over all of time."""
         return []
 
+    def doubts_at(self, times: Array) -> list[Doubt]:
+        """Warnings for a prediction that reads the curves up to these times."""
+        return []
+
     def last_step(self, covariates: Covariates) -> Array:
         """The time after which each subject's curve is flat; infinite for a smooth curve."""
         if not len(self.estimate.nuisance):

@@ -241,6 +241,8 @@ def request_for(
     if np.isinf(at).any() or kind.is_lifetime:
         for doubt in fit.lifetime_doubts():
             warn(doubt)
+    for doubt in fit.doubts_at(at) if "times" in kind.columns else []:
+        warn(doubt)
     if fit.about:  # among several causes, those who escape one are not all cured
         name = kind.q_title if q is not None and kind.title else name
         name = name.replace("of the uncured", "of those who fail") + fit.about

@@ -230,7 +230,8 @@ def equation_of(fit: Fit) -> Equation:
         raise _unwritable("your own link")
     if fit.estimate.problem:
         warn("The fit did not converge, so its equation and covariance are not to be trusted.")
-    sheet.add("t", "input", 1.0, "the time, in the unit of the fit")
+    unit = study.recipe.population.unit if study.recipe.population else "the unit of the fit"
+    sheet.add("t", "input", 1.0, f"the time, in {unit}")
     names = [
         sheet.add(n, "parameter", float(v), f"the estimate of {n}") for n, v in fit.params.items()
     ]

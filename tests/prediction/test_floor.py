@@ -162,3 +162,14 @@ def test_relative_fits_are_drawn_from_all_causes_beside_the_others():
     mean = relative.predict(study(), "overall", TIMES).mean()
     assert_allclose(ax.lines[1].get_ydata(), mean, rtol=1e-6)
     assert ax.get_ylabel() == "Survival, all causes"
+
+
+def test_an_average_without_a_floor_warns_far_beyond_follow_up():
+    relative = fit(background=TABLE)
+    mean = cm.average([fit(), relative], weights=[1, 1])
+    mean.predict(ROWS, "rmst", 5)
+    with pytest.warns(cm.CureWarning, match="keep too many alive"):
+        mean.predict(ROWS, "rmst", 40)
+    mean.overall(TABLE).predict(ROWS, "rmst", 40)
+    both = (relative.overall(table).predict(ROWS, "survival", 20) for table in (None, TABLE))
+    assert_allclose(*both)

@@ -1,8 +1,9 @@
 """What every combination of fits has: it predicts, draws and saves as one fit does."""
 
 import os
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
+from curemodels._capabilities import refusal
 from curemodels.base.plotting import Figures
 from curemodels.base.prediction import Predictions
 from curemodels.base.results import COMBINATIONS, CureResults
@@ -20,6 +21,10 @@ class Combination(Predictions, Figures):
 
     def __init_subclass__(cls) -> None:
         COMBINATIONS[cls._saved_as] = cls
+
+    def equation(self) -> NoReturn:
+        """Refused: each fit has its own."""
+        raise refusal("combined equation")
 
     def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Write all the fits to one file, as `CureResults.save` does."""

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from curemodels._capabilities import PARAMETRIC, Traits, refusal
-from curemodels._errors import Doubt
+from curemodels._errors import Doubt, doubted
 from curemodels.estimation.core import Array, Covariates, Estimate, Estimator, Sample, quiet
 from curemodels.estimation.core.curves import Budget, Curves
 from curemodels.inference.blocks import Blocks
@@ -111,6 +111,18 @@ class AverageFit(Fit):
 
     def lifetime_doubts(self) -> list[Doubt]:
         return list(dict.fromkeys(doubt for fit in self._fits for doubt in fit.lifetime_doubts()))
+
+    def doubts_at(self, times: Array) -> list[Doubt]:
+        has_table = [
+            f.study.has_background or getattr(f.estimator, "table", None) for f in self._fits
+        ]
+        if all(has_table) or not any(has_table) or times.max() <= 2 * self.study.time.last:
+            return []
+        return doubted(
+            "no floor",
+            "Some fits of this average know nothing of the population's mortality, so far beyond "
+            "follow-up they keep too many alive. Use its overall(background).",
+        )
 
     def last_step(self, covariates: Any) -> Array:
         each = map(lambda fit, own: fit.last_step(own), self._fits, covariates.parts)

@@ -129,7 +129,8 @@ def _with_table(study: Study, table: Match) -> Study:
 def excess_of(fit: Fit, background: Any, warns: bool = True) -> Fit:
     """A relative fit as it is; or what a fit to all causes has in excess of a background."""
     traits = fit.traits.plus({"episodes": fit.study.recipe.subject})
-    if background is None:
+    own = fit.study.recipe.population
+    if background is None or (own and isinstance(background, Match) and own.is_like(background)):
         traits.require("overall()")
         return fit
     traits.require("floor", "overall(background)")
