@@ -144,6 +144,11 @@ RULES += [
         "An interval has no tie to break, so {asked} has no meaning. Leave out ties.",
     ),
     Rule(
+        "undetermined",
+        "Only a step curve that is fitted to intervals is undetermined anywhere. Use predict().",
+        unless="step intervals",
+    ),
+    Rule(
         "elastic net, other methods, ph_test, schoenfeld, known baseline",
         "{asked} needs the time of each event, and some are only known to lie in an interval. Use "
         "fit() with its default method; or ParametricCure, with tvc(x, df=1) to test an effect.",

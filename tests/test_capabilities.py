@@ -93,6 +93,7 @@ CALLS = [
     ("three statuses", COX, "", three_statuses),
     ("firth", COX, "pseudo", lambda: model(COX).fit(method="pseudo", penalty="firth")),
     ("priors", COX, "pseudo", lambda: model(COX).fit(method="pseudo", prior={"latency_age": 0})),
+    ("undetermined", COX, "", lambda: fit(COX).undetermined()),
     ("dense levels", COX, "", too_large_to_fill),
     (
         "breslow ties",

@@ -57,6 +57,14 @@ def _other_errors(rng):
     return [_covers(each.to_numpy()) for each in limits]
 
 
+def _curve(rng, n):
+    times = np.array([0.5, 1, 2])
+    uncured = 1 - TRUTH[-1]
+    truth = 1 - uncured + uncured * np.exp(-np.exp(-0.4) * times**1.5)
+    limits = np.asarray(fitted(scans(rng, n)).get_prediction(ROW, "survival", times).conf_int())
+    return (limits[:, 0] < truth) & (truth < limits[:, 1])
+
+
 def intervals():
     rows = []
     for n in (200, 1000):

@@ -21,6 +21,7 @@ from curemodels.diagnostics.comparison import ranking
 from curemodels.estimation.core import Array
 from curemodels.inference.fit import Fit
 from curemodels.inference.uncertainty import bootstrapped
+from curemodels.prediction.baseline import undetermined_table
 from curemodels.prediction.predictor import Predictor
 from curemodels.reporting.equation import Equation, equation_of
 from curemodels.reporting.summary import summarise
@@ -81,6 +82,19 @@ class CureResults(
         """A kernel model's bandwidth for each smoothed covariate or index, in its units."""
         self._fit.require("bandwidth")
         return pd.Series(self._fit.description.bandwidth, copy=True)
+
+    def undetermined(self) -> pd.DataFrame:
+        """Where a step curve that is fitted to intervals falls, at times that the data do not show.
+
+        Predictions take each fall to come at the right end. Elsewhere the curve is level.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``left``, ``right`` and ``fall``, that of the subjects' mean survival. With
+            strata, it is indexed by them.
+        """
+        return undetermined_table(self._fit)
 
     def equation(self) -> Equation:
         """A parametric fit's survival curve, as named cells and formulas for a spreadsheet.

@@ -44,14 +44,19 @@ def censored_after(response: Surv, threshold: float | None) -> Surv:
     """The outcomes, with an event after the threshold counted as none."""
     if threshold is None:
         return response
-    late = is_after(response.time, threshold)
-    if (unsure := late & (response.status == 2)).any():
+    late, recoded = (
+        is_after(response.time, threshold),
+        outcomes_at(response, np.arange(len(response))),
+    )
+    if (unsure := late & (response.status == 2)).any() and response.lower is not None:
+        is_sure = unsure & ~is_after(threshold, response.lower)
+        recoded.time[is_sure], unsure = response.lower[is_sure], unsure & ~is_sure
+    if unsure.any():
+        latest = response.time[response.status == 2].max()
         raise CureDataError(
             f"In {unsure.sum()} rows the event is only known to lie before a time that is beyond "
-            f"threshold={threshold:g}. Raise it to {response.time[unsure].max():.15g}, or "
-            "leave it out."
+            f"threshold={threshold:g}. Raise it to {latest:.15g}, or leave it out."
         )
-    recoded = outcomes_at(response, np.arange(len(response)))
     recoded.status[late] = 0
     return recoded
 

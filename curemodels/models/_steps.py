@@ -3,7 +3,7 @@
 from curemodels._capabilities import refusal
 from curemodels._errors import Doubt, check_choice
 from curemodels.base.model import CureModel
-from curemodels.diagnostics.doubts.general import free_baseline_doubts
+from curemodels.diagnostics.doubts.general import check_visits, free_baseline_doubts
 from curemodels.estimation.core.sample import Sample
 from curemodels.estimation.stepwise.ties import heavy_ties
 from curemodels.formula.dataset import CleanData
@@ -13,9 +13,10 @@ class StepModel(CureModel):
     """A model that chooses a likelihood for tied times."""
 
     def _data_doubts(self, dataset: CleanData, sample: Sample) -> list[Doubt]:
-        if sample.has_intervals:
-            return []
-        doubts = free_baseline_doubts(dataset, sample, self._options.get("threshold"))
+        threshold = self._options.get("threshold")
+        doubts = free_baseline_doubts(dataset, sample, threshold)
+        if sample.has_intervals and self._has_cure and threshold is None:
+            check_visits(dataset, sample)
         return doubts if self._has_cure else []  # all of them are about cure
 
     def _choose_ties(self, ties: str) -> bool:
@@ -26,6 +27,7 @@ class StepModel(CureModel):
             if ties == "breslow":
                 raise refusal("breslow ties", "ties='breslow'")
             self._options["ties"] = "discrete"
+            self._add_facts({"Intervals": "the curve falls at their ends; see undetermined()"})
             return True
         reason = heavy_ties(study.sample) if study.sample and ties != "discrete" else None
         if ties == "discrete":  # asked for, and not chosen by "auto"

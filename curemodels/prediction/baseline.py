@@ -14,7 +14,7 @@ from curemodels.inference.intervals import critical_value
 from curemodels.prediction.evaluate import predict, predict_with_limits
 from curemodels.prediction.predictor import Answer, Predictor
 from curemodels.prediction.quantities import Baseline
-from curemodels.prediction.requests import Request, baseline_frame, check_times
+from curemodels.prediction.requests import Request, baseline_frame, check_times, undetermined_of
 from curemodels.prediction.subjects import SubjectAnswer
 
 _MOST_WORK = 5e8  # times by rows, for exact sandwich errors of a baseline: some ten seconds
@@ -52,7 +52,9 @@ def baseline_answer(fit: Fit, times: Array | None, strata: Array) -> Answer:
     """The baselines of the strata with these codes; by default at the first one's event times."""
     fit.require("baseline")
     zero = fit.study.at_zero()
-    latest = predict(fit, zero, Baseline(_usual_times(fit, 0)[:-1][-1:]))
+    times_so_far = _usual_times(fit, 0)
+    ended = np.isinf(fit.estimate.nuisance[: len(times_so_far)]).sum()
+    latest = predict(fit, zero, Baseline(times_so_far[: -max(ended, 1)][-1:]))
     if not strata[0] and latest.size and not 1e-200 < abs(latest.item()) < 1e200:
         warn(f"The baseline is zero or infinite to rounding: {Baseline.undefined}.")
     if fit.study.recipe.strata:
@@ -83,3 +85,11 @@ def _usual_times(fit: Fit, stratum: int) -> Array:
     if not len(fit.estimate.nuisance):
         return np.linspace(0, fit.study.time.last, 101)[1:]
     return times if strata is None else times[strata == stratum]
+
+
+def undetermined_table(fit: Fit) -> pd.DataFrame:
+    """The intervals within which the curve falls, by any stratum."""
+    fit.require("undetermined")
+    table = pd.DataFrame(undetermined_of(fit)._asdict())
+    codes, strata = table.pop("stratum"), fit.study.recipe.strata
+    return table.set_index(pd.Index(strata.levels, name="stratum")[codes]) if strata else table

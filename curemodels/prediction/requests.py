@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,8 @@ from curemodels._errors import (
     warn,
 )
 from curemodels.estimation.core import Array
+from curemodels.estimation.core.numerics import is_after
+from curemodels.estimation.stepwise.visits.undetermined import Undetermined, undetermined
 from curemodels.formula.study import Study
 from curemodels.inference import intervals
 from curemodels.inference.fit import Fit
@@ -38,6 +40,7 @@ from curemodels.prediction.quantities import (
 from curemodels.prediction.smoothed import Censoring, Index
 
 _OF_THE_UNCURED = " of the uncured"
+_SLIGHT = 0.05  # a fall of the curve, or a share of the typical time, that may be left open
 QUANTITIES: dict[str, type[Quantity]] = {
     kind.which: kind
     for kinds in (
@@ -180,6 +183,41 @@ def unseen_start(study: Study, given: float) -> list[Doubt]:
     )
 
 
+def undetermined_of(fit: Fit) -> Undetermined:
+    """Where a step curve that is fitted to intervals is not determined."""
+    if "undetermined" not in fit.memo:
+        fit.memo["undetermined"] = undetermined(fit.estimator, fit.estimate, fit.rows)
+    return cast(Undetermined, fit.memo["undetermined"])
+
+
+def _between_visits(fit: Fit, kind: type[Quantity], at: Array, given: float | None) -> list[Doubt]:
+    """A warning if a prediction depends much on where, within intervals, the curve falls."""
+    if not ("step intervals" in fit.traits and fit.sample and fit.estimate.llf is not None):
+        return []
+    _, left, right, fall = undetermined_of(fit)
+    read = np.append([given or 0.0], at if "times" in kind.columns else [])
+    is_inside = is_after(read[:, None], left) & is_after(right, read[:, None]) & (fall > _SLIGHT)
+    remedy = "A curve with a shape, from ParametricCure, says more; see also undetermined()."
+    if is_inside.any():
+        time, j = np.argwhere(is_inside)[0]
+        return doubted(
+            "between visits",
+            f"The curve is not determined at time {read[time]:g}: it falls by {fall[j]:.2f} "
+            f"somewhere in ({left[j]:g}, {right[j]:g}], and is taken to fall at the end. Ask at "
+            f"either end. {remedy}",
+        )
+    end = at.max() if "times" in kind.columns else np.inf
+    slack = np.sum(fall * (np.minimum(right, end) - np.minimum(left, end))) / max(fall.sum(), 1e-9)
+    is_timing = kind.is_time or issubclass(kind, RestrictedMean | Mean)
+    if is_timing and slack > _SLIGHT * min(end, fit.study.time.typical):
+        return doubted(
+            "between visits",
+            f"Each event is taken to come as late as the visits allow, and on average may have "
+            f"come {slack:.2g} sooner, so this time is an upper bound. {remedy}",
+        )
+    return []
+
+
 def _horizons(kind: type[Quantity], horizon: Any, times: Any, study: Study) -> Any:
     """The horizons, once they are known to stand in the place of times."""
     if times is not None:
@@ -241,7 +279,8 @@ def request_for(
     if np.isinf(at).any() or kind.is_lifetime:
         for doubt in fit.lifetime_doubts():
             warn(doubt)
-    for doubt in fit.doubts_at(at) if "times" in kind.columns else []:
+    doubts = fit.doubts_at(at) if "times" in kind.columns else []
+    for doubt in doubts + ([] if by_row else _between_visits(fit, kind, at, given)):
         warn(doubt)
     if fit.about:  # among several causes, those who escape one are not all cured
         name = kind.q_title if q is not None and kind.title else name

@@ -1,13 +1,16 @@
 """Reasons to distrust a regression model: its terms, and what its baseline does not see."""
 
+from typing import Any
+
 import numpy as np
 
 from curemodels._errors import CureDataError, Doubt, doubted, listing
 from curemodels.estimation.core import Sample
 from curemodels.estimation.core.kaplan_meier import at_risk
-from curemodels.estimation.core.numerics import TIE_TOLERANCE, step_values, subject_count
+from curemodels.estimation.core.numerics import TIE_TOLERANCE, is_after, step_values, subject_count
 from curemodels.estimation.core.plateau import missing_plateau
 from curemodels.estimation.core.split import products, side_by_side
+from curemodels.estimation.stepwise.visits.innermost import innermost
 from curemodels.formula.changing.terms import changing_terms
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.frames.labels import typed
@@ -83,7 +86,7 @@ def near_separation(fit: Fit) -> list[Doubt]:
 
 def _thin_start(sample: Sample, size: int = 10) -> float | None:
     """The time by which enough have entered, if much of the hazard may lie before it."""
-    if sample.entry is None:
+    if sample.entry is None or sample.has_intervals:
         return None
     counts = sample.counts / min(sample.counts.min(), 1)
     entries = np.unique(sample.entry)
@@ -102,19 +105,48 @@ def _thin_start(sample: Sample, size: int = 10) -> float | None:
     return start if is_biased or max(seen, start * rate) > 0.15 else None
 
 
-def free_baseline_doubts(
-    dataset: CleanData, sample: Sample, threshold: float | None
-) -> list[Doubt]:
-    """Warnings of a baseline that is not seen at its start, or at its end in some stratum."""
-    strata, groups = dataset.recipe.strata, {"": sample}
-    if strata:
-        groups = dict(zip(strata.levels or [], sample.by_stratum, strict=True))
-    found = []
-    if strata and (empty := [level for level, rows in groups.items() if not rows.event.any()]):
+def _with_events(dataset: CleanData, sample: Sample) -> dict[Any, Sample]:
+    """The rows of each baseline, which must have an event."""
+    if not (strata := dataset.recipe.strata):
+        return {"": sample}
+    groups = dict(zip(strata.levels or [], sample.by_stratum, strict=True))
+    if empty := [level for level, rows in groups.items() if not rows.status.any()]:
         raise CureDataError(
             f"In {strata.name}, the stratum {listing(empty)} has no events, and so no baseline. "
             "Merge it with another, or leave it out with subset=."
         )
+    return groups
+
+
+def check_visits(dataset: CleanData, sample: Sample) -> None:
+    """Refuse intervals that are too few, or too wide, to tell cure from late events."""
+    left, right = map(repr, dataset.response.names[-2:])
+    for level, rows in _with_events(dataset, sample).items():
+        (start, end, _), where = innermost(rows), f" in the stratum {level!r}" * (level != "")
+        if start[-1] == end[-1]:  # an event at a known time is judged as it is without intervals
+            continue
+        if len(end) == 1:
+            last = sample.time[sample.status > 0].max()
+            raise CureDataError(
+                f"The intervals from {left} to {right} are too few to tell cure from late events"
+                f"{where}: all events may lie in ({start[0]:g}, {end[0]:g}], so nothing shows that "
+                f"they stop. If whoever is event-free at {last:g} counts as cured, use "
+                f"threshold={last:.15g}; or fit kind='standard'."
+            )
+        if is_after(end[-1], rows.time[rows.status == 0].max(initial=0)):
+            raise CureDataError(
+                f"The intervals from {left} to {right} are too wide to tell cure from late events"
+                f"{where}: the last event lies in ({start[-1]:g}, {end[-1]:g}], and nobody is seen "
+                "event-free at the end of that. Use ParametricCure, whose family says when events "
+                "stop; or fit kind='standard'."
+            )
+
+
+def free_baseline_doubts(
+    dataset: CleanData, sample: Sample, threshold: float | None
+) -> list[Doubt]:
+    """Warnings of a baseline that is not seen at its start, or at its end in some stratum."""
+    strata, groups, found = dataset.recipe.strata, _with_events(dataset, sample), []
     if thin := {level: end for level, rows in groups.items() if (end := _thin_start(rows))}:
         start = f"{max(thin.values()):.4g}"
         where = f" in the stratum {listing(thin)}" if strata else ""
