@@ -20,6 +20,7 @@ from timings import (
     penalties,
     samples,
     smooth,
+    visits,
 )
 
 SECTIONS = {
@@ -33,6 +34,7 @@ SECTIONS = {
         features.resampling,
         features.ties_and_influence,
         features.episodes,
+        visits.visits_time,
         features.splines,
         features.index_speed,
         penalties.penalties,

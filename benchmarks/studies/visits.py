@@ -8,10 +8,12 @@ from scipy import special
 import curemodels as cm
 from studies import percent, repeat, unless_cured
 
-SAMPLES, RESAMPLED, REPLICATES = 1000, 100, 60
+SAMPLES, RESAMPLED, REPLICATES = 1000, 30, 50
 TERMS, ROW = "arm + age", {"arm": [1], "age": [0.0]}
 NAMES = ["Intercept", "Incidence, arm", "Incidence, age", "Latency, arm", "Latency, age", "Cure"]
-TRUTH = np.array([0.6, -0.8, 0.5, -0.4, 0.5, special.expit(0.2)])
+NAMES += ["Survival at 1"]
+CURE = special.expit(0.2)
+TRUTH = np.array([0.6, -0.8, 0.5, -0.4, 0.5, CURE, CURE + (1 - CURE) * np.exp(-np.exp(-0.4))])
 
 
 def scans(rng, n):
@@ -33,36 +35,25 @@ def fitted(data):
     ).fit()
 
 
-def _covers(limits):
-    return (limits[:, 0] < TRUTH[: len(limits)]) & (TRUTH[: len(limits)] < limits[:, 1])
-
-
 def _trial(rng, n):
     data = scans(rng, n)
     failed, fits = np.isfinite(data["right"]), [fitted(data)]
     for time in (data["right"], (data["left"] + data["right"]) / 2):
         rows = data.assign(time=time.where(failed, data["left"]), status=failed)
         fits.append(cm.CoxMixtureCure.from_formula(f"Surv(time, status) ~ {TERMS}", rows).fit())
-    limits = np.vstack([fits[0].conf_int(), fits[0].get_prediction(ROW).conf_int()])
-    return [_covers(limits), *(np.append(res.params, res.predict(ROW)) - TRUTH for res in fits)]
-
-
-def _other_errors(rng):
-    res = fitted(scans(rng, 200))
-    limits = (
-        res.conf_int(),
-        res.conf_int(method="profile"),
-        res.bootstrap(REPLICATES).conf_int(method="wald"),
+    found = fits[0], fits[0].get_prediction(ROW), fits[0].get_prediction(ROW, "survival", 1)
+    lower, upper = np.vstack([each.conf_int() for each in found]).T
+    estimates = (
+        [*f.params, f.predict(ROW).item(), *f.predict(ROW, "survival", [1]).iloc[0]] for f in fits
     )
-    return [_covers(each.to_numpy()) for each in limits]
+    return [(lower < TRUTH) & (upper > TRUTH), *(each - TRUTH for each in estimates)]
 
 
-def _curve(rng, n):
-    times = np.array([0.5, 1, 2])
-    uncured = 1 - TRUTH[-1]
-    truth = 1 - uncured + uncured * np.exp(-np.exp(-0.4) * times**1.5)
-    limits = np.asarray(fitted(scans(rng, n)).get_prediction(ROW, "survival", times).conf_int())
-    return (limits[:, 0] < truth) & (truth < limits[:, 1])
+def _other_widths(rng):
+    res = fitted(scans(rng, 200))
+    resampled = res.bootstrap(REPLICATES).conf_int(method="wald")
+    widths = np.diff([res.conf_int(), res.conf_int(method="profile"), resampled])[..., 0]
+    return widths[1:] / widths[0]
 
 
 def intervals():
@@ -76,8 +67,17 @@ def intervals():
     yield table(
         "Events between visits",
         f"""A Cox mixture in {SAMPLES:,} samples. Visits are irregular, and half as frequent in the
-        treated arm. Cure is that of a treated subject of mean age. The last two columns take the
+        treated arm. Cure and survival are those of a treated subject of mean age.
+        The last two columns take the
         right end, or the middle, of each interval as the time of its event.""",
         ["n", "", "Covered", "Bias", "Bias, right ends", "Bias, midpoints"],
         rows,
+    )
+    ratios = np.mean(repeat(_other_widths, RESAMPLED), axis=0)
+    yield table(
+        "Other errors for intervals",
+        f"""The mean width of a 95% interval, over that from the observed information, in
+        {RESAMPLED} of those samples of 200. The bootstrap has {REPLICATES} replicates.""",
+        ["", "Profile", "Bootstrap"],
+        [[name, *(f"{r:.2f}" for r in own)] for name, own in zip(NAMES, ratios.T, strict=False)],
     )

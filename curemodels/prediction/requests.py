@@ -213,7 +213,7 @@ def _between_visits(fit: Fit, kind: type[Quantity], at: Array, given: float | No
         return doubted(
             "between visits",
             f"Each event is taken to come as late as the visits allow, and on average may have "
-            f"come {slack:.2g} sooner, so this time is an upper bound. {remedy}",
+            f"come up to {slack:.2g} sooner, so this time is an upper bound. {remedy}",
         )
     return []
 

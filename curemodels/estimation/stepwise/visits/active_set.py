@@ -33,6 +33,12 @@ class BoundedExpansion(Expansion):
         return ActiveSet(self, fixed, held)
 
 
+def _repeating(is_set: Array, source: Array, width: int) -> sparse.csr_array:
+    """The matrix that gives each entry that ``is_set`` the value at its ``source``."""
+    cells = np.ones(is_set.sum()), source[is_set], np.append(0, np.cumsum(is_set))
+    return sparse.csr_array(cells, (len(is_set), width))
+
+
 class ActiveSet(Factorisation):
     """It solves on the positive jumps. Only its `step` may change which those are."""
 
@@ -49,22 +55,23 @@ class ActiveSet(Factorisation):
 
     def _on(self, working: Array) -> tuple[Any, Factorisation]:
         """The map from the coefficients and λ to all unknowns, and the factors in the former."""
-        at, steps = self._at, np.flatnonzero(self._is_open & (self._so_far(working) > 0))
-        cells = steps, np.cumsum(working)[steps] - 1
-        merge = sparse.csr_array((np.ones(len(steps)), cells), (len(working), working.sum()))
+        at, moves = self._at, self._is_open & (self._so_far(working) > 0)
+        merge = _repeating(moves, np.cumsum(working) - 1, working.sum())
         block = merge.T @ at.baseline @ merge
+        is_few = working.sum() <= MOST_DENSE_STEPS
+        block = block.toarray() if is_few else block
         # The banded stand-in is made diagonally dominant.
         beside = block.diagonal(1) if block.shape[0] > 1 else np.empty(0)
         least = np.abs(np.append(beside, 0)) + np.abs(np.append(0, beside))
         diagonal = (
             np.maximum(np.abs(block.diagonal()), least[: block.shape[0]]) * (1 + 1e-9) + 1e-300
         )
-        coupled = block.toarray() if len(diagonal) <= MOST_DENSE_STEPS else block.__matmul__
+        coupled = block if is_few else block.__matmul__
         parts = at.block, at.border @ merge, diagonal, 0 * diagonal, beside, coupled
         reduced = Expansion(at.value, at.gradient, *parts, held=at.held, balance=at.balance)
-        whole = (
-            sparse.block_diag([sparse.eye(self.size), merge], format="csr") if self.size else merge
-        )
+        ones = np.ones(self.size, dtype=bool)
+        source = np.cumsum(np.append(ones, working)) - 1
+        whole = _repeating(np.append(ones, moves), source, self.size + working.sum())
         return whole, factorise(reduced, *self._asked)
 
     @cached_property

@@ -11,6 +11,7 @@ need not be neighbours, so the baseline's block is sparse but not banded.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -141,14 +142,34 @@ class IntervalLikelihood(BaselineLikelihood):
             border.add(z, slot, w * (on_risk * on_level[end] - risk * with_risk[end]))
         own = w * (on_level**2 - risk**2 * left.hazard_hazard / chance)
         diagonal = np.bincount(self.slots.ravel(), own.ravel(), line.size)
-        pairs = sparse.csr_array((w * on_level.prod(axis=0), tuple(self.slots)), (line.size,) * 2)
-        baseline = sparse.csr_array(pairs + pairs.T + sparse.diags(diagonal))[line.free][
-            :, line.free
-        ]
+        baseline = self._baseline(diagonal[line.free], w * on_level.prod(axis=0))
         on_levels = np.bincount(self.slots.ravel(), (w * on_level).ravel(), line.size)[line.free]
         gradient = np.concatenate([x.sums(w * log.slope), z.sums(w * on_risk), on_levels])
         known = float(w @ log.value), gradient, block, border.total()[:, line.free]
         return BoundedExpansion(*known, baseline=baseline, jumps=point[self.size :], timeline=line)
+
+    @cached_property
+    def _cells(self) -> tuple[Array, Array, sparse.csr_array]:
+        """The rows that join two levels; where their terms and the diagonal go; and the pattern."""
+        size, place = (
+            len(self.is_closing),
+            self.timeline.slotted(np.arange(len(self.is_closing)), -1),
+        )
+        a, b = place[self.slots].astype(np.int64)
+        joins, own = (a >= 0) & (b >= 0) & self.failed, np.arange(size)
+        keys = [own * (size + 1), (a * size + b)[joins], (b * size + a)[joins]]
+        cells, which = np.unique(np.concatenate(keys), return_inverse=True)
+        starts = np.searchsorted(cells, np.arange(size + 1) * size)
+        return (
+            joins,
+            which,
+            sparse.csr_array((np.ones(len(cells)), cells % size, starts), (size, size)),
+        )
+
+    def _baseline(self, diagonal: Array, joint: Array) -> sparse.csr_array:
+        joins, which, like = self._cells
+        values = np.bincount(which, np.concatenate([diagonal, joint[joins], joint[joins]]))
+        return sparse.csr_array((values, like.indices, like.indptr), like.shape)
 
     def move(self, point: Array, step: Array) -> Array:
         before = point[self.size :]
