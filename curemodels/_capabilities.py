@@ -27,7 +27,7 @@ CLASSES = {
 }
 # The feature that a keyword stands for, where not every class has that keyword.
 KEYWORDS = {"subject": "episodes", "entry": "episodes", "ties": "discrete ties", "kind": "standard"}
-KEYWORDS |= {name: name for name in ("threshold", "background", "shape", "dist")}
+KEYWORDS |= {name: name for name in ("threshold", "background", "shape", "dist", "zero")}
 # A method is a trait under its own name, but the trait "likelihood" says that a fit has an llf.
 METHOD_TRAITS = {"likelihood": "index likelihood"}
 
@@ -148,6 +148,41 @@ RULES += [
         "{asked} needs the time of each event, and some are only known to lie in an interval. Use "
         "fit() with its default method; or ParametricCure, with tvc(x, df=1) to test an effect.",
         when="step intervals",
+    ),
+]
+
+# A chance of the event at time 0
+RULES += [
+    _data("zero", "{model} takes no {asked}. Use ParametricCure.", unless=PARAMETRIC),
+    _data(
+        "entry, episodes, background, random effects",
+        "zero= has no form for delayed entry, episodes, a background hazard or random effects. "
+        "Leave out zero= and the events at time 0: the fit is then of those who outlast time 0.",
+        when="zero",
+    ),
+    _data(
+        "three statuses",
+        "With zero=, an event before its time may have come at 0 or later. Say which, with "
+        "Surv(left, right, type='interval'): from 0 to 0 is at once, and from 0 to more is later.",
+        when="zero",
+    ),
+    Rule(
+        "firth, elastic net",
+        "{asked} has no form for zero=. Use fit(), with normal priors in prior= to hold "
+        "coefficients back.",
+        when="zero",
+    ),
+    Rule(
+        "latency_test, probability plot",
+        "{asked} has no form for zero=. Fit the rows with a time above 0 without zero=, which "
+        "gives the same curve after time 0, and check that fit.",
+        when="zero",
+    ),
+    Rule(
+        "competing, overall()",
+        "A fit with zero= cannot be joined to other causes, since its event at time 0 has no "
+        "hazard. Fit the rows with a time above 0, without zero=.",
+        when="zero",
     ),
 ]
 

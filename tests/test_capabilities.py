@@ -47,6 +47,11 @@ def three_statuses():
     return cm.CoxMixtureCure.from_formula("Surv(time, code, type='mixed') ~ age", data)
 
 
+def three_statuses_with_zero():
+    data = DATA.assign(code=np.where(DATA["status"], 1, 2 * (DATA["id"] % 2)))
+    return cm.ParametricCure.from_formula("Surv(time, code, type='mixed') ~ age", data, zero="1")
+
+
 def negative_times():
     data = DATA.assign(time=DATA["time"] - 1)
     return cm.SingleIndexCure.from_formula("Surv(time, status) ~ age", data).fit(cov_type=None)

@@ -77,6 +77,7 @@ OPTIONS = {
     "bounded spline": spline("bounded", "not proportional, bounded spline"),
     "own distribution": Option({"dist": OwnLogLogistic()}, "dist", "not proportional"),
     "shape": Option({"shape": "arm"}, "shape"),
+    "zero": Option({"outcome": "time * later, status", "zero": "arm"}, "zero", "zero"),
     "standard": Option({"kind": "standard"}, "standard", "standard"),
     "promotion": Option({"kind": "promotion"}, "promotion", "promotion"),
     "entry": Option({"start": "entry, "}, "entry", "entry"),
@@ -147,6 +148,7 @@ def study():
         id=np.arange(n),
         region=rng.choice(["north", "south"], n),
         dose=rng.uniform(-0.2, 0.2, n),
+        later=1 - (event & (np.arange(n) % 12 == 0)),
         died=~event & (np.arange(n) % 3 == 0),
     )
 

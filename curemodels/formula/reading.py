@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from curemodels._capabilities import Traits
 from curemodels._errors import CureDataError, brief, check_choice
 from curemodels.formula import episodes
 from curemodels.formula.changing.terms import refuse_tvc, with_courses, without_tvc
@@ -49,18 +50,21 @@ def from_formula(
     background: Any = None,
     eval_env: Any = 0,
     shape: Any = None,
+    zero: Any = None,
     subject: Any = None,
     entry: Any = None,
 ) -> CleanData:
     """Evaluate a formula on a table."""
     check_choice("missing", missing, ("drop", "raise"))
     formula, table = syntax.parse(text), UserTable(data, keeps=True)
+    if zero is not None and len(formula.response) > 2:  # before an event at 0 is found too early
+        Traits().plus(["zero", "likelihood"]).require("entry")
     caller = syntax.caller_namespace(eval_env)
     arguments = [Expression.parse(code, table, caller) for code in formula.response]
     outcome = Outcome(arguments, formula.response_type)
     taken = [name for e in outcome.expressions for name in e.columns]
     taken += [name for name in (weights, background, subject, entry) if isinstance(name, str)]
-    dot = [syntax.code_of(n) for n in table.others(taken)] if "." in f"{text}{shape}" else []
+    dot = [syntax.code_of(n) for n in table.others(taken)] if "." in f"{text}{shape}{zero}" else []
     written = [random.named(algebra.expand(side, dot), side) for side in formula.sides]
     subtracts_offset = re.search(r"-\s*offset\s*\(", " ".join(formula.sides))
     if subtracts_offset and not callable(caller.get("offset")):
@@ -69,9 +73,12 @@ def from_formula(
         Expression.parse(code, table, caller)  # a misspelt name would leave its column in
     written, courses = without_tvc(written, layout, caller)
     sides = parts_of(written[0], written[1] if written[1:] else None, layout, caller)
-    if shape is not None and (on_shape := algebra.expand(syntax.terms_alone(shape), dot)).terms:
-        refuse_tvc(on_shape, caller, "in shape=")
-        sides["shape"] = without_specials(on_shape, caller)
+    for name, option in {"shape": shape, "zero": zero}.items():
+        if option is not None:
+            side = algebra.expand(syntax.terms_alone(option, name), dot)
+            refuse_tvc(side, caller, f"in {name}=")
+            if side.terms or name == "zero":  # a shape is its own intercept
+                sides[name] = without_specials(side, caller, name)
     terms = {
         code: (random.grouping if random.is_random(code) else Expression.parse)(code, table, caller)
         for code in _codes(sides)
@@ -265,7 +272,7 @@ def _finish(
                 labels.warn_of_numbers(column, name)
     others = _designs(rows, sides, terms, clean, layout)
     latency, incidence = others.pop("z"), others.pop("x")
-    others = {name: design.without_intercept() for name, design in others.items()}
+    others = {n: d if n == "zero" else d.without_intercept() for n, d in others.items()}
     weights, background = (None if values is None else values[rows.keep] for values in amounts)
     index = table.index if len(positions) == len(table) else table.index[positions]
     response.index = None if table.labels is None else index

@@ -68,7 +68,7 @@ class Recipe:
         """By name, the designs that are needed."""
         designs = {"x": self.incidence, "z": self.latency, **self.others}
         if needs == "cure":
-            return {name: design for name, design in designs.items() if name.startswith("x")}
+            return {n: design for n, design in designs.items() if n.startswith("x") or n == "zero"}
         return {n: design for n, design in designs.items() if needs == "all" or n != "population"}
 
     def factors(self, needs: Needs = "all") -> dict[str, Factor]:

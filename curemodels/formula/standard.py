@@ -28,6 +28,7 @@ class Scalings:
     latency: Scaling
     shape: Scaling | None = None
     offset_centre: float = 0.0  # taken off the latency's offset, for a baseline to absorb
+    zero: Scaling | None = None
 
     def apply(self, subjects: Covariates) -> Covariates:
         """Standardise some subjects' designs, in place."""
@@ -35,6 +36,8 @@ class Scalings:
         self.latency.apply(subjects.z)
         if self.shape and subjects.shape is not None:
             self.shape.apply(subjects.shape)
+        if self.zero and subjects.zero is not None:
+            self.zero.apply(subjects.zero)
         if subjects.z_offset is not None:
             subjects.z_offset[:] -= self.offset_centre
         return subjects
@@ -119,9 +122,9 @@ def learn(
     recipe, weights, earlier, size = dataset.recipe, dataset.weights, dataset.earlier, len(dataset)
     subjects, design = recipe.covariates(dataset.columns, size), recipe.incidence
     incidence = standardise(subjects.x, design, weights, "incidence", design.has_intercept)
-    shape, centre, z, owner = None, 0.0, subjects.z, np.arange(size)
-    if subjects.shape is not None:
-        shape = standardise(subjects.shape, recipe.others["shape"], weights, "shape")
+    centre, z, owner = 0.0, subjects.z, np.arange(size)
+    others = {n: getattr(subjects, n) for n in ("shape", "zero") if n in recipe.others}
+    scaled = {n: standardise(matrix, recipe.others[n], weights, n) for n, matrix in others.items()}
     if centres_offset and subjects.z_offset is not None:
         centre = float(np.average(subjects.z_offset, weights=weights))
         subjects.z_offset[:] -= centre
@@ -130,13 +133,12 @@ def learn(
         z, weights = side_by_side(z, early), _episode_weights(dataset, earlier)
         owner = np.append(owner, earlier.owner)
     latency = uncentred(recipe.latency, z, scale_latency(z, recipe.latency, weights))
-    scalings = Scalings(incidence, latency, shape, centre)
+    scalings = Scalings(incidence, latency, offset_centre=centre, **scaled)
     faults = [_collinearity(subjects.x, design, "incidence")]
     faults += [_collinearity(z, recipe.latency, "latency")] if has_slopes else []
     if subjects.stratum is not None and not faults[-1]:
         _check_within_strata(recipe, z, subjects.stratum[owner])
-    if subjects.shape is not None:
-        faults.append(checks.collinearity(subjects.shape, recipe.others["shape"].columns, "shape"))
+    faults += [checks.collinearity(v, recipe.others[n].columns, n) for n, v in others.items()]
     if earlier:
         subjects = replace(subjects, z=z[:, np.arange(size)])
         subjects = with_paths(subjects, earlier, z[:, size:], offset - centre)

@@ -295,7 +295,8 @@ class Study:
         )
         shape = np.zeros((len(scalings.shape.scale), 1)) if scalings.shape else None
         offset = np.zeros(1) if scalings.offset_centre else None
-        return scalings.apply(Covariates(x, z, shape=shape, z_offset=offset))
+        zero = np.eye(len(scalings.zero.scale), 1) if scalings.zero else None
+        return scalings.apply(Covariates(x, z, shape=shape, z_offset=offset, zero=zero))
 
     def has_same_outcomes(self, other: "Study") -> bool:
         """Whether both were fitted to the same times, events and weights."""

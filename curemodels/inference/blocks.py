@@ -22,7 +22,7 @@ class Block:
     An estimator meets the same block as a `DesignMatrix`, which has the same ``place``.
     """
 
-    name: str  # "incidence", "latency", "shape", "shape terms" or an index's
+    name: str  # "incidence", "latency", "shape", "shape terms", "zero" or an index's
     prefix: str  # of the parameters' names
     design: Design | tuple[str, ...]  # how rows become its columns; or the names of plain numbers
     scaling: Scaling

@@ -88,16 +88,23 @@ def _on_predictors(curves: RegressionCurves, form: LinearForm) -> tuple[list[Arr
     found = partials(
         curves, lambda c: getattr(c, form.curve)(times).reshape(rows, m, J) if J else none
     )
-    up, down = (curves.nudged("incidence", h) for h in (_STEP, -_STEP))
-    cure = np.where(curves.cure < 0.5, up.cure - down.cure, down.uncured - up.uncured) / (2 * _STEP)
+
+    def through_cure(what: str, direction: Array | float = 1.0) -> Array:
+        up, down = (curves.nudged(what, h * direction) for h in (_STEP, -_STEP))
+        change = np.where(curves.cure < 0.5, up.cure - down.cure, down.uncured - up.uncured)
+        return np.asarray(form.on_cure * (change / (2 * _STEP)))[..., None]
 
     def summed(partial: Array) -> Array:
         return times_or_zero(form.on_curve, partial).sum(axis=-1, keepdims=True)
 
-    incidence = summed(found.incidence) + (form.on_cure * cure)[..., None]
+    incidence = summed(found.incidence) + through_cure("incidence")
+    shapes = [summed(partial) for partial in found.shapes]
+    if curves.covariates.zero is not None:  # whoever has the event at time 0 is not cured
+        directions = np.eye(len(shapes))
+        shapes = [s + through_cure("shapes", d) for s, d in zip(shapes, directions, strict=True)]
     steps = curves.steps(form.curve, times) if J else np.zeros((1, 0), dtype=np.intp)
     return (
-        [incidence, summed(found.location), *map(summed, found.shapes)],
+        [incidence, summed(found.location), *shapes],
         np.broadcast_to(steps, (rows, m * J)).reshape(rows * m, J),
         times_or_zero(form.on_curve, found.level).reshape(rows * m, J),
     )

@@ -37,6 +37,11 @@ def _check_cure(given: Mapping[str, Any], blocks: Blocks, study: Study) -> None:
         raise ValueError(
             "With kind='standard' nobody is cured, so 'cure' takes no prior. Leave one of them out."
         )
+    if "zero" in blocks:
+        raise ValueError(
+            "With zero=, the chance of cure rests on two parts, so 'cure' takes no prior. Give it "
+            f"to {_INTERCEPT!r}, which is of those without the event at time 0."
+        )
     if blocks["incidence"].names != [_INTERCEPT] or "x_offset" in study.recipe.others:
         raise ValueError(
             "A prior on 'cure' needs one chance of cure for everyone, and here the incidence has "
@@ -176,8 +181,9 @@ def compared_with(
 def prior_traits(priors: Sequence[Prior], blocks: Blocks) -> dict[str, object]:
     """What the table of capabilities and the doubts need to know of the priors."""
     fixed = {parameter_of(prior) for prior in priors if prior.family == "fixed"}
+    of_cure = {n for part in ("incidence", "zero") if part in blocks for n in blocks[part].names}
     return {
         "prior": len(fixed) < len(priors),
         "fixed values": fixed,
-        "fixed cure": fixed and "incidence" in blocks and fixed >= set(blocks["incidence"].names),
+        "fixed cure": fixed and "incidence" in blocks and fixed >= of_cure,
     }

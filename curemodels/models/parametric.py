@@ -21,7 +21,7 @@ from curemodels.estimation.parametric.optimisers import SCIPY_METHODS
 from curemodels.estimation.parametric.splines import family_of
 from curemodels.formula.changing.terms import changing_terms
 from curemodels.formula.dataset import CleanData
-from curemodels.formula.response import Surv
+from curemodels.formula.response import Surv, outcomes_at
 from curemodels.formula.study import Study
 from curemodels.formula.terms.syntax import Layout
 from curemodels.inference.blocks import Block, Blocks
@@ -29,6 +29,11 @@ from curemodels.inference.fit import Fit
 from curemodels.models._meanings import incidence_meaning
 from curemodels.population.matching import Match
 from curemodels.prediction.requests import unseen_start
+
+_TO_ZERO = (
+    "They are too many to come from rounding, so give them a chance of their own: add zero='1' to "
+    "from_formula, or put terms for that chance in place of the 1. Or did they only come early? "
+)
 
 
 def _link(link: LinkLike | None, kind: str) -> links.Link:
@@ -89,6 +94,10 @@ class ParametricCure(CureModel):
     entry : str or array_like, optional
         With episodes that start at time 0, when each subject came into view. What came before is
         then a known history, and not time at risk.
+    zero : str, optional
+        Terms for the log odds of the event at time 0, such as ``"arm"``, or ``"1"`` for none. The
+        rest of the model then describes those who do not have it then. Predictions, cure among
+        them, are of everyone.
 
     Examples
     --------
@@ -106,7 +115,7 @@ class ParametricCure(CureModel):
         "the cure fraction rests on the tail of the family, which the data do not show and the "
         "interval does not doubt. See whether another dist= gives the same"
     )
-    _data_options = ("background", "shape", "subject", "entry")
+    _data_options = ("background", "shape", "zero", "subject", "entry")
     _estimator: Parametric
 
     def __init__(
@@ -124,6 +133,7 @@ class ParametricCure(CureModel):
         shape: str | None = None,
         subject: ColumnLike | None = None,
         entry: ColumnLike | None = None,
+        zero: str | None = None,
     ) -> None:
         check_choice("kind", kind, ("mixture", "promotion", "standard"))
         self._has_cure, resolved = kind != "standard", _link(link, kind)
@@ -140,18 +150,28 @@ class ParametricCure(CureModel):
         else:
             family, self._latency_intercept = distributions.resolve(dist), True
             traits = {"not proportional": not family.is_proportional}
-        self._option_traits = Traits().plus(traits).plus([kind]).names
+        traits |= {kind: True, "zero": zero is not None}
+        self._option_traits = Traits().plus(traits).names
         for feature, value in {"shape": shape, kind: kind, "episodes": subject}.items():
             if value is not None:
                 self._traits.require(feature)
-        if shape is not None and isinstance(endog, Surv):
-            raise CureDataError("shape= takes terms, so it needs ParametricCure.from_formula.")
+        for name, text in {"shape": shape, "zero": zero}.items():
+            if text is not None and isinstance(endog, Surv):
+                raise CureDataError(
+                    f"{name}= takes terms, so it needs ParametricCure.from_formula."
+                )
+        self._has_background = background is not None
+        if self._has_background:
+            self._traits.require("background", "background=")
         if shape is not None and not family.shapes:
             raise CureDataError(f"The {family.name} distribution has no shape. Use dist='weibull'.")
         self._centres_offset = isinstance(dist, Spline) and dist.scale in ("time", "bounded")
         self._options = {"dist": dist, "kind": kind, "link": link, "shape": shape}
+        self._options |= {} if zero is None else {"zero": zero}
         by_row: dict[str, Any] = {"background": background, "subject": subject, "entry": entry}
         super().__init__(endog, exog, exog_incidence, weights, weight_type, **by_row)
+        if self._study.traits["random effects"]:
+            self._traits.require("random effects")
         if isinstance(dist, Spline):
             if not isinstance(endog, Study):
                 dist = placed(dist, self._study.sorted_rows, self.endog_names)
@@ -159,7 +179,12 @@ class ParametricCure(CureModel):
             changing = changing_terms(self._study.recipe.latency)
             effects = [Effect(term.name, term.spline, at) for term, at in changing if term.spline]
             family = ChangingSpline(dist, effects) if effects else family_of(dist)
-        self._estimator = Parametric(family, kind, resolved, self._study.time.typical)
+        columns = () if zero is None else tuple(self._study.recipe.others["zero"].columns)
+        self._estimator = Parametric(family, kind, resolved, self._study.time.typical, zero=columns)
+        rows = self._study.sample
+        if zero is not None and rows is not None and rows.lower is not None:
+            if count := ((rows.status == 2) & (rows.lower == 0) & (rows.time > 0)).sum():
+                self._add_facts({"Intervals from 0": f"{count:,}, whose events came after time 0"})
         if isinstance(background, Match):
             years = self._study.time.last / background.year
             self._add_facts({**background.facts, "Follow-up": f"up to {years:.3g} years"})
@@ -180,16 +205,33 @@ class ParametricCure(CureModel):
 
     def _check_response(self, response: Surv) -> None:
         super()._check_response(response)
-        if (wrong := (response.time == 0) & (response.status > 0)).any():
+        name, events = response.names[-2], response.status > 0
+        instant = events & (response.time == 0)
+        has_later = (events & ~instant).any()
+        if "zero" in self._traits:
+            if not instant.any():
+                raise CureDataError(
+                    f"{name!r} has no event at time 0, so zero= has nothing to fit. Leave it out, "
+                    "or give the events that came at once a time of exactly 0."
+                )
+            if not has_later:
+                raise CureDataError(
+                    f"{name!r} has no event after time 0, so there is no curve to fit. Use a "
+                    "logistic regression, such as statsmodels' logit."
+                )
+        elif instant.any():
+            unit, offer = parametric.recording_unit(response), ""
+            if has_later and response.type != "mixed" and not self._has_background:
+                step = parametric.recording_unit(outcomes_at(response, np.flatnonzero(~instant)))
+                offer = _TO_ZERO if unit > step else ""  # it is widened if they are too many
             raise CureDataError(
-                f"{response.names[-2]!r} has an event at time 0 in {wrong.sum()} rows, where a "
-                "continuous distribution has none. "
-                + parametric.early_remedy(response, 0, parametric.recording_unit(response))
+                f"{name!r} has an event at time 0 in {instant.sum()} rows, where a continuous "
+                f"distribution has none. {offer}{parametric.early_remedy(response, 0, unit)}"
             )
 
     def _data_doubts(self, dataset: CleanData, sample: Sample) -> list[Doubt]:
         population = dataset.recipe.population
-        found = parametric.unsuitable_times(dataset.response, sample)
+        found = parametric.unsuitable_times(dataset.response, sample.after_zero)
         return found + (population.doubts(sample) if population else [])
 
     def _unseen_until(self, sample: Sample) -> float:
@@ -221,6 +263,12 @@ class ParametricCure(CureModel):
             ratio = f"ratios of {name[4:]}" if name.startswith("log_") else None
             about = study.recipe.others["shape"], scaling, "Terms on the shape", f"Added to {name}."
             blocks.append(Block("shape terms", f"{name}_", *about, ratio, ("shape", slice(1))))
+        if study.scalings.zero:
+            rest = " Of those without the event at time 0."
+            blocks = [replace(block, meaning=block.meaning + rest) for block in blocks]
+            meaning = "Log odds of the event at time 0. A positive coefficient means more of them."
+            about = study.recipe.others["zero"], study.scalings.zero, "Event at time 0", meaning
+            blocks.append(Block("zero", "zero_", *about, "odds ratios"))
         return Blocks.of(blocks)
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
@@ -232,12 +280,13 @@ class ParametricCure(CureModel):
             *facts,
             ("Kind", model.kind),
             *([("Link", model.link.name)] if model.has_cure else []),
+            *([("Event at time 0", f"zero ~ {self._options['zero']}")] if model.zero else []),
         ]
 
     def _label(self) -> str:
         link = f", {self._estimator.link.name}" if self._options["link"] else ""
-        shape = f", shape ~ {self._options['shape']}" if self._options["shape"] else ""
-        return f"{self._estimator.dist.name} {self._estimator.kind}{link}{shape}"
+        terms = (f", {n} ~ {text}" for n in ("shape", "zero") if (text := self._options.get(n)))
+        return f"{self._estimator.dist.name} {self._estimator.kind}{link}{''.join(terms)}"
 
     def _doubts(self, fit: Fit) -> list[Doubt]:
         model, estimate = self._estimator, fit.estimate

@@ -86,7 +86,7 @@ def _average_cure(fit: Fit, with_errors: bool) -> list[Array]:
         covariates, weights = covariates.representatives(weights, most)
     elif fit.some_curves.budget.cure_subjects is None:  # cure depends on the incidence part alone
         z = fit.study.recipe.latency.zeros(covariates.size)
-        covariates = Covariates(covariates.x, z, x_offset=covariates.x_offset)
+        covariates = Covariates(covariates.x, z, x_offset=covariates.x_offset, zero=covariates.zero)
     if not with_errors:
         cure = predict(fit, covariates, quantity)[:, 0]
         known = ~np.isnan(cure)

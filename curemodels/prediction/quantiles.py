@@ -163,5 +163,6 @@ def first_time_below(curves: Curves, level: Array) -> Array:
             reached = curves.latency(middle) <= slack
             left, right = np.where(reached, left, middle), np.where(reached, middle, right)
         time = np.where((high < len(grid)) & (right < time * (1 - 2 * TIE_TOLERANCE)), right, time)
+        time = np.where(curves.latency(np.array([[origin]])) <= slack, origin, time)  # a mass there
     time = np.where(np.isnan(curves.latency(grid[None, :1])), np.nan, time)
     return np.where(slack >= 1, origin, time)

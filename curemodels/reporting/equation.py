@@ -247,7 +247,15 @@ def equation_of(fit: Fit) -> Equation:
     if model.has_cure:
         sheet.add("incidence", "formula", _sum(predictor("incidence", "x_offset")), "its predictor")
         sheet.add(mean, "formula", _LINKS[model.link.name], "the inverse link of that")
-        sheet.add("cure", "formula", cure, "the chance of cure")
+        if not model.zero:
+            sheet.add("cure", "formula", cure, "the chance of cure")
+    start = "IF(t<=0,1,{})"
+    if model.zero:
+        sheet.add("zero", "formula", _sum(predictor("zero")), "the log odds of the event at time 0")
+        sheet.add("instant", "formula", "1/(1+EXP(-zero))", "the chance of the event at time 0")
+        start, survival = f"IF(t<0,1,(1-instant)*{start})", survival.replace("cure+", f"{cure}+")
+        if model.has_cure:
+            sheet.add("cure", "formula", f"(1-instant)*({cure})", "the chance of cure")
     location, block = predictor("latency", "z_offset"), fit.blocks["latency"]
     if not (block.scaling.intercept or block.centred_in):  # nothing has taken up the centring
         centres = zip(names[block.place], block.scaling.center, strict=True)
@@ -267,7 +275,7 @@ def equation_of(fit: Fit) -> Equation:
     if model.kind == "promotion":
         curve = _distribution(curve, model.link.mean(fit.estimate.params[:1])[0])
     meaning = "relative survival, net of the background" if study.has_background else "survival"
-    sheet.add("survival", "formula", f"IF(t<=0,1,{survival.format(curve)})", f"{meaning} at t")
+    sheet.add("survival", "formula", start.format(survival.format(curve)), f"{meaning} at t")
     cells = pd.DataFrame.from_dict(sheet.cells, "index", columns=["role", "content", "meaning"])
     roles = ["input", "parameter", "knot", "formula"]
     cells = cells.sort_values("role", key=lambda role: role.map(roles.index), kind="stable")

@@ -138,6 +138,8 @@ def _heading(fit: Fit, block: Block, exponentiate: bool, is_intercepts: bool) ->
     """What the numbers are. Fits share a part of the table only if this is the same."""
     is_latency = block.name == "latency"
     part = "Without cure" if is_latency and not fit.estimator.has_cure else block.name.capitalize()
+    if "zero" in fit.blocks:
+        part = block.title if block.name == "zero" else f"{part}, after time 0"
     if block.ratio and not is_intercepts:
         scale = block.ratio if exponentiate else f"log {block.ratio}"
         if is_latency and isinstance(fit.estimator, Parametric):  # the others' ratios say whose

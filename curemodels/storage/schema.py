@@ -238,6 +238,7 @@ STUDY = record(
     episodes=Key(WHOLE, "counts.episodes", 0),
     unseen_until=Key(NUMBER, "time.unseen_until", 0.0),
     shape_scaling=Key(optional(_scaling("shape columns")), "scalings.shape", None),
+    zero_scaling=Key(optional(_scaling("zero columns")), "scalings.zero", None),
 )
 EARLIER = record(
     Earlier,

@@ -139,6 +139,9 @@ FITS = {
     **{f"spline-{s}": spline(s) for s in ("hazard", "odds", "normal", "time", "bounded")},
     "smooth": lambda: build(COX, "s(age, k=5) | arm + s(dose, k=4)").fit(),
     "shape": lambda: build(PARAMETRIC, shape="arm").fit(),
+    "zero": lambda: build(
+        PARAMETRIC, outcome="time * (id % 7 > 0), status", zero="region", shape="arm"
+    ).fit(),
     "firth": lambda: build(COX).fit(penalty="firth"),
     "firth-bare": lambda: bare(build(PARAMETRIC).fit(penalty="firth")),
     "random-effects": lambda: build(COX, "age + (1|years) | arm + (1|grade)").fit(),

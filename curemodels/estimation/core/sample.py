@@ -77,6 +77,7 @@ class Covariates:
     paths: CovariatePaths | None = None
     end: Array | None = None  # (n,), the time after which a forecast counts no event of each
     unseen: Array | None = None  # (random intercepts, n), 1 where a level's effect is unknown
+    zero: Array | None = None  # (k, n), the design of the chance of the event at time 0
 
     @classmethod
     def none(cls, size: int, **known: Any) -> "Covariates":
@@ -102,7 +103,13 @@ class Covariates:
     @property
     def family(self) -> slice:
         """Where the rest lies: a distribution's shapes and any terms on them, or a baseline."""
-        return slice(self.latency.place.stop, None)
+        return slice(self.latency.place.stop, None if self.zero is None else -len(self.zero))
+
+    @property
+    def instant(self) -> DesignMatrix:
+        """The block of the event at time 0, whose coefficients come last."""
+        assert self.zero is not None
+        return DesignMatrix(self.zero, slice(-len(self.zero), None))
 
     @property
     def strata(self) -> Array:
@@ -302,6 +309,11 @@ class Sample:
     def has_intervals(self) -> bool:
         """Whether any event's time is not known exactly."""
         return bool((self.status == 2).any())
+
+    @property
+    def after_zero(self) -> "Sample":
+        """The rows that are left to the curve, if a mass takes the events at time 0."""
+        return self if self.covariates.zero is None else self.take(self.time > 0)
 
     @property
     def is_plain(self) -> bool:

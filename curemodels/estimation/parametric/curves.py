@@ -1,9 +1,10 @@
 """The fitted curves of the parametric models."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from curemodels.estimation.core import Array
 from curemodels.estimation.core.curves import PromotionCurves, RegressionCurves
@@ -56,3 +57,62 @@ class ParametricPromotionCurves(PromotionCurves, MixtureCurves):
 
     def hazard_from(self, logpdf: Array, exposure: Array) -> Array:
         return self.rate * np.exp(logpdf)
+
+
+@dataclass(frozen=True)
+class ZeroCurves(RegressionCurves):
+    """A chance of the event at time 0, and the curves of the ``rest``, who do not have it then.
+
+    The uncured include those who do, so their curve too starts with a step. The coefficients of
+    that chance follow the rest's ``shapes``, since they act through neither predictor.
+    """
+
+    rest: MixtureCurves
+
+    nodes, has_predictors = MixtureCurves.nodes, False
+
+    @classmethod
+    def of(cls, rest: MixtureCurves, coefficients: Array) -> "ZeroCurves":
+        """Put the mass before these curves."""
+        shared = {part.name: getattr(rest, part.name) for part in fields(RegressionCurves)}
+        curves = cls(**shared | {"shapes": np.append(rest.shapes, coefficients)}, rest=rest)
+        name = f"{rest.baseline_name}, after time 0"
+        vars(curves).update(scale=rest.scale, baseline_scale=rest.baseline_scale)
+        vars(curves).update(baseline_name=name)
+        return curves
+
+    def nudged(self, what: str, change: Array | float) -> "ZeroCurves":
+        value, count = getattr(self, what) + change, len(self.rest.shapes)
+        own, last = (value[:count], value) if what == "shapes" else (value, self.shapes)
+        return self.of(replace(self.rest, **{what: own}), last[count:])
+
+    @cached_property
+    def _log_odds(self) -> Array:
+        return self.covariates.instant.predictor(self.shapes)[:, None]
+
+    @cached_property
+    def _later(self) -> Array:
+        """The chance of an event after time 0."""
+        return special.expit(-self._log_odds) * self.rest.uncured
+
+    @cached_property
+    def cure(self) -> Array:
+        return special.expit(-self._log_odds) * self.rest.cure
+
+    @cached_property
+    def uncured(self) -> Array:
+        return np.minimum(special.expit(self._log_odds) + self._later, 1.0)
+
+    @property
+    def own_shapes(self) -> list[Array]:
+        """Those of the rest."""
+        return self.rest.own_shapes
+
+    def latency(self, times: Array) -> Array:
+        return np.where(times < 0, 1.0, self._later / self.uncured * self.rest.latency(times))
+
+    def hazard(self, times: Array) -> Array:
+        return self.rest.hazard(times)
+
+    def baseline(self, times: Array) -> Array:
+        return self.rest.baseline(times)

@@ -20,7 +20,11 @@ from curemodels.estimation.core.regressions import FractionalBinomial, incidence
 from curemodels.estimation.core.split import adds_to_earlier, stacked
 from curemodels.estimation.parametric import optimisers
 from curemodels.estimation.parametric.changing import ChangingSpline, covers
-from curemodels.estimation.parametric.curves import MixtureCurves, ParametricPromotionCurves
+from curemodels.estimation.parametric.curves import (
+    MixtureCurves,
+    ParametricPromotionCurves,
+    ZeroCurves,
+)
 from curemodels.estimation.parametric.family import Distribution
 from curemodels.estimation.parametric.knots import event_times
 from curemodels.estimation.parametric.likelihood import Likelihood
@@ -62,6 +66,7 @@ class Parametric(Estimator):
     time_unit: float
     firth: bool = False
     penalties: tuple[Any, ...] = ()  # of smooth terms, random effects and priors
+    zero: tuple[str, ...] = ()  # the columns of any chance of the event at time 0
 
     @property
     def is_mixture(self) -> bool:
@@ -93,11 +98,14 @@ class Parametric(Estimator):
     def nests(self, other: Estimator) -> bool:
         if not isinstance(other, Parametric) or (self.kind, self.link) != (other.kind, other.link):
             return False
+        if not set(other.zero) <= set(self.zero):
+            return False
         return self.dist.nests(other.dist) and covers(self.dist.effects, other.dist.effects)
 
     def shapes(self, estimate: Estimate) -> Array:
         """The estimates of a family that has no terms on its shape."""
-        return estimate.params[len(estimate.params) - len(self.units) :] * self.units
+        end = len(estimate.params) - len(self.zero)
+        return estimate.params[end - len(self.units) : end] * self.units
 
     def moved(self, estimate: Estimate, change: Array) -> Estimate | None:
         moved = replace(estimate, params=estimate.params + change)
@@ -105,6 +113,8 @@ class Parametric(Estimator):
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
         times, weights = event_times(sample)
+        if start is not None and not len(times):
+            return start.with_search(problem="the resample has no events after time 0")
         mean = np.average(np.log(times), weights=weights)
         spread = np.sqrt(np.average((np.log(times) - mean) ** 2, weights=weights))
         spread = spread if spread > 1e-6 else 1.0
@@ -142,14 +152,14 @@ class Parametric(Estimator):
             leads = (
                 self.can_imitate_cure and _height(found) > max(map(_height, peaks)) + _SAME_HEIGHT
             )
-            if leads and found.problem == EXHAUSTED and not self._falls(found):
+            if leads and found.problem == EXHAUSTED and not self._falls(sample, found):
                 found = maximise(likelihood, found.point, settings.maxiter, settings.tol)
             if leads and found.problem and not (best := max(peaks, key=_height)).problem:
                 # If only some lose their cure, and for little gain, a warning will do.
                 is_clear = _height(found) > _height(best) + _CLEAR_GAIN
                 leads = is_clear or self._cures_nobody(sample, found)
             is_new = all(abs(_height(found) - _height(peak)) > _SAME_HEIGHT for peak in peaks)
-            if is_new and (leads or not found.problem) and not self._falls(found):
+            if is_new and (leads or not found.problem) and not self._falls(sample, found):
                 peaks.append(found)
         best, *lower = sorted(peaks, key=_height, reverse=True)
         return best, next((peak.expansion.value for peak in lower if not peak.problem), None)
@@ -157,11 +167,11 @@ class Parametric(Estimator):
     def _cures_nobody(self, sample: Sample, found: Optimum) -> bool:
         return bool(self.curves(Estimate(found.point), sample.covariates, None).cure.max() < 0.01)
 
-    def _falls(self, found: Optimum) -> bool:
+    def _falls(self, sample: Sample, found: Optimum) -> bool:
         """Whether a spline gains its likelihood by being no distribution."""
         dist = self.dist
         return isinstance(dist, SplineFamily) and bool(
-            dist.decreasing_span(found.point[-len(self.units) :])
+            dist.decreasing_span(found.point[sample.covariates.family])
         )
 
     def with_less_cure(self, sample: Sample, point: Array) -> Array:
@@ -212,32 +222,36 @@ class Parametric(Estimator):
 
         ``mean`` and ``spread`` are the mean and standard deviation of the events' log times.
         """
-        failed = float(np.clip(1 - kaplan_meier(sample).plateau, 1e-5, 0.9))
+        failed = float(np.clip(1 - kaplan_meier(sample.after_zero).plateau, 1e-5, 0.9))
         tries = [(failed, 0.0, 1.0), ((1 + failed) / 2, spread, 1.5), (0.7 * failed, 0.0, 3.0)]
-        latency, terms = sample.latency, sample.covariates.shape
+        latency, terms, zero = sample.latency, sample.covariates.shape, sample.covariates.zero
+        last = np.zeros(sum(len(design) for design in (terms, zero) if design is not None))
+        if zero is not None:
+            came = np.average((sample.time == 0) & (sample.status > 0), weights=sample.weights)
+            last[-len(zero)] = PROBABILITY_LINKS["logit"].start(max(came, 1e-10))
         for uncured, shift, widening in tries:
             level = -np.log1p(-uncured) if self.kind == "promotion" else uncured
             has_terms = sample.incidence.size > 0
             incidence = incidence_start(sample, self.link, level) if has_terms else np.empty(0)
             own = self.dist.first_point(mean + shift, spread * widening, latency.size)
-            start = np.concatenate([incidence, own])
-            start[sample.covariates.family] /= self.units
+            start = np.concatenate([incidence, own, last])
+            start[sample.covariates.family][: len(self.units)] /= self.units
             if latency.offset is not None:  # the intercept takes it up, or else a spline's values
                 intercept = sample.covariates.family if self.dist.breaks else latency.place.start
                 start[intercept] -= np.average(latency.offset, weights=sample.weights)
-            yield start if terms is None else np.append(start, np.zeros(len(terms)))
+            yield start
 
     def curves(
         self, estimate: Estimate, covariates: Covariates, sample: Sample | None
-    ) -> MixtureCurves:
+    ) -> MixtureCurves | ZeroCurves:
         kind = ParametricPromotionCurves if self.kind == "promotion" else MixtureCurves
         parts = kind.split(estimate.params, covariates)
         plain = kind(self.link, *parts, estimate.times, np.empty(0), self.dist, self.units)
-        return (
-            self.dist.curves(plain, estimate.params)
-            if isinstance(self.dist, ChangingSpline)
-            else plain
-        )
+        if isinstance(self.dist, ChangingSpline):
+            plain = self.dist.curves(plain, estimate.params)
+        if covariates.zero is None:
+            return plain
+        return ZeroCurves.of(plain, estimate.params[covariates.instant.place])
 
     def linearise(self, sample: Sample, estimate: Estimate) -> Linearisation:
         likelihood = self.likelihood(sample)
@@ -273,7 +287,7 @@ class Parametric(Estimator):
             ones = np.ones((1, len(sample)))
             is_new = adds_to_earlier(stacked(ones, z, sample.x))[1 + len(z) :]
             z, own = stacked(z, sample.x[is_new]), np.pad(own, (0, is_new.sum()))
-        own = np.append(own, estimate.params[sample.covariates.family])
+        own = np.append(own, estimate.params[sample.latency.place.stop :])
         model = replace(self, kind="standard", link=Certain(), firth=False, penalties=penalties)
         rows = sample.having(x=sample.x[:0], z=z)
         fits = [model.fit(rows, Settings("newton"), start) for start in (None, Estimate(own))]

@@ -68,10 +68,11 @@ class Spline:
 
 def event_times(sample: Sample) -> tuple[Array, Array]:
     """The times of the events in order, or the middles of their intervals, and their weights."""
+    seen = (sample.status > 0) & (sample.time > 0)  # those at 0 are no part of the curve
     lower = 0.0 if sample.lower is None else sample.lower
-    times = np.where(sample.status == 2, (lower + sample.time) / 2, sample.time)[sample.status > 0]
+    times = np.where(sample.status == 2, (lower + sample.time) / 2, sample.time)[seen]
     order = np.argsort(times, kind="stable")
-    return times[order], sample.weights[sample.status > 0][order]
+    return times[order], sample.weights[seen][order]
 
 
 def _quantiles(values: Array, weights: Array, levels: Array) -> Array:

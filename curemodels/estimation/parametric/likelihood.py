@@ -10,6 +10,9 @@ background hazard b, which may be zero, a row adds
     log(S(l) - S(t) exp(-b (t - l)))          for an event between l and t,
     -log S(e)                                 besides, if it entered at e.
 
+With a chance a of the event at time 0, such an event adds log a alone, and any other row adds
+log(1 - a) besides.
+
 Each term is a function of a few `Variable` s, such as the two linear predictors. A `Jet` gives its
 derivatives in those, and `accumulate` carries them to the parameters.
 """
@@ -22,7 +25,7 @@ import numpy as np
 
 from curemodels.estimation.core import Array, Sample, chunks
 from curemodels.estimation.core.information import Expansion
-from curemodels.estimation.core.links import Link
+from curemodels.estimation.core.links import PROBABILITY_LINKS, Link
 from curemodels.estimation.core.newton import ModelLikelihood
 from curemodels.estimation.core.sample import Covariates
 from curemodels.estimation.core.split import products
@@ -108,6 +111,14 @@ def _interval(rows: Sample, kind: _Standard, at: Point, earlier: Point | None = 
     return start + np.log(-np.expm1(kind.logsf(at) - start - others))
 
 
+def _instant(rows: Sample, point: Array) -> tuple[Jet, list[Variable]]:
+    """The logistic regression of whether the event came at time 0."""
+    variable = Variable.of(rows.covariates.instant, point)
+    chance = _Mixture(PROBABILITY_LINKS["logit"], *Jet.variables([variable.value]))
+    came = ((rows.time == 0) & (rows.status > 0)) * 1.0
+    return chance.log_p * came + chance.log_q * (1 - came), [variable]
+
+
 class Likelihood(ModelLikelihood):
     """The log-likelihood, as a sum over pieces: blocks of rows with the same kind of term."""
 
@@ -116,18 +127,21 @@ class Likelihood(ModelLikelihood):
     ) -> None:
         self.dist, self.kind, self.link, self.units = dist, kind, link, units
         self.unit = float(sample.weights.mean())
-        on_shape = [] if (terms := sample.covariates.shape) is None else np.abs(terms).max(axis=1)
-        self.reach = np.concatenate([sample.reach, np.ones(len(units)), on_shape])
+        others = sample.covariates.shape, sample.covariates.zero
+        reaches = (np.abs(design).max(axis=1) for design in others if design is not None)
+        self.reach = np.concatenate([sample.reach, np.ones(len(units)), *reaches])
         zeros = np.zeros(len(sample))
         entry = zeros if sample.entry is None else sample.entry
         lower = np.maximum(entry, zeros if sample.lower is None else sample.lower)
         sample = replace(sample, entry=entry, lower=lower)
+        status = np.where(sample.time > 0, sample.status, -1)
         groups: list[tuple[Any, Array, list[Array]]] = [
-            (_censored, (sample.status == 0) & (sample.time > 0), [sample.time]),
-            (_exact, sample.status == 1, [sample.time]),
-            (_interval, (sample.status == 2) & (lower > 0), [sample.time, lower]),
-            (_interval, (sample.status == 2) & (lower == 0), [sample.time]),
+            (_censored, status == 0, [sample.time]),
+            (_exact, status == 1, [sample.time]),
+            (_interval, (status == 2) & (lower > 0), [sample.time, lower]),
+            (_interval, (status == 2) & (lower == 0), [sample.time]),
             (_entry, entry > 0, [entry]),
+            (_instant, np.full(len(sample), sample.covariates.zero is not None), []),
         ]
         self.pieces = [
             (term, rows[part], sample.take(rows[part]), [time[rows[part]] for time in times])
@@ -139,6 +153,9 @@ class Likelihood(ModelLikelihood):
     def _terms(self, point: Array) -> Iterator[tuple[Array, Sample, Jet, list[Variable]]]:
         """Each piece's rows, its log-likelihood, and the variables in it."""
         for term, positions, rows, times in self.pieces:
+            if term is _instant:
+                yield positions, rows, *_instant(rows, point)
+                continue
             covariates = rows.covariates
             if term is _entry:
                 covariates = covariates.until(times[0])

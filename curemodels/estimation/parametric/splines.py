@@ -175,7 +175,7 @@ class TimeSpline(SplineFamily):
         latency, shapes = rows.latency, params[rows.family]
         place = np.log(time) - latency.predictor(params)
         basis, slopes = self.basis(place, order).T, self.basis(place, order + 1).T
-        own = slice(latency.place.start, None)
+        own = slice(latency.place.start, rows.family.stop)
 
         def curvature(weights: Array) -> Array:
             found, at = np.zeros((len(params), len(params))), latency.place

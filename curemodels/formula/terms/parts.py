@@ -49,7 +49,7 @@ def check_smooths(sides: Mapping[str, Side], caller: Mapping[str, Any]) -> list[
                     or name not in ("x", "z")
                     or not _is_call(code, "s", {})
                 ):
-                    where = "shape=" if name == "shape" else brief(":".join(term))
+                    where = f"{name}=" if name in ("shape", "zero") else brief(":".join(term))
                     raise CureDataError(
                         "s() must be a term by itself, in the latency or the incidence, and not "
                         f"as in {where}. There, "
@@ -59,11 +59,13 @@ def check_smooths(sides: Mapping[str, Side], caller: Mapping[str, Any]) -> list[
     return found
 
 
-def without_specials(side: Side, caller: Mapping[str, Any]) -> Side:
-    """The terms on a shape."""
+def without_specials(side: Side, caller: Mapping[str, Any], option: str) -> Side:
+    """The terms of ``shape=`` or ``zero=``."""
+    if option == "zero" and not side.intercept:
+        raise CureDataError("zero= always has an intercept. Write zero='1', or the terms alone.")
     for name in ("offset", "strata"):
         if _split(side, name, caller)[1]:
-            raise CureDataError(f"shape= takes no {name}(). Write it in the formula.")
+            raise CureDataError(f"{option}= takes no {name}(). Write it in the formula.")
     return Side(side.terms)
 
 

@@ -90,10 +90,10 @@ def _parse(text: str) -> Formula:
     return Formula(*_response(halves[0]), tuple(sides))
 
 
-def terms_alone(text: Any) -> str:
-    """The terms of ``shape=``, which may follow a tilde."""
+def terms_alone(text: Any, option: str) -> str:
+    """The terms of ``shape=`` or ``zero=``, which may follow a tilde."""
     if not isinstance(text, str) or len(_split(quote_backticks(text).lstrip("~"), "|")) > 1:
-        raise CureDataError(f"shape takes terms as text, such as 'rx + age', not {text!r}.")
+        raise CureDataError(f"{option} takes terms as text, such as 'rx + age', not {text!r}.")
     pitfalls.check_signs(quoted := quote_backticks(text).lstrip("~"))
     return quoted
 

@@ -110,7 +110,10 @@ def forecast_table(
         for own, error, effects in zip(chances.T, se, shared, strict=True)
     ]
     since = repr(name) if is_by_row(given) else f"time {starts[0]:g}"
-    title = f"{'net ' if study.has_background else ''}{counted} after {since}{predictor.fit.about}"
+    since = (
+        f"from {since}" if given is None and "zero" in predictor.fit.traits else f"after {since}"
+    )
+    title = f"{'net ' if study.has_background else ''}{counted} {since}{predictor.fit.about}"
     columns = pd.Index(["expected", "se", "pi_lower", "pi_upper"], name=title)
     return pd.DataFrame(np.column_stack([expected, se, np.array(limits)]), request.columns, columns)
 
