@@ -96,6 +96,7 @@ CALLS = [
     ),
     ("cox_snell plot", COX, "tvc cuts", lambda: fit(COX, "tvc cuts").plot_residuals("cox_snell")),
     ("three statuses", COX, "", three_statuses),
+    ("three statuses", PARAMETRIC, "zero", three_statuses_with_zero),
     ("firth", COX, "pseudo", lambda: model(COX).fit(method="pseudo", penalty="firth")),
     ("priors", COX, "pseudo", lambda: model(COX).fit(method="pseudo", prior={"latency_age": 0})),
     ("dense levels", COX, "", too_large_to_fill),

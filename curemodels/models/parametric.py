@@ -182,9 +182,9 @@ class ParametricCure(CureModel):
         columns = () if zero is None else tuple(self._study.recipe.others["zero"].columns)
         self._estimator = Parametric(family, kind, resolved, self._study.time.typical, zero=columns)
         rows = self._study.sample
-        if zero is not None and rows is not None and rows.lower is not None:
-            if count := ((rows.status == 2) & (rows.lower == 0) & (rows.time > 0)).sum():
-                self._add_facts({"Intervals from 0": f"{count:,}, whose events came after time 0"})
+        if zero is not None and rows is not None and rows.has_intervals:
+            count = ((rows.status == 2) & (rows.lower == 0) & (rows.time > 0)).sum()
+            self._add_facts({"Intervals from 0": f"{count:,}, whose events came after time 0"})
         if isinstance(background, Match):
             years = self._study.time.last / background.year
             self._add_facts({**background.facts, "Follow-up": f"up to {years:.3g} years"})

@@ -49,6 +49,10 @@ class Quantile(Quantity):
             times = np.where(curves.latency(times) > 0, times, self._later(previous))
         yield self._change(curves, times)
 
+    def _after_mass(self, curves: Curves) -> Array | float:
+        """One minus the share that is reached at time 0."""
+        return curves.latency(np.zeros((1, 1))) / self._entered(curves)[0]
+
     def _delay(self, half_widths: Array) -> Array:
         """How far the late limit lies from the share, on its scale, given one width per form."""
         return half_widths[:, 0]
@@ -58,7 +62,9 @@ class Quantile(Quantity):
     ) -> tuple[Array, Array, Array]:
         """Woodruff's interval: the times at which the share's own limits are reached."""
         mapping = SCALES[self.share_scale]
-        errors = se.reshape(len(se), -1, len(self.at)) * mapping.slope(1 - self.at)
+        # Within a mass at time 0, the error is that of the whole mass, and is scaled there.
+        reached = np.fmin(1 - self.at[None], self._after_mass(curves) if curves.nodes > 1 else 1.0)
+        errors = se.reshape(len(se), -1, len(self.at)) * mapping.slope(reached)[:, None]
 
         def limits(z: float) -> list[Array]:
             centre = mapping.forward(1 - self.at)
@@ -94,6 +100,9 @@ class QuantileOfAll(Quantile):
         time = self._later(first_time_below(curves, np.maximum(above, 0.0) / curves.uncured))
         return np.where(above < -1e-14, np.inf, time)
 
+    def _after_mass(self, curves: Curves) -> Array | float:
+        return curves.survival(np.zeros((1, 1))) / self._entered(curves)[1]
+
     def _change(self, curves: Curves, times: Array) -> LinearForm:
         return self._survival_form(curves, times, curves.survival(times) / self._entered(curves)[1])
 
@@ -127,6 +136,9 @@ class TimeToCure(Quantile):
             crossing = self.probes[k] + np.diff(self.probes)[k] * here / (here - there)
             delay = np.where(there <= 0, crossing, delay)
         return delay
+
+    def _after_mass(self, curves: Curves) -> Array | float:
+        return 1.0  # `_change` has scaled the error already
 
     def _level(self, curves: Curves, share: Array) -> Array:
         return curves.cure * (1 - share) / (curves.uncured * share)

@@ -122,7 +122,8 @@ def test_quantiles_count_the_mass(res):
     for which, q in (("quantile", 0.5), ("quantile_all", 0.4), ("time_to_cure", 0.95)):
         found = res.predict(ROWS, which, q=q).to_numpy().ravel()
         assert_allclose(found, by_formula(res.params.to_numpy(), which), rtol=1e-6)
-    assert not res.predict(ROWS, "quantile_all", q=0.05).to_numpy().any()
+    for which in ("quantile", "quantile_all"):  # well within the mass, the limits too are 0
+        assert not res.get_prediction(ROWS, which, q=0.01).summary_frame().to_numpy().any()
     assert res.predict(ROWS, "quantile_all", q=0.05, given=0).to_numpy().all()
 
 
@@ -198,7 +199,7 @@ def test_the_error_offers_zero_first_unless_rounding_explains_them():
     onset = np.where(rng.random(n) < 0.2, (rng.random(n) > 0.05) * 20 * rng.weibull(0.8, n), np.inf)
     end = rng.uniform(0, 182, n)
     data = pd.DataFrame({"time": np.minimum(onset, end), "status": onset <= end})
-    with pytest.raises(cm.CureDataError, match="add zero=.*interval") as caught:
+    with pytest.raises(cm.CureDataError, match=r"add zero=.*interval") as caught:
         build("1", data)
     terms = re.search("zero='(.*?)'", str(caught.value))[1]
     table = build("1", data, zero=terms).fit().get_prediction({}).summary_frame()
