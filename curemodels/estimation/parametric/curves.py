@@ -75,7 +75,8 @@ class ZeroCurves(RegressionCurves):
     def of(cls, rest: MixtureCurves, coefficients: Array) -> "ZeroCurves":
         """Put the mass before these curves."""
         shared = {part.name: getattr(rest, part.name) for part in fields(RegressionCurves)}
-        curves = cls(**shared | {"shapes": np.append(rest.shapes, coefficients)}, rest=rest)
+        shared["shapes"] = np.append(rest.shapes, coefficients)
+        curves = cls(**shared, rest=rest)
         name = f"{rest.baseline_name}, after time 0"
         vars(curves).update(scale=rest.scale, baseline_scale=rest.baseline_scale)
         vars(curves).update(baseline_name=name)

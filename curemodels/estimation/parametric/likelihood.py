@@ -154,7 +154,8 @@ class Likelihood(ModelLikelihood):
         """Each piece's rows, its log-likelihood, and the variables in it."""
         for term, positions, rows, times in self.pieces:
             if term is _instant:
-                yield positions, rows, *_instant(rows, point)
+                value, variables = _instant(rows, point)
+                yield positions, rows, value, variables
                 continue
             covariates = rows.covariates
             if term is _entry:
