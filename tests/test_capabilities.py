@@ -47,6 +47,11 @@ def three_statuses():
     return cm.CoxMixtureCure.from_formula("Surv(time, code, type='mixed') ~ age", data)
 
 
+def three_statuses_with_zero():
+    data = DATA.assign(code=np.where(DATA["status"], 1, 2 * (DATA["id"] % 2)))
+    return cm.ParametricCure.from_formula("Surv(time, code, type='mixed') ~ age", data, zero="1")
+
+
 def negative_times():
     data = DATA.assign(time=DATA["time"] - 1)
     return cm.SingleIndexCure.from_formula("Surv(time, status) ~ age", data).fit(cov_type=None)
@@ -91,6 +96,7 @@ CALLS = [
     ),
     ("cox_snell plot", COX, "tvc cuts", lambda: fit(COX, "tvc cuts").plot_residuals("cox_snell")),
     ("three statuses", COX, "", three_statuses),
+    ("three statuses", PARAMETRIC, "zero", three_statuses_with_zero),
     ("firth", COX, "pseudo", lambda: model(COX).fit(method="pseudo", penalty="firth")),
     ("priors", COX, "pseudo", lambda: model(COX).fit(method="pseudo", prior={"latency_age": 0})),
     ("undetermined", COX, "", lambda: fit(COX).undetermined()),
