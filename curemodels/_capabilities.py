@@ -132,27 +132,27 @@ RULES = [
 ]
 
 # Events between visits, under a step baseline
+_DETERMINED = "Only a step curve that is fitted to intervals is left open anywhere. Use predict()."
 RULES += [
     _data(
         "entry, episodes, tvc cuts",
         "{model} cannot fit intervals together with delayed entry, episodes or tvc(). Use "
         "ParametricCure, with dist=Spline() for a flexible curve.",
-        when="step intervals",
+        when="inexact times",
+        unless=f"{PARAMETRIC}, smoother",
     ),
     _data(
         "breslow ties",
         "An interval has no tie to break, so {asked} has no meaning. Leave out ties.",
     ),
-    Rule(
-        "undetermined",
-        "Only a step curve that is fitted to intervals is undetermined anywhere. Use predict().",
-        unless="step intervals",
-    ),
+    Rule("undetermined", _DETERMINED, unless="step baseline"),
+    Rule("undetermined", _DETERMINED, unless="inexact times"),
     Rule(
         "elastic net, other methods, ph_test, schoenfeld, known baseline",
         "{asked} needs the time of each event, and some are only known to lie in an interval. Use "
         "fit() with its default method; or ParametricCure, with tvc(x, df=1) to test an effect.",
-        when="step intervals",
+        when="inexact times",
+        unless=f"{PARAMETRIC}, smoother",
     ),
 ]
 
@@ -784,9 +784,7 @@ class Traits:
     def plus(self, names: Iterable[str] | dict[str, object]) -> "Traits":
         """These traits and some more; of a dict, the keys whose values are true."""
         more = (n for n in names if names[n]) if isinstance(names, dict) else names
-        joined = self.names.union(more)
-        has_both = {"step baseline", "inexact times"} <= joined
-        return Traits(self.model, joined | {"step intervals"} if has_both else joined)
+        return Traits(self.model, self.names.union(more))
 
     def refusal(self, feature: str, asked: str = "") -> Exception | None:
         """The error with which a feature is refused, if it is."""

@@ -100,6 +100,7 @@ CALLS = [
     ("firth", COX, "pseudo", lambda: model(COX).fit(method="pseudo", penalty="firth")),
     ("priors", COX, "pseudo", lambda: model(COX).fit(method="pseudo", prior={"latency_age": 0})),
     ("undetermined", COX, "", lambda: fit(COX).undetermined()),
+    ("undetermined", PARAMETRIC, "", lambda: fit(PARAMETRIC, "intervals").undetermined()),
     ("dense levels", COX, "", too_large_to_fill),
     (
         "breslow ties",

@@ -307,7 +307,7 @@ class CureModel(ModelInterface):
         covariates, scalings, singular = standard.learn(
             dataset, self._scale_latency, self._centres_offset, self._has_slopes
         )
-        if singular and "likelihood" not in self._traits:
+        if singular and self._traits.refusal("elastic net"):
             raise CureDataError(singular)
         if singular:
             singular += " To keep all the terms, use fit_regularized(alpha='cv')."

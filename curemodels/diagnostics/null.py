@@ -28,7 +28,8 @@ def _without_terms(fit: Fit) -> Sample:
         x = x if fit.study.recipe.incidence.has_intercept else stacked(np.ones((1, len(sample))), x)
     intercept = ~fit.blocks["latency"].penalised
     paths = sample.paths and replace(sample.paths, z=sample.paths.z[intercept])
-    return sample.having(x=x, z=sample.z[intercept], paths=paths, shape=None)
+    zero = None if sample.covariates.zero is None else sample.covariates.zero[:1]
+    return sample.having(x=x, z=sample.z[intercept], paths=paths, shape=None, zero=zero)
 
 
 @quiet

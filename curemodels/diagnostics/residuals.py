@@ -72,14 +72,17 @@ def hazard_met(
     """The cumulative hazard that each row has met by its own row of ``times``."""
     curve = _latency_hazard if latency else cumulative_hazard
     hazard = at_own_times(fit, sample, times, curve)
-    if not fit.estimator.discrete:
+    if fit.estimator.discrete:
+        before, ends = at_own_times(fit, sample, period_starts(sample), curve), sample.event
+    elif "zero" in fit.traits:  # the mass at time 0 is one period
+        before, ends = 0 * hazard, sample.event & (sample.time == 0)
+    else:
         return hazard
-    before = at_own_times(fit, sample, period_starts(sample), curve)
     left = at_own_times(fit, sample, times, lambda curves, t: curves.latency(t))
     gap = np.where(latency & (left == 0), np.inf, hazard - before)
     # The golden ratio spreads a period's events evenly, without any random numbers.
     share = np.arange(1, len(sample) + 1)[:, None] * 0.6180339887 % 1 if spread else None
-    ended = sample.event[:, None] & (times >= sample.time[:, None])
+    ended = ends[:, None] & (times >= sample.time[:, None])
     return np.where(ended, before + within_period(gap, share), hazard)
 
 

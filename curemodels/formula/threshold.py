@@ -49,7 +49,7 @@ def censored_after(response: Surv, threshold: float | None) -> Surv:
         outcomes_at(response, np.arange(len(response))),
     )
     if (unsure := late & (response.status == 2)).any() and response.lower is not None:
-        is_sure = unsure & ~is_after(threshold, response.lower)
+        is_sure = unsure & ~is_after(np.array(threshold), response.lower)
         recoded.time[is_sure], unsure = response.lower[is_sure], unsure & ~is_sure
     if unsure.any():
         latest = response.time[response.status == 2].max()

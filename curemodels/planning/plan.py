@@ -111,5 +111,5 @@ class Plan:
         gradient = np.concatenate([arms * on_cure, arms * on_rate, on_shape[None]])
         root = (gradient * np.sqrt(failing)).reshape(5, -1)
         # QR keeps its digits when follow-up is so short that cure and rate are nearly one.
-        spread = np.linalg.solve(np.linalg.qr(root.T, mode="r").T, [1.0, -1, 0, 0, 0])
+        spread = np.linalg.solve(np.linalg.qr(root.T)[1].T, np.array([1.0, -1, 0, 0, 0]))
         return float((self.cure[0] - self.cure[1]) / np.linalg.norm(spread))

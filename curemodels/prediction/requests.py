@@ -192,7 +192,7 @@ def undetermined_of(fit: Fit) -> Undetermined:
 
 def _between_visits(fit: Fit, kind: type[Quantity], at: Array, given: float | None) -> list[Doubt]:
     """A warning if a prediction depends much on where, within intervals, the curve falls."""
-    if not ("step intervals" in fit.traits and fit.sample and fit.estimate.llf is not None):
+    if fit.traits.refusal("undetermined") or not fit.sample or fit.estimate.llf is None:
         return []
     _, left, right, fall = undetermined_of(fit)
     read = np.append([given or 0.0], at if "times" in kind.columns else [])

@@ -181,6 +181,15 @@ def test_the_equation_gives_the_predictions(kind, dist):
     assert_allclose(cells[0].get("cure", 0), res.predict(ROWS)[1])
 
 
+def test_the_null_model_and_the_residuals(res):
+    assert_allclose(res.llnull, build("1", zero="1").fit().llf)
+    # Within the mass, an event has met on average only part of its hazard.
+    chance = res.predict(None, "failure", 0).to_numpy().ravel()
+    met = 1 + (1 - chance) * np.log1p(-chance) / chance
+    is_instant = DATA["instant"] == 1
+    assert_allclose(res.residuals("cox_snell")[is_instant], met[is_instant])
+
+
 def test_only_covered_terms_are_nested(res):
     smaller, other = (build(zero=terms).fit() for terms in ("age", "arm"))
     logits = [smf.logit(f"instant ~ {terms}", DATA).fit(disp=0).llf for terms in (ZERO, "age")]

@@ -135,6 +135,7 @@ FITS = {
     "life-table": lambda: build(PARAMETRIC, background=life_table().match("years", "seen")).fit(),
     "background": lambda: build(PARAMETRIC, background="expected", kind="promotion").fit(),
     "intervals": lambda: build(PARAMETRIC, outcome="left, right, type='interval'").fit(),
+    "step-intervals": lambda: build(COX, outcome="left, right, type='interval'").fit(),
     "standard": lambda: build(PARAMETRIC, "age + arm", kind="standard", dist="lognormal").fit(),
     **{f"spline-{s}": spline(s) for s in ("hazard", "odds", "normal", "time", "bounded")},
     "smooth": lambda: build(COX, "s(age, k=5) | arm + s(dose, k=4)").fit(),

@@ -168,6 +168,7 @@ def gompertz_plateau(estimator: Parametric, fit: Fit) -> list[Doubt]:
             "never has the event. Use another family.",
         )
     left = np.exp(np.exp(curves.location) / np.minimum(curves.own_shapes[0], -1e-300))[:, 0]
+    left = left * curves.survival(np.zeros((1, 1)))[:, 0]  # less any mass at time 0
     return doubted(
         "gompertz plateau",
         f"The Gompertz shape is negative ({shape:.3g}), so this curve levels off by itself: "

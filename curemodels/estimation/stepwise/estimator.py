@@ -136,7 +136,7 @@ class StepEstimator(Estimator):
             params[sample.incidence.place] = incidence_start(
                 sample, self.link, self.mean_for(failed)
             )
-        levels = start and start.baseline_on(likelihood.timeline.keys)
+        levels = None if start is None else start.baseline_on(likelihood.timeline.keys)
         return likelihood.start(params, levels, 1.0 if self.has_cure else failed)
 
     def profile(self, sample: Sample, params: Array) -> Expansion:
