@@ -342,7 +342,13 @@ RULES += [
         "interval of the cure fraction in summary().",
         when="sampling",
     ),
-    Rule("fit_test, latency_test, simulation", _FROM_ZERO, when=f"{_NOT_FROM_ZERO}, life table"),
+    Rule("latency_test, simulation", _FROM_ZERO, when=f"{_NOT_FROM_ZERO}, life table"),
+    Rule(
+        "fit_test",
+        "fit_test follows each subject from time zero, so it has no meaning under delayed entry, "
+        "episodes or a background hazard. With intervals it needs ParametricCure.",
+        when="entry, episodes, background, life table, step intervals",
+    ),
     Rule("cox_snell plot", _FROM_ZERO, when=_NOT_FROM_ZERO),
     Rule(
         "score",
@@ -660,8 +666,9 @@ RULES += [
     ),
     Rule(
         "km",
-        "No curve without a model can be set beside this one, so leave out km. Such a curve needs "
-        "known event times, and describes everyone, from all causes or net of a life table.",
+        "No curve without a model can be set beside this one, so leave out km. Such a curve "
+        "describes everyone, from all causes or net of a life table. With intervals there is none "
+        "for a hazard, net survival or late entry; rank the fits with compare().",
     ),
     Rule(
         "probability plot",
@@ -671,9 +678,9 @@ RULES += [
     ),
     Rule(
         "probability plot",
-        "{asked} draws a curve without a model, which needs known event times, and a life table "
-        "for any background hazard. Rank the families with compare().",
-        when="inexact times, background",
+        "{asked} draws a curve without a model, which needs a life table for any background "
+        "hazard. Rank the families with compare().",
+        when="background",
     ),
     Rule(
         "combined equation",

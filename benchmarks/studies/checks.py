@@ -217,6 +217,36 @@ def _fit_trial(rng, kind, square):
     return test.pvalue, test.terms.index[0] == "x"
 
 
+def _visits_trial(rng, visits, truth, size=300):
+    x = rng.normal(size=size)
+    times = rng.lognormal(-0.4, 1.1, size) if truth == "lognormal" else rng.weibull(1.5, size)
+    times = unless_cured(rng, 0.5 + x + 1.2 * (x**2 - 1) * (truth == "square"), times)
+    gaps = rng.uniform(0.1, 0.7, (size, 20)) if visits == "irregular" else np.full((size, 20), 0.5)
+    seen = gaps.cumsum(axis=1)
+    seen[seen > rng.uniform(2, 8, (size, 1))] = np.nan
+    left = np.where(seen < times[:, None], seen, 0).max(axis=1)
+    right = np.where(seen >= times[:, None], seen, np.inf).min(axis=1)
+    data = pd.DataFrame({"left": left, "right": right, "x": x})
+    res = cm.ParametricCure.from_formula("Surv(left, right, type='interval') ~ 1 | x", data).fit()
+    return res.fit_test(59, rng).pvalue
+
+
+def fit_test_intervals():
+    samples = {"true": 400, "lognormal": 100, "square": 100}
+    yield table(
+        "fit_test_intervals",
+        """``fit_test`` of a Weibull mixture, when events are only seen at visits. Each sample has
+        300 rows, and each test 59 refits. Irregular visits are 0.1 to 0.7 apart, and regular ones
+        0.5; follow-up ends between 2 and 8. The model is true in 400 samples. In 100 the times are
+        lognormal with σ = 1.1, and in 100 the log odds have a further 1.2 (x² - 1).""",
+        ["Visits", "True model rejected", "Wrong family rejected", "Omitted square rejected"],
+        [
+            [visits, *(_rejections(repeat(_visits_trial, n, visits, t)) for t, n in samples.items())]
+            for visits in ("irregular", "regular")
+        ],
+    )
+
+
 def fit_test():
     rows = []
     kinds = {

@@ -66,6 +66,10 @@ class Checks:
         The residuals are summed over time and along each covariate. The largest sum is compared
         with those of data simulated from the fit, and refitted.
 
+        A parametric fit to intervals is tested against Turnbull's curve: the residuals' sum is the
+        step that his algorithm would take from the fitted curve. Whole rows are then resampled
+        and refitted, so the visits need no model.
+
         Parameters
         ----------
         nrep : int

@@ -60,7 +60,8 @@ class Figures:
         km : bool, optional
             Add the Kaplan-Meier curve of each group, on the scale of ``which``; for a hazard, the
             smoothed one of `plot_km`. Relative survival gets Pohar Perme's curve instead. By
-            default it is added to mean curves of chances, wherever event times are known.
+            default it is added to mean curves of chances, wherever there is one. Events in
+            intervals get Turnbull's curve, with a box wherever it is not determined.
         alpha : float
             One minus the confidence level.
         simultaneous : bool
@@ -273,6 +274,7 @@ class CheckFigures:
         """Draw the data and a parametric fit on the axes where its family is a straight line.
 
         The points are the middles of Kaplan-Meier's steps, and the line is the mean fitted curve.
+        For events in intervals they are Turnbull's curve, at the end of each fall.
         The fitted share of cured is taken out of both. The line is straight if the subjects of a
         group have the same covariates; otherwise it bends as the points should.
 

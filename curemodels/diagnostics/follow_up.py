@@ -21,6 +21,7 @@ from curemodels.estimation.core.plateau import (
 )
 from curemodels.estimation.parametric import distributions
 from curemodels.estimation.parametric.estimator import Parametric
+from curemodels.estimation.stepwise.visits.turnbull import as_periods, shown_steps, turnbull
 from curemodels.formula import checks, reading
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.episodes import episodes_in_disguise
@@ -59,7 +60,8 @@ def check_follow_up(
     ----------
     formula : str
         ``"Surv(time, event) ~ groups"``, or ``~ 1`` for everyone. With late entry or episodes,
-        ``Surv(start, stop, event)``.
+        ``Surv(start, stop, event)``. With ``Surv(left, right, type="interval")``, Turnbull's curve
+        stands for Kaplan-Meier's, and its steps for the event times.
     data : DataFrame or dict
         The table.
     alpha : float
@@ -126,19 +128,26 @@ def check_follow_up(
     return table.astype(dict.fromkeys(whole, int))
 
 
-def _check_rows(dataset: CleanData) -> None:
-    if dataset.response.type != "right":
+def check_outcome(dataset: CleanData, asked: str) -> None:
+    """Refuse outcomes that have no curve without a model."""
+    response = dataset.response
+    is_shifted = response.entry is not None or dataset.background is not None
+    if is_shifted and (response.status == 2).any():
         raise CureDataError(
-            "check_follow_up needs known event times, and takes no intervals. For those, fit a "
-            "model, such as ParametricCure, and see its plot_survival()."
+            f"{asked} takes no intervals together with late entry or a "
+            "background hazard. For those, fit ParametricCure, and see its plot_survival()."
         )
-    checks.check_times(dataset.response)
+    checks.check_times(response)
+
+
+def _check_rows(dataset: CleanData) -> None:
+    check_outcome(dataset, "check_follow_up")
     if changing := dataset.changing:
         raise CureDataError(
             f"{listing(changing)} changes between episodes, so it makes no groups of subjects. Use "
             "a column that is fixed from the start, or ~ 1."
         )
-    if dataset.earlier is None:
+    if dataset.earlier is None and dataset.response.type == "right":
         for doubt in episodes_in_disguise(dataset.response, dataset.table, dataset.positions):
             warn(doubt)
 
@@ -165,8 +174,9 @@ def thin_until(sample: Sample, end: float) -> float:
 def _check(
     sample: Sample, population: Match | None, z: float, family: distributions.Distribution
 ) -> dict[str, Any]:
-    size, end = sample.counts.sum(), sample.time[-1]
-    row = {"subjects": size, "events": sample.counts @ sample.event, "end_of_follow_up": end}
+    given, sample = sample, as_periods(sample)
+    size, end, events = given.counts.sum(), sample.time[-1], given.counts @ (given.status > 0)
+    row = {"subjects": size, "events": events, "end_of_follow_up": end}
     if not sample.event.any():
         return {**row, "plateau": 1.0, "on_plateau": size, "verdict": "Unclear: no events yet"}
     last = sample.event_times[-1]
@@ -180,28 +190,28 @@ def _check(
         return float(max(1 - sample.deaths[window].sum() / sample.weights.sum(), 0.0) ** size)
 
     shen_start = (share * last + (1 - share) * end) * last / end
-    cure, ratio = _receus(sample, family)
-    plateau, lower, upper = _plateau(sample, population, z)
+    cure, ratio = _receus(given, family, end)
+    plateau, lower, upper = _plateau(given, population, z)
     return {
         **row,
         "last_event": last,
         "plateau": plateau,
         "ci_lower": lower,
         "ci_upper": upper,
-        "on_plateau": sample.counts[sample.tail :].sum(),
+        "on_plateau": given.counts[(given.status == 0) & (given.time > last)].sum(),
         "maller_zhou": no_event_in(sample.event_times > 2 * last - end),
         "shen": no_event_in(sample.event_times >= shen_start),
         "receus_cure": cure,
         "receus_ratio": ratio,
-        "verdict": _verdict(sample, population, cure, ratio, family.name),
+        "verdict": _verdict(given, population, cure, ratio, family.name),
     }
 
 
 def _plateau(sample: Sample, population: Match | None, z: float) -> list[float]:
     """Where the curve ends, with its limits. Net survival is read before it grows too noisy."""
     if sample.background is None:
-        curve = kaplan_meier(sample)
-        value, se, scale = curve.plateau, curve.se[-1], "loglog"
+        curve, last = turnbull(sample), shown_steps(sample) - 1 if sample.has_intervals else -1
+        value, se, scale = curve.survival[last], curve.se[last], "loglog"
     else:
         end, rates = last_well_followed(sample), sample.background
         if np.isnan(end) or (population is None and np.ptp(rates) > 1e-9 * rates.max()):
@@ -232,19 +242,21 @@ def _verdict(
     return f"Unclear: the curve is flat, but a {family} mixture {why}"
 
 
-def _receus(sample: Sample, family: distributions.Distribution) -> tuple[float, float]:
+def _receus(sample: Sample, family: distributions.Distribution, last: float) -> tuple[float, float]:
     origin, entry = origin_of(sample), sample.entry
     entry = None if entry is None else np.where(entry > 0, entry - origin, 0.0)
-    sample = replace(sample, time=sample.time - origin, entry=entry)
+    lower = None if sample.lower is None else np.where(sample.lower > 0, sample.lower - origin, 0.0)
+    sample = replace(sample, time=sample.time - origin, entry=entry, lower=lower)
     rows = sample.take(sample.time > 0)
-    if len(rows) == 0 or len(rows.starts) < 2:
+    if len(event_times := np.unique(rows.time[rows.status > 0])) < 2:
         return np.nan, np.nan
     ones = np.ones((1, len(rows)))
     rows = rows.having(x=ones, z=ones)
-    typical_time = float(rows.event_times.mean())
+    typical_time = float(event_times.mean())
     model = Parametric(family, "mixture", PROBABILITY_LINKS["logit"], typical_time)
     estimate = model.fit(rows, Settings("newton"))
-    curves, end = model.curves(estimate, rows.covariates.take([0]), None), rows.time[None, -1:]
+    curves = model.curves(estimate, rows.covariates.take([0]), None)
+    end = np.full((1, 1), last - origin)
     if estimate.problem and curves.cure.item() > _LEAST_CURE:
         return np.nan, np.nan
     return curves.cure.item(), (curves.latency(end) / curves.survival(end)).item()

@@ -1,4 +1,8 @@
-"""A test of the whole model by cumulative martingale residuals, calibrated by refitting."""
+"""A test of the whole model by cumulative martingale residuals, calibrated by refitting.
+
+Events in intervals have no such residuals, and cannot be simulated, since the visits around an
+interval are not recorded. They get `_interval_residuals`, and whole rows are resampled.
+"""
 
 import copy
 from dataclasses import dataclass, replace
@@ -12,9 +16,11 @@ from curemodels.diagnostics import result
 from curemodels.diagnostics.residuals import hazard_met
 from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.core.numerics import weighted_quantiles
+from curemodels.estimation.stepwise.visits.innermost import left_ends
 from curemodels.formula.study import Study
 from curemodels.inference.fit import Fit
 from curemodels.inference.parallel import repeat
+from curemodels.prediction.evaluate import curve_blocks
 from curemodels.prediction.redraw import redraw
 
 
@@ -24,6 +30,25 @@ class Column(NamedTuple):
     term: str
     name: str
     values: Array
+
+
+def _interval_residuals(fit: Fit, times: Array) -> Array:
+    """Each row's chance of the event by each time given its interval, less that without it.
+
+    The mean is zero whatever the visits, if they do not depend on the event. The sum is the step
+    that Turnbull's algorithm would take from the fitted curve, and vanishes at his own.
+    """
+    sample = fit.rows
+    left, found = left_ends(sample)[:, None], np.empty((len(sample), len(times)))
+    for rows, curves in curve_blocks(fit, sample.covariates, len(times)):
+        status, right = sample.status[rows, None], sample.time[rows, None]
+        survival = curves.survival(times[None])
+        high = np.where(left[rows] < 0, 1.0, curves.survival(np.maximum(left[rows], 0.0)))
+        low = curves.survival(right) * (status > 0)
+        is_sure = (status == 1) | (high <= low)
+        given = np.where(is_sure, times < right, np.clip((survival - low) / (high - low), 0, 1))
+        found[rows] = survival - given
+    return found
 
 
 @dataclass(frozen=True)
@@ -38,13 +63,16 @@ class _Residuals:
     def process(self, fit: Fit, owner: Array) -> list[Array]:
         """A (cut, time) array for each column, then a (1, time) array over all rows."""
         sample = fit.rows
-        own = sample.time[:, None]
-        hazard = hazard_met(fit, sample, np.minimum(own, self.times))
-        residuals = (sample.event[:, None] * (own <= self.times) - hazard).T * sample.weights
+        if self.subjects.has_intervals:
+            residuals = _interval_residuals(fit, self.times).T * sample.weights
+        else:
+            own = sample.time[:, None]
+            hazard = hazard_met(fit, sample, np.minimum(own, self.times))
+            residuals = (sample.event[:, None] * (own <= self.times) - hazard).T * sample.weights
         size = sample.weights.sum()
         total, found = residuals.sum(axis=1), []
         for bins in self.bins:
-            by_bin = [np.bincount(bins[owner], r) for r in (sample.weights, *residuals)]
+            by_bin = [np.bincount(bins[owner], r, bins.max() + 1) for r in (sample.weights, *residuals)]
             sums = np.cumsum(by_bin, axis=1)
             # Less each cut's share of the total, so that a misfit in time accuses no term.
             found.append(sums[1:].T - np.outer(sums[0] / size, total))
@@ -52,15 +80,21 @@ class _Residuals:
 
     def __call__(self, rng: np.random.Generator) -> list[Array] | None:
         subjects, fit = self.subjects, self.fit
-        time, event = redraw(fit, subjects, rng)
-        if event.all() or not event.any():
+        if subjects.has_intervals:
+            counts = np.bincount(rng.integers(len(subjects), size=len(subjects)))
+            sample = replace(subjects.take(np.flatnonzero(counts)), weights=1.0 * counts[counts > 0])
+            owner, is_usable = sample.order, sample.status.any()
+        else:
+            time, event = redraw(fit, subjects, rng)
+            sample = Sample.sort(time, event, subjects.weights, copy.deepcopy(subjects.covariates))
+            owner, is_usable = subjects.order[sample.order], event.any() and not event.all()
+        if not is_usable:
             return None
-        sample = Sample.sort(time, event, subjects.weights, copy.deepcopy(subjects.covariates))
         estimate = fit.estimator.fit(sample, fit.estimator.for_refits(fit.settings), fit.estimate)
         if estimate.problem:
             return None
         refit = fit.refitted(estimate, sample)
-        return self.process(refit, subjects.order[sample.order])
+        return self.process(refit, owner)
 
 
 def _one_row_each(sample: Sample) -> Sample:
@@ -102,7 +136,7 @@ def fit_test(fit: Fit, nrep: int, rng: Any, n_jobs: int | None) -> result.Findin
         quantiles = weighted_quantiles(column.values, weights, np.arange(1, 33) / 32)
         cuts.append(np.union1d(quantiles, column.values.min()))
         bins.append(np.searchsorted(cuts[-1][:-1], column.values))
-    events = sample.take(sample.event)
+    events = sample.take(sample.status > 0)
     times = weighted_quantiles(events.time, events.weights, np.arange(1, 20) / 20)
     times = np.union1d(times, sample.time[-1])
     light = replace(fit, study=fit.study.without_rows(), replicates=None, covariance=None)
@@ -111,6 +145,9 @@ def fit_test(fit: Fit, nrep: int, rng: Any, n_jobs: int | None) -> result.Findin
     observed = task.process(fit, sample.order)
     refits = repeat(task, nrep, rng, n_jobs, label="fit_test")
     simulated = [found for found in refits if found is not None]
+    if sample.has_intervals:  # resamples vary about the data, as data would about a true model
+        simulated = [[a - b for a, b in zip(one, observed, strict=True)] for one in simulated]
+        observed = [part.round(6) for part in observed]  # all that a saturated fit leaves
     if len(simulated) < 2:
         raise UnsupportedError(
             "The model could not be refitted to data drawn from it. Simplify it."
@@ -129,7 +166,7 @@ def fit_test(fit: Fit, nrep: int, rng: Any, n_jobs: int | None) -> result.Findin
         j = int(np.where(owners == name, by_column[0], -1).argmax())
         every = np.array([one[j] for one in (observed, *simulated[: result.KEPT_PATHS])])
         cut, time = np.unravel_index(np.abs(every[0]).argmax(), every[0].shape)
-        label = "Cumulative martingale residual"
+        label = f"Cumulative {'interval' if sample.has_intervals else 'martingale'} residual"
         if every.shape[1] <= 2:
             return result.Process(times, every[0, cut], every[1:, cut], time_label, label)
         label += f"\nup to {time_label} = {times[time]:.4g}"

@@ -85,10 +85,8 @@ class Study:
     @property
     def time_label(self) -> str:
         """What an axis of time is called."""
-        name, population = (
-            "Time" if self.counts.episodes else self.time.name,
-            self.recipe.population,
-        )
+        has_two_ends = self.counts.episodes or self.recipe.outcome.type == "interval"
+        name, population = "Time" if has_two_ends else self.time.name, self.recipe.population
         unit = population.unit if population else "days" if self.time.in_days else ""
         return name if unit in name.lower() else f"{name} ({unit})"
 

@@ -14,7 +14,7 @@ from curemodels.formula.study import checksum
 from curemodels.graphics import style
 from curemodels.graphics.curves import Heights, origin_of
 from curemodels.graphics.grouping import groups_by
-from curemodels.graphics.observed import check_bandwidth, ends_in_cause, observed_curves
+from curemodels.graphics.observed import check_bandwidth, draw_boxes, ends_in_cause, observed_curves
 from curemodels.graphics.predictions import curve_label, group_curves
 from curemodels.inference.fit import Fit
 from curemodels.prediction.bands import axis_end, curve_times, times_until
@@ -80,6 +80,8 @@ def comparison_figure(
             look = style.thin_pen(0, observed.drawstyle) | {"color": colour, "zorder": 3}
             seen, values = observed.curves[place]
             panel.plot(seen, values, **look, label=None if place else observed.name)
+            if observed.boxes:
+                draw_boxes(panel, observed.boxes[place], colour, not place)
             heights.add(values[:0], values[seen <= at[-1]])
         if ax is None or not place:
             last = rows.time[-1] if ax is None else first.study.time.last

@@ -7,7 +7,7 @@ import numpy as np
 from curemodels.estimation.core import Array, Sample
 from curemodels.graphics import style
 from curemodels.graphics.at_risk import add_table
-from curemodels.graphics.observed import Observed
+from curemodels.graphics.observed import Observed, draw_boxes
 from curemodels.prediction.requests import QUANTITIES
 
 _RARE = 0.2  # a chance that moves less than this would look flat on an axis from 0 to 1
@@ -87,6 +87,8 @@ def plot_lines(
             ax.plot(times, values, **style.thin_pen(number, observed.drawstyle))
             seen.append(values if end is None else values[times <= end])
         ax.plot([], [], color=style.GREY, linewidth=0.8, label=observed.name)
+        for number, boxes in enumerate(observed.boxes):
+            draw_boxes(ax, boxes, style.colour(number), not number)
     ax.margins(x=0.01)
     if heights:
         tables = np.hstack([line.table for line in lines])

@@ -4,13 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from curemodels._capabilities import Traits
 from curemodels._errors import CureDataError, check_choice, warn
 from curemodels._types import UNSTATED, ColumnLike, Data, Namespace, Times
+from curemodels.diagnostics.follow_up import check_outcome
 from curemodels.estimation.core import Array, Sample
 from curemodels.estimation.core.kaplan_meier import at_risk as count_at_risk
-from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.estimation.smooth_hazard import FEWEST_AT_RISK, FEWEST_EVENTS, smooth_hazard
-from curemodels.formula import checks, reading
+from curemodels.estimation.stepwise.visits.turnbull import turnbull
+from curemodels.formula import reading
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.groups import formula_groups, split
 from curemodels.formula.threshold import read_times
@@ -18,7 +20,7 @@ from curemodels.graphics import style
 from curemodels.graphics.at_risk import add_table, read_at_risk
 from curemodels.graphics.curves import Heights, origin_of, size_for
 from curemodels.graphics.labels import bare_name
-from curemodels.graphics.observed import check_bandwidth, on_scale, steps
+from curemodels.graphics.observed import boxes_on_scale, check_bandwidth, draw_boxes, on_scale, steps
 from curemodels.inference.intervals import critical_value, wald
 from curemodels.prediction.requests import QUANTITIES
 
@@ -55,6 +57,8 @@ def plot_km(
     formula : str
         ``"Surv(time, event) ~ groups"``, or ``~ 1`` for everyone. With late entry or episodes,
         ``Surv(start, stop, event)``; each row is then at risk in its own group from its start.
+        ``Surv(left, right, type="interval")`` gives Turnbull's curve, with a box wherever it is
+        not determined. Such data have no numbers at risk, and no smoothed hazard.
     data : DataFrame or dict
         The table.
     alpha : float
@@ -92,6 +96,16 @@ def plot_km(
         at_risk, lambda times: read_times(times, "at_risk", response.names[-2], response.in_days)
     )
     everyone, columns = dataset.sorted(), formula_groups(dataset)
+    if everyone.has_intervals:
+        if table_times is not None and has_table:
+            Traits("plot_km", frozenset({"inexact times"})).require("at_risk")
+        if which == "hazard":
+            raise CureDataError(
+                "A smoothed hazard needs the time of each event, and some are only known to lie "
+                "in an interval. Use which='cumhaz', whose slope is the hazard."
+            )
+        has_table = False
+    events = everyone.time[(everyone.status > 0) & (everyone.time > 0)]
     plain = {bare_name(name): column for name, column in columns.items()}
     columns = plain if len(plain) == len(columns) else columns
     groups = split(everyone, columns)
@@ -99,7 +113,7 @@ def plot_km(
     end = 1.02 * everyone.time[-1] or 1
     if which == "hazard":
         ax = _draw_hazards(groups, bandwidth, z, response.names[-1], ax, size)
-    elif which == "loglog" and not (everyone.event & (everyone.time > 0)).any():
+    elif which == "loglog" and not len(events):
         raise CureDataError(
             f"{response.names[-1]!r} has no events after time 0, so there is no curve against log "
             "time. Use which='survival'."
@@ -107,11 +121,12 @@ def plot_km(
     else:
         _draw_steps(groups, which, z, everyone.time[-1], ax := style.axes(ax, *size))
     if which == "loglog":
-        style.log_time(ax, everyone.time[everyone.event & (everyone.time > 0)][0] / 1.1, 1.1 * end)
+        style.log_time(ax, events[0] / 1.1, 1.1 * end)
     else:
         ax.set_xlim(0, end)
     unit = " (days)" if response.in_days else ""
-    figure = style.finish(ax, response.names[-2] + unit, _LABELS[which])
+    name = "Time" if response.type == "interval" else response.names[-2]
+    figure = style.finish(ax, name + unit, _LABELS[which])
     if has_table:
         add_table(ax, groups, is_new, table_times)
     # Over rising curves lie the dotted levels, which matplotlib does not see as in the way.
@@ -121,12 +136,7 @@ def plot_km(
 
 
 def _check_rows(dataset: CleanData) -> None:
-    if dataset.response.type != "right":
-        raise CureDataError(
-            "plot_km needs Surv(time, event) or Surv(start, stop, event), and takes no intervals. "
-            "For those, fit a model, such as ParametricCure, and see its plot_survival()."
-        )
-    checks.check_times(dataset.response)
+    check_outcome(dataset, "plot_km")
     if changing := dataset.changing:
         raise CureDataError(
             f"{changing[0]!r} changes between episodes, so it makes no groups of subjects. Use a "
@@ -138,19 +148,22 @@ def _check_rows(dataset: CleanData) -> None:
 def _draw_steps(
     groups: list[tuple[str, Sample]], which: str, z: float, end: float, ax: Any
 ) -> None:
-    """Kaplan-Meier's curves on the scale of ``which``."""
+    """Kaplan-Meier's or Turnbull's curves on the scale of ``which``."""
     heights = None if which == "loglog" else Heights(ax, origin_of(which))
     for number, (label, sample) in enumerate(groups):
         times, survival, se = steps(sample, for_log_time=which == "loglog")
-        _warn_of_early_end(label, sample, times[survival == 0])
+        if sample.entry is not None:
+            _warn_of_early_end(label, sample, times[survival == 0])
         table = on_scale(which, np.array([survival, *wald(survival, se, z, "loglog")]))
         colour, last = style.colour(number), table[0, -1]
         is_chance = which in ("survival", "failure")
         name = f"{label} (ends at {last:.{_decimals(survival[-1])}f})" if is_chance else label
         shown = (times > 0) | (which != "loglog")
         style.curve(ax, times[shown], table[:, shown], number, True, name)
+        if sample.has_intervals:
+            draw_boxes(ax, boxes_on_scale(which, sample), colour, number == len(groups) - 1)
         marks = _censoring_marks(sample, end)
-        levels = on_scale(which, kaplan_meier(sample)(marks))
+        levels = on_scale(which, turnbull(sample)(marks))
         ax.plot(marks, levels, "|", color=colour, markersize=6, markeredgewidth=0.7)
         if is_chance:
             ax.hlines(last, 0, end, color=colour, linestyle=":", linewidth=0.7)

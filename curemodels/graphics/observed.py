@@ -9,8 +9,9 @@ import numpy as np
 from curemodels._capabilities import refusal
 from curemodels.estimation.competing.aalen_johansen import aalen_johansen
 from curemodels.estimation.core import Array, Sample, quiet, thin
-from curemodels.estimation.core.kaplan_meier import KaplanMeier, kaplan_meier
+from curemodels.estimation.core.kaplan_meier import KaplanMeier
 from curemodels.estimation.smooth_hazard import smooth_hazard
+from curemodels.estimation.stepwise.visits.turnbull import turnbull
 from curemodels.graphics import style
 from curemodels.inference.fit import Fit
 from curemodels.population.net import pohar_perme
@@ -27,11 +28,12 @@ class Observed(NamedTuple):
     name: str
     curves: Sequence[tuple[Array, Array]]
     drawstyle: str = "steps-post"
+    boxes: Sequence[Array] = ()  # for each group, those of `open_boxes`
 
 
 def steps(sample: Sample, for_log_time: bool = False) -> tuple[Array, Array, Array]:
     """The times, values and errors of a curve, from the start of follow-up to its end."""
-    curve = kaplan_meier(sample)
+    curve = turnbull(sample)
     count = len(curve.times)
     kept = thin(np.arange(count), style.MOST_POINTS)
     if for_log_time and count > style.MOST_POINTS:  # the first steps are then the widest
@@ -50,6 +52,33 @@ def on_scale(which: str, survival: Array) -> Array:
     return 1 - survival if which == "failure" else survival
 
 
+def open_boxes(sample: Sample) -> Array:
+    """Where Turnbull's curve is not determined: rows of starts, ends, and survival at both."""
+    curve = turnbull(sample)
+    opens = curve.times if curve.opens is None else curve.opens
+    boxes = np.array([opens, curve.times, curve.before(curve.times), curve.survival])
+    return boxes[:, opens < curve.times]
+
+
+def draw_boxes(ax: Any, boxes: Array, colour: Any, is_named: bool) -> None:
+    """Draw such boxes, on the scale of the axes. One without a finite height is left out."""
+    from matplotlib.collections import PolyCollection
+    from matplotlib.colors import to_rgba
+
+    boxes = boxes[:, np.isfinite(boxes).all(axis=0)]
+    if boxes.size:
+        look: dict[str, Any] = {"facecolor": to_rgba(colour, 0.1), "linewidth": 0.5}
+        look |= {"edgecolor": to_rgba(colour, 0.5), "label": "Not determined" if is_named else None}
+        corners = boxes[[[0, 2], [1, 2], [1, 3], [0, 3]]].transpose(2, 0, 1)
+        ax.add_collection(PolyCollection(list(corners), **look), autolim=False)
+
+
+def boxes_on_scale(which: str, sample: Sample) -> Array:
+    """`open_boxes` for the curve that ``which`` names."""
+    boxes = open_boxes(sample)
+    return np.vstack([boxes[:2], on_scale(which, boxes[2:])])
+
+
 def check_bandwidth(bandwidth: Any, is_smoothed: bool, remedy: str) -> None:
     """Refuse a bandwidth that is no length of time, or that nothing would use."""
     if bandwidth is None:
@@ -64,9 +93,9 @@ def check_bandwidth(bandwidth: Any, is_smoothed: bool, remedy: str) -> None:
 
 
 def net_or_crude(fit: Fit, sample: Sample) -> KaplanMeier:
-    """Pohar Perme's curve beside a life table, or else Kaplan-Meier's."""
+    """Pohar Perme's curve beside a life table, or else Kaplan-Meier's or Turnbull's."""
     population = fit.study.recipe.population
-    return pohar_perme(sample, population, sample.time[-1:]) if population else kaplan_meier(sample)
+    return pohar_perme(sample, population, sample.time[-1:]) if population else turnbull(sample)
 
 
 def cause_of(fit: Fit) -> Any:
@@ -123,9 +152,12 @@ def observed_curves(
         found = [net_or_crude(fit, sample) for sample in samples]
         curves = [(thin(c.times, 2000), on_scale(which, thin(c.survival, 2000))) for c in found]
         return Observed(name.format("Pohar Perme"), curves)
-    if is_known and (is_of_survival if is_crude else which == "overall"):
+    if (is_known or rows.entry is None) and (is_of_survival if is_crude else which == "overall"):
         curves = [(times, on_scale(which, values)) for times, values, _ in map(steps, samples)]
-        return Observed(name.format("Kaplan-Meier"), curves)
+        if is_known:
+            return Observed(name.format("Kaplan-Meier"), curves)
+        boxes = [boxes_on_scale(which, sample) for sample in samples]
+        return Observed(name.format("Turnbull"), curves, boxes=boxes)
     if is_known and is_crude and which == "hazard":
         curves = [smooth_hazard(sample, bandwidth)[:2] for sample in samples]
         return Observed("Smoothed hazard", curves, "default")

@@ -138,8 +138,8 @@ def test_plot_km_says_what_it_cannot_draw():
     with pytest.raises(cm.CureDataError, match=r"'age' changes.*leave out subject="):
         cm.plot_km(moving, pairs.EPISODES, subject="id")
     cm.plot_km(moving, pairs.EPISODES)
-    with pytest.raises(cm.CureDataError, match="takes no intervals"):
-        cm.plot_km("Surv(left, right, type='interval') ~ 1", pairs.DATA)
+    with pytest.raises(cm.CureDataError, match="Use which='cumhaz'"):
+        cm.plot_km("Surv(left, right, type='interval') ~ 1", pairs.DATA, which="hazard")
     with pytest.raises(cm.CureDataError, match="no events after time 0"):
         cm.plot_km("Surv(b, d) ~ 1", rows, subset="d == 0", which="loglog")
     with pytest.raises(ValueError, match="loglog"):

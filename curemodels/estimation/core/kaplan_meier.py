@@ -14,6 +14,7 @@ class KaplanMeier(NamedTuple):
     times: Array
     survival: Array
     se: Array
+    opens: Array | None = None  # in Turnbull's curve, each fall lies between this and its time
 
     def __call__(self, times: Array) -> Array:
         return step_values(self.times, self.survival, times, start=1.0)

@@ -8,6 +8,7 @@ from scipy import special
 from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.estimation.core.numerics import Array, quiet, tail_sum
 from curemodels.estimation.core.sample import Sample
+from curemodels.estimation.stepwise.visits.turnbull import as_periods
 
 MOST_LATE_RATE = 0.3  # of the earlier event rate; clearly above this, events have not stopped
 
@@ -42,6 +43,7 @@ def origin_of(sample: Sample) -> float:
 @quiet
 def late_rate(sample: Sample, population: Mortality | None = None) -> LateRate:
     """Under a background hazard it is the ratio of the excess rates."""
+    sample = as_periods(sample)
     time, weights, event = sample.time, sample.weights, sample.status > 0
     start = origin_of(sample) if sample.entry is None else sample.entry
     origin = np.min(start)
@@ -91,6 +93,8 @@ def _quantile(values: Array, weights: Array, level: float) -> float:
 
 def missing_plateau(sample: Sample, population: Mortality | None = None) -> str | None:
     """Why follow-up shows no plateau, or None if nothing speaks clearly against one."""
+    name = "Turnbull" if sample.has_intervals else "Kaplan-Meier"
+    sample = as_periods(sample, only_clear=True)
     rate = late_rate(sample, population)
     if sample.background is not None:  # deaths from other causes never stop
         return f"net of the background, {rate}" if rate.lower > MOST_LATE_RATE else None
@@ -101,10 +105,10 @@ def missing_plateau(sample: Sample, population: Mortality | None = None) -> str 
     if on_plateau == 0:
         return "nobody was followed beyond the last event"
     if on_plateau < 3 and curve.plateau < 0.05:
-        return "the Kaplan-Meier curve falls almost to zero"
+        return f"the {name} curve falls almost to zero"
     late = (curve(np.array(origin + 0.8 * (end - origin))) - curve.plateau) / (1 - curve.plateau)
     if late > 0.05:
-        return f"{late:.0%} of the Kaplan-Meier curve's fall comes in the last fifth of follow-up"
+        return f"{late:.0%} of the {name} curve's fall comes in the last fifth of follow-up"
     if rate.lower > MOST_LATE_RATE:
         return str(rate)
     if curve.plateau > 0.9 and not rate.upper < 1:

@@ -13,7 +13,7 @@ from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.graphics import style
 from curemodels.graphics.curves import size_for
 from curemodels.graphics.grouping import groups_by
-from curemodels.graphics.observed import net_or_crude
+from curemodels.graphics.observed import draw_boxes, net_or_crude, open_boxes
 from curemodels.graphics.predictions import group_curves
 from curemodels.inference.fit import Fit
 from curemodels.inference.intervals import critical_value, wald
@@ -52,7 +52,10 @@ def probability_figure(fit: Fit, by: str | None, alpha: float, ax: Any) -> Any:
         raise refusal("probability paper")
     found = groups_by(fit, by)
     names = [name for name, _ in found]
-    events = fit.rows.time[fit.rows.event]
+    is_inexact = fit.rows.has_intervals
+    if is_inexact and (fit.rows.entry is not None or fit.study.has_background):
+        raise refusal("km")
+    events = fit.rows.time[(fit.rows.status > 0) & (fit.rows.time > 0)]
     times = np.geomspace(events[0] / 1.1, events[-1] * 1.1, 100)
     entries = [0.0 if rows.entry is None else rows.entry.min() for _, rows in found]
     request = request_for(fit, "survival", np.concatenate([times, entries, [np.inf]]))
@@ -73,6 +76,10 @@ def probability_figure(fit: Fit, by: str | None, alpha: float, ax: Any) -> Any:
         ax.plot(at[is_shown], points[is_shown], style.marker(number), markeredgewidth=0.7, **look)
         drawn += [points[is_shown], line[np.isfinite(line) & (times <= at.max(initial=0))]]
         bands.append((at, limits))
+        if is_inexact:
+            boxes = open_boxes(rows)
+            boxes[2:] = height(boxes[2:], curve[-1])
+            draw_boxes(ax, boxes, style.colour(number), not number)
     heights = np.concatenate(drawn)
     low, high = heights.min() - 0.3, heights.max() + 0.3
     for number, (at, limits) in enumerate(bands):  # a limit that is off the paper runs to its edge
@@ -84,7 +91,7 @@ def probability_figure(fit: Fit, by: str | None, alpha: float, ax: Any) -> Any:
         [],
         "o",
         **look | {"color": style.GREY},
-        label="Pohar Perme" if is_net else "Kaplan-Meier",
+        label="Pohar Perme" if is_net else "Turnbull" if is_inexact else "Kaplan-Meier",
     )
     style.log_time(ax, times[0], times[-1])
     _percent_ticks(ax, paper, low, high)
@@ -105,12 +112,16 @@ def _height(paper: Paper, kind: str, survival: Array, cure: float) -> Array:
 def _observed(fit: Fit, rows: Sample, z: float) -> tuple[Array, Array]:
     """Some event times, and there the middle of the curve's step and its limits."""
     curve, times = net_or_crude(fit, rows), rows.event_times
+    times = times if curve.opens is None else curve.times
     if len(times) > _MOST_POINTS:  # the paper stretches both tails
         ranks = special.expit(np.linspace(-1, 1, _MOST_POINTS) * np.log(len(times))) * len(times)
         times = times[np.unique([0, *ranks.astype(int), len(times) - 1])]
     after, se = curve(times), curve.se[np.searchsorted(curve.times, times)]
     limits = wald(after, se, z, "log" if fit.study.has_background else "loglog")
-    return times, np.array([(curve.before(times) + after) / 2, *limits])
+    middle = (curve.before(times) + after) / 2
+    if curve.opens is not None:  # after a fall within an interval, only the level reached is known
+        middle = np.where(curve.opens[np.searchsorted(curve.times, times)] < times, after, middle)
+    return times, np.array([middle, *limits])
 
 
 def _percent_ticks(ax: Any, paper: Paper, low: float, high: float) -> None:
