@@ -193,7 +193,12 @@ CALLS = [
         "inexact times",
         lambda: fit(PARAMETRIC, "intervals").plot_survival(at_risk=True),
     ),
-    ("km", PARAMETRIC, "", lambda: fit(PARAMETRIC, "intervals").plot_survival(which="hazard", km=True)),
+    (
+        "km",
+        PARAMETRIC,
+        "",
+        lambda: fit(PARAMETRIC, "intervals").plot_survival(which="hazard", km=True),
+    ),
     ("probability plot", COX, "", lambda: fit(COX).plot_probability()),
     ("probability paper", PARAMETRIC, "", lambda: constant_cure(dist="gamma").plot_probability()),
     ("cure plot", PARAMETRIC, "", lambda: without_terms().plot_cure()),

@@ -241,7 +241,10 @@ def fit_test_intervals():
         lognormal with σ = 1.1, and in 100 the log odds have a further 1.2 (x² - 1).""",
         ["Visits", "True model rejected", "Wrong family rejected", "Omitted square rejected"],
         [
-            [visits, *(_rejections(repeat(_visits_trial, n, visits, t)) for t, n in samples.items())]
+            [
+                visits,
+                *(_rejections(repeat(_visits_trial, n, visits, t)) for t, n in samples.items()),
+            ]
             for visits in ("irregular", "regular")
         ],
     )

@@ -16,12 +16,16 @@ from curemodels.estimation.core.plateau import (
     MOST_LATE_RATE,
     last_well_followed,
     late_rate,
-    missing_plateau,
     origin_of,
 )
 from curemodels.estimation.parametric import distributions
 from curemodels.estimation.parametric.estimator import Parametric
-from curemodels.estimation.stepwise.visits.turnbull import as_periods, shown_steps, turnbull
+from curemodels.estimation.stepwise.visits.turnbull import (
+    as_periods,
+    missing_plateau,
+    shown_steps,
+    turnbull,
+)
 from curemodels.formula import checks, reading
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.episodes import episodes_in_disguise
@@ -229,7 +233,8 @@ def _plateau(sample: Sample, population: Match | None, z: float) -> list[float]:
 def _verdict(
     sample: Sample, population: Match | None, cure: float, ratio: float, family: str
 ) -> str:
-    passes, rate = cure > _LEAST_CURE and ratio < _MOST_RATIO, late_rate(sample, population)
+    passes = cure > _LEAST_CURE and ratio < _MOST_RATIO
+    rate = late_rate(as_periods(sample), population)
     if unsettled := missing_plateau(sample, population):
         return f"{'Unclear' if passes else 'Too short, or nobody is cured'}: {unsettled}"
     if not rate.ratio <= MOST_LATE_RATE:

@@ -72,7 +72,9 @@ class _Residuals:
         size = sample.weights.sum()
         total, found = residuals.sum(axis=1), []
         for bins in self.bins:
-            by_bin = [np.bincount(bins[owner], r, bins.max() + 1) for r in (sample.weights, *residuals)]
+            by_bin = [
+                np.bincount(bins[owner], r, bins.max() + 1) for r in (sample.weights, *residuals)
+            ]
             sums = np.cumsum(by_bin, axis=1)
             # Less each cut's share of the total, so that a misfit in time accuses no term.
             found.append(sums[1:].T - np.outer(sums[0] / size, total))
@@ -82,7 +84,9 @@ class _Residuals:
         subjects, fit = self.subjects, self.fit
         if subjects.has_intervals:
             counts = np.bincount(rng.integers(len(subjects), size=len(subjects)))
-            sample = replace(subjects.take(np.flatnonzero(counts)), weights=1.0 * counts[counts > 0])
+            sample = replace(
+                subjects.take(np.flatnonzero(counts)), weights=1.0 * counts[counts > 0]
+            )
             owner, is_usable = sample.order, sample.status.any()
         else:
             time, event = redraw(fit, subjects, rng)

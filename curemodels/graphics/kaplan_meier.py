@@ -20,7 +20,13 @@ from curemodels.graphics import style
 from curemodels.graphics.at_risk import add_table, read_at_risk
 from curemodels.graphics.curves import Heights, origin_of, size_for
 from curemodels.graphics.labels import bare_name
-from curemodels.graphics.observed import boxes_on_scale, check_bandwidth, draw_boxes, on_scale, steps
+from curemodels.graphics.observed import (
+    boxes_on_scale,
+    check_bandwidth,
+    draw_boxes,
+    on_scale,
+    steps,
+)
 from curemodels.inference.intervals import critical_value, wald
 from curemodels.prediction.requests import QUANTITIES
 
@@ -57,7 +63,7 @@ def plot_km(
     formula : str
         ``"Surv(time, event) ~ groups"``, or ``~ 1`` for everyone. With late entry or episodes,
         ``Surv(start, stop, event)``; each row is then at risk in its own group from its start.
-        ``Surv(left, right, type="interval")`` gives Turnbull's curve, with a box wherever it is
+        ``Surv(left, right, type="interval")`` gives Turnbull's curve, hatched wherever it is
         not determined. Such data have no numbers at risk, and no smoothed hazard.
     data : DataFrame or dict
         The table.

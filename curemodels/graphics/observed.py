@@ -61,13 +61,13 @@ def open_boxes(sample: Sample) -> Array:
 
 
 def draw_boxes(ax: Any, boxes: Array, colour: Any, is_named: bool) -> None:
-    """Draw such boxes, on the scale of the axes. One without a finite height is left out."""
+    """Hatch such boxes, so that they look unlike bands. One of infinite height is left out."""
     from matplotlib.collections import PolyCollection
     from matplotlib.colors import to_rgba
 
     boxes = boxes[:, np.isfinite(boxes).all(axis=0)]
     if boxes.size:
-        look: dict[str, Any] = {"facecolor": to_rgba(colour, 0.1), "linewidth": 0.5}
+        look: dict[str, Any] = {"facecolor": "none", "linewidth": 0.5, "hatch": "//////"}
         look |= {"edgecolor": to_rgba(colour, 0.5), "label": "Not determined" if is_named else None}
         corners = boxes[[[0, 2], [1, 2], [1, 3], [0, 3]]].transpose(2, 0, 1)
         ax.add_collection(PolyCollection(list(corners), **look), autolim=False)

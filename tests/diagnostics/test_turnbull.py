@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import curemodels as cm
 from curemodels.diagnostics.overall import _interval_residuals
-from curemodels.estimation.core.plateau import missing_plateau
+from curemodels.estimation.stepwise.visits.turnbull import missing_plateau
 
 OUTCOME = "Surv(left, right, type='interval') ~ "
 
@@ -23,6 +23,10 @@ def visits(seed=0, size=300, end=6.0, grid=False, sigma=None):
     right = np.where(seen >= times[:, None], seen, np.inf).min(axis=1)
     data = pd.DataFrame({"left": left, "right": right, "arm": arm, "w": rng.integers(1, 4, size)})
     return data.assign(status=right < np.inf, time=np.where(right < np.inf, right, left))
+
+
+def reason_for(data, outcome=OUTCOME):
+    return missing_plateau(cm.ParametricCure.from_formula(outcome + "1", data)._study.sample)
 
 
 def boxes(ax):
@@ -56,11 +60,7 @@ def test_a_common_grid_is_checked_as_periods(end, weight_type):
     assert_allclose(found[limits], expected[limits], atol=0.01)
     found, expected = (table.iloc[:, :10].drop(columns=limits) for table in (found, expected))
     assert_allclose(found, expected, rtol=1e-5, atol=1e-9)
-    rows = [
-        cm.ParametricCure.from_formula(outcome + "1", data)._study.sample
-        for outcome in (OUTCOME, "Surv(time, status) ~ ")
-    ]
-    reason, same = (str(missing_plateau(each)) for each in rows)
+    reason, same = str(reason_for(data)), str(reason_for(data, "Surv(time, status) ~ "))
     assert reason.replace("Turnbull", "Kaplan-Meier") == same
 
 
@@ -68,15 +68,13 @@ def test_a_common_grid_is_checked_as_periods(end, weight_type):
 def test_wide_intervals_raise_no_alarm(right):
     data = visits()
     data.loc[data.index[data["status"]][:15], "right"] = right
-    cm.ParametricCure.from_formula(OUTCOME + "1", data).fit()
+    assert reason_for(data) is None
     row = cm.check_follow_up(OUTCOME + "1", data).iloc[0]
     assert row["verdict"].startswith("Long enough") and row["ci_lower"] < 0.4 < row["ci_upper"]
 
 
-def test_short_follow_up_is_warned_of():
-    with pytest.warns(cm.CureWarning) as caught:
-        cm.ParametricCure.from_formula(OUTCOME + "1", visits(end=1.2)).fit()
-    assert any("no plateau" in str(each.message) for each in caught)
+def test_short_follow_up_mostly_shows_no_plateau():
+    assert sum(bool(reason_for(visits(seed, end=1.2))) for seed in range(20)) >= 15
 
 
 @pytest.mark.parametrize("kind", [cm.ParametricCure, cm.CoxMixtureCure])

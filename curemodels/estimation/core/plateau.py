@@ -1,4 +1,7 @@
-"""What the outcomes alone say about whether events have stopped."""
+"""What the outcomes alone say about whether events have stopped.
+
+Each event needs a time here. ``stepwise/visits/turnbull.py`` finds one for those in intervals.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -8,7 +11,6 @@ from scipy import special
 from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.estimation.core.numerics import Array, quiet, tail_sum
 from curemodels.estimation.core.sample import Sample
-from curemodels.estimation.stepwise.visits.turnbull import as_periods
 
 MOST_LATE_RATE = 0.3  # of the earlier event rate; clearly above this, events have not stopped
 
@@ -43,7 +45,6 @@ def origin_of(sample: Sample) -> float:
 @quiet
 def late_rate(sample: Sample, population: Mortality | None = None) -> LateRate:
     """Under a background hazard it is the ratio of the excess rates."""
-    sample = as_periods(sample)
     time, weights, event = sample.time, sample.weights, sample.status > 0
     start = origin_of(sample) if sample.entry is None else sample.entry
     origin = np.min(start)
@@ -91,10 +92,10 @@ def _quantile(values: Array, weights: Array, level: float) -> float:
     return float(values[np.searchsorted(share, (level - 1e-9) * share[-1])])
 
 
-def missing_plateau(sample: Sample, population: Mortality | None = None) -> str | None:
+def missing_plateau(
+    sample: Sample, population: Mortality | None = None, name: str = "Kaplan-Meier"
+) -> str | None:
     """Why follow-up shows no plateau, or None if nothing speaks clearly against one."""
-    name = "Turnbull" if sample.has_intervals else "Kaplan-Meier"
-    sample = as_periods(sample, only_clear=True)
     rate = late_rate(sample, population)
     if sample.background is not None:  # deaths from other causes never stop
         return f"net of the background, {rate}" if rate.lower > MOST_LATE_RATE else None

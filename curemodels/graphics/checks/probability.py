@@ -79,7 +79,7 @@ def probability_figure(fit: Fit, by: str | None, alpha: float, ax: Any) -> Any:
         if is_inexact:
             boxes = open_boxes(rows)
             boxes[2:] = height(boxes[2:], curve[-1])
-            draw_boxes(ax, boxes, style.colour(number), not number)
+            draw_boxes(ax, boxes, style.colour(number), number == len(found) - 1)
     heights = np.concatenate(drawn)
     low, high = heights.min() - 0.3, heights.max() + 0.3
     for number, (at, limits) in enumerate(bands):  # a limit that is off the paper runs to its edge

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from curemodels._errors import warn
-from curemodels.estimation.core import Array, Covariates, Sample, Settings, quiet, thin
+from curemodels.estimation.core import Covariates, Sample, Settings, plateau, quiet, thin
 from curemodels.estimation.core.kaplan_meier import KaplanMeier, kaplan_meier
 from curemodels.estimation.core.links import Certain
 from curemodels.estimation.stepwise.standard import Standard
@@ -55,7 +55,7 @@ def shown_steps(sample: Sample, only_clear: bool = False) -> int:
 
     One interval that outlasts all censoring takes the curve to zero, wherever it starts. So a last
     fall to zero counts only if an event must lie in it. ``only_clear`` asks the same of every late
-    step, unless the curve falls by more than its noise.
+    step, if the curve is flat within its noise for the last third of follow-up.
     """
     _, survival, se, _ = curve = turnbull(sample)
     needed = np.searchsorted(curve.times, left_ends(sample)[sample.status > 0].max(), "right") + 1
@@ -63,8 +63,10 @@ def shown_steps(sample: Sample, only_clear: bool = False) -> int:
     if only_clear:
         noise = _CLEAR_FALL * se / np.sqrt(survival * (1 - survival))  # on the arcsine scale
         angle = 2 * np.arcsin(np.sqrt(survival))
-        count = np.count_nonzero(angle[:count] > np.min((angle + noise)[:count], initial=np.inf))
-        count += count < len(survival) and survival[count] > 0
+        clear = np.count_nonzero(angle[:count] > np.min((angle + noise)[:count], initial=np.inf))
+        end = sample.time[sample.status == 0].max(initial=0.0)
+        if curve.times[min(max(clear, needed - 1), len(survival) - 1)] < 2 / 3 * end:
+            count = min(count, clear + 1)
     return int(min(max(count, needed), len(survival)))
 
 
@@ -95,3 +97,9 @@ def as_periods(sample: Sample, only_clear: bool = False) -> Sample:
     status[inexact] = (step < shown) | (high == low)
     others = {"entry": rows.entry, "background": rows.background, "sampled": rows.sampled}
     return Sample.sort(time, status, rows.weights, rows.covariates, **others)
+
+
+def missing_plateau(sample: Sample, population: plateau.Mortality | None = None) -> str | None:
+    """Why follow-up shows no plateau, or None, whether or not the events lie in intervals."""
+    name = "Turnbull" if sample.has_intervals else "Kaplan-Meier"
+    return plateau.missing_plateau(as_periods(sample, only_clear=True), population, name)
