@@ -73,6 +73,15 @@ def test_wide_intervals_raise_no_alarm(right):
     assert row["verdict"].startswith("Long enough") and row["ci_lower"] < 0.4 < row["ci_upper"]
 
 
+def test_many_exact_times_are_grouped():
+    data = visits(size=3000)
+    data["left"] = data["right"].where(data["status"], data["left"])
+    expected = cm.check_follow_up("Surv(time, status) ~ 1", data)
+    data.loc[data["time"].idxmin(), "left"] = 0.0
+    found = cm.check_follow_up(OUTCOME + "1", data)
+    assert_allclose(found["plateau"], expected["plateau"], atol=0.002)
+
+
 def test_short_follow_up_mostly_shows_no_plateau():
     assert sum(bool(reason_for(visits(seed, end=1.2))) for seed in range(20)) >= 15
 

@@ -13,8 +13,22 @@ from curemodels.estimation.stepwise.standard import Standard
 from curemodels.estimation.stepwise.visits.innermost import innermost, left_ends
 
 _MOST_ERRORS = 300  # each takes a solve, so those of further steps are interpolated
+_MOST_EXACT = 200  # each exact time is a step, and thousands would take minutes
 _MOST_PARTS = 50  # into which a row that counts many subjects is split
 _CLEAR_FALL = 2.5  # standard errors
+
+
+def _outcomes(sample: Sample) -> Sample:
+    """The bare outcomes. Many exact times are widened to narrow intervals on one grid."""
+    time, status, lower = sample.time, sample.status, np.maximum(left_ends(sample), 0.0)
+    if len(sample.event_times) > _MOST_EXACT:
+        grid = thin(sample.event_times, _MOST_EXACT)
+        is_widened = sample.event & (time > grid[0]) & (time <= grid[-1])
+        cell = np.searchsorted(grid, time).clip(1, len(grid) - 1)
+        ends = (grid[cell], 2, grid[cell - 1]), (time, status, lower)
+        time, status, lower = (np.where(is_widened, *pair) for pair in zip(*ends, strict=True))
+    none = Covariates.none(len(sample))
+    return Sample.sort(time, status, sample.weights, none, lower=lower, sampled=sample.sampled)
 
 
 @quiet
@@ -27,7 +41,7 @@ def turnbull(sample: Sample) -> KaplanMeier:
         return kaplan_meier(sample)
     if "turnbull" in sample.scratch:
         return sample.scratch["turnbull"]  # type: ignore[no-any-return]
-    rows = replace(sample, covariates=Covariates.none(len(sample)), entry=None, background=None)
+    rows = _outcomes(sample)
     left, right, _ = innermost(rows)
     if len(right) == 1 and left_ends(rows).max() < right[0]:  # nothing is left to estimate
         return KaplanMeier(right, np.zeros(1), np.zeros(1), left)
