@@ -87,11 +87,11 @@ class _Residuals:
             sample = replace(
                 subjects.take(np.flatnonzero(counts)), weights=1.0 * counts[counts > 0]
             )
-            owner, is_usable = sample.order, sample.status.any()
+            owner, is_usable = sample.order, bool(sample.status.any())
         else:
             time, event = redraw(fit, subjects, rng)
             sample = Sample.sort(time, event, subjects.weights, copy.deepcopy(subjects.covariates))
-            owner, is_usable = subjects.order[sample.order], event.any() and not event.all()
+            owner, is_usable = subjects.order[sample.order], bool(0 < event.mean() < 1)
         if not is_usable:
             return None
         estimate = fit.estimator.fit(sample, fit.estimator.for_refits(fit.settings), fit.estimate)
