@@ -1,4 +1,7 @@
-"""What the outcomes alone say about whether events have stopped."""
+"""What the outcomes alone say about whether events have stopped.
+
+Each event needs a time here. ``stepwise/visits/turnbull.py`` finds one for those in intervals.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -89,7 +92,9 @@ def _quantile(values: Array, weights: Array, level: float) -> float:
     return float(values[np.searchsorted(share, (level - 1e-9) * share[-1])])
 
 
-def missing_plateau(sample: Sample, population: Mortality | None = None) -> str | None:
+def missing_plateau(
+    sample: Sample, population: Mortality | None = None, name: str = "Kaplan-Meier"
+) -> str | None:
     """Why follow-up shows no plateau, or None if nothing speaks clearly against one."""
     rate = late_rate(sample, population)
     if sample.background is not None:  # deaths from other causes never stop
@@ -101,10 +106,10 @@ def missing_plateau(sample: Sample, population: Mortality | None = None) -> str 
     if on_plateau == 0:
         return "nobody was followed beyond the last event"
     if on_plateau < 3 and curve.plateau < 0.05:
-        return "the Kaplan-Meier curve falls almost to zero"
+        return f"the {name} curve falls almost to zero"
     late = (curve(np.array(origin + 0.8 * (end - origin))) - curve.plateau) / (1 - curve.plateau)
     if late > 0.05:
-        return f"{late:.0%} of the Kaplan-Meier curve's fall comes in the last fifth of follow-up"
+        return f"{late:.0%} of the {name} curve's fall comes in the last fifth of follow-up"
     if rate.lower > MOST_LATE_RATE:
         return str(rate)
     if curve.plateau > 0.9 and not rate.upper < 1:
