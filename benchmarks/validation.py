@@ -75,6 +75,7 @@ SECTIONS = {
     "rare_events": checks.rare_events,
     "ph_test": recorded.ph_test,
     "fit_test": checks.fit_test,
+    "fit_test_intervals": checks.fit_test_intervals,
 }
 
 if __name__ == "__main__":

@@ -145,6 +145,12 @@ RULES += [
         "breslow ties",
         "An interval has no tie to break, so {asked} has no meaning. Leave out ties.",
     ),
+    Rule(
+        "fit_test",
+        "With intervals, fit_test needs ParametricCure. Use that, or plot_survival(km=True).",
+        when="inexact times",
+        unless=PARAMETRIC,
+    ),
     Rule("undetermined", _DETERMINED, unless="step baseline"),
     Rule("undetermined", _DETERMINED, unless="inexact times"),
     Rule(
@@ -386,8 +392,8 @@ RULES += [
     Rule(
         "fit_test",
         "fit_test follows each subject from time zero, so it has no meaning under delayed entry, "
-        "episodes or a background hazard. With intervals it needs ParametricCure.",
-        when="entry, episodes, background, life table, step intervals",
+        "episodes or a background hazard.",
+        when="entry, episodes, background, life table",
     ),
     Rule("cox_snell plot", _FROM_ZERO, when=_NOT_FROM_ZERO),
     Rule(

@@ -19,8 +19,8 @@ from curemodels.diagnostics.doubts.general import unseen_latency
 from curemodels.diagnostics.doubts.report import SEPARATION, report
 from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings, quiet
 from curemodels.estimation.core.design import Scaling
-from curemodels.estimation.core.plateau import missing_plateau
 from curemodels.estimation.penalties.quadratic import choose_strengths, spent_df
+from curemodels.estimation.stepwise.visits.turnbull import missing_plateau
 from curemodels.formula import checks, reading, standard
 from curemodels.formula.changing import checks as changing
 from curemodels.formula.dataset import CleanData
@@ -326,7 +326,9 @@ class CureModel(ModelInterface):
         defined = threshold is not None and sample.time[-1] >= threshold
         population = recipe.population
         if self._has_cure and not defined and (reason := missing_plateau(sample, population)):
-            checkable = response.type == "right"
+            checkable = not sample.has_intervals or (
+                sample.entry is None and sample.background is None
+            )
             doubts += doubted(
                 "plateau",
                 f"Follow-up ends with no plateau ({reason}), so {self._without_plateau}."

@@ -64,7 +64,7 @@ def _step_times(fit: Fit, which: str) -> Array:
 
 def _start(fit: Fit) -> float:
     """Zero, or just before the first event where times may be negative."""
-    if not len(fit.estimate.nuisance) or (first := fit.estimate.grid[0]) >= 0:
+    if not len(fit.estimate.nuisance) or (first := fit.estimate.grid.min(initial=0)) >= 0:
         return 0.0
     return float(first - 0.01 * (fit.study.time.last - first))
 

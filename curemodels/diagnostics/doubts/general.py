@@ -8,9 +8,9 @@ from curemodels._errors import CureDataError, Doubt, doubted, listing
 from curemodels.estimation.core import Sample
 from curemodels.estimation.core.kaplan_meier import at_risk
 from curemodels.estimation.core.numerics import TIE_TOLERANCE, is_after, step_values, subject_count
-from curemodels.estimation.core.plateau import missing_plateau
 from curemodels.estimation.core.split import products, side_by_side
 from curemodels.estimation.stepwise.visits.innermost import innermost
+from curemodels.estimation.stepwise.visits.turnbull import missing_plateau
 from curemodels.formula.changing.terms import changing_terms
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.frames.labels import typed
