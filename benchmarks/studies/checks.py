@@ -232,13 +232,13 @@ def _visits_trial(rng, visits, truth, size=300):
 
 
 def fit_test_intervals():
-    samples = {"true": 400, "lognormal": 100, "square": 100}
+    samples = {"true": 200, "lognormal": 40, "square": 40}
     yield table(
-        "fit_test_intervals",
+        "The test of fit, with intervals",
         """``fit_test`` of a Weibull mixture, when events are only seen at visits. Each sample has
         300 rows, and each test 59 refits. Irregular visits are 0.1 to 0.7 apart, and regular ones
-        0.5; follow-up ends between 2 and 8. The model is true in 400 samples. In 100 the times are
-        lognormal with σ = 1.1, and in 100 the log odds have a further 1.2 (x² - 1).""",
+        0.5; follow-up ends between 2 and 8. The model is true in 200 samples. In 40 the times are
+        lognormal with σ = 1.1, and in 40 the log odds have a further 1.2 (x² - 1).""",
         ["Visits", "True model rejected", "Wrong family rejected", "Omitted square rejected"],
         [
             [
