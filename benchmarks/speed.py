@@ -21,6 +21,7 @@ from timings import (
     samples,
     smooth,
     visits,
+    waiting,
 )
 
 SECTIONS = {
@@ -29,6 +30,7 @@ SECTIONS = {
         machine.machine,
         growth.linear,
         peers.peers,
+        waiting.waiting,
         growth.growth,
         growth.profile,
         features.resampling,

@@ -20,15 +20,15 @@ from timings.measuring import (
 from timings.samples import BOTH, CENTRAL, X, Z, fit, study
 
 
-def coxph_seconds(data, loops):
+def coxph_seconds(data, loops, formula=f"Surv(time, status) ~ {' + '.join(X)}", runs=7):
     if not shutil.which("Rscript"):
         return None
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(Path(folder) / "data.csv", index=False)
         script = f"""library(survival); d <- read.csv("data.csv")
-            f <- Surv(time, status) ~ {" + ".join(X)}
+            f <- {formula}
             work <- function() for (i in 1:{loops}) coxph(f, d, ties = "breslow")
-            cat(min(replicate(7, system.time(work())[["elapsed"]])))"""
+            cat(min(replicate({runs}, system.time(work())[["elapsed"]])))"""
         done = subprocess.run(["Rscript", "-e", script], cwd=folder, capture_output=True, text=True)
     return float(done.stdout) / loops if done.returncode == 0 else None
 
