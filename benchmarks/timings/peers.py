@@ -19,8 +19,10 @@ from timings.measuring import (
 )
 from timings.samples import BOTH, CENTRAL, X, Z, fit, study
 
+PLAIN = f"Surv(time, status) ~ {' + '.join(X)}"
 
-def coxph_seconds(data, loops, formula=f"Surv(time, status) ~ {' + '.join(X)}", runs=7):
+
+def coxph_seconds(data, loops, formula=PLAIN, runs=7):
     if not shutil.which("Rscript"):
         return None
     with tempfile.TemporaryDirectory() as folder:
