@@ -133,7 +133,7 @@ def _check_rivals(fits: Mapping[Hashable, Fit], is_full: bool = False) -> None:
         if kinds[0] != kinds[1]:
             raise CureDataError(
                 f"{name} has a {kinds[0]} likelihood and fit {first_key!r} a {kinds[1]} one, which "
-                "cannot be compared. Use results.score() instead."
+                "cannot be compared. Use results.score() instead, or plot_compare()."
             )
         if not (is_full or fit.study.has_same_outcomes(first.study)):
             raise CureDataError(

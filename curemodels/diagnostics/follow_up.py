@@ -38,6 +38,7 @@ from curemodels.population.net import pohar_perme
 _LEAST_CURE, _MOST_RATIO = 0.025, 0.05
 # With fewer at risk, one event moves Kaplan-Meier's curve by over a tenth.
 _FEW_AT_RISK = 10
+_MASS = 10
 _COLUMNS = [
     *("subjects", "events", "last_event", "end_of_follow_up", "plateau", "ci_lower", "ci_upper"),
     *("on_plateau", "maller_zhou", "shen", "receus_cure", "receus_ratio", "verdict"),
@@ -95,7 +96,8 @@ def check_follow_up(
             many long ones.
         ``receus_cure``, ``receus_ratio``
             The fitted cure fraction, and the survival of the uncured over everyone's at the end.
-            They speak for enough follow-up when above 0.025 and below 0.05.
+            They speak for enough follow-up when above 0.025 and below 0.05. A mass of events at
+            time 0 gets a chance of its own.
         ``verdict``
             "Long enough" if RECeUS passes, the curve lies flat, and the late event rate is at
             most 0.3 of the early one. "Too short" if RECeUS fails and the curve clearly goes on
@@ -249,6 +251,11 @@ def _verdict(
 
 def _receus(sample: Sample, family: distributions.Distribution, last: float) -> tuple[float, float]:
     origin, entry = origin_of(sample), sample.entry
+    failed, later = sample.weights * (sample.status > 0), 1.0
+    instant, next_period = failed @ (sample.time == 0), failed @ (sample.time == -origin)
+    # Far more events at 0 than in the next period are a mass, which the family need not describe.
+    if origin < 0 and instant > _MASS * max(next_period, sample.weights.mean()):
+        origin, later = 0.0, 1 - instant / sample.weights.sum()
     entry = None if entry is None else np.where(entry > 0, entry - origin, 0.0)
     lower = None if sample.lower is None else np.where(sample.lower > 0, sample.lower - origin, 0.0)
     sample = replace(sample, time=sample.time - origin, entry=entry, lower=lower)
@@ -264,4 +271,4 @@ def _receus(sample: Sample, family: distributions.Distribution, last: float) -> 
     end = np.full((1, 1), last - origin)
     if estimate.problem and curves.cure.item() > _LEAST_CURE:
         return np.nan, np.nan
-    return curves.cure.item(), (curves.latency(end) / curves.survival(end)).item()
+    return later * curves.cure.item(), (curves.latency(end) / curves.survival(end)).item()

@@ -64,7 +64,7 @@ def comparison_figure(
     heights = Heights(panels[0], origin_of(which))
     for number, (predictor, name) in enumerate(zip(predictors, names, strict=True)):
         at, steps = _times(predictor.fit, times, which)
-        request = request_for(predictor.fit, which, at)
+        request = request_for(predictor.fit, which, at, is_drawn=True)
         question = partial(group_curves, request=request, by=by, names=[*dict(found)])
         lines = predictor.answer(question).values()
         heights.add(lines)

@@ -160,7 +160,12 @@ def _draw_steps(
         times, survival, se = steps(sample, for_log_time=which == "loglog")
         if sample.entry is not None:
             _warn_of_early_end(label, sample, times[survival == 0])
-        table = on_scale(which, np.array([survival, *wald(survival, se, z, "loglog")]))
+        lower, upper = wald(survival, se, z, "loglog")
+        if (
+            sample.has_intervals
+        ):  # between two close falls the limits flare, but survival cannot rise
+            lower, upper = np.fmax.accumulate(lower[::-1])[::-1], np.fmin.accumulate(upper)
+        table = on_scale(which, np.array([survival, lower, upper]))
         colour, last = style.colour(number), table[0, -1]
         is_chance = which in ("survival", "failure")
         name = f"{label} (ends at {last:.{_decimals(survival[-1])}f})" if is_chance else label

@@ -115,7 +115,7 @@ def survival_figure(
     fit = predictor.fit
     study, label = fit.study, curve_label(fit, which)
     at, steps = figure_times(fit, times, which)
-    request = request_for(fit, which, at)
+    request = request_for(fit, which, at, is_drawn=True)
     check_bandwidth(bandwidth, which == "hazard" and bool(km), "which='hazard' and km=True")
     if which in ("cumhaz", "hazard"):
         km = bool(km)

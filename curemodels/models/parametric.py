@@ -31,8 +31,9 @@ from curemodels.population.matching import Match
 from curemodels.prediction.requests import unseen_start
 
 _TO_ZERO = (
-    "They are too many to come from rounding, so give them a chance of their own: add zero='1' to "
-    "from_formula, or put terms for that chance in place of the 1. Or did they only come early? "
+    "They are too many to come from rounding, so give them a chance of their own: add zero= to "
+    "from_formula, with the terms that you compare, or zero='1' if there are none. Or did they "
+    "only come early? "
 )
 
 
@@ -309,6 +310,7 @@ class ParametricCure(CureModel):
                 "not count: the data hardly tell an effect on cure from one on timing. Keep each "
                 "term on one side of the bar, or transform a skewed one.",
             )
+        found += parametric.omitted_from_zero(fit)
         found += unseen_start(fit.study, 0.0) if model.has_cure else []
         return found + (general.near_separation(fit) if model.is_mixture else [])
 

@@ -247,8 +247,9 @@ def request_for(
     discount: float = 0.0,
     horizon: Any = None,
     unit: str | None = None,
+    is_drawn: bool = False,
 ) -> Request:
-    """Check the arguments of ``predict``."""
+    """Check the arguments of ``predict``. A figure shows for itself where a curve is open."""
     check_choice("which", which, QUANTITIES)
     kind, study, discount = QUANTITIES[which], fit.study, _check_discount(discount, which)
     if horizon is not None:
@@ -280,7 +281,7 @@ def request_for(
         for doubt in fit.lifetime_doubts():
             warn(doubt)
     doubts = fit.doubts_at(at) if "times" in kind.columns else []
-    for doubt in doubts + ([] if by_row else _between_visits(fit, kind, at, given)):
+    for doubt in doubts + ([] if by_row or is_drawn else _between_visits(fit, kind, at, given)):
         warn(doubt)
     if fit.about:  # among several causes, those who escape one are not all cured
         name = kind.q_title if q is not None and kind.title else name

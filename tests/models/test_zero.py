@@ -244,3 +244,25 @@ def test_a_group_without_instant_events_diverges_and_a_prior_holds_it():
 def test_bad_input(options, message):
     with pytest.raises(cm.CureDataError, match=message):
         build(**{"zero": "1"} | options).fit()
+
+
+def conversions(n=6000):
+    rng = np.random.default_rng(0)
+    arm = rng.integers(0, 2, n)
+    onset = 20 * rng.weibull(0.8, n) * (rng.random(n) > 0.3 + 0.2 * arm)
+    onset[rng.random(n) > 0.2] = np.inf
+    end = rng.uniform(0, 180, n)
+    return pd.DataFrame({"time": np.minimum(onset, end), "status": onset <= end, "arm": arm})
+
+
+def test_a_term_that_zero_lacks_warns():
+    with pytest.warns(cm.CureWarning, match="Add arm to zero="):
+        build(data=conversions(), zero="1").fit()
+    build(data=conversions(), zero="arm").fit()
+
+
+def test_the_check_of_follow_up_gives_the_mass_its_own_chance():
+    table = cm.check_follow_up("Surv(time, status) ~ 1", conversions())
+    cure = build("1", conversions(), zero="1").fit().predict({})
+    assert_allclose(table["receus_cure"], cure, rtol=1e-6)
+    assert table["verdict"].str.startswith("Long enough").all()

@@ -20,6 +20,7 @@ _FEWEST_EVENTS = 20  # fewer show no pattern in how times were recorded
 _NEXT_STEP = 0.1  # if rounding made the zeros, the next step has at least this share as many events
 _UNEVEN = 0.12  # a month of 31 days is 11% longer than one of 28
 _PRIOR_CURED = 2.0  # a Beta prior worth this many cured subjects itself rules out no cure
+_MOST_COLUMNS = 100  # of each part, that are tried in the chance at time 0
 _MOST_TIES = 0.1  # as with ten periods, which are too few for a density in a study of any size
 _GROUPING_BIAS = 3.0  # in standard errors: a 95% interval then all but always misses
 
@@ -279,3 +280,31 @@ def _grouped_times(response: Surv, sample: Sample) -> list[Doubt]:
             f".clip(0), {time}.where({event} == 1), type='interval')"
         )
     return doubted("grouped times", f"{text}.")
+
+
+def omitted_from_zero(fit: Fit) -> list[Doubt]:
+    """A warning if the event at time 0 depends on a term that zero= lacks, by score tests."""
+    rows = fit.rows
+    if (design := rows.covariates.zero) is None or fit.estimate.problem:
+        return []
+    chance = special.expit(fit.estimate.params[-len(design) :] @ design)
+    residual, variance = (rows.event & (rows.time == 0)) - chance, chance * (1 - chance)
+    weighted, found = design * (rows.weights * variance), {}
+    for part in (fit.blocks[name] for name in ("incidence", "latency") if name in fit.blocks):
+        columns = getattr(rows, part.name).columns
+        for j, term in enumerate(part.terms[:_MOST_COLUMNS]):
+            column = np.asarray(columns[[j]])[0]
+            left = (
+                column - np.linalg.lstsq(weighted @ design.T, weighted @ column, None)[0] @ design
+            )
+            if np.abs(left).max() > 1e-6:
+                z = (rows.weights * residual) @ left / np.sqrt((rows.squares * variance) @ left**2)
+                found[term] = max(found.get(term, 0.0), abs(z))
+    limit = -special.ndtri(0.0005 / max(len(found), 1))
+    if not (terms := [term for term, z in found.items() if z > limit]):
+        return []
+    return doubted(
+        "omitted from zero",
+        f"The share who have the event at time 0 depends on {', '.join(terms)}, which zero= lacks, "
+        f"so contrasts of that can even have the wrong sign. Add {' + '.join(terms)} to zero=.",
+    )
