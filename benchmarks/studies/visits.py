@@ -51,7 +51,7 @@ def _trial(rng, n):
 
 def _other_widths(rng):
     res = fitted(scans(rng, 200))
-    resampled = res.bootstrap(REPLICATES).conf_int(method="wald")
+    resampled = res.bootstrap(REPLICATES).conf_int(method="normal")
     widths = np.diff([res.conf_int(), res.conf_int(method="profile"), resampled])[..., 0]
     return widths[1:] / widths[0]
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from curemodels._errors import UnsupportedError, warn
 from curemodels.diagnostics import result
-from curemodels.diagnostics.residuals import hazard_met
+from curemodels.diagnostics.residuals import cumulative_hazard, hazard_met
 from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.core.numerics import weighted_quantiles
 from curemodels.estimation.stepwise.visits.innermost import left_ends
@@ -60,6 +60,16 @@ class _Residuals:
     times: Array
     bins: list[Array]  # for each column, in the user's row order
 
+    def _hazard(self, fit: Fit) -> Array:
+        """The hazard that each row has met by each time."""
+        sample, own = fit.rows, fit.rows.time[:, None]
+        if "smoother" in self.fit.traits:  # whose curves are too dear to compute twice
+            return hazard_met(fit, sample, np.minimum(own, self.times))
+        hazard = np.empty((len(sample), len(self.times)))
+        for rows, curves in curve_blocks(fit, sample.covariates, len(self.times)):
+            hazard[rows] = cumulative_hazard(curves, self.times[None])
+        return np.where(own <= self.times, hazard_met(fit, sample, own), hazard)
+
     def process(self, fit: Fit, owner: Array) -> list[Array]:
         """A (cut, time) array for each column, then a (1, time) array over all rows."""
         sample = fit.rows
@@ -67,15 +77,16 @@ class _Residuals:
             residuals = _interval_residuals(fit, self.times).T * sample.weights
         else:
             own = sample.time[:, None]
-            hazard = hazard_met(fit, sample, np.minimum(own, self.times))
+            hazard = self._hazard(fit)
             residuals = (sample.event[:, None] * (own <= self.times) - hazard).T * sample.weights
         size = sample.weights.sum()
         total, found = residuals.sum(axis=1), []
+        table = np.column_stack([sample.weights, residuals.T]).ravel()
         for bins in self.bins:
-            by_bin = [
-                np.bincount(bins[owner], r, bins.max() + 1) for r in (sample.weights, *residuals)
-            ]
-            sums = np.cumsum(by_bin, axis=1)
+            width = len(residuals) + 1
+            cells = (bins[owner, None] * width + np.arange(width)).ravel()
+            by_bin = np.bincount(cells, table, (bins.max() + 1) * width).reshape(-1, width)
+            sums = np.cumsum(by_bin, axis=0).T
             # Less each cut's share of the total, so that a misfit in time accuses no term.
             found.append(sums[1:].T - np.outer(sums[0] / size, total))
         return [part / np.sqrt(size) for part in (*found, total[None])]
@@ -90,11 +101,16 @@ class _Residuals:
             owner, is_usable = sample.order, bool(sample.status.any())
         else:
             time, event = redraw(fit, subjects, rng)
-            sample = Sample.sort(time, event, subjects.weights, copy.deepcopy(subjects.covariates))
+            own = replace(
+                subjects.covariates, x=copy.deepcopy(subjects.x), z=copy.deepcopy(subjects.z)
+            )
+            sample = Sample.sort(time, event, subjects.weights, own)  # which reorders x and z
             owner, is_usable = subjects.order[sample.order], bool(0 < event.mean() < 1)
         if not is_usable:
             return None
-        estimate = fit.estimator.fit(sample, fit.estimator.for_refits(fit.settings), fit.estimate)
+        # A p-value cannot tell a refit that is 0.003 standard errors from its maximum.
+        settings = replace(fit.estimator.for_refits(fit.settings), foreseen=1e-5)
+        estimate = fit.estimator.fit(sample, settings, fit.estimate)
         if estimate.problem:
             return None
         refit = fit.refitted(estimate, sample)

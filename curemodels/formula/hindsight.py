@@ -43,6 +43,11 @@ def _in_order(values: Array, times: Array) -> bool:
 
 def _follows(values: Array, times: Array) -> bool:
     """Whether the values are the times on another scale: in all rows, or in one group's."""
+    # One rise and one fall among a few rows spare most columns the rest.
+    head = np.flatnonzero(np.abs(values[:64]) > 0)
+    steps = np.diff(values[head][np.argsort(times[head])])[np.diff(np.sort(times[head])) > 0]
+    if (steps > 0).any() and (steps < 0).any() and np.isfinite(values[head]).all():
+        return False
     probed = thin(np.arange(len(values)), _ROWS_PROBED)
     # A product with a dummy, such as x * time, is zero outside its group.
     for is_kept in (np.isfinite, lambda v: np.abs(v) > 0):

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from curemodels._errors import check_choice, warn
 from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings
-from curemodels.inference.parallel import repeat
+from curemodels.inference.parallel import repeat_in_groups
 from curemodels.inference.random.clusters import Levels
 
 Scheme = str | Callable[[np.random.Generator, int], Array]
+_MOST_ROWS = 4000  # with more, refitting several at once saves nothing
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,15 @@ class _Refit:
     groups: Array | None
     levels: Levels | None = None
 
-    def __call__(self, rng: np.random.Generator) -> tuple[Array, Array] | None:
+    def __call__(self, rngs: list[np.random.Generator]) -> list[tuple[Array, Array] | None]:
+        drawn, found = np.array([self._weights(rng) for rng in rngs]), [None]
+        if len(self.sample) <= _MOST_ROWS:
+            found = self.estimator.refit_together(self.sample, drawn, self.start)
+        each = zip(found, drawn, rngs, strict=True)
+        estimates = (own or self._refit(weights, rng) for own, weights, rng in each)
+        return [None if e.problem else (e.params, e.nuisance) for e in estimates]
+
+    def _weights(self, rng: np.random.Generator) -> Array:
         weights = self.sample.weights
         if self.groups is None and self.sample.sampled:
             drawn = weights * draw_counts(self.scheme, rng, self.sample.counts)
@@ -87,6 +96,9 @@ class _Refit:
         else:
             clusters = np.ones(self.groups.max() + 1)
             drawn = weights * draw_counts(self.scheme, rng, clusters)[self.groups]
+        return drawn
+
+    def _refit(self, drawn: Array, rng: np.random.Generator) -> Estimate:
         estimator: Any = self.estimator
         if self.levels:
             estimator = self.levels.reweighted(drawn, self.settings, rng)
@@ -96,7 +108,7 @@ class _Refit:
         found = estimator.refit(self.sample, drawn, self.settings, self.start)
         if self.levels and not found.problem:
             found = self.levels.with_own_variance(found, rng)
-        return None if found.problem else (found.params, found.nuisance)
+        return cast(Estimate, found)
 
 
 def bootstrap(
@@ -121,7 +133,9 @@ def bootstrap(
     task = _Refit(
         estimator, sample, estimate, estimator.for_refits(settings), weights, groups, levels
     )
-    done = [found for found in repeat(task, nrep, rng, n_jobs, progress) if found is not None]
+    together = 1 if len(sample) > _MOST_ROWS else estimator.together
+    refits = repeat_in_groups(task, nrep, together, rng, n_jobs, progress, "bootstrap")
+    done = [found for found in refits if found is not None]
     params = np.array([found[0] for found in done]).reshape(len(done), len(estimate.params))
     nuisance = np.array([found[1] for found in done]).reshape(len(done), len(estimate.nuisance))
     scheme = "custom" if callable(weights) else weights

@@ -20,7 +20,9 @@ def redraw(fit: Fit, sample: Sample, rng: np.random.Generator) -> tuple[Array, A
     event = np.empty(len(sample))
     for rows, curves in curve_blocks(fit, sample.covariates, 1):
         level = (chance[rows, None] - curves.cure) / curves.uncured
-        event[rows] = np.where(level > 0, first_time_below(curves, level), np.inf)[:, 0]
+        if (time := curves.first_step_below(level)) is None:
+            time = first_time_below(curves, level)
+        event[rows] = np.where(level > 0, time, np.inf)[:, 0]
     grid = sample.event_times
     if len(grid) > max(sample.event.sum() / 2, 1):
         # A step curve gives ties that the data lack, so each step is spread over its interval.
@@ -28,7 +30,10 @@ def redraw(fit: Fit, sample: Sample, rng: np.random.Generator) -> tuple[Array, A
         step = np.minimum(np.searchsorted(grid, event), len(grid) - 1)
         event = np.where(grid[step] == event, event - within * gaps[step], event)
 
-    censoring = kaplan_meier(sample, of_censoring=True)
-    drawn = np.searchsorted(-censoring.survival, -later * censoring.before(sample.time))
+    if "censoring" not in sample.scratch:
+        curve = kaplan_meier(sample, of_censoring=True)
+        sample.scratch["censoring"] = curve, curve.before(sample.time)
+    censoring, still_followed = sample.scratch["censoring"]
+    drawn = np.searchsorted(-censoring.survival, -later * still_followed)
     limit = np.where(sample.event, np.append(censoring.times, sample.time[-1])[drawn], sample.time)
     return np.minimum(event, limit), event <= limit

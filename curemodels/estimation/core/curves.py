@@ -89,6 +89,10 @@ class Curves:
         latency = self.latency(times)
         return np.where(latency == 1, 1.0, np.minimum(self.cure + self.uncured * latency, 1.0))
 
+    def first_step_below(self, level: Array) -> Array | None:
+        """When the latency first falls to ``level``, if that needs no search."""
+        return None
+
     def short_rule(
         self, start: float, ends: Array, force: float = 0.0
     ) -> tuple[Array, Array] | None:

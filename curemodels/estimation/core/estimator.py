@@ -38,6 +38,7 @@ class Settings:
     strengths: tuple[float, ...] = ()  # that the data chose, for each term with a penalty
     term_df: tuple[float, ...] = ()  # and the effective degrees of freedom that they leave it
     priors: tuple[Prior, ...] = ()
+    foreseen: float = 0.0  # as in `maximise`; only for refits, whose settings are not saved
     sd_limits: tuple[float, ...] = ()  # lower and upper, for each random intercept
 
 
@@ -121,6 +122,7 @@ class Estimator:
 
     undefined: tuple[str, ...] = ()  # why a subject may have no curves
     has_cure = True
+    together = 1  # how many weightings `refit_together` would like at once
     discrete = False  # whether an event stands for the whole fall of its curve at that time
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
@@ -149,6 +151,10 @@ class Estimator:
         spread[np.searchsorted(start.keys, estimate.keys, "right") - 1] = estimate.nuisance
         return replace(estimate, times=start.times, strata=start.strata, nuisance=spread)
 
+    def refit_together(self, sample: Sample, weights: Array, start: Estimate) -> list[Any]:
+        """For each row of weights its refit, if several at once are quicker; or else None."""
+        return [None] * len(weights)
+
     def moved(self, estimate: Estimate, change: Array) -> Estimate | None:
         """The estimate after a random change in its coefficients and baseline, if it has curves."""
         params, levels = np.split(change, [len(estimate.params)])
@@ -158,7 +164,8 @@ class Estimator:
 
     def for_refits(self, settings: Settings) -> Settings:
         """Settings for the many refits of a resampling method: 1e-5 standard errors is close."""
-        return replace(settings, maxiter=max(settings.maxiter, 100), tol=max(settings.tol, 1e-10))
+        maxiter, tol = max(settings.maxiter, 100), max(settings.tol, 1e-10)
+        return replace(settings, maxiter=maxiter, tol=tol, foreseen=1e-11)
 
     def blocks(self, estimate: Estimate, covariates: Covariates, width: int) -> Iterator[Any]:
         """Groups of subjects whose curves, at ``width`` times, fit in a working array."""

@@ -129,7 +129,7 @@ def inverted(
             flattest = inverse[vaguest] / np.linalg.norm(inverse[vaguest])
             return inverse * unit * unit[:, None], flattest * unit, True
     if not rows:
-        values, vectors = np.linalg.eigh(profile)
+        values, vectors = lapack.dsyevd(profile, lower=True)[:2]  # eigh costs twice as much
     else:
         basis = _free_directions(np.array(rows) * unit)
         values, vectors = np.linalg.eigh(basis.T @ profile @ basis)

@@ -7,7 +7,7 @@ is the most by which each coefficient's step changes a row's linear predictor.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -102,18 +102,23 @@ def maximise(
     only_fallback: bool = False,
     fixed: bool = False,
     held: Array | None = None,
+    foreseen: float = 0.0,
 ) -> Optimum:
     """Climb until the gradient, measured by the inverse information, is below ``tol``.
 
     ``fallback`` is a slower step that always climbs, such as EM's. With ``fixed`` the
     coefficients stay as they are; with ``held``, that combination of them does. If the objective
     has fixed values, the search starts from the nearest point that has them.
+
+    Near the top each gain is a constant times the square of the one before. If the next would thus
+    be below ``foreseen``, the step is the last, and the expansion is not brought up to date.
     """
     here = objective.expand(point)
     if here.held and not fixed and (nearest := here.held.nearest(point)) is not point:
         point, here = nearest, objective.expand(nearest)
     if not here.is_finite:
         return Optimum(point, here, None, 0, "the likelihood is not finite at the start")
+    before = 0.0  # the gain of the last step
     for iteration in watch(range(maxiter + 1), "Newton steps"):
         factors = factorise(here, fixed, held)
         step = factors.step(here.gradient, objective.reach)
@@ -127,6 +132,10 @@ def maximise(
             return _settled(point, here, factors, iteration, objective)
         if iteration == maxiter:
             break
+        if gain < before / 20 and gain**3 < foreseen * before**2:
+            top = replace(here, value=here.value + gain * objective.unit / 2)
+            return _settled(objective.move(point, step), top, factors, iteration + 1, objective)
+        before = gain * factors.exact
         found = None if only_fallback else _climb(objective, point, here, step, factors.size, gain)
         if found is None and fallback is not None:
             trial = fallback(point)

@@ -275,7 +275,8 @@ class Sample:
     def _with_same_times(self, **changes: Any) -> "Sample":
         """A new sample, born with what these rows already know of their event times."""
         sample = replace(self, **changes)
-        vars(sample).update(event=self.event, starts=self.starts, step=self.step)
+        known = "event", "starts", "step", "event_times", "has_intervals"
+        vars(sample).update({name: getattr(self, name) for name in known})
         return sample
 
     def reweighted(self, weights: Array) -> "Sample":

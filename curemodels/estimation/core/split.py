@@ -120,7 +120,7 @@ def as_split(matrix: Matrix) -> SplitMatrix:
 
 def is_split(*matrices: Matrix) -> bool:
     """Whether any of them is a `SplitMatrix`."""
-    return any(isinstance(matrix, SplitMatrix) for matrix in matrices)
+    return SplitMatrix in map(type, matrices)
 
 
 def as_sparse(matrix: Matrix) -> sparse.csr_array:

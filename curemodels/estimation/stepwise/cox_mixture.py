@@ -9,11 +9,11 @@ from curemodels.estimation.core import Array, Covariates, Estimate, Sample, Sett
 from curemodels.estimation.core.curves import Curves
 from curemodels.estimation.core.information import Expansion
 from curemodels.estimation.core.links import Certain, Link, Smooth
-from curemodels.estimation.core.newton import maximise
-from curemodels.estimation.core.numerics import is_after
+from curemodels.estimation.core.numerics import BLOCK_CELLS, is_after
 from curemodels.estimation.stepwise import pseudo
 from curemodels.estimation.stepwise.estimator import PILOT_ROWS, StepCurves, StepEstimator
 from curemodels.estimation.stepwise.mixture_likelihood import MixtureLikelihood, transformed
+from curemodels.estimation.stepwise.together import Together
 from curemodels.estimation.stepwise.visits.likelihood import Left
 
 
@@ -33,6 +33,14 @@ class CoxCurves(StepCurves):
 
     def cumulative_hazard(self, times: Array) -> Array:
         return transformed(self.exposure(times), self.rate)
+
+    def first_step_below(self, level: Array) -> Array | None:
+        if self.covariates.stratum is not None:
+            return None
+        hazard = -np.log(level)
+        exposure = np.expm1(self.rate * hazard) / self.rate if self.rate else hazard
+        step = np.searchsorted(self.levels, exposure * np.exp(-self.location))
+        return np.append(self.keys, self.keys[-1] if self.zero_tail else np.inf)[step]
 
     def left_after(self, exposure: Array, times: Array) -> Array:
         curve = np.exp(-transformed(exposure, self.rate))
@@ -61,6 +69,7 @@ class CoxMixture(StepEstimator):
     rate: float = 0.0
     firth: bool = False
     penalties: tuple[Any, ...] = ()
+    together = 16
 
     def exact_likelihood(self, sample: Sample) -> MixtureLikelihood:
         return MixtureLikelihood(sample, self.link, self.zero_tail, self.discrete, self.rate)
@@ -85,12 +94,27 @@ class CoxMixture(StepEstimator):
             start = start or self.fit(sample, Settings("newton"))
             return pseudo.fit(sample, self.link, start.params, settings)
         likelihood = self.likelihood(sample)
-        point, em = self._start(likelihood, start), settings.method == "em"
-        if start is not None and not settings.maxiter:
-            point = likelihood.profiled(point)
-        limits = settings.maxiter, settings.tol
-        best = maximise(likelihood, point, *limits, fallback=likelihood.em_step, only_fallback=em)
-        return likelihood.estimate(best)
+        steps = {"fallback": likelihood.em_step, "only_fallback": settings.method == "em"}
+        return self.climbed(likelihood, self._start(likelihood, start), settings, start, **steps)
+
+    def refit_together(self, sample: Sample, weights: Array, start: Estimate) -> list[Any]:
+        rows = sample.covariates
+        is_special = bool(self.firth or self.penalties or self.link.name == "custom")
+        is_special |= start.llf is None or bool(start.problem)
+        is_special |= sample.has_intervals or rows.paths is not None or rows.stratum is not None
+        is_large = rows.has_codes or len(sample) * len(start.params) ** 2 > BLOCK_CELLS
+        if is_special or is_large or len(start.times) < 3 or not (weights > 0).all():
+            return super().refit_together(sample, weights, start)
+        if (known := sample.scratch.get("together")) is None or known[0] != self:
+            known = sample.scratch["together"] = self, Together(self.likelihood(sample))
+        likelihood = known[1].likelihood
+        points = known[1].refits(likelihood.point(start.params, start.nuisance), weights)
+        return [
+            None
+            if p is None
+            else replace(start, params=p[: likelihood.size], nuisance=likelihood.levels(p))
+            for p in points
+        ]
 
     def for_refits(self, settings: Settings) -> Settings:
         method = "newton" if settings.method == "em" else settings.method  # the same maximum
@@ -100,6 +124,11 @@ class CoxMixture(StepEstimator):
         sample = likelihood.sample
         if start is not None:
             levels = start.baseline_on(likelihood.timeline.keys)
+            if levels is None and sample.is_simple and start.strata is None:
+                is_known = np.isfinite(start.nuisance)
+                if is_known.any():  # at other event times, as in data that are drawn from a fit
+                    known = start.times[is_known], start.nuisance[is_known]
+                    levels = np.interp(sample.event_times, *known)
             return likelihood.with_baseline(start.params, 5 if levels is None else 1, levels)
         if len(sample) > PILOT_ROWS and (rough := self.pilot(sample)):
             if sample.stratum is not None:

@@ -69,7 +69,8 @@ class StepCurves(RegressionCurves):
 
     def exposure(self, times: Array) -> Array:
         level = np.append(0.0, self.levels)[self._last_step(times)]
-        return np.where((level == 0) | np.isinf(level), level, level * np.exp(self.location))
+        # A risk that rounds to 0 or infinity must leave a level of infinity or 0 as it is.
+        return np.asarray(level * np.exp(np.clip(self.location, -700, 700)))
 
     def cumulative_hazard(self, times: Array) -> Array:
         return self.exposure(times)
@@ -123,10 +124,21 @@ class StepEstimator(Estimator):
         if not sample.has_intervals:
             return self.fit_exact(sample, settings, start)
         likelihood = self.likelihood(sample)
-        point = self._interval_start(likelihood, start)
+        return self.climbed(likelihood, self._interval_start(likelihood, start), settings, start)
+
+    @staticmethod
+    def climbed(
+        likelihood: Any, point: Array, settings: Settings, start: Estimate | None, **steps: Any
+    ) -> Estimate:
+        """The estimate from this point on. With no iterations, the start gets its best baseline."""
         if start is not None and not settings.maxiter:
             point = likelihood.profiled(point)
-        return likelihood.estimate(maximise(likelihood, point, settings.maxiter, settings.tol))
+        # In a large sample, the pass that would only confirm the last step is worth saving.
+        sure = 1e-4 * settings.tol * (len(likelihood.sample) > PILOT_ROWS)
+        if not likelihood.sample.has_intervals:  # whose steps may meet a bound at any time
+            steps["foreseen"] = max(settings.foreseen, sure)
+        best = maximise(likelihood, point, settings.maxiter, settings.tol, **steps)
+        return likelihood.estimate(best)  # type: ignore[no-any-return]
 
     def _interval_start(self, likelihood: IntervalLikelihood, start: Estimate | None) -> Array:
         sample = likelihood.sample

@@ -67,8 +67,7 @@ class StepLikelihood(BaselineLikelihood):
 
     def point(self, params: Array, levels: Array) -> Array:
         jumps = self.timeline.jumps(levels[self.timeline.is_step])
-        jumps = np.nan_to_num(jumps, nan=1.0, posinf=1.0)
-        return np.append(params, np.where(jumps > 0, jumps, 1e-8))
+        return np.append(params, np.where(jumps < np.inf, np.where(jumps > 0, jumps, 1e-8), 1.0))
 
     def levels(self, point: Array) -> Array:
         line, levels = self.timeline, np.full(len(self.timeline.times), np.inf)
@@ -99,7 +98,8 @@ class StepLikelihood(BaselineLikelihood):
         levels, log_jumps = line.cumulative(line.slotted(point[size:])), np.log(jumps)
         chunk = len(visits.slot) if visits.rows.has_codes else CHUNK_ROWS  # sparse calls are dear
         for rows in chunks(len(visits.slot), chunk):
-            part, slot, w = visits.rows.take(rows), visits.slot[rows], visits.weights[rows]
+            part = visits.rows if chunk >= len(visits.slot) else visits.rows.take(rows)
+            slot, w = visits.slot[rows], visits.weights[rows]
             incidence, latency = part.incidence, part.latency
             risk = np.exp(log_risk := latency.predictor(point))
             hazard, exposed = levels[slot] * risk, w * risk
@@ -142,7 +142,7 @@ class StepLikelihood(BaselineLikelihood):
         # A factor agrees with the step to first order, and keeps the jumps positive.
         jumps = point[self.size :]
         relative = self.timeline.jumps(step[self.size :]) / jumps
-        factor = np.exp(np.clip(relative, -2, 2))
+        factor = np.exp(np.maximum(np.minimum(relative, 2), -2))
         return np.append(point[: self.size] + step[: self.size], jumps * factor)
 
     def linearise(self, point: Array) -> Linearisation:

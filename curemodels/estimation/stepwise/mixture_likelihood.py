@@ -11,9 +11,11 @@ over the two branches, under the posterior chance ``share`` = p S / (q + p S) (L
 """
 
 import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from curemodels.estimation.core import Array, Sample, chunks, regressions
 from curemodels.estimation.core.links import Link
@@ -25,6 +27,12 @@ from curemodels.estimation.stepwise.terms import RowLikelihood, log_expm1
 def transformed(hazard: Array, rate: float) -> Array:
     """G(H) = log(1 + rate * H) / rate, or H at rate 0: minus the log survival of the uncured."""
     return np.log1p(rate * hazard) / rate if rate else hazard
+
+
+def _logistic(x: Array) -> tuple[Array, Array]:
+    """log(1 + exp(-|x|)), which is log(1 + exp(x)) less max(x, 0); and the logistic function."""
+    odds = np.exp(-np.abs(x))
+    return np.log1p(odds), np.maximum(odds, x > 0) / (1 + odds)
 
 
 class MixtureLikelihood(StepLikelihood):
@@ -43,6 +51,7 @@ class MixtureLikelihood(StepLikelihood):
         self.may_be_cured = np.where(visits.event, -np.inf, 0.0)
         is_cured = (visits.ended & ~visits.event) | (visits.beyond & zero_tail)
         self.may_be_uncured = np.where(is_cured, -np.inf, 0.0)
+        self.is_logistic = link.name == "logit" and not discrete and not rate
         self.shares: Array | None = None  # if given, this is the E step's likelihood
 
     def _closes(self, sample: Sample, zero_tail: bool) -> bool | Array:
@@ -57,7 +66,25 @@ class MixtureLikelihood(StepLikelihood):
         total, top = 1 + odds, np.maximum(uncured, cured)
         return top + np.log(total), np.maximum(odds, uncured > cured) / total
 
+    def _logistic_terms(
+        self, rows: slice, inc: Array, hazard: Array, log_gap: Array
+    ) -> RowLikelihood:
+        """`terms` in half the passes: under the logit link, the share's log odds are inc - H."""
+        left, event = inc - hazard, self.jumping[rows]
+        (own, p), (rest, share) = _logistic(inc), _logistic(left + self._known[rows])
+        value = rest + left * (share > 0.5) - own - np.maximum(inc, 0) + event * log_gap
+        variance = share * (1 - share)
+        first = value, share - p, -share, event
+        return RowLikelihood(*first, variance - p * (1 - p), -variance, variance)
+
+    @cached_property
+    def _known(self) -> Array:
+        """What the outcome adds to the log odds of being uncured: 0, or an infinity."""
+        return self.may_be_uncured - self.may_be_cured
+
     def terms(self, rows: slice, inc: Array, hazard: Array, log_gap: Array) -> RowLikelihood:
+        if self.is_logistic and self.shares is None:
+            return self._logistic_terms(rows, inc, hazard, log_gap)
         (p, q), cumhaz = self.link.logs(inc), transformed(hazard, self.rate)
         value, share = self._mix(rows, p.value, q.value, cumhaz)
         variance = share * (1 - share)
@@ -110,6 +137,8 @@ class MixtureLikelihood(StepLikelihood):
         else:
             chain = self.chain(point)
             inc, hazard = chain.inc, chain.hazard
+        if self.is_logistic:
+            return np.asarray(special.expit(inc - hazard + self._known))
         shares, cumhaz = np.empty(len(inc)), transformed(hazard, self.rate)
         for rows in chunks(len(inc), CHUNK_ROWS):
             p, q = self.link.logs(inc[rows])
@@ -136,8 +165,9 @@ class MixtureLikelihood(StepLikelihood):
         point, free = self.point(params, levels), self.timeline.free
         for _ in range(passes):
             if self.has_plain_steps:
-                partial = regressions.PartialLikelihood(self.sample, self.posterior(point))
-                point[self.size :] = partial.jumps(params[self.sample.latency.place])
+                sample = self.sample
+                exposed = sample.weights * np.exp(sample.latency.predictor(point))
+                point[self.size :] = sample.deaths / sample.at_risk(exposed * self.posterior(point))
                 continue
             chain = self.chain(point)
             events = chain.by_slot((self.visits.weights * chain.terms.gap)[None])[0, free]

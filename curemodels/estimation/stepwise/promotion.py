@@ -207,10 +207,7 @@ class PromotionTime(StepEstimator):
         likelihood = self.likelihood(sample)
         levels = start.baseline_on(likelihood.timeline.keys) if start else None
         levels = self._levels(likelihood, params) if levels is None else levels
-        point = likelihood.point(params, levels)
-        if start is not None and not settings.maxiter:
-            point = likelihood.profiled(point)
-        return likelihood.estimate(maximise(likelihood, point, settings.maxiter, settings.tol))
+        return self.climbed(likelihood, likelihood.point(params, levels), settings, start)
 
     def refit(
         self, sample: Sample, weights: Array, settings: Settings, start: Estimate

@@ -65,19 +65,19 @@ class SlotSums:
 
     def __init__(self, rows: Covariates, slots: int) -> None:
         self.is_coded = rows.is_coded
-        self.dense, self.is_used = np.zeros(((~self.is_coded).sum(), slots)), False
+        self.dense, self.is_used = np.zeros((np.count_nonzero(~self.is_coded), slots)), False
         self.entries: list[tuple[Array, Array, Array]] = []  # value, coded row and slot
 
     def add(self, block: DesignMatrix, slot: Array, values: Array) -> None:
         """Add some rows of one block."""
-        columns, coded_before = block.columns, self.is_coded[: block.place.start].sum()
+        columns, coded_before = block.columns, np.count_nonzero(self.is_coded[: block.place.start])
         if is_split(columns):
             own, counts = columns.coded, np.diff(columns.coded.indptr)
             entries = own.data * np.repeat(values, counts)
             self.entries.append((entries, own.indices + coded_before, np.repeat(slot, counts)))
             columns = columns.dense
-        for j, column in enumerate(columns, block.place.start - coded_before):
-            add_at(self.dense[j], slot, column * values)
+        for j, weighted in enumerate(columns * values, block.place.start - coded_before):
+            add_at(self.dense[j], slot, weighted)
         self.is_used |= block.size > 0
 
     def total(self) -> Matrix:
@@ -110,7 +110,7 @@ def tridiagonal(timeline: Timeline, jumps: Array, sums: Array) -> tuple[Array, A
     off_diagonal = (curvature - slope) / jumps + mixed
     safe = np.abs(off_diagonal)
     surplus = safe + off_diagonal  # of |e_k| over -e_k
-    correction = sums[3] + by_level(mixed) + surplus
+    correction = sums[3] + by_level(mixed.T).T + surplus
     safe[:-1] += np.abs(off_diagonal[1:])
     correction[:-1] += surplus[1:]
     # The level before a stratum's first step is fixed at zero, so nothing is coupled to it.
