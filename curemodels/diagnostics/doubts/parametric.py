@@ -289,7 +289,8 @@ def omitted_from_zero(fit: Fit) -> list[Doubt]:
         return []
     chance = special.expit(fit.estimate.params[-len(design) :] @ design)
     residual, variance = (rows.event & (rows.time == 0)) - chance, chance * (1 - chance)
-    weighted, found = design * (rows.weights * variance), {}
+    weighted = design * (rows.weights * variance)
+    found: dict[str, float] = {}
     for part in (fit.blocks[name] for name in ("incidence", "latency") if name in fit.blocks):
         columns = getattr(rows, part.name).columns
         for j, term in enumerate(part.terms[:_MOST_COLUMNS]):

@@ -32,8 +32,8 @@ class Together:
 
         def by_slot(columns: Array) -> Any:
             """The matrix that takes (n, B) values to their sums by column and slot."""
-            cells = np.add.outer(slots * np.arange(len(columns)), slot), np.arange(len(slot))
-            cells = tuple(np.ravel(part) for part in np.broadcast_arrays(*cells))
+            places = np.add.outer(slots * np.arange(len(columns)), slot).ravel()
+            cells = places, np.tile(np.arange(len(slot)), len(columns))
             return sparse.csr_array((columns.ravel(), cells), (len(columns) * slots, len(slot)))
 
         self.plain, self.on_x, self.on_z = map(by_slot, (np.ones((1, len(slot))), rows.x, rows.z))
