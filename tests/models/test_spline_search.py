@@ -1,10 +1,13 @@
 """A spline's likelihood can have several maxima, or be as high without cure."""
 
-import numpy as np  # noqa: F401 (the formulas use it)
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import curemodels as cm
+from curemodels.estimation.parametric import estimator
+from tests import common
 
 MELANOMA = "Surv(time, status == 1) ~ ulcer | ulcer + np.log(thickness)"
 
@@ -58,3 +61,17 @@ def test_a_search_that_stops_early_points_to_bounded():
     model = cm.ParametricCure.from_formula("Surv(time, status) ~ 1", data, dist=cm.Spline(3))
     with pytest.warns(ConvergenceWarning, match="bounded"):
         assert not model.fit(maxiter=1).converged
+
+
+@pytest.mark.parametrize("df", [2, 5])
+@pytest.mark.filterwarnings("ignore::curemodels.CureWarning")
+def test_a_start_from_fewer_rows_leads_sooner_to_the_same_top(df, monkeypatch):
+    data = common.trial(8000, 1, on_cure=0.8).assign(count=np.arange(8000) % 2 + 1)
+    options = {"kind": "standard", "dist": cm.Spline(df, scale="time"), "weights": "count"}
+    model = common.build("ParametricCure", data, "age + arm", **options)
+    quick = model.fit()
+    monkeypatch.setattr(estimator, "_THINNED", len(data))
+    plain = model.fit()
+    assert quick.mle_retvals["iterations"] <= plain.mle_retvals["iterations"] / 2
+    assert_allclose(quick.params, plain.params, rtol=0, atol=1e-8)
+    assert_allclose(quick.bse, plain.bse, rtol=1e-4)

@@ -4,8 +4,9 @@ Newton's method maximises the `Likelihood`, from a start at the Kaplan-Meier pla
 and splines can have several maxima, so they are searched again from other starts.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from curemodels.estimation.core.covariance import Linearisation
 from curemodels.estimation.core.information import Expansion, Factorisation
 from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.estimation.core.links import PROBABILITY_LINKS, Certain, Link
-from curemodels.estimation.core.newton import EXHAUSTED, Optimum, maximise
+from curemodels.estimation.core.newton import DIVERGED, EXHAUSTED, Optimum, maximise
 from curemodels.estimation.core.regressions import FractionalBinomial, incidence_start
 from curemodels.estimation.core.split import adds_to_earlier, stacked
 from curemodels.estimation.parametric import optimisers
@@ -28,7 +29,7 @@ from curemodels.estimation.parametric.curves import (
 from curemodels.estimation.parametric.family import Distribution
 from curemodels.estimation.parametric.knots import event_times
 from curemodels.estimation.parametric.likelihood import Likelihood
-from curemodels.estimation.parametric.splines import SplineFamily
+from curemodels.estimation.parametric.splines import SplineFamily, TimeSpline
 from curemodels.estimation.penalties.firth import Firth, promotion_logs
 from curemodels.estimation.penalties.quadratic import combined
 
@@ -37,6 +38,8 @@ _FEW, _VERY_FEW = 1000, 200
 _SAME_HEIGHT = 1e-3  # log-likelihoods this close belong to one maximum
 _CLEAR_GAIN = 2.0  # in log-likelihood: about what a likelihood ratio test needs at the 5% level
 _TRIAL_STEPS = 30  # a further start gets more only if it leads by then
+_THINNED, _NEAREST = 1000, 200  # events in a thinned sample, and those added to it in each round
+_ROUNDS = 8  # three are usual
 _VAGUE_VARIANCE = 0.01  # of the incidence's intercept, above which less cure may fit as well
 
 
@@ -54,6 +57,17 @@ def _merit(llf: float | None, problem: str) -> float:
 
 def _height(found: Optimum) -> float:
     return _merit(found.expansion.value, found.problem)
+
+
+def _remainder(whole: Expansion, part: Expansion, centre: Array) -> Callable[[Array], Expansion]:
+    """The quadratic by which two expansions about ``centre`` differ, less its constant."""
+    gradient, block = whole.gradient - part.gradient, whole.block - part.block
+
+    def expand(point: Array) -> Expansion:
+        fall = block @ (point - centre)
+        return Expansion((gradient - fall / 2) @ (point - centre), gradient - fall, block)
+
+    return expand
 
 
 @dataclass(frozen=True)
@@ -121,7 +135,11 @@ class Parametric(Estimator):
 
         likelihood = self.likelihood(sample)
         tried: list[Optimum] = []
-        for point in self._starts(sample, mean, spread) if start is None else [start.params]:
+        starts = self._starts(sample, mean, spread) if start is None else iter([start.params])
+        if start is None and settings.maxiter and not self.has_cure:
+            first = next(starts)
+            starts = chain(self._from_fewer_rows(sample, first), [first], starts)
+        for point in starts:
             if settings.method != "newton" and settings.maxiter:
                 point = optimisers.search(likelihood, point, settings, sample.weights.sum())
             tried.append(maximise(likelihood, point, settings.maxiter, settings.tol))
@@ -137,6 +155,40 @@ class Parametric(Estimator):
         steps = np.concatenate([np.arange(-30, 60, 0.5), spread * np.arange(-8, 8, 0.25)])
         grid = np.union1d(np.exp(mean + steps.clip(-300, 300)), self.dist.breaks)
         return Estimate.at(best, best.point, grid, np.empty(0)).with_search(rival=rival)
+
+    def _from_fewer_rows(self, sample: Sample, start: Array) -> Iterator[Array]:
+        """For a spline on the time scale and many events: a point near the top, if one is found.
+
+        Where the curve levels off, a few late events keep it from falling, and Newton's method
+        creeps along that wall in many halved steps. Here it creeps on fewer rows: the events
+        nearest the wall, and an even spread of the others with the weight of all. In the end, a
+        quadratic stands for what those miss of the whole likelihood.
+        """
+        events, dist = np.flatnonzero((sample.status == 1) & (sample.time > 0)), self.dist
+        every = len(events) // _THINNED
+        if every < 3 or not isinstance(dist, TimeSpline) or sample.background is not None:
+            return
+        rows, counts = sample.take(events), every * (np.arange(len(sample)) % every == every // 2)
+        point, slopes, is_near = start, -rows.time, False
+        for _ in range(_ROUNDS):
+            counts[events[np.argsort(slopes)[:_NEAREST]]] = 1
+            fewer = self.likelihood(sample.reweighted(sample.weights * counts).take(counts > 0))
+            if is_near:
+                whole = self.likelihood(sample).expand(point)
+                fewer.penalty = _remainder(whole, fewer.expand_plain(point), point)
+            found = maximise(fewer, point, 100, 0.1)
+            if found.problem in (DIVERGED, EXHAUSTED):
+                return
+            slopes = dist.slopes(found.point, rows)
+            if is_near and slopes.min() > 0 and not found.problem:
+                yield found.point
+                return
+            # Go back until the spline rises at every event.
+            for share in (1.0, 0.99, 0.97, 0.9, 0.7, 0.4, 0.0)[bool(found.problem) :]:
+                point = start + share * (found.point - start)
+                if dist.slopes(point, rows).min() > 0:
+                    break
+            is_near |= share >= 0.99
 
     def for_refits(self, settings: Settings) -> Settings:
         return replace(super().for_refits(settings), method="newton")  # the same maximum

@@ -31,6 +31,7 @@ from curemodels.estimation.core.sample import Covariates
 from curemodels.estimation.core.split import products
 from curemodels.estimation.parametric.family import Distribution, Point, Variable
 from curemodels.estimation.parametric.jet import Jet, apply
+from curemodels.estimation.parametric.splines import TimeSpline
 
 
 class _Standard:
@@ -197,8 +198,17 @@ class Likelihood(ModelLikelihood):
                 gradient[variable.places] += variable.design @ (rows.weights * slope)
         return float(value), gradient
 
+    def _falls_at_an_event(self, point: Array) -> bool:
+        return isinstance(dist := self.dist, TimeSpline) and any(
+            dist.slopes(point, rows).min() < 0
+            for term, _, rows, _ in reversed(self.pieces)
+            if term is _exact and rows.background is None
+        )
+
     def expand_plain(self, point: Array) -> Expansion:
         total = _zero_expansion(len(point))
+        if self._falls_at_an_event(point):  # as in many trial steps, and quickly seen
+            return Expansion(np.nan, total.gradient + np.nan, total.block + np.nan)
         for _, rows, term, variables in self._terms(point):
             accumulate(total, term, variables, rows.weights)
         return total

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline, PPoly
 
-from curemodels.estimation.core import Array, Covariates
+from curemodels.estimation.core import Array, Covariates, Sample
 from curemodels.estimation.core.split import stacked
 from curemodels.estimation.parametric.distributions import LogLogistic, LogNormal, Weibull
 from curemodels.estimation.parametric.family import Distribution, Point, Variable
@@ -168,6 +168,11 @@ class TimeSpline(SplineFamily):
 
     def _values(self, time: Array, location: Any, shapes: Any) -> list[Any]:
         return list(self._rising(np.log(time) - location, shapes))
+
+    def slopes(self, params: Array, rows: Sample) -> Array:
+        """The spline's slope at each row's time. An event needs a positive one."""
+        place = np.log(rows.time) - rows.latency.predictor(params)
+        return np.asarray(self._curve(params[rows.covariates.family])(place, 1))
 
     def _variable(self, params: Array, rows: Covariates, time: Array, order: int) -> Variable:
         # With B the basis at log t - z'b and g the shapes, the variable is g'B. Its gradient in
