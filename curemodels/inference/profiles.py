@@ -12,10 +12,45 @@ from curemodels._progress import Progress
 from curemodels.estimation.core import Array, quiet
 from curemodels.estimation.core.many_levels import factorise
 from curemodels.estimation.core.newton import DIVERGED, SINGULAR, Optimum, maximise
+from curemodels.estimation.parametric.likelihood import Likelihood
+from curemodels.estimation.penalties.firth import Firth
+from curemodels.estimation.stepwise.likelihood import StepLikelihood
+from curemodels.estimation.stepwise.terms import by_level
 from curemodels.inference.fit import Fit
 from curemodels.inference.intervals import critical_value
 
 _FEW_EVENTS = 150  # with no more, a second start looks for another maximum
+_NEAR = 1e-6  # a squared last step, in standard errors; the error that it leaves is smaller still
+_MOST_SECANTS = 25  # five are usual
+
+
+def _slope(likelihood: Any, origin: Array, step: Array) -> tuple[float, Array]:
+    """The penalised likelihood after a step from ``origin``, and its gradient in that step."""
+    point, penalty = likelihood.move(origin, step), likelihood.penalty
+    if isinstance(likelihood, StepLikelihood):
+        chain, line, size = likelihood.chain(point), likelihood.timeline, likelihood.size
+        value, gradient = chain.slope()
+        events = chain.by_slot((likelihood.visits.weights * chain.terms.gap)[None])[0, line.free]
+        on_logs = events + chain.exposed(np.ones((1, 1)))[0, line.free] * point[size:]
+        gradient = np.append(gradient, by_level(line.slotted(on_logs / origin[size:]))[line.free])
+    else:
+        value, gradient = likelihood.slope(point)
+    if penalty is not None:
+        added = penalty(point, curved=False) if isinstance(penalty, Firth) else penalty(point)
+        value += added.value
+        gradient[: len(added.gradient)] += added.gradient
+    return value, gradient
+
+
+def _updated(solve: Callable[[Array], Array], step: Array, fall: Array) -> Callable[[Array], Array]:
+    """BFGS's update of an inverse information, after a ``fall`` in the gradient along a step."""
+
+    def updated(columns: Array) -> Array:
+        along = step @ columns / (step @ fall)
+        rest = solve(columns - np.outer(fall, along))
+        return rest + np.outer(step, along - fall @ rest / (step @ fall))
+
+    return updated
 
 
 class _Profile:
@@ -31,6 +66,9 @@ class _Profile:
         if estimate.problem or (sample.status > 0).sum() <= _FEW_EVENTS:
             first = fit.estimator.fit(sample, replace(fit.settings, method="newton", maxiter=0))
             self.fresh = self.likelihood.point(first.params, first.nuisance)
+        # Intervals are left out, since the steps of their baseline come and go along a profile.
+        is_smooth = isinstance(self.likelihood, StepLikelihood | Likelihood) and not here.held
+        self.is_regular = is_smooth and self.fresh is None
 
     def along(self, row: Array) -> None:
         """Choose the coefficient, as a unit combination of the standardised ones."""
@@ -40,6 +78,40 @@ class _Profile:
         self.se = float(np.sqrt(response @ self.straight)) if self.is_proper else np.inf
         self.direction = response / self.se**2 if self.se < 1 else self.straight
         self.centre = float(self.best @ self.straight)
+
+    def direct(self, distance: float, z: float | None = None) -> tuple[float, float] | None:
+        """A distance from the estimate, and twice the fall there; None unless all goes smoothly.
+
+        With ``z``, the distance moves until the root of the fall is that, in the same iteration
+        as the other parameters (Venzon and Moolgavkar 1988). It needs gradients alone: the
+        information is that at the top, with secant updates.
+        """
+        if not (self.is_regular and self.se < 1):
+            return None
+        solve: Callable[[Array], Array] = self.factors.solve
+        step, first = distance * self.direction, distance
+        moved, before = np.zeros((2, len(step)))
+        for _ in range(_MOST_SECANTS):
+            moved = moved + step
+            value, gradient = _slope(self.likelihood, self.best, moved)
+            if not (np.isfinite(value) and step @ (before - gradient) > 0):
+                return None
+            solve, before = _updated(solve, step, before - gradient), gradient
+            free, path = solve(np.column_stack([gradient, self.straight])).T
+            path = path / (path @ self.straight)  # how the profile's point follows the coefficient
+            step = free - (free @ self.straight) * path
+            gain, slope = step @ gradient, path @ gradient
+            fall = 2 * (self.top - value) - gain
+            further = 0.0
+            if z is not None:
+                fall = max(fall, (z / 2) ** 2)  # a poor point may promise too much
+                further = (fall - z * np.sqrt(fall)) / slope
+            distance, step = distance + further, step + further * path
+            if not 1 / 3 < distance / first < 3:
+                return None
+            if gain + (further / self.se) ** 2 < _NEAR:
+                return (distance, fall) if slope * distance < 0 else None
+        return None
 
     def _from(self, point: Array, value: float, direction: Array) -> Optimum:
         start = self.likelihood.move(point, (value - point @ self.straight) * direction)
@@ -60,6 +132,8 @@ class _Profile:
 
     def limit(self, z: float, side: float) -> float:
         """Where the signed root of the fall reaches ``z``, by Newton's method within a bracket."""
+        if found := self.direct(side * z * self.se, z):
+            return self.centre + found[0]
         inside, outside, near = 0.0, np.inf, self.best
         distance, last = min(z * self.se, 2.0), 0.0
         farthest = max(-side * self.centre, 0.0) + 40
@@ -89,6 +163,8 @@ class _Profile:
 
     def pvalue(self) -> float:
         """The likelihood-ratio test that the coefficient is zero."""
+        if found := self.direct(-self.centre):
+            return float(special.chdtrc(1, max(found[1], 0.0)))
         near, count = self.best, int(np.clip(abs(self.centre) / min(4 * self.se, 2), 1, 8))
         for value in np.linspace(self.centre, 0.0, count + 1)[1:]:
             fall, _, near = self.at(value, near, again=not value)

@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 
 import curemodels as cm
 from curemodels._errors import UnsupportedError
+from curemodels.estimation.penalties import firth
 from tests import common
 
 MODELS = ["CoxMixtureCure", "OddsMixtureCure", "PromotionTimeCure", "ParametricCure"]
@@ -229,3 +230,14 @@ def test_refusals():
     for name in ["AdditiveMixtureCure", *common.KERNELS]:
         with pytest.raises(UnsupportedError, match=f"needs a likelihood, which {name}"):
             common.build(name).fit(penalty="firth")
+
+
+@pytest.mark.parametrize("term", ["C(g)", "C(g, Sum)"])
+def test_the_sparse_products_of_a_factor_agree_with_dense_ones(term, monkeypatch):
+    data = common.trial(600, 6).assign(g=np.arange(600) % 25, count=np.arange(600) % 2 + 1)
+    model = common.build("CoxMixtureCure", data, f"age + {term} | arm + {term}", weights="count")
+    sparse = model.fit(penalty="firth")
+    monkeypatch.setattr(firth, "_SPARSE", np.inf)
+    dense = model.fit(penalty="firth")
+    assert_allclose(sparse.params, dense.params, rtol=0, atol=1e-8)
+    assert_allclose(sparse.bse, dense.bse, rtol=1e-8)

@@ -1,12 +1,14 @@
 """Profile limits, against outside values and a general-purpose optimiser."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import curemodels as cm
 from curemodels._errors import UnsupportedError
+from curemodels.inference import profiles
 from tests import common
 
 MODELS = ["CoxMixtureCure", "OddsMixtureCure", "PromotionTimeCure", "ParametricCure"]
@@ -106,3 +108,47 @@ def test_refusals_and_doubts(small):
     res.remove_data()
     with pytest.raises(UnsupportedError, match="remove_data"):
         res.conf_int(method="profile")
+
+
+def with_levels(n, levels, seed):
+    rng = np.random.default_rng(seed)
+    data = common.trial(n, seed, on_cure=0.8).assign(g=np.arange(n) % levels)
+    late = data["time"] * rng.random(n) * (rng.random(n) < 0.2)
+    return data.assign(count=rng.integers(1, 4, n), late=late, shift=rng.normal(0, 0.2, n))
+
+
+@pytest.mark.parametrize("penalty", [None, "firth"])
+@pytest.mark.parametrize(
+    ("name", "terms", "options"),
+    [
+        *((name, "age + arm | arm + C(g)", {}) for name in MODELS),
+        ("CoxMixtureCure", "age + strata(g) + offset(shift) | arm", {"weights": "count"}),
+        ("CoxMixtureCure", "Surv(late, time, status) ~ age | arm", {}),
+        ("CoxMixtureCure", "age | arm", {"ties": "discrete"}),
+        ("CoxMixtureCure", "Surv(start, time, status) ~ age | arm", {"subject": "id"}),
+    ],
+)
+def test_the_direct_iteration_agrees_with_a_search_over_fits(
+    name, terms, options, penalty, monkeypatch
+):
+    data = with_levels(500, 3, 5)
+    data = common.yearly(data) if "ties" in options else data
+    if "subject" in options:  # those who last beyond time 1 grow older then
+        data = data.assign(id=np.arange(len(data)), start=0.0)
+        later = data.query("time > 1").assign(start=1.0).eval("age = 1.5 * age")
+        data = data.assign(
+            status=data["status"] * (data["time"] <= 1), time=data["time"].clip(0, 1)
+        )
+        data = pd.concat([data, later], ignore_index=True)
+    formula = terms if "~" in terms else f"Surv(time, status) ~ {terms}"
+    model = getattr(cm, name).from_formula(formula, data, **options)
+
+    def answers(without, stand_in):
+        with monkeypatch.context() as patch:
+            patch.setattr(profiles._Profile, without, stand_in)
+            res = model.fit(penalty=penalty)
+            return res.conf_int(method="profile"), np.log(res.pvalues)
+
+    direct, searched = answers("at", None), answers("direct", lambda *_: None)
+    assert_allclose(direct[0], searched[0], rtol=0, atol=1e-6)  # the search's own precision
+    assert_allclose(direct[1], searched[1], rtol=0, atol=1e-5)

@@ -8,31 +8,65 @@ Both fall without bound as a coefficient grows, and neither involves the baselin
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from curemodels.estimation.core.information import Expansion
 from curemodels.estimation.core.links import Link, Smooth
 from curemodels.estimation.core.numerics import Array
 from curemodels.estimation.core.sample import Sample
 
+_SPARSE = 8  # pairs are kept if they are this much fewer than p², and no more than this times p
 
-def _half_log_det(columns: Array, design: Array, weights: Array, log: Smooth) -> Expansion:
-    """Half the log determinant of the columns' products under ``weights * exp(log)``.
 
-    ``log`` is a function of the predictor that ``design`` gives.
+class _Determinant:
+    """Half the log determinant of some columns' products, under weights that change.
+
+    A factor's columns are mostly at one value, and a multiple of the intercept can be taken off
+    without changing the determinant. Few pairs of columns then have a product in any one row.
     """
-    top = np.max(log.value)
-    scaled = columns * np.sqrt(weights * np.exp(log.value - top))
-    try:
-        factor = linalg.cholesky(scaled @ scaled.T, lower=True)
-    except (linalg.LinAlgError, ValueError):
-        return Expansion(-np.inf, np.zeros(len(design)), np.zeros((len(design),) * 2))
-    whitened = np.linalg.inv(factor) @ scaled
-    leverage, moves = np.einsum("pn,pn->n", whitened, whitened), design * log.slope
-    changes = np.array([(whitened * move) @ whitened.T for move in moves]).reshape(len(design), -1)
-    direct = (design * (leverage * (log.curvature + log.slope**2))) @ design.T
-    value = np.log(np.diag(factor)).sum() + len(factor) * top / 2
-    return Expansion(float(value), moves @ leverage / 2, (changes @ changes.T - direct) / 2)
+
+    def __init__(self, columns: Array, design: Array, weights: Array) -> None:
+        self.columns, self.design, self.weights, self.pairs = columns, design, weights, None
+        if (size := len(columns)) <= _SPARSE:
+            return
+        usual = np.append(0.0, np.median(columns[1:], axis=1)) * (columns[0] == 1).all()
+        shifted = columns - usual[:, None]
+        if np.mean(np.count_nonzero(shifted, axis=0) ** 2) <= size * min(size / _SPARSE, _SPARSE):
+            kept, self.upper = sparse.csr_array(shifted), np.triu_indices(size)
+            pairs = [kept[j:] @ sparse.diags(column) for j, column in enumerate(shifted)]
+            self.pairs = sparse.csr_array(sparse.vstack(pairs))  # a row for each entry of ``upper``
+
+    def _products(self, weights: Array) -> Array:
+        if self.pairs is None:
+            return np.asarray((self.columns * weights) @ self.columns.T)
+        found = np.empty((len(self.columns),) * 2)
+        found[self.upper] = found.T[self.upper] = self.pairs @ weights
+        return found
+
+    def expand(self, log: Smooth, curved: bool) -> Expansion:
+        """Under ``weights * exp(log)``, where ``log`` is a function of the design's predictor.
+
+        Unless ``curved``, the information is left at zero: each row of it costs half a gradient.
+        """
+        design, top, block = self.design, np.max(log.value), np.zeros((len(self.design),) * 2)
+        weights = self.weights * np.exp(log.value - top)
+        try:
+            factor = linalg.cholesky(self._products(weights), lower=True)
+        except (linalg.LinAlgError, ValueError):
+            return Expansion(-np.inf, np.zeros(len(design)), block)
+        root = linalg.lapack.dtrtri(factor, lower=True)[0]
+        if self.pairs is None:
+            leverage = weights * np.square(root @ self.columns).sum(axis=0)
+        else:
+            counted = root.T @ root * (2 - np.eye(len(root)))
+            leverage = weights * (counted[self.upper] @ self.pairs)
+        if curved:
+            moves = design * (weights * log.slope)
+            changes = np.array([(root @ self._products(move) @ root.T).ravel() for move in moves])
+            direct = (design * (leverage * (log.curvature + log.slope**2))) @ design.T
+            block = (changes @ changes.T - direct) / 2
+        value = np.log(np.diag(factor)).sum() + len(factor) * top / 2
+        return Expansion(float(value), design @ (log.slope * leverage) / 2, block)
 
 
 def promotion_logs(link: Link) -> Callable[[Array], tuple[Smooth, Smooth]]:
@@ -57,28 +91,29 @@ class Firth:
     def __init__(
         self, sample: Sample, logs: Callable[[Array], tuple[Smooth, Smooth]], sign: float = 1.0
     ) -> None:
-        self.sample, self.logs, self.x = sample, logs, np.asarray(sample.x)
-        z, self.weights = np.asarray(sample.z), sample.weights
+        self.sample, self.logs = sample, logs
+        x, z, weights = np.asarray(sample.x), np.asarray(sample.z), sample.weights
         if sample.paths is not None:  # the earlier episodes count too
             changes = sample.covariates.changes()
             z = np.hstack([z, changes.covariates.z[:, changes.sign > 0]])
-            self.weights = np.append(self.weights, self.weights[changes.owner[changes.sign > 0]])
+            weights = np.append(weights, weights[changes.owner[changes.sign > 0]])
         self.first = int(len(z) > 0 and (z[0] == 1).all())  # an intercept has no penalty
-        self.z = np.vstack([np.ones(z.shape[1]), sign * z[self.first :]])
+        z = np.vstack([np.ones(z.shape[1]), sign * z[self.first :]])
+        self.incidence = _Determinant(x, x, sample.weights)
+        self.latency, self.total = (_Determinant(own, z[1:], weights) for own in (z, z[:1]))
 
-    def __call__(self, point: Array) -> Expansion:
-        sample, z = self.sample, self.z[1:]
+    def __call__(self, point: Array, curved: bool = True) -> Expansion:
+        sample, z = self.sample, self.latency.design
         incidence, latency = sample.incidence, sample.latency
         size, parts = latency.place.stop, []
         if incidence.size:
             variance = Smooth(*map(np.add, *self.logs(incidence.predictor(point))))  # log p(1 - p)
-            part = _half_log_det(self.x, self.x, sample.weights, variance)
-            parts.append((incidence.place, 1.0, part))
+            parts.append((incidence.place, 1.0, self.incidence.expand(variance, curved)))
         if len(z):  # a covariance is the products with a constant, over a power of the total
             place = slice(latency.place.start + self.first, size)
             risk = Smooth(point[place] @ z, np.ones(1), np.zeros(1))
-            parts.append((place, 1.0, _half_log_det(self.z, z, self.weights, risk)))
-            parts.append((place, -len(self.z), _half_log_det(self.z[:1], z, self.weights, risk)))
+            parts.append((place, 1.0, self.latency.expand(risk, curved)))
+            parts.append((place, -1.0 - len(z), self.total.expand(risk, curved)))
         total = Expansion(0.0, np.zeros(size), np.zeros((size, size)))
         for place, factor, part in parts:
             total.value += factor * part.value
