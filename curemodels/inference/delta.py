@@ -202,4 +202,6 @@ def scaled_columns(columns: Any, factors: Array) -> Any:
     """Any fit's totals, each times its factor."""
     if not sparse.issparse(columns):
         return columns * factors
-    return sparse.csc_array(columns @ sparse.dia_array((factors[None], [0]), (len(factors),) * 2))
+    scaled = sparse.csc_array(columns, copy=True)
+    scaled.data *= np.repeat(factors, np.diff(scaled.indptr))
+    return scaled

@@ -1,6 +1,17 @@
-"""Robust and cluster covariances from influence functions."""
+"""Robust and cluster covariances from influence functions.
+
+An exact variance takes a solve, which is a pass over the rows. Where many quantities read many steps
+of the baseline, the error e of the coefficients and the steps is split in two instead:
+
+    e = E(e | e at the coefficients and at some knots) + rest.
+
+The first part's covariance is exact, from one solve for each knot (Nyström's method). The knots are
+so close that the rest has a hundredth or so of a variance, and random probes measure it well enough.
+A quantity that leans more on the rest, such as the hazard of a short stretch, is solved for exactly.
+"""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +20,35 @@ from curemodels._progress import watch
 from curemodels.estimation.core import Array, Sample, chunks
 from curemodels.estimation.core.covariance import Gradient, Linearisation, normal_error, variances
 from curemodels.estimation.core.numerics import BLOCK_CELLS
+
+MOST_EXACT_STEPS = 1000  # variances that read no more steps than this are all exact
+_FEW_QUANTITIES = 100  # and so are those of this few quantities
+_PROBES = 100  # which measure the rest's variance to about 14%
+_MOST_REST = 0.03  # so with this share of a variance, they move an error by about 0.2%
+_KNOT_GAP = 0.06  # the share of new variance between knots; the rest has up to a quarter of it
+_MOST_KNOTS = 3000  # whose covariance is held whole
+
+
+class _Root(NamedTuple):
+    """F, where F F' is nearly the covariance. The last `_PROBES` columns are the rest's."""
+
+    entries: Array  # the coefficients and steps that its rows stand for
+    factor: Array  # in single precision, since it has hundreds of numbers for each step
+
+    def variance(self, gradient: Gradient) -> tuple[Array, Array]:
+        """Each quantity's variance, and whether that is too rough to use."""
+        (count, size), width = gradient.params.shape, self.factor.shape[1]
+        whole, rest, on_params = np.empty(count), np.empty(count), self.factor[:size].astype(float)
+        for rows in chunks(count, BLOCK_CELLS / (width + gradient.steps.shape[1])):
+            row, column = np.nonzero(gradient.steps[rows])
+            steps, place = np.unique(gradient.steps[rows][row, column], return_inverse=True)
+            terms = gradient.params[rows] @ on_params
+            slopes = gradient.baseline[rows][row, column], (row, place)
+            on_steps = self.factor[np.searchsorted(self.entries, size - 1 + steps)].astype(float)
+            terms += sparse.csr_array(slopes, (len(terms), len(steps))) @ on_steps
+            terms *= terms
+            whole[rows], rest[rows] = terms.sum(axis=1), terms[:, -_PROBES:].sum(axis=1)
+        return whole, rest > _MOST_REST * whole
 
 
 def independent_units(sample: Sample, groups: Array | None) -> sparse.csr_array:
@@ -39,6 +79,7 @@ class Sandwich:
         self.steps = linearisation.scores.shape[1] - self.size
         self._block = max(8, 4 * BLOCK_CELLS // units.shape[1])
         self._known: tuple[Array, Array] | None = None
+        self._last_root: _Root | None = None
 
     @cached_property
     def params(self) -> Array:
@@ -53,9 +94,11 @@ class Sandwich:
         """The covariance of some of the coefficients and steps, a few columns at a time."""
         found = np.empty((len(entries), len(entries)))
         for part in watch(chunks(len(entries), self._block), "errors"):
-            basis = np.arange(self.size + self.steps)[:, None] == entries[part]
-            found[:, part] = self._times(basis.astype(float))[entries]
+            found[:, part] = self._times(self._basis(entries[part]))[entries]
         return found
+
+    def _basis(self, entries: Array) -> Array:
+        return np.asarray(np.arange(self.size + self.steps)[:, None] == entries, dtype=float)
 
     def _times(self, gradients: Array) -> Array:
         """The covariance times some columns."""
@@ -108,15 +151,69 @@ class Sandwich:
             self._known = knots, self._among(entries)
         return self._known
 
+    @cached_property
+    def _probes(self) -> tuple[Array, Array]:
+        """Random errors, as columns; and each step's own variance, as a share of its level's."""
+        rng, count = np.random.default_rng(0), self.units.shape[0] + len(self.root)
+        probes = np.empty((self.size + self.steps, _PROBES), dtype=np.float32)
+        for part in chunks(_PROBES, self._block):
+            signs = rng.integers(2, size=(part.stop - part.start, count)).T * 2.0 - 1
+            probes[:, part] = self._response(signs) / np.sqrt(_PROBES)
+        levels = probes[self.size :]
+        jumps = np.diff(levels, axis=0, prepend=np.zeros_like(levels[:1]))
+        own, whole = (np.einsum("km,km->k", each, each, dtype=float) for each in (jumps, levels))
+        return probes, own / np.maximum(whole, 1e-100)
+
+    def _root_for(self, steps: Array, count: int) -> _Root | None:
+        """A root for the strata that have these steps; None if exact solves are cheaper."""
+        probes, shares = self._probes
+        stratum = np.cumsum(shares > 10)  # the variance collapses where another baseline starts
+        used = np.flatnonzero(np.isin(stratum, stratum[steps - 1]))
+        entries = np.append(np.arange(self.size), self.size + used)
+        clock = np.cumsum(np.minimum(shares[used], 1.0)) // _KNOT_GAP
+        knots = np.flatnonzero(np.append(np.ones(self.size), np.diff(clock, prepend=-1.0)))
+        if not np.isfinite(clock[-1]) or len(knots) > min(max(count, len(steps)) / 2, _MOST_KNOTS):
+            return None
+        if self._last_root is not None and np.array_equal(self._last_root.entries, entries):
+            return self._last_root
+        self._last_root, width = None, len(knots)
+        factor = np.empty((len(entries), width + _PROBES), dtype=np.float32)
+        among = np.empty((width, width))
+        for part in watch(chunks(width, self._block), "errors"):
+            found = self._times(self._basis(entries[knots[part]]))[entries]
+            factor[:, part], among[:, part] = found, found[knots]
+        spread = np.sqrt(np.where(among.diagonal() > 0, among.diagonal(), np.inf))
+        values, vectors = np.linalg.eigh(among / spread / spread[:, None])
+        # Few clusters or fixed values leave directions without variance, which are dropped.
+        whiten = vectors / spread[:, None] / np.sqrt(np.where(values > 1e-7, values, np.inf))
+        at_knots = whiten.T @ probes[entries[knots]]
+        for rows in chunks(len(entries), BLOCK_CELLS / width):
+            known = factor[rows, :width] @ whiten
+            factor[rows] = np.hstack([known, probes[entries[rows]] - known @ at_knots])
+        self._last_root = _Root(entries, factor)
+        return self._last_root
+
     def variance(self, gradient: Gradient) -> Array:
         """The delta-method variance of each quantity."""
         is_uncertain = (gradient.steps <= self.steps) & (gradient.baseline != 0)
-        steps = np.where(is_uncertain, gradient.steps, 0)
+        gradient = gradient._replace(steps=np.where(is_uncertain, gradient.steps, 0))
+        steps, count = np.setdiff1d(gradient.steps, 0), len(gradient.steps)
+        is_large = len(steps) > MOST_EXACT_STEPS and count > _FEW_QUANTITIES
+        if not is_large or (root := self._root_for(steps, count)) is None:
+            return self._exact(gradient)
+        variance, is_rough = root.variance(gradient)
+        if is_rough.any():
+            variance[is_rough] = self._exact(Gradient(*(part[is_rough] for part in gradient)))
+        return variance
+
+    def _exact(self, gradient: Gradient) -> Array:
+        """Variances by a solve for each quantity, or for each step that they read."""
+        steps = gradient.steps
         knots, count = np.union1d(0, steps), len(steps)
         if len(knots) == 1:
             return variances(gradient.params, self.params)
         variance = np.empty(count)
-        if count <= 2 * len(knots) or len(knots) > 3000:
+        if count <= 2 * len(knots) or len(knots) > _MOST_KNOTS:
             for rows in watch(chunks(count, self._block), "errors"):
                 variance[rows] = self._variances(gradient.dense(rows, steps, self.steps))
             return variance

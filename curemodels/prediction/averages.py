@@ -1,6 +1,7 @@
 """Predictions averaged over a population under each of some scenarios, and their contrasts."""
 
 import sys
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,14 +9,18 @@ import numpy as np
 from scipy import sparse, special
 
 from curemodels._errors import warn
-from curemodels.estimation.core import Array, Covariates, quiet
+from curemodels.estimation.core import Array, Covariates, chunks, quiet
 from curemodels.estimation.core.curves import Curves
+from curemodels.estimation.core.numerics import BLOCK_CELLS
 from curemodels.inference import intervals
 from curemodels.inference.delta import scaled_columns
 from curemodels.inference.draws import drawn_values
 from curemodels.inference.fit import Fit
+from curemodels.prediction.decisions.scenarios import Shifted
 from curemodels.prediction.evaluate import bounds_of, curve_blocks, predict, width_of
 from curemodels.prediction.quantities import Quantity
+
+MOST_EXACT_SUBJECTS = 5000  # with more, and many levels, errors come from merged subjects
 
 
 @dataclass(frozen=True)
@@ -26,19 +31,34 @@ class Averages:
     """
 
     quantity: Quantity
-    populations: list[tuple[Covariates, Array]]  # distinct subjects, and their shares
+    scenarios: Sequence[Covariates]  # the distinct subjects of each
+    shares: Sequence[Array] = ()  # of those subjects
     is_ratio: bool = False
 
     @classmethod
     def of(
-        cls, quantity: Quantity, scenarios: list[Covariates], weights: Array, is_ratio: bool = False
+        cls,
+        quantity: Quantity,
+        scenarios: Sequence[Covariates],
+        weights: Array,
+        is_ratio: bool = False,
     ) -> "Averages":
         """Over the same weighted subjects in each scenario."""
-        merged = (quantity.read_from(covariates).distinct() for covariates in scenarios)
-        shares = [(points, np.bincount(which, weights) / weights.sum()) for points, which in merged]
-        for doubt in dict.fromkeys(d for each in shares for d in quantity.table_doubts(*each)):
+        own = [scenarios.first] if isinstance(scenarios, Shifted) else scenarios
+        merged = [quantity.read_from(covariates).distinct() for covariates in own]
+        points: Sequence[Covariates] = [each for each, _ in merged]
+        shares = [np.bincount(which, weights) / weights.sum() for _, which in merged]
+        doubts = map(quantity.table_doubts, points, shares)
+        for doubt in dict.fromkeys(d for each in doubts for d in each):
             warn(doubt)
-        return cls(quantity.for_many(len(shares[0][1])), shares, is_ratio)
+        if isinstance(scenarios, Shifted):  # who is alike under one level is so under all
+            points, shares = replace(scenarios, first=points[0]), shares * len(scenarios)
+        return cls(quantity.for_many(len(shares[0])), points, shares, is_ratio)
+
+    @property
+    def populations(self) -> Iterator[tuple[Covariates, Array]]:
+        """Each scenario's subjects, and their shares."""
+        return zip(self.scenarios, self.shares, strict=True)
 
     def levels(self, fit: Fit) -> list[tuple[Array, list[Array]]]:
         """Each scenario's average, and its slopes in the means of the quantity's parts."""
@@ -84,13 +104,16 @@ class Averages:
         if fit.errors == "bootstrap":
             return value, np.array([self.values(one) for one in fit.each_replicate()])
         totals = self._changes(fit, levels, value)
-        variance = [fit.closed_form.total_variance(total) for total in totals]
-        return value, np.sqrt(np.maximum(variance, 0.0))
+        if sparse.issparse(totals[0]):  # many small calls would cost more than their sums
+            size = BLOCK_CELLS / (value.shape[1] * (1 + max(total.nnz for total in totals)))
+            totals = [sparse.hstack(totals[part], "csc") for part in chunks(len(totals), size)]
+        variance = np.hstack([fit.closed_form.total_variance(total) for total in totals])
+        return value, np.sqrt(np.maximum(variance.reshape(value.shape), 0.0))
 
     @quiet
     def contrast_changes(self, fit: Fit) -> tuple[Array, list[Any]]:
         """The differences or log ratios, and each one's replicates or first-order change."""
-        count, levels = len(self.populations), self.levels(fit)
+        count, levels = len(self.shares), self.levels(fit)
         value = self._with_contrasts(levels)
         on_scale = intervals.SCALES["log" if self.is_ratio else "linear"]
         if fit.errors == "bootstrap":
@@ -101,12 +124,24 @@ class Averages:
             changes = list(map(scaled_columns, totals, on_scale.slope(value[count:])))
         return on_scale.forward(value[count:]), changes
 
+    def _for_errors(self, fit: Fit) -> "Averages":
+        """Where many levels shift many subjects, those who are alike are merged, once for all."""
+        scenarios, share = self.scenarios, self.shares[0]
+        if not isinstance(scenarios, Shifted) or len(share) <= MOST_EXACT_SUBJECTS:
+            return self
+        first = scenarios.first
+        if not (fit.some_curves.has_predictors and _is_plain(first) and first.zero is None):
+            return self
+        first, share = _fewer(fit, first, share)
+        fewer = replace(scenarios, first=first)
+        return replace(self, scenarios=fewer, shares=[share] * len(fewer))
+
     def _changes(
         self, fit: Fit, levels: list[tuple[Array, list[Array]]], value: Array
     ) -> list[Any]:
         """Each value's first-order change, as the fit's `ClosedForm` writes a total."""
         totals = []
-        for population, (_, slopes) in zip(self.populations, levels, strict=True):
+        for population, (_, slopes) in zip(self._for_errors(fit).populations, levels, strict=True):
             parts = (_total(fit, part, *population) for part in self.quantity.parts())
             totals.append(sum(map(scaled_columns, parts, slopes)))
         for j, ratio in enumerate(value[len(levels) :], 1):
@@ -150,7 +185,7 @@ class Averages:
     @quiet
     def pvalues(self, curves: Curves, value: Array, errors: Array) -> Array:
         """For each contrast, a normal test of no effect, on the scale of its interval."""
-        scale, count = intervals.SCALES[self.contrast_scale(curves)], len(self.populations)
+        scale, count = intervals.SCALES[self.contrast_scale(curves)], len(self.shares)
         if errors.ndim > value.ndim:
             se = intervals.spread(scale.forward(errors[:, count:]))
         else:
@@ -159,10 +194,14 @@ class Averages:
         return np.asarray(2 * special.ndtr(-np.where(distance == 0, 0 * se, distance / se)))
 
 
+def _is_plain(points: Covariates) -> bool:
+    others = points.paths, points.population, points.shape, points.given, points.unseen
+    return all(other is None for other in others)
+
+
 def _fewer(fit: Fit, points: Covariates, share: Array) -> tuple[Covariates, Array]:
     """Subjects whose predictors agree within 0.1, merged at their mean covariates."""
-    others = points.paths, points.population, points.shape, points.given, points.unseen
-    if any(other is not None for other in others):
+    if not _is_plain(points):
         points, share = points.representatives(share, 20_000 if points.population is None else 5000)
         return points, share / share.sum()
     predictors = np.array(

@@ -10,42 +10,19 @@ import pandas as pd
 from curemodels._errors import warn
 from curemodels.estimation.core import Array
 from curemodels.inference.fit import Fit
-from curemodels.inference.intervals import critical_value
 from curemodels.prediction.evaluate import predict, predict_with_limits
 from curemodels.prediction.predictor import Answer, Predictor
 from curemodels.prediction.quantities import Baseline
 from curemodels.prediction.requests import Request, baseline_frame, check_times, undetermined_of
 from curemodels.prediction.subjects import SubjectAnswer
 
-_MOST_WORK = 5e8  # times by rows, for exact sandwich errors of a baseline: some ten seconds
-_EXACT_ENDS = 64  # so many errors at each end are then exact, since they change fastest there
-
 
 class _Baseline(SubjectAnswer):
     """An answer that is labelled by stratum, and that gives no warning for each missing error."""
 
-    may_interpolate = False
-
     def table(self, alpha: float, simultaneous: bool = False) -> Array:
-        fit, quantity = self.fit, self.request.quantity
-        count = len(quantity.at)
-        is_costly = fit.has_errors and fit.covariance is None and fit.errors != "bootstrap"
-        is_large = self.may_interpolate and count * fit.study.counts.rows > _MOST_WORK
-        if simultaneous or not (is_costly and is_large):
-            return predict_with_limits(fit, self.covariates, quantity, alpha, simultaneous)
-        places = np.arange(count)
-        from_end = np.append(np.arange(_EXACT_ENDS), np.geomspace(_EXACT_ENDS, count / 2, 60))
-        exact = np.intersect1d(places, np.append(from_end, places[-1] - from_end).astype(int))
-        warn(
-            f"Each of these {count:,} errors takes a pass over all rows, so only {len(exact)} are "
-            "exact, and the others are interpolated. For exact errors, choose the times, as in "
-            "baseline(times=[...])."
-        )
-        se = predict_with_limits(fit, self.covariates, Baseline(quantity.at[exact]), alpha)[1, 0]
-        value, se = self._predict(fit), np.interp(places, exact, se)[None]
-        return np.array(
-            [value, *quantity.interval(fit.some_curves, value, se, critical_value(alpha))]
-        )
+        asked = self.fit, self.covariates, self.request.quantity
+        return predict_with_limits(*asked, alpha, simultaneous)
 
 
 def baseline_answer(fit: Fit, times: Array | None, strata: Array) -> Answer:
@@ -61,9 +38,7 @@ def baseline_answer(fit: Fit, times: Array | None, strata: Array) -> Answer:
         zero = replace(zero.take(0 * strata), stratum=strata)
     quantity = Baseline(_usual_times(fit, strata[0]) if times is None else times)
     request = Request("baseline", quantity, None)
-    answer = _Baseline(fit, request, pd.Index(strata), np.arange(len(strata)), zero)
-    answer.may_interpolate = times is None
-    return answer
+    return _Baseline(fit, request, pd.Index(strata), np.arange(len(strata)), zero)
 
 
 def baseline_table(

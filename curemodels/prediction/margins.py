@@ -47,7 +47,7 @@ class AverageAnswer(Answer):
         return self.averages.bounds(self.fit)
 
     def contrasts(self) -> tuple[Array, str]:
-        is_contrast = np.arange(len(self.index)) >= len(self.averages.populations)
+        is_contrast = np.arange(len(self.index)) >= len(self.averages.shares)
         return is_contrast, self.averages.contrast_scale(self.fit.some_curves)
 
     def pvalues(self) -> Array:
@@ -73,7 +73,7 @@ def average_of(
         raise CureDataError(f"No row has a prediction{where}: {causes}.")
     where = f"at some {index.name!r}, " if is_set else ""
     warn(f"{(~known).sum()} rows are left out of the averages: {where}{causes}.")
-    scenarios = [each.take(known) for each in scenarios]
+    scenarios = population.take(known).scenarios
     return replace(answer, averages=Averages.of(quantity, scenarios, weights[known], is_ratio))
 
 

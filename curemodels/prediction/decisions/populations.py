@@ -1,6 +1,6 @@
 """The rows over which predictions are averaged, with their weights and subgroups."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from curemodels.estimation.core import Array, Covariates
 from curemodels.formula.frames.cleaning import clean_column
 from curemodels.formula.groups import MOST_GROUPS
 from curemodels.formula.study import Study
+from curemodels.prediction.decisions.scenarios import changed, set_to
 from curemodels.prediction.quantities import Cure, Quantity
 from curemodels.prediction.requests import is_by_row
 from curemodels.prediction.subjects import given_times
@@ -21,13 +22,13 @@ from curemodels.prediction.subjects import given_times
 class Population:
     """The same weighted subjects under each scenario."""
 
-    scenarios: list[Covariates]
+    scenarios: Sequence[Covariates]
     weights: Array
     rows: Array  # where each subject stands in the user's data
 
     def take(self, kept: Array) -> "Population":
         """Some of the subjects."""
-        scenarios = [each.take(kept) for each in self.scenarios]
+        scenarios = changed(self.scenarios, lambda each: each.take(kept))
         return Population(scenarios, self.weights[kept], self.rows[kept])
 
 
@@ -43,9 +44,9 @@ def population_of(
     if setting is None:
         cure_alone = isinstance(quantity, Cure) and given is None
         _, rows, covariates = study.read(data, study.cure_needs if cure_alone else quantity.needs)
-        scenarios = [covariates]
+        scenarios: Sequence[Covariates] = [covariates]
     else:
-        scenarios, rows = study.set_to(*setting, data, quantity.needs)
+        scenarios, rows = set_to(study, *setting, data, quantity.needs)
     if weights is None and data is not None:
         study.warn_if_unweighted()
     if not isinstance(quantity, Cure) or given is not None:
@@ -54,7 +55,7 @@ def population_of(
     found, is_whole = Population(scenarios, everyone[rows], rows), everyone[rows] >= 0
     if is_by_row(given):
         times = given_times(study, given, data, rows)[rows]
-        found = replace(found, scenarios=[replace(each, given=times) for each in scenarios])
+        found = replace(found, scenarios=changed(scenarios, lambda c: replace(c, given=times)))
         is_whole &= ~np.isnan(times)
     found = found if is_whole.all() else found.take(is_whole)
     if not found.weights.sum():
