@@ -174,8 +174,7 @@ class Predictions:
         Parameters
         ----------
         times : array_like, optional
-            By default the event times; for a parametric model, 100 times across follow-up. In a
-            very large fit with sandwich errors, most errors are then interpolated, with a warning.
+            By default the event times; for a parametric model, 100 times across follow-up.
         alpha : float
             One minus the confidence level.
         simultaneous : bool

@@ -1,13 +1,14 @@
 """Robust and cluster covariances from influence functions.
 
-An exact variance takes a solve, which is a pass over the rows. Where many quantities read many steps
-of the baseline, the error e of the coefficients and the steps is split in two instead:
+An exact variance takes a solve, which is a pass over the rows. Where many quantities read many
+steps of the baseline, the error e of the coefficients and the steps is split in two instead:
 
     e = E(e | e at the coefficients and at some knots) + rest.
 
 The first part's covariance is exact, from one solve for each knot (Nyström's method). The knots are
-so close that the rest has a hundredth or so of a variance, and random probes measure it well enough.
-A quantity that leans more on the rest, such as the hazard of a short stretch, is solved for exactly.
+so close that the rest has a hundredth or so of a variance, and random probes measure it well
+enough. A quantity that leans more on the rest, such as the hazard of a short stretch, gets closer
+knots, and failing that its own solve.
 """
 
 from functools import cached_property
@@ -23,9 +24,10 @@ from curemodels.estimation.core.numerics import BLOCK_CELLS
 
 MOST_EXACT_STEPS = 1000  # variances that read no more steps than this are all exact
 _FEW_QUANTITIES = 100  # and so are those of this few quantities
-_PROBES = 100  # which measure the rest's variance to about 14%
+_PROBES = 160  # which measure the rest's variance to about 11%
 _MOST_REST = 0.03  # so with this share of a variance, they move an error by about 0.2%
-_KNOT_GAP = 0.06  # the share of new variance between knots; the rest has up to a quarter of it
+_KNOT_GAPS = 0.06, 0.015  # shares of new variance between knots; the rest has up to a quarter
+_NEGLIGIBLE = 0.003  # a share of a variance that the probes may miss
 _MOST_KNOTS = 3000  # whose covariance is held whole
 
 
@@ -49,6 +51,31 @@ class _Root(NamedTuple):
             terms *= terms
             whole[rows], rest[rows] = terms.sum(axis=1), terms[:, -_PROBES:].sum(axis=1)
         return whole, rest > _MOST_REST * whole
+
+
+def _squares(probes: Array) -> Array:
+    return np.asarray(np.einsum("km,km->k", probes, probes, dtype=float))
+
+
+def _knots(probes: Array, gap: float, needed: Array) -> tuple[Array, Array]:
+    """Which steps are knots, and a number for each one's stratum, from random errors of the steps.
+
+    A step is a knot if its error differs from the last knot's by a share ``gap`` of its variance.
+    So knots are dense at both ends of a baseline, and at heavy weights.
+    """
+    whole, knot, reach = _squares(probes), 0, 8
+    is_knot = np.isin(np.arange(len(probes)), needed)
+    while knot < len(probes):
+        is_knot[knot], ahead = True, slice(knot, knot + reach)
+        change = _squares(probes[ahead] - probes[knot])
+        if len(far := np.flatnonzero(~(change[1:] <= gap * whole[ahead][1:]))):
+            knot, reach = knot + far[0] + 1, 2 * far[0] + 8
+        elif ahead.stop >= len(probes):
+            break
+        else:
+            reach *= 2
+    # The variance collapses where another baseline starts. A false start costs only a knot.
+    return is_knot, np.append(0, np.cumsum(whole[:-1] > 10 * whole[1:]))
 
 
 def independent_units(sample: Sample, groups: Array | None) -> sparse.csr_array:
@@ -79,7 +106,8 @@ class Sandwich:
         self.steps = linearisation.scores.shape[1] - self.size
         self._block = max(8, 4 * BLOCK_CELLS // units.shape[1])
         self._known: tuple[Array, Array] | None = None
-        self._last_root: _Root | None = None
+        self._knots: dict[float, tuple[Array, Array]] = {}
+        self._roots: dict[float, _Root] = {}
 
     @cached_property
     def params(self) -> Array:
@@ -98,7 +126,9 @@ class Sandwich:
         return found
 
     def _basis(self, entries: Array) -> Array:
-        return np.asarray(np.arange(self.size + self.steps)[:, None] == entries, dtype=float)
+        basis = np.zeros((self.size + self.steps, len(entries)))
+        basis[entries, np.arange(len(entries))] = 1.0
+        return basis
 
     def _times(self, gradients: Array) -> Array:
         """The covariance times some columns."""
@@ -152,58 +182,82 @@ class Sandwich:
         return self._known
 
     @cached_property
-    def _probes(self) -> tuple[Array, Array]:
-        """Random errors, as columns; and each step's own variance, as a share of its level's."""
+    def _probes(self) -> Array:
+        """Random errors of the coefficients and the steps, as columns."""
         rng, count = np.random.default_rng(0), self.units.shape[0] + len(self.root)
         probes = np.empty((self.size + self.steps, _PROBES), dtype=np.float32)
         for part in chunks(_PROBES, self._block):
             signs = rng.integers(2, size=(part.stop - part.start, count)).T * 2.0 - 1
             probes[:, part] = self._response(signs) / np.sqrt(_PROBES)
-        levels = probes[self.size :]
-        jumps = np.diff(levels, axis=0, prepend=np.zeros_like(levels[:1]))
-        own, whole = (np.einsum("km,km->k", each, each, dtype=float) for each in (jumps, levels))
-        return probes, own / np.maximum(whole, 1e-100)
+        return probes
 
-    def _root_for(self, steps: Array, count: int) -> _Root | None:
-        """A root for the strata that have these steps; None if exact solves are cheaper."""
-        probes, shares = self._probes
-        stratum = np.cumsum(shares > 10)  # the variance collapses where another baseline starts
+    @cached_property
+    def _unseen(self) -> Array:
+        """The steps at both ends of each jump whose variance the probes miss.
+
+        The probes come from scores. Where a lone subject at risk fails, its score is zero, but the
+        inverse information has a large variance. A few solves estimate that (Hutchinson's method).
+        """
+        if not self.linearisation.is_inverse:
+            return np.empty(0, dtype=np.intp)
+        levels = self._probes[self.size :]
+        seen = _squares(np.diff(levels, axis=0, prepend=levels[:1] * 0))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (self.steps, 16))
+        on_jumps = signs / np.sqrt(1.25 * seen + _NEGLIGIBLE * _squares(levels) + 1e-100)[:, None]
+        on_levels = np.pad(-np.diff(on_jumps, axis=0, append=0), [(self.size, 0), (0, 0)])
+        jumps = np.diff(self._times(on_levels)[self.size :], axis=0, prepend=0)
+        missed = np.flatnonzero((on_jumps * jumps).mean(axis=1) > 1)
+        return np.append(missed, np.maximum(missed - 1, 0))
+
+    def _root_for(self, steps: Array, gap: float, most_knots: float) -> _Root | None:
+        """A root for the strata that have these steps, unless it needs too many knots."""
+        if gap not in self._knots:
+            self._knots[gap] = _knots(self._probes[self.size :], gap, self._unseen)
+        is_knot, stratum = self._knots[gap]
         used = np.flatnonzero(np.isin(stratum, stratum[steps - 1]))
         entries = np.append(np.arange(self.size), self.size + used)
-        clock = np.cumsum(np.minimum(shares[used], 1.0)) // _KNOT_GAP
-        knots = np.flatnonzero(np.append(np.ones(self.size), np.diff(clock, prepend=-1.0)))
-        if not np.isfinite(clock[-1]) or len(knots) > min(max(count, len(steps)) / 2, _MOST_KNOTS):
+        knots = np.flatnonzero(np.append(np.ones(self.size), is_knot[used]))
+        if len(knots) > min(most_knots, _MOST_KNOTS):
             return None
-        if self._last_root is not None and np.array_equal(self._last_root.entries, entries):
-            return self._last_root
-        self._last_root, width = None, len(knots)
+        if gap not in self._roots or not np.array_equal(self._roots[gap].entries, entries):
+            self._roots[gap] = self._root(entries, knots)
+        return self._roots[gap]
+
+    def _root(self, entries: Array, knots: Array) -> _Root:
+        probes, width = self._probes, len(knots)
         factor = np.empty((len(entries), width + _PROBES), dtype=np.float32)
         among = np.empty((width, width))
         for part in watch(chunks(width, self._block), "errors"):
             found = self._times(self._basis(entries[knots[part]]))[entries]
             factor[:, part], among[:, part] = found, found[knots]
         spread = np.sqrt(np.where(among.diagonal() > 0, among.diagonal(), np.inf))
-        values, vectors = np.linalg.eigh(among / spread / spread[:, None])
+        values, vectors = np.linalg.eigh(np.nan_to_num(among / spread / spread[:, None]))
         # Few clusters or fixed values leave directions without variance, which are dropped.
         whiten = vectors / spread[:, None] / np.sqrt(np.where(values > 1e-7, values, np.inf))
+        whiten = whiten.astype(np.float32)
         at_knots = whiten.T @ probes[entries[knots]]
         for rows in chunks(len(entries), BLOCK_CELLS / width):
             known = factor[rows, :width] @ whiten
             factor[rows] = np.hstack([known, probes[entries[rows]] - known @ at_knots])
-        self._last_root = _Root(entries, factor)
-        return self._last_root
+        return _Root(entries, factor)
 
     def variance(self, gradient: Gradient) -> Array:
         """The delta-method variance of each quantity."""
         is_uncertain = (gradient.steps <= self.steps) & (gradient.baseline != 0)
         gradient = gradient._replace(steps=np.where(is_uncertain, gradient.steps, 0))
-        steps, count = np.setdiff1d(gradient.steps, 0), len(gradient.steps)
-        is_large = len(steps) > MOST_EXACT_STEPS and count > _FEW_QUANTITIES
-        if not is_large or (root := self._root_for(steps, count)) is None:
-            return self._exact(gradient)
-        variance, is_rough = root.variance(gradient)
-        if is_rough.any():
-            variance[is_rough] = self._exact(Gradient(*(part[is_rough] for part in gradient)))
+        variance, left = np.empty(len(gradient.steps)), np.arange(len(gradient.steps))
+        for gap in _KNOT_GAPS:
+            steps = np.setdiff1d(gradient.steps, 0)
+            if len(steps) <= MOST_EXACT_STEPS or len(left) <= _FEW_QUANTITIES:
+                break
+            # A knot costs about two exact variances. The first root serves later blocks as well.
+            saved = max(len(left), len(steps)) if gap == _KNOT_GAPS[0] else len(left)
+            if (root := self._root_for(steps, gap, saved / 2)) is None:
+                break
+            variance[left], is_rough = root.variance(gradient)
+            left, gradient = left[is_rough], Gradient(*(part[is_rough] for part in gradient))
+        if len(left):
+            variance[left] = self._exact(gradient)
         return variance
 
     def _exact(self, gradient: Gradient) -> Array:

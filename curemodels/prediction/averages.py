@@ -44,7 +44,7 @@ class Averages:
         is_ratio: bool = False,
     ) -> "Averages":
         """Over the same weighted subjects in each scenario."""
-        own = [scenarios.first] if isinstance(scenarios, Shifted) else scenarios
+        own = [scenarios.base] if isinstance(scenarios, Shifted) else scenarios
         merged = [quantity.read_from(covariates).distinct() for covariates in own]
         points: Sequence[Covariates] = [each for each, _ in merged]
         shares = [np.bincount(which, weights) / weights.sum() for _, which in merged]
@@ -52,7 +52,7 @@ class Averages:
         for doubt in dict.fromkeys(d for each in doubts for d in each):
             warn(doubt)
         if isinstance(scenarios, Shifted):  # who is alike under one level is so under all
-            points, shares = replace(scenarios, first=points[0]), shares * len(scenarios)
+            points, shares = replace(scenarios, base=points[0]), shares * len(scenarios)
         return cls(quantity.for_many(len(shares[0])), points, shares, is_ratio)
 
     @property
@@ -129,11 +129,11 @@ class Averages:
         scenarios, share = self.scenarios, self.shares[0]
         if not isinstance(scenarios, Shifted) or len(share) <= MOST_EXACT_SUBJECTS:
             return self
-        first = scenarios.first
-        if not (fit.some_curves.has_predictors and _is_plain(first) and first.zero is None):
+        base = scenarios.base
+        if not (fit.some_curves.has_predictors and _is_plain(base) and base.zero is None):
             return self
-        first, share = _fewer(fit, first, share)
-        fewer = replace(scenarios, first=first)
+        base, share = _fewer(fit, base, share)
+        fewer = replace(scenarios, base=base)
         return replace(self, scenarios=fewer, shares=[share] * len(fewer))
 
     def _changes(

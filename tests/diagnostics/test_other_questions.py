@@ -130,12 +130,3 @@ def test_checks_take_an_entry_of_zero(colon):
             check("Surv(t0, time, status) ~ rx", colon.assign(t0=0)),
             check("Surv(time, status) ~ rx", colon),
         )
-
-
-def test_interpolated_errors_of_a_baseline_are_close_and_said(monkeypatch):
-    res = MIXTURE("Surv(time, status) ~ age | arm", common.trial(3000, 0)).fit(cov_type="robust")
-    exact = res.baseline()
-    monkeypatch.setattr("curemodels.prediction.baseline._MOST_WORK", 0)
-    with pytest.warns(cm.CureWarning, match=r"interpolated.*baseline\(times="):
-        assert_allclose(res.baseline(), exact, rtol=0.01)
-    assert_allclose(res.baseline(times=exact.index[:300]), exact[:300])

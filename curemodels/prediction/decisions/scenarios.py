@@ -20,16 +20,22 @@ MANY_LEVELS = 20  # with no more, each level's designs are built and kept
 class Shifted(Sequence[Covariates]):
     """Scenarios that each add the same to every subject's designs. One is built when asked for."""
 
-    first: Covariates
-    x: Array  # (p, levels), what each level adds to the first's
+    base: Covariates  # with zeros in the covariate's own columns, so that sums are exact
+    x: Array  # (p, levels), those columns under each level
     z: Array  # (q, levels)
+
+    @classmethod
+    def of(cls, first: Covariates, one: Covariates) -> "Shifted":
+        """From all subjects under the first level, and one subject under each."""
+        x, z = (d * (d != d[:, :1]).any(axis=1)[:, None] for d in map(np.asarray, (one.x, one.z)))
+        return cls(cls(first, -x, -z)[0], x, z)
 
     def __len__(self) -> int:
         return self.x.shape[1]
 
     def __getitem__(self, level: Any) -> Any:
-        x, z = _plus(self.first.x, self.x[:, level]), _plus(self.first.z, self.z[:, level])
-        return replace(self.first, x=x, z=z)
+        x, z = _plus(self.base.x, self.x[:, level]), _plus(self.base.z, self.z[:, level])
+        return replace(self.base, x=x, z=z)
 
 
 def _plus(design: Matrix, column: Array) -> Matrix:
@@ -49,7 +55,7 @@ def changed(
 ) -> Sequence[Covariates]:
     """The scenarios after a change that takes no notice of the level."""
     if isinstance(scenarios, Shifted):
-        return replace(scenarios, first=change(scenarios.first))
+        return replace(scenarios, base=change(scenarios.base))
     return [change(each) for each in scenarios]
 
 
@@ -92,6 +98,5 @@ def set_to(
         elif data is None and not values.hasnans:
             each = study.covariates({**columns, name: values}, count, needs)
         if each is not None and each.size == count and each.unseen is None:
-            x, z = np.asarray(each.x), np.asarray(each.z)
-            return Shifted(first, x - x[:, :1], z - z[:, :1]), rows
+            return Shifted.of(first, each), rows
     return study.set_to(name, levels, data, needs)
