@@ -101,7 +101,10 @@ def test_competing_causes(monkeypatch):
     rows = data().assign(cause=lambda d: d["status"] * (1 + ROWS % 2))
     formulas = {k: f"Surv(time, cause == {k}) ~ a | b" for k in (1, 2)}
     both = cm.competing(
-        {k: cm.CoxMixtureCure.from_formula(f, rows).fit() for k, f in formulas.items()}
+        {
+            k: cm.CoxMixtureCure.from_formula(f, rows).fit(cov_type="robust")
+            for k, f in formulas.items()
+        }
     )
     asked = {"data": rows, "which": "survival", "given": "time", "horizon": 1}
     rough = both.get_prediction(**asked).se
