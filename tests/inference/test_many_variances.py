@@ -106,7 +106,7 @@ def test_competing_causes(monkeypatch):
             for k, f in formulas.items()
         }
     )
-    asked = {"data": rows, "which": "survival", "given": "time", "horizon": 1}
+    asked = {"data": rows[:2], "which": "survival", "times": np.unique(rows["time"])}
     rough = both.get_prediction(**asked).se
     monkeypatch.setattr(sandwich, "MOST_EXACT_STEPS", np.inf)
     exact = both.get_prediction(**asked).se
