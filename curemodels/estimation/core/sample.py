@@ -48,6 +48,13 @@ def _numbered(counts: Array) -> tuple[Array, Array]:
     return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
 
 
+def columns_at(values: Matrix, places: Any) -> Matrix:
+    """``values[..., places]``, by the quicker `np.take` where that serves."""
+    is_listed = isinstance(places, np.ndarray) and places.dtype.kind == "i"
+    is_plain = isinstance(values, np.ndarray) and values.flags.c_contiguous  # or all is copied
+    return values.take(places, -1) if is_listed and is_plain else values[..., places]
+
+
 class Changes(NamedTuple):
     """Each change of latency covariates, twice: as it was, with sign 1, and as it became, with -1.
 
@@ -141,7 +148,7 @@ class Covariates:
 
     def take(self, rows: Any) -> "Covariates":
         """Some of the subjects."""
-        taken = {name: values[..., rows] for name, values in self.arrays().items()}
+        taken = {name: columns_at(values, rows) for name, values in self.arrays().items()}
         return Covariates(**taken, paths=self.paths and self.paths.take(rows))
 
     def _during(self, owner: Array, episode: Array) -> "Covariates":
@@ -151,7 +158,7 @@ class Covariates:
         places = (self.paths.first[owner] + episode)[is_early]
         if own.z_offset is not None:
             own.z_offset[is_early] = self.paths.offset[places]
-        return replace(own, z=with_columns(own.z, is_early, self.paths.z[:, places]))
+        return replace(own, z=with_columns(own.z, is_early, columns_at(self.paths.z, places)))
 
     def until(self, times: Array) -> "Covariates":
         """These subjects, each staying as it was in the episode that holds its own time."""

@@ -1,9 +1,9 @@
 """The chain rule for a step likelihood by sparse matrices: for episodes, scores and trends.
 
-A row's hazard is a sum of *pieces*, each a risk times the baseline in one slot. A row without
-episodes has one piece. With f(inc, hazard, gap) as in `terms`,
+A row's hazard is a sum of *pieces*, one for each episode: a risk times the baseline's rise over the
+episode. With f(inc, hazard, gap) as in `terms`, and Λ = 0 before a row's first piece,
 
-    hazard_i = Σ_{pieces j of row i} sign_j exp(z_j'β) Λ[slot_j],
+    hazard_i = Σ_{pieces j of row i} exp(z_j'β) (Λ[slot_j] - Λ[slot_{j-1}]),
 
 which is linear in the levels, with a sparse matrix ``on_hazard``. A *course* c_k, one number for
 each slot, turns a latency effect β into c_k β at the k-th jump, as a test of trend needs.
@@ -11,50 +11,22 @@ each slot, turns a latency effect β into c_k β at the k-th jump, as a test of 
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from curemodels.estimation.core import Array, Covariates
-from curemodels.estimation.core.design import DesignMatrix
-from curemodels.estimation.core.information import Expansion
-from curemodels.estimation.core.split import (
-    Matrix,
-    as_sparse,
-    products,
-    side_by_side,
-    stacked,
-    sums_by,
-)
+from curemodels.estimation.core import Array, chunks
+from curemodels.estimation.core.information import MOST_DENSE_STEPS, Expansion
+from curemodels.estimation.core.numerics import BLOCK_CELLS
+from curemodels.estimation.core.split import Matrix, as_sparse, products, stacked, sums_by
+from curemodels.estimation.stepwise.pieces import Pieces
 from curemodels.estimation.stepwise.terms import RowLikelihood, by_level, tridiagonal
 from curemodels.estimation.stepwise.timeline import LikelihoodRows, Timeline
 
 Contributions = Callable[[slice, Array, Array, Array], RowLikelihood]
 
-
-class Pieces(NamedTuple):
-    """Each row's own piece, and then two for each change of its covariates."""
-
-    row: Array
-    slot: Array
-    sign: Array
-    covariates: Covariates
-
-    @classmethod
-    def of(cls, visits: LikelihoodRows, timeline: Timeline) -> "Pieces":
-        """The pieces of all rows."""
-        rows = visits.rows
-        own = np.arange(rows.size), visits.slot, np.ones(rows.size)
-        if rows.paths is None:
-            return cls(*own, rows)
-        changes = rows.changes()
-        others = changes.covariates
-        more = changes.owner, timeline.locate(changes.time, others)[0], changes.sign
-        offset = None if rows.z_offset is None else np.append(rows.z_offset, others.z_offset)
-        z = side_by_side(rows.z, others.z)
-        row, slot, sign = map(np.append, own, more)
-        return cls(row, slot, sign, Covariates(z[:0], z, z_offset=offset))
+# Conjugate gradients take about as long, for each piece and coefficient, as this many dense products.
+_DENSE_PRODUCTS = 200
 
 
 class Chain:
@@ -70,15 +42,14 @@ class Chain:
     ) -> None:
         self.visits, self.timeline, self.pieces = visits, timeline, pieces
         self.incidence, n = visits.rows.incidence, len(visits.slot)
-        columns, _, offset = pieces.covariates.latency  # of the pieces, in the rows' place
-        self.latency = DesignMatrix(columns, visits.rows.latency.place, offset)
         self.size = visits.rows.family.start
         self.jumps = timeline.slotted(point[self.size :], 1.0)
-        latency = self.latency.predictor(point)
-        self.risk = pieces.sign * np.exp(latency)
+        latency = pieces.predictor(point)
+        log_gap = latency[pieces.last] + np.log(self.jumps)[visits.slot]
+        self.risk = np.exp(latency, out=latency)
         self.levels = timeline.cumulative(timeline.slotted(point[self.size :]))
-        self.hazard = np.bincount(pieces.row, self.risk * self.levels[pieces.slot])
-        log_gap = latency[:n] + np.log(self.jumps)[visits.slot]
+        self._piece_hazards = self.risk * pieces.met(self.levels)
+        self.hazard = pieces.by_row(self._piece_hazards)
         self.inc = self.incidence.predictor(point)
         found = terms(slice(None), self.inc, self.hazard, log_gap)
         self.terms = RowLikelihood(*(np.zeros(n) if part is None else part for part in found))
@@ -86,8 +57,7 @@ class Chain:
     @cached_property
     def on_hazard(self) -> sparse.csr_array:
         """The derivatives of each row's hazard in the baseline's slots."""
-        shape = (len(self.hazard), self.timeline.size)
-        return sparse.csr_array((self.risk, (self.pieces.row, self.pieces.slot)), shape)
+        return self.pieces.on_levels_by_row(self.risk)
 
     @cached_property
     def on_gap(self) -> sparse.csr_array:
@@ -102,33 +72,44 @@ class Chain:
         return np.asarray(sums_by(values, self.visits.slot, self.timeline.size))
 
     @cached_property
-    def _on_levels(self) -> Array:
-        """For each piece, the derivative of the log-likelihood in the level that it sees."""
-        return (self.visits.weights * self.terms.hazard)[self.pieces.row] * self.risk
+    def _slopes(self) -> Array:
+        """For each piece, the derivative of the log-likelihood in its hazard."""
+        return self.pieces.repeated(self.visits.weights * self.terms.hazard)
 
     def exposed(self, values: Array) -> Array:
         """For each slot, sums of the pieces' ``values`` over those who meet its hazard."""
-        sums = sums_by(values * self._on_levels, self.pieces.slot, self.timeline.size)
+        sums = self.pieces.on_levels(values * (self._slopes * self.risk))
         return self.timeline.remaining(np.asarray(sums))
 
-    def _levels_along(self, course: Array) -> Array:
-        """The level that each piece sees, if each jump is multiplied by ``course``."""
+    def _hazards_along(self, course: Array | None) -> Array:
+        """Each piece's hazard, if each jump is multiplied by ``course``."""
+        if course is None:
+            return self._piece_hazards
         line = self.timeline
-        return line.cumulative(line.slotted((self.jumps * course)[line.free]))[self.pieces.slot]
+        levels = line.cumulative(line.slotted((self.jumps * course)[line.free]))
+        return np.asarray(self.risk * self.pieces.met(levels))
 
-    def _moves(self, course: Array) -> tuple[Matrix, Matrix]:
+    def _moves(self, course: Array | None) -> tuple[Matrix, Matrix]:
         """The derivatives, (q, rows), of the hazard and the gap in effects along ``course``."""
-        on_pieces = self.latency.scaled(self.risk * self._levels_along(course))
-        hazard = sums_by(on_pieces, self.pieces.row, len(self.hazard))
-        return hazard, self.visits.rows.latency.scaled(course[self.visits.slot])
+        pieces, hazards, z = self.pieces, self._hazards_along(course), self.visits.rows.z
+        steady = pieces.steady * (self.hazard if course is None else pieces.by_row(hazards))
+        hazard = pieces.joined(steady, pieces.by_row(pieces.changing * hazards))
+        return hazard, z if course is None else z * course[self.visits.slot]
 
     @cached_property
     def _steady(self) -> tuple[Matrix, Matrix]:
-        return self._moves(np.ones(self.timeline.size))
+        return self._moves(None)
 
-    def _second(self, course: Array) -> Array:
+    def _second(self, course: Array | None) -> Array:
         """The hazard's own curvature in two effects, whose courses have this product."""
-        return self.latency.products(self.latency, self._on_levels * self._levels_along(course))
+        pieces, is_changing = self.pieces, self.pieces.is_changing
+        moves = (self._steady if course is None else self._moves(course))[0]
+        with_steady = products(pieces.steady * (self.visits.weights * self.terms.hazard), moves)
+        found = np.empty((len(moves), len(moves)))
+        found[~is_changing], found[:, ~is_changing] = with_steady, with_steady.T
+        own = pieces.moments(self._slopes * self._hazards_along(course))
+        found[np.ix_(is_changing, is_changing)] = own
+        return found
 
     def effects(self, course: Array | None = None) -> tuple[Matrix, Array, Array, Matrix]:
         """For latency effects that follow ``course``, or are steady: each row's scores, and their
@@ -138,15 +119,16 @@ class Chain:
         on_hazard = (w * f.hazard_hazard) * hazard + (w * f.hazard_gap) * gap
         on_gap = (w * f.hazard_gap) * hazard + (w * f.gap_gap) * gap
         on_inc = (w * f.inc_hazard) * hazard + (w * f.inc_gap) * gap
-        baseline = on_hazard @ self.on_hazard + on_gap @ self.on_gap
         latency = products(on_hazard, self._steady[0]) + products(on_gap, self._steady[1])
+        latency += self._second(course)
+        pieces, baseline = self.pieces, on_hazard @ self.on_hazard + on_gap @ self.on_gap
         if course is None:
-            own = latency = latency + self._second(np.ones(line.size))
-            baseline += sums_by(self.latency.scaled(self._on_levels), self.pieces.slot, line.size)
+            own, steady = latency, (pieces.steady * (w * f.hazard)) @ self.on_hazard
+            changing = pieces.on_levels(pieces.changing * (self._slopes * self.risk))
+            baseline += pieces.joined(steady, changing)
         else:
-            latency += self._second(course)
             own = products(on_hazard, hazard) + products(on_gap, gap) + self._second(course**2)
-            on_jumps = line.slotted(course[line.free]) * self.exposed(self.latency.columns)
+            on_jumps = line.slotted(course[line.free]) * self.exposed(pieces.covariates.z)
             baseline = np.asarray(baseline) + by_level(on_jumps)
         on_params = np.hstack([products(on_inc, self.incidence.columns), latency])
         return f.hazard * hazard + f.gap * gap, own, on_params, baseline[:, line.free]
@@ -154,9 +136,10 @@ class Chain:
     def slope(self) -> tuple[float, Array]:
         """The value, and its gradient in the coefficients."""
         f, w = self.terms, self.visits.weights
-        on_risk = self._on_levels * self.levels[self.pieces.slot]
-        on_risk[: len(w)] += w * f.gap
-        gradient = np.append(self.incidence.sums(w * f.inc), self.latency.sums(on_risk))
+        pieces, latency = self.pieces, self.visits.rows.latency.sums(w * f.gap)
+        latency[~pieces.is_changing] += pieces.steady @ (w * f.hazard * self.hazard)
+        latency[pieces.is_changing] += pieces.changing @ (self._slopes * self._piece_hazards)
+        gradient = np.append(self.incidence.sums(w * f.inc), latency)
         return float(w @ f.value), gradient
 
     def by_subject(self, scores: Array) -> Array:
@@ -169,7 +152,8 @@ class Chain:
         """Each subject's score in the coefficients and the baseline's levels."""
         f, (hazard, gap) = self.terms, self._steady
         params = stacked(self.incidence.scaled(f.inc), f.hazard * hazard + f.gap * gap)
-        baseline = self.on_hazard * f.hazard[:, None] + self.on_gap * f.gap[:, None]
+        baseline = self.pieces.on_levels_by_row(self.risk * self.pieces.repeated(f.hazard))
+        baseline += sparse.csr_array(self.on_gap * f.gap[:, None])
         parts = [as_sparse(params).T, sparse.csr_array(baseline)[:, self.timeline.free]]
         return sparse.csr_array(self.by_subject(sparse.hstack(parts, format="csr")))
 
@@ -187,21 +171,30 @@ class Chain:
         parts = np.array([f.gap, f.gap_gap, f.hazard_gap * risk, f.hazard_hazard * risk**2])
         gradient = np.concatenate([x.sums(w * f.inc), scores @ w, slope[free]])
         band = tridiagonal(self.timeline, self.jumps, self.by_slot(w * parts))
-        return Expansion(float(w @ f.value), gradient, block, border, *band, self._times_block)
+        return Expansion(float(w @ f.value), gradient, block, border, *band, self._block())
 
-    @cached_property
-    def _block(self) -> tuple[sparse.csr_array, ...]:
-        """The baseline's block, as A'C + D. A subject with many episodes would fill A'A."""
-        f, w, free = self.terms, self.visits.weights[:, None], self.timeline.free
-        a, b = self.on_hazard[:, free], self.on_gap[:, free]
-        mixed = b * (w * -f.hazard_gap[:, None])  # type: ignore[index]
-        c = a * (w * -f.hazard_hazard[:, None]) + mixed
-        d = b.T @ (b * (w * (f.gap - f.gap_gap)[:, None])) + mixed.T @ a
-        parts = tuple(map(sparse.csr_array, (a.T, c, d)))
-        for part in parts:
-            part.eliminate_zeros()
-        return parts
+    def _block(self) -> Callable[[Array], Array] | Array:
+        """The baseline's block, A' U A + D, where A is `on_hazard` and D comes from the events.
 
-    def _times_block(self, columns: Array) -> Array:
-        first, second, rest = self._block
-        return np.asarray(first @ (second @ columns) + rest @ columns)
+        A subject with many episodes fills A' U A, so with many steps only its products are given.
+        """
+        f, w, free = self.terms, self.visits.weights, self.timeline.free
+        b, curvature = self.on_gap, w * -f.hazard_hazard
+        rest = b.T @ (b * (w * (f.gap - f.gap_gap))[:, None])
+        if np.any(f.hazard_gap):
+            mixed = sparse.csr_array((b * (w * -f.hazard_gap)[:, None]).T) @ self.on_hazard  # type: ignore[operator]
+            rest = rest + mixed + mixed.T
+        rows, steps = np.flatnonzero(curvature), self.timeline.size
+        effort = _DENSE_PRODUCTS * self.pieces.size * (self.size + 1)
+        if steps > MOST_DENSE_STEPS or len(rows) * steps**2 > effort:
+            a, rest = self.on_hazard[rows][:, free], sparse.csr_array(rest)[free][:, free]
+            first = sparse.csr_array(a.T)
+            a.data *= np.repeat(curvature[rows], np.diff(a.indptr))
+            return lambda columns: first @ (a @ columns) + rest @ columns
+        block = rest.toarray()
+        for part in chunks(len(rows), BLOCK_CELLS / 8 / steps):
+            a = self.on_hazard[rows[part]]
+            met = slice(a.indices.min(), a.indices.max() + 1)  # the rows are in the order of slots
+            a = a.toarray()[:, met]
+            block[met, met] += a.T @ (a * curvature[rows[part], None])
+        return np.asarray(block[free][:, free])

@@ -17,7 +17,8 @@ from curemodels.estimation.core.information import Expansion, Factorisation
 from curemodels.estimation.core.many_levels import factorise
 from curemodels.estimation.core.newton import ModelLikelihood, Optimum, maximise
 from curemodels.estimation.core.numerics import add_at
-from curemodels.estimation.stepwise.chain import Chain, Pieces
+from curemodels.estimation.stepwise.chain import Chain
+from curemodels.estimation.stepwise.pieces import Pieces
 from curemodels.estimation.stepwise.terms import RowLikelihood, SlotSums, by_level, tridiagonal
 from curemodels.estimation.stepwise.timeline import LikelihoodRows, Timeline
 
