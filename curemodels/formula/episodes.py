@@ -7,7 +7,9 @@ stopped. A subject's last episode then stands for it, and the others are kept in
 """
 
 import contextlib
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,11 +31,32 @@ class Earlier:
 
     owner: Array
     stop: Array
-    columns: dict[str, pd.Series]
+    columns: Mapping[str, pd.Series]
     positions: Array  # in the user's table
 
     def __len__(self) -> int:
         return len(self.owner)
+
+
+@dataclass(eq=False)
+class EarlierColumns(Mapping[str, pd.Series]):
+    """The columns of earlier episodes. One that never changes is repeated only when it is read."""
+
+    last: dict[str, pd.Series]
+    changing: dict[str, pd.Series]
+    owner: Array
+
+    def __getitem__(self, name: str) -> pd.Series:
+        return self.changing[name] if name in self.changing else take(self.last[name], self.owner)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.last
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.last)
+
+    def __len__(self) -> int:
+        return len(self.last)
 
 
 def read_subjects(values: Any, name: str) -> pd.Series:
@@ -79,6 +102,8 @@ def whole_subjects(rows: RowFilter, response: Surv, subjects: pd.Series) -> Surv
     """Drop from ``rows`` every subject who has lost an episode, and give the outcomes left."""
     traits = {"intervals": response.type != "right", "no start": response.entry is None}
     Traits(COX, frozenset([COX])).plus(traits).require("episodes", repr(subjects.name))
+    if rows.keep.all():
+        return response
     broken = rows.keep & subjects.isin(subjects[~rows.keep]).to_numpy()
     if not broken.any():
         return response
@@ -95,24 +120,40 @@ def whole_subjects(rows: RowFilter, response: Surv, subjects: pd.Series) -> Surv
     return response
 
 
+def _order_of(codes: Array, start: Array, stop: Array) -> Array | slice:
+    """The order by subject, start and stop; a slice, which copies nothing, if they are in it."""
+
+    def is_in_order(order: Array | slice) -> bool:
+        rises, times = np.diff(codes[order]), start[order]
+        return bool(((rises > 0) | ((rises == 0) & (times[1:] > times[:-1]))).all())
+
+    if is_in_order(slice(None)):
+        return slice(None)
+    # One key sorts much faster than three, and serves unless two starts are tied in it.
+    with np.errstate(all="ignore"):
+        order = np.argsort(codes + start / (3 * np.abs(start).max()))
+    return order if is_in_order(order) else np.lexsort([stop, start, codes])
+
+
 class Arrangement:
     """Rows in the order of subjects, as they first appear, and of time, without gaps or
     overlaps."""
 
     def __init__(self, subjects: pd.Series, response: Surv, rows: Array | None = None) -> None:
-        self.rows = np.arange(len(response)) if rows is None else rows
-        self._given = subjects, response
-        subjects, response = subjects.iloc[self.rows], outcomes_at(response, self.rows)
+        self._given, self._rows = (subjects, response), rows
+        if rows is not None:
+            subjects, response = subjects.iloc[rows], outcomes_at(response, rows)
         assert response.entry is not None
         codes, labels = pd.factorize(subjects)
         self.index = pd.Index(np.asarray(labels), name=subjects.name)
-        self.order = np.lexsort([response.time, response.entry, codes])
-        self.owner = codes[self.order]
-        self.is_last = np.diff(self.owner, append=-1) != 0
-        self.last, self.early = self.order[self.is_last], self.order[~self.is_last]
-        is_first = np.roll(self.is_last, 1)
-        self.first, self.next = self.order[is_first], self.order[~is_first]
-        stop, start = response.time[self.early], response.entry[self.next]
+        self._order = _order_of(codes, response.entry, response.time)
+        places, codes = np.arange(len(codes))[self._order], codes[self._order]
+        self._is_early = np.diff(codes, append=-1) == 0
+        self.last, self.early = places[~self._is_early], places[self._is_early]
+        self.first = places[~np.roll(self._is_early, 1)]
+        self.owner = codes[self._is_early]  # of each earlier episode
+        stop, start = response.time[self.early], response.entry[places[np.roll(self._is_early, 1)]]
+        del places, codes
         slack = TIE_TOLERANCE * np.abs(stop)
 
         def refuse_join(wrong: Array, fault: str, remedy: str) -> None:
@@ -128,6 +169,11 @@ class Arrangement:
         self.stop = stop
         self.starts = response.entry[self.first]  # of each subject's first episode
 
+    @cached_property
+    def rows(self) -> Array:
+        """Which of the given rows are arranged."""
+        return np.arange(len(self._is_early)) if self._rows is None else self._rows
+
     def of_whole_subjects(self, complete: Array) -> "Arrangement":
         """The subjects all of whose rows are among the ``complete``."""
         subjects, response = self._given
@@ -136,7 +182,7 @@ class Arrangement:
 
     def refuse(self, wrong: Array, fault: str, remedy: str) -> None:
         """Name the subject if any of the earlier episodes is wrong."""
-        self._refuse_subjects(np.unique(self.owner[~self.is_last][wrong]), fault, remedy)
+        self._refuse_subjects(np.unique(self.owner[wrong]), fault, remedy)
 
     def _refuse_subjects(self, owners: Array, fault: str, remedy: str) -> None:
         if len(owners):
@@ -146,10 +192,18 @@ class Arrangement:
                 f"{fault}{others}. {remedy}."
             )
 
+    def _changes(self, values: Array) -> bool:
+        """Whether the values, with rows on the last axis, differ at all within some subject."""
+        values = values[..., self._order]
+        return bool(((values[..., 1:] != values[..., :-1]) & self._is_early[:-1]).any())
+
     def check_constant(self, values: Array, what: str, remedy: str) -> None:
         """Refuse numbers, with rows on the last axis, that change within a subject."""
-        same = np.isclose(values[..., self.early], values[..., self.next], rtol=1e-12, atol=0)
-        self.refuse(np.asarray(~np.atleast_2d(same).all(axis=0)), f"{what} that changes", remedy)
+        if self._changes(values):  # perhaps only by rounding
+            following = values[..., self._order][..., np.roll(self._is_early, 1)]
+            same = np.isclose(values[..., self.early], following, rtol=1e-12, atol=0)
+            wrong = np.asarray(~np.atleast_2d(same).all(axis=0))
+            self.refuse(wrong, f"{what} that changes", remedy)
 
     def entries(self, given: pd.Series, response: Surv) -> Array:
         """When each subject came into view, which must be within its episodes."""
@@ -169,8 +223,13 @@ class Arrangement:
     ) -> tuple[dict[str, pd.Series], Earlier]:
         """The columns of the last episodes, and the earlier episodes."""
         last = {name: take(column, self.last) for name, column in columns.items()}
-        early = {name: take(column, self.early) for name, column in columns.items()}
-        return last, Earlier(self.owner[~self.is_last], self.stop, early, positions[self.early])
+        changing = {}
+        for name, column in columns.items():
+            values = (column.cat.codes if column.dtype == "category" else column).values
+            if not isinstance(values, np.ndarray) or self._changes(values):
+                changing[name] = take(column, self.early)
+        early = EarlierColumns(dict(last), changing, self.owner)
+        return last, Earlier(self.owner, self.stop, early, positions[self.early])
 
 
 def _share_joined(subjects: Array, start: Array, stop: Array, event: Array) -> float:

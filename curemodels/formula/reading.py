@@ -104,6 +104,7 @@ def from_formula(
     response = outcome.response(rows, outcome_columns)
     rows.report_gaps(missing)
     response, subjects, entries = _subjects(rows, response, subject, entries)
+    columns = rows.complete(columns, copies=subjects is None)  # `by_subject` makes its own
     dataset = _finish(rows, text, outcome, response, sides, terms, columns, amounts, layout)
     for design in (dataset.recipe.latency, dataset.recipe.incidence):
         for term in (term for term in design.terms if term.name in smooths):
@@ -194,6 +195,7 @@ def from_arrays(
     response = without_gaps(outcomes_at(endog, np.flatnonzero(rows.keep)), rows)
     rows.report_gaps("drop")
     response, subjects, entries = _subjects(rows, response, subject, entries)
+    columns = rows.complete(columns, copies=subjects is None)
     dataset = _finish(rows, None, Outcome(), response, sides, terms, columns, amounts, layout)
     dataset.recipe.array_columns = [latency, incidence]
     return dataset if subjects is None else dataset.by_subject(subjects, entries)
@@ -255,11 +257,11 @@ def _finish(
     response: Surv,
     sides: Mapping[str, Side],
     terms: Mapping[str, Expression],
-    columns: Columns,
+    clean: dict[str, pd.Series],
     amounts: list[np.ndarray | None],
     layout: syntax.Layout,
 ) -> CleanData:
-    clean, table, positions = rows.complete(columns), rows.table, rows.positions
+    table, positions = rows.table, rows.positions
     bare = {
         terms[code].columns[0]
         for code in _codes(sides)

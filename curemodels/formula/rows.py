@@ -93,14 +93,15 @@ class RowFilter:
         self.drop(name, np.isnan(values))
         return np.asarray(values)
 
-    def complete(self, columns: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
-        """The rows of these columns that are still in use."""
+    def complete(self, columns: Columns, copies: bool = True) -> dict[str, pd.Series]:
+        """The rows of these columns that are still in use; unless it ``copies``, perhaps views."""
         if not self.keep.any():
             cause = "the data, the subset or the weights select none"
             if self.gaps:
                 cause = f"values are missing in {self._gaps()}"
             raise CureDataError(f"No rows are left to fit: {cause}.")
-        rows = None if self.keep.all() else np.flatnonzero(self.keep)
+        everything = None if copies else slice(None)
+        rows = everything if self.keep.all() else np.flatnonzero(self.keep)
         return {name: take(column, rows) for name, column in columns.items()}
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 from curemodels._errors import CureDataError, brief
 from curemodels.estimation.core import Array, Covariates
 from curemodels.estimation.core.design import Scaling
-from curemodels.estimation.core.sample import CovariatePaths
+from curemodels.estimation.core.sample import CovariatePaths, columns_at
 from curemodels.estimation.core.split import is_split, keys_of, side_by_side, stacked
 from curemodels.formula import checks
 from curemodels.formula.changing import periods
@@ -55,26 +55,30 @@ def standardise(
 
 def earlier_designs(recipe: Recipe, earlier: Earlier) -> tuple[Array, Array]:
     """The latency design and offset of the earlier episodes, in the user's units."""
-    offsets = recipe.others.get("z_offset", Design({}, []))
     z = recipe.latency.matrix(earlier.columns, len(earlier))
-    return z, offsets.matrix(earlier.columns, len(earlier)).sum(axis=0)
+    if "z_offset" not in recipe.others:
+        return z, np.zeros(len(earlier))  # which take no memory until they are written to
+    return z, recipe.others["z_offset"].matrix(earlier.columns, len(earlier)).sum(axis=0)
 
 
 def with_paths(subjects: Covariates, earlier: Earlier, z: Array, offset: Array) -> Covariates:
     """The subjects with those of their earlier episodes after which something changes."""
-    owner, size = earlier.owner, len(earlier)
-    last_offset = np.zeros(subjects.size) if subjects.z_offset is None else subjects.z_offset
-    keys = np.vstack([keys_of(side_by_side(z, subjects.z)), np.append(offset, last_offset)])
-    following = np.where(np.diff(owner, append=-1) == 0, np.arange(1, size + 1), size + owner)
-    kept = np.zeros(size, dtype=bool)
-    for key in keys:
-        kept |= key[:size] != key[following]
+    owner, kept = earlier.owner, np.zeros(len(earlier), dtype=bool)
+    for key in (*keys_of(z), offset):
+        kept[:-1] |= key[1:] != key[:-1]
+    ends = np.flatnonzero(np.diff(owner, append=-1))  # these are followed by a subject's last
+    early, last = np.split(keys_of(side_by_side(z[:, ends], subjects.z[:, owner[ends]])), 2, axis=1)
+    last_offset = 0.0 if subjects.z_offset is None else subjects.z_offset[owner[ends]]
+    kept[ends] = (early != last).any(axis=0) | (offset[ends] != last_offset)
     if not kept.any():
         return subjects
-    count = np.bincount(owner[kept], minlength=subjects.size)
-    paths = CovariatePaths(
-        np.cumsum(count) - count, count, earlier.stop[kept], z[:, kept], offset[kept]
-    )
+    stop = earlier.stop
+    if not kept.all():
+        places = np.flatnonzero(kept)
+        owner, stop, z, offset = (columns_at(part, places) for part in (owner, stop, z, offset))
+    count = np.bincount(owner, minlength=subjects.size)
+    z = z if is_split(z) else np.ascontiguousarray(z)
+    paths = CovariatePaths(np.cumsum(count) - count, count, stop, z, offset)
     return replace(subjects, paths=paths)
 
 
@@ -122,26 +126,27 @@ def learn(
     recipe, weights, earlier, size = dataset.recipe, dataset.weights, dataset.earlier, len(dataset)
     subjects, design = recipe.covariates(dataset.columns, size), recipe.incidence
     incidence = standardise(subjects.x, design, weights, "incidence", design.has_intercept)
-    centre, z, owner = 0.0, subjects.z, np.arange(size)
+    centre, z = 0.0, subjects.z
     others = {n: getattr(subjects, n) for n in ("shape", "zero") if n in recipe.others}
     scaled = {n: standardise(matrix, recipe.others[n], weights, n) for n, matrix in others.items()}
     if centres_offset and subjects.z_offset is not None:
         centre = float(np.average(subjects.z_offset, weights=weights))
         subjects.z_offset[:] -= centre
     if earlier:
-        early, offset = earlier_designs(recipe, earlier)
-        z, weights = side_by_side(z, early), _episode_weights(dataset, earlier)
-        owner = np.append(owner, earlier.owner)
+        weights = _episode_weights(dataset, earlier)
+        z, offset = earlier_designs(recipe, earlier)
+        z = side_by_side(subjects.z, z)
     latency = uncentred(recipe.latency, z, scale_latency(z, recipe.latency, weights))
     scalings = Scalings(incidence, latency, offset_centre=centre, **scaled)
     faults = [_collinearity(subjects.x, design, "incidence")]
     faults += [_collinearity(z, recipe.latency, "latency")] if has_slopes else []
     if subjects.stratum is not None and not faults[-1]:
-        _check_within_strata(recipe, z, subjects.stratum[owner])
+        before = subjects.stratum[earlier.owner if earlier else slice(0)]
+        _check_within_strata(recipe, z, np.append(subjects.stratum, before))
     faults += [checks.collinearity(v, recipe.others[n].columns, n) for n, v in others.items()]
     if earlier:
-        subjects = replace(subjects, z=z[:, np.arange(size)])
-        subjects = with_paths(subjects, earlier, z[:, size:], offset - centre)
+        subjects = replace(subjects, z=columns_at(z, np.arange(size)))
+        subjects = with_paths(subjects, earlier, z[:, size:], offset - centre if centre else offset)
     subjects = periods.as_followed(recipe.latency, subjects, dataset.response.time)
     check_contrasts(recipe.latency, subjects, dataset.response.time)
     return subjects, scalings, next(filter(None, faults), "")

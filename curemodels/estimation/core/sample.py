@@ -45,14 +45,17 @@ class CovariatePaths:
 def _numbered(counts: Array) -> tuple[Array, Array]:
     """If subject i has ``counts[i]`` entries: each entry's subject, and its place among them."""
     owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    return owner, np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
 def columns_at(values: Matrix, places: Any) -> Matrix:
     """``values[..., places]``, by the quicker `np.take` where that serves."""
     is_listed = isinstance(places, np.ndarray) and places.dtype.kind == "i"
-    is_plain = isinstance(values, np.ndarray) and values.flags.c_contiguous  # or all is copied
-    return values.take(places, -1) if is_listed and is_plain else values[..., places]
+    if is_listed and isinstance(values, np.ndarray):
+        # It first copies all of an array that is not contiguous.
+        if values.flags.c_contiguous or 2 * places.size > values.shape[-1]:
+            return values.take(places, -1)
+    return values[..., places]
 
 
 class Changes(NamedTuple):
@@ -154,11 +157,15 @@ class Covariates:
     def _during(self, owner: Array, episode: Array) -> "Covariates":
         """Some subjects, each with the covariates of one episode, counted from zero."""
         assert self.paths is not None
-        own, is_early = replace(self, paths=None).take(owner), episode < self.paths.count[owner]
-        places = (self.paths.first[owner] + episode)[is_early]
+        own = replace(self, z=self.z[:0], paths=None).take(owner)
+        is_last = episode >= self.paths.count[owner]
+        places = np.where(is_last, 0, self.paths.first[owner] + episode)  # any will do for the last
+        if is_last.all():
+            return replace(own, z=columns_at(self.z, owner))
         if own.z_offset is not None:
-            own.z_offset[is_early] = self.paths.offset[places]
-        return replace(own, z=with_columns(own.z, is_early, columns_at(self.paths.z, places)))
+            np.copyto(own.z_offset, self.paths.offset[places], where=~is_last)
+        early, last = columns_at(self.paths.z, places), columns_at(self.z, owner[is_last])
+        return replace(own, z=with_columns(early, is_last, last))
 
     def until(self, times: Array) -> "Covariates":
         """These subjects, each staying as it was in the episode that holds its own time."""
@@ -173,7 +180,7 @@ class Covariates:
         """How the subjects' latency covariates changed."""
         assert self.paths is not None
         owner, place = _numbered(2 * self.paths.count)
-        episode, is_after = np.divmod(place, 2)
+        episode, is_after = place >> 1, place & 1
         time = self.paths.stop[self.paths.first[owner] + episode]
         during = self._during(owner, episode + is_after)
         return Changes(owner, place, time, 1.0 - 2 * is_after, during)
@@ -272,6 +279,12 @@ class Sample:
 
     def __len__(self) -> int:
         return len(self.time)
+
+    @property
+    def effort(self) -> float:
+        """About how many plain rows cost a likelihood as much as these, with their episodes."""
+        # A subject counts five times at most, so that a part of a large sample has enough of them.
+        return len(self) * (1 if self.paths is None else min(2 + self.paths.count.mean(), 5))
 
     def take(self, rows: Any) -> "Sample":
         """Some of the rows, which must stay in order."""

@@ -78,7 +78,7 @@ class Chain:
 
     def exposed(self, values: Array) -> Array:
         """For each slot, sums of the pieces' ``values`` over those who meet its hazard."""
-        sums = self.pieces.on_levels(values * (self._slopes * self.risk))
+        sums = self.pieces.on_levels(values, self._slopes * self.risk)
         return self.timeline.remaining(np.asarray(sums))
 
     def _hazards_along(self, course: Array | None) -> Array:
@@ -93,7 +93,7 @@ class Chain:
         """The derivatives, (q, rows), of the hazard and the gap in effects along ``course``."""
         pieces, hazards, z = self.pieces, self._hazards_along(course), self.visits.rows.z
         steady = pieces.steady * (self.hazard if course is None else pieces.by_row(hazards))
-        hazard = pieces.joined(steady, pieces.by_row(pieces.changing * hazards))
+        hazard = pieces.joined(steady, pieces.changing_by_row(hazards))
         return hazard, z if course is None else z * course[self.visits.slot]
 
     @cached_property
@@ -124,7 +124,7 @@ class Chain:
         pieces, baseline = self.pieces, on_hazard @ self.on_hazard + on_gap @ self.on_gap
         if course is None:
             own, steady = latency, (pieces.steady * (w * f.hazard)) @ self.on_hazard
-            changing = pieces.on_levels(pieces.changing * (self._slopes * self.risk))
+            changing = pieces.on_levels(pieces.changing, self._slopes * self.risk)
             baseline += pieces.joined(steady, changing)
         else:
             own = products(on_hazard, hazard) + products(on_gap, gap) + self._second(course**2)
@@ -145,6 +145,8 @@ class Chain:
     def by_subject(self, scores: Array) -> Array:
         """Sum a row of scores for each visit into one for each subject."""
         visits = self.visits
+        if np.array_equal(visits.owner, np.arange(len(self.timeline.sample))):
+            return scores
         cells = (visits.owner, np.arange(len(visits.owner)))
         return sparse.csr_array((visits.sign, cells)) @ scores  # type: ignore[no-any-return]
 
@@ -154,7 +156,8 @@ class Chain:
         params = stacked(self.incidence.scaled(f.inc), f.hazard * hazard + f.gap * gap)
         baseline = self.pieces.on_levels_by_row(self.risk * self.pieces.repeated(f.hazard))
         baseline += sparse.csr_array(self.on_gap * f.gap[:, None])
-        parts = [as_sparse(params).T, sparse.csr_array(baseline)[:, self.timeline.free]]
+        baseline = baseline[:, self.timeline.free]
+        parts = [sparse.csr_array(as_sparse(params).T), baseline]  # one format is joined quickly
         return sparse.csr_array(self.by_subject(sparse.hstack(parts, format="csr")))
 
     def expand(self) -> Expansion:

@@ -101,7 +101,7 @@ class CoxMixture(StepEstimator):
         if start is not None:
             levels = start.baseline_on(likelihood.timeline.keys)
             return likelihood.with_baseline(start.params, 5 if levels is None else 1, levels)
-        if len(sample) > PILOT_ROWS and (rough := self.pilot(sample)):
+        if sample.effort > PILOT_ROWS and (rough := self.pilot(sample)):
             if sample.stratum is not None:
                 return likelihood.with_baseline(rough.params, 3)
             return likelihood.with_baseline(rough.params, 1, _spread(rough, sample))

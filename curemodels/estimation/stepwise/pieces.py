@@ -132,12 +132,24 @@ class Pieces:
         found[..., self.last] = values[..., self.last]
         return found
 
-    def on_levels(self, values: Matrix) -> Matrix:
-        """The derivatives of ``values @ met(levels)``, of shape (m, slots)."""
-        return sums_by(self._less_next(values), self.slot, self.slots)
+    def changing_by_row(self, weights: Array) -> Matrix:
+        """`by_row` of the changing columns times weights. One at a time spares the memory."""
+        if is_split(self.changing):
+            return self.by_row(self.changing * weights)
+        sums = [self.by_row(column * weights) for column in self.changing]
+        return np.reshape(sums, (-1, self.rows.size))
+
+    def on_levels(self, values: Matrix, weights: Array) -> Matrix:
+        """The derivatives of ``(values * weights) @ met(levels)``, of shape (m, slots)."""
+        if is_split(values):
+            return sums_by(self._less_next(values * weights), self.slot, self.slots)
+        sums = [np.bincount(self.slot, self._less_next(v * weights), self.slots) for v in values]
+        return np.reshape(sums, (-1, self.slots))
 
     def on_levels_by_row(self, values: Array) -> sparse.csr_array:
         """Those of ``by_row(values * met(levels))``, of shape (rows, slots)."""
-        parts = self._less_next(values), self.slot, np.append(self.first, self.size)
         # SciPy may merge the entries of one slot in place, so it gets copies.
-        return sparse.csr_array(parts, (self.rows.size, self.slots), copy=True)
+        entries = self._less_next(values) if self.has_episodes else values.copy()
+        kind = np.int32 if self.size + self.slots < 2**31 else np.int64
+        cells = self.slot.astype(kind), np.append(self.first, self.size).astype(kind)
+        return sparse.csr_array((entries, *cells), (self.rows.size, self.slots))

@@ -120,8 +120,8 @@ def _from_polars(values: Any) -> Any:
     return values.to_list() if values.null_count() else values.to_numpy()
 
 
-def take(column: pd.Series, rows: np.ndarray | None) -> pd.Series:
-    """Copy some rows of a clean column, with a plain dtype where one can hold them."""
+def take(column: pd.Series, rows: np.ndarray | slice | None) -> pd.Series:
+    """Copy some rows of a clean column, or view a slice, with a plain dtype if one holds them."""
     column = column.copy() if rows is None else column.iloc[rows].reset_index(drop=True)
     if isinstance(column.dtype, np.dtype):
         return column
