@@ -10,7 +10,13 @@ import pandas as pd
 from curemodels._errors import CureDataError, Doubt, check_choice, doubted, listing
 from curemodels._types import UNSTATED
 from curemodels.estimation.core import Covariates, Sample
-from curemodels.formula.episodes import Arrangement, Earlier, EarlierColumns, is_by_subject, of_subjects
+from curemodels.formula.episodes import (
+    Arrangement,
+    Earlier,
+    EarlierColumns,
+    is_by_subject,
+    of_subjects,
+)
 from curemodels.formula.frames.alignment import aligned, labels_of
 from curemodels.formula.frames.cleaning import as_series, clean_column, take
 from curemodels.formula.frames.table import UserTable
@@ -84,9 +90,9 @@ class CleanData:
         """Whether a column differs between the episodes of some subject."""
         if not (earlier := self.earlier):
             return False
-        if isinstance(kept := earlier.columns, EarlierColumns) and name in kept.last:
-            if name not in kept.changing:
-                return False
+        kept = earlier.columns
+        if isinstance(kept, EarlierColumns) and name in kept and name not in kept.changing:
+            return False
         last, early = self.column(name, name), earlier.columns.get(name)
         if early is None:
             early = replace(self, positions=earlier.positions, columns={}).column(name, name)

@@ -147,6 +147,7 @@ class Arrangement:
         codes, labels = pd.factorize(subjects)
         self.index = pd.Index(np.asarray(labels), name=subjects.name)
         self._order = _order_of(codes, response.entry, response.time)
+        self._codes = None if isinstance(self._order, slice) else codes
         places, codes = np.arange(len(codes))[self._order], codes[self._order]
         self._is_early = np.diff(codes, append=-1) == 0
         self.last, self.early = places[~self._is_early], places[self._is_early]
@@ -194,7 +195,8 @@ class Arrangement:
 
     def _changes(self, values: Array) -> bool:
         """Whether the values, with rows on the last axis, differ at all within some subject."""
-        values = values[..., self._order]
+        if self._codes is not None:  # this is quicker than putting the values in order
+            return bool((values[..., self.last].take(self._codes, -1) != values).any())
         return bool(((values[..., 1:] != values[..., :-1]) & self._is_early[:-1]).any())
 
     def check_constant(self, values: Array, what: str, remedy: str) -> None:

@@ -5,7 +5,7 @@ strike out the rows that they cannot use; `RowFilter.complete` then gives the re
 `RowFilter.report_gaps` says which columns' missing values (*gaps*) cost how many rows.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from operator import attrgetter
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -51,25 +51,54 @@ def _numbered(counts: Array) -> tuple[Array, Array]:
 def columns_at(values: Matrix, places: Any) -> Matrix:
     """``values[..., places]``, by the quicker `np.take` where that serves."""
     is_listed = isinstance(places, np.ndarray) and places.dtype.kind == "i"
-    if is_listed and isinstance(values, np.ndarray):
-        # It first copies all of an array that is not contiguous.
-        if values.flags.c_contiguous or 2 * places.size > values.shape[-1]:
-            return values.take(places, -1)
+    is_listed = is_listed and isinstance(values, np.ndarray)
+    # It first copies all of an array that is not contiguous.
+    if is_listed and (values.flags.c_contiguous or 2 * places.size > values.shape[-1]):
+        return values.take(places, -1)
     return values[..., places]
 
 
-class Changes(NamedTuple):
+@dataclass(frozen=True)
+class Changes:
     """Each change of latency covariates, twice: as it was, with sign 1, and as it became, with -1.
 
     By time t, a subject has met the hazard that its last covariates give, plus the signed sum of
     the hazards that these give by the earlier of t and ``time``.
+
+    Each part is built when it is first read, since a chance of cure needs none.
     """
 
-    owner: Array
-    place: Array  # among the owner's entries
-    time: Array
-    sign: Array
-    covariates: "Covariates"
+    subjects: "Covariates"
+    paths: CovariatePaths
+
+    @cached_property
+    def _entries(self) -> tuple[Array, Array]:
+        return _numbered(2 * self.paths.count)
+
+    @property
+    def owner(self) -> Array:
+        """Each entry's subject."""
+        return self._entries[0]
+
+    @property
+    def place(self) -> Array:
+        """Its place among the owner's entries."""
+        return self._entries[1]
+
+    @cached_property
+    def time(self) -> Array:
+        """When the change came."""
+        return np.asarray(self.paths.stop[self.paths.first[self.owner] + (self.place >> 1)])
+
+    @cached_property
+    def sign(self) -> Array:
+        """1 before it, and -1 after."""
+        return np.asarray(1.0 - 2 * (self.place & 1))
+
+    @cached_property
+    def covariates(self) -> "Covariates":
+        """The subject as it then was."""
+        return self.subjects.during(self.owner, (self.place + 1) >> 1)
 
 
 @dataclass(frozen=True)
@@ -154,7 +183,7 @@ class Covariates:
         taken = {name: columns_at(values, rows) for name, values in self.arrays().items()}
         return Covariates(**taken, paths=self.paths and self.paths.take(rows))
 
-    def _during(self, owner: Array, episode: Array) -> "Covariates":
+    def during(self, owner: Array, episode: Array) -> "Covariates":
         """Some subjects, each with the covariates of one episode, counted from zero."""
         assert self.paths is not None
         own = replace(self, z=self.z[:0], paths=None).take(owner)
@@ -174,16 +203,12 @@ class Covariates:
         owner, place = _numbered(paths.count)
         has_ended = paths.stop[paths.first[owner] + place] < times[owner]
         count = np.bincount(owner[has_ended], minlength=self.size)
-        return replace(self._during(np.arange(self.size), count), paths=replace(paths, count=count))
+        return replace(self.during(np.arange(self.size), count), paths=replace(paths, count=count))
 
     def changes(self) -> Changes:
         """How the subjects' latency covariates changed."""
         assert self.paths is not None
-        owner, place = _numbered(2 * self.paths.count)
-        episode, is_after = place >> 1, place & 1
-        time = self.paths.stop[self.paths.first[owner] + episode]
-        during = self._during(owner, episode + is_after)
-        return Changes(owner, place, time, 1.0 - 2 * is_after, during)
+        return Changes(self, self.paths)
 
     def distinct(self) -> tuple["Covariates", Array]:
         """The distinct subjects, and which of them each subject is."""

@@ -25,7 +25,7 @@ from curemodels.estimation.stepwise.timeline import LikelihoodRows, Timeline
 
 Contributions = Callable[[slice, Array, Array, Array], RowLikelihood]
 
-# Conjugate gradients take about as long, for each piece and coefficient, as this many dense products.
+# For each piece and coefficient, conjugate gradients cost about this many dense multiplications.
 _DENSE_PRODUCTS = 200
 
 
@@ -71,14 +71,15 @@ class Chain:
         """Sums over each slot's rows, for each of some arrays."""
         return np.asarray(sums_by(values, self.visits.slot, self.timeline.size))
 
-    @cached_property
-    def _slopes(self) -> Array:
-        """For each piece, the derivative of the log-likelihood in its hazard."""
-        return self.pieces.repeated(self.visits.weights * self.terms.hazard)
+    def _times_slopes(self, values: Array) -> Array:
+        """The pieces' values, times the derivative of the log-likelihood in their hazards."""
+        found = self.pieces.repeated(self.visits.weights * self.terms.hazard)
+        found *= values
+        return found
 
     def exposed(self, values: Array) -> Array:
         """For each slot, sums of the pieces' ``values`` over those who meet its hazard."""
-        sums = self.pieces.on_levels(values, self._slopes * self.risk)
+        sums = self.pieces.on_levels(values, self._times_slopes(self.risk))
         return self.timeline.remaining(np.asarray(sums))
 
     def _hazards_along(self, course: Array | None) -> Array:
@@ -107,7 +108,7 @@ class Chain:
         with_steady = products(pieces.steady * (self.visits.weights * self.terms.hazard), moves)
         found = np.empty((len(moves), len(moves)))
         found[~is_changing], found[:, ~is_changing] = with_steady, with_steady.T
-        own = pieces.moments(self._slopes * self._hazards_along(course))
+        own = pieces.moments(self._times_slopes(self._hazards_along(course)))
         found[np.ix_(is_changing, is_changing)] = own
         return found
 
@@ -124,7 +125,7 @@ class Chain:
         pieces, baseline = self.pieces, on_hazard @ self.on_hazard + on_gap @ self.on_gap
         if course is None:
             own, steady = latency, (pieces.steady * (w * f.hazard)) @ self.on_hazard
-            changing = pieces.on_levels(pieces.changing, self._slopes * self.risk)
+            changing = pieces.on_levels(pieces.changing, self._times_slopes(self.risk))
             baseline += pieces.joined(steady, changing)
         else:
             own = products(on_hazard, hazard) + products(on_gap, gap) + self._second(course**2)
@@ -138,7 +139,7 @@ class Chain:
         f, w = self.terms, self.visits.weights
         pieces, latency = self.pieces, self.visits.rows.latency.sums(w * f.gap)
         latency[~pieces.is_changing] += pieces.steady @ (w * f.hazard * self.hazard)
-        latency[pieces.is_changing] += pieces.changing @ (self._slopes * self._piece_hazards)
+        latency[pieces.is_changing] += pieces.changing @ self._times_slopes(self._piece_hazards)
         gradient = np.append(self.incidence.sums(w * f.inc), latency)
         return float(w @ f.value), gradient
 
