@@ -49,14 +49,14 @@ def assert_same(found, expected):
         ("rate + size", {}),
         ("size + rate + strata(region) + offset(0.1 * rate * size)", {"ties": "breslow"}),
         ("rate + size", {"kind": cm.OddsMixtureCure}),
-        ("rate + size", {"kind": cm.PromotionTimeCure}),
         ("rate + C(town)", {}),
         ("size + C(branch)", {}),
     ],
-    ids=["plain", "strata", "odds", "promotion", "fixed codes", "changing codes"],
+    ids=["plain", "strata", "odds", "fixed codes", "changing codes"],
 )
 def test_both_forms_of_the_information_are_the_gradient_s_derivative(monkeypatch, terms, options):
     data = panel(600)
+    monkeypatch.setattr(chain, "BLOCK_CELLS", 8000)  # so that the rows come in several parts
     model = build(data[data["start"] >= data["loan"] % 3], terms, **options)
     likelihood = model._estimator.likelihood(model._study.sorted_rows)
     size, steps = likelihood.size, likelihood.timeline

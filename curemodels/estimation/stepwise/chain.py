@@ -64,8 +64,9 @@ class Chain:
         """Those of the logarithm of each event's gap."""
         rows = np.flatnonzero(self.visits.event & ~self.visits.ended)
         slot = self.visits.slot[rows]
-        cells, inverse = (np.tile(rows, 2), np.append(slot, slot - 1)), 1 / self.jumps[slot]
-        return sparse.csr_array((np.append(inverse, -inverse), cells), self.on_hazard.shape)
+        cells = np.array([np.tile(rows, 2), np.append(slot, slot - 1)], self.pieces.index_type)
+        inverse, shape = 1 / self.jumps[slot], (len(self.hazard), self.timeline.size)
+        return sparse.csr_array((np.append(inverse, -inverse), tuple(cells)), shape)
 
     def by_slot(self, values: Array) -> Array:
         """Sums over each slot's rows, for each of some arrays."""
@@ -155,11 +156,16 @@ class Chain:
         """Each subject's score in the coefficients and the baseline's levels."""
         f, (hazard, gap) = self.terms, self._steady
         params = stacked(self.incidence.scaled(f.inc), f.hazard * hazard + f.gap * gap)
-        baseline = self.pieces.on_levels_by_row(self.risk * self.pieces.repeated(f.hazard))
-        baseline += sparse.csr_array(self.on_gap * f.gap[:, None])
-        baseline = baseline[:, self.timeline.free]
-        parts = [sparse.csr_array(as_sparse(params).T), baseline]  # one format is joined quickly
-        return sparse.csr_array(self.by_subject(sparse.hstack(parts, format="csr")))
+        on_hazard = self.pieces.on_levels_by_row(self.risk * self.pieces.repeated(f.hazard))
+        on_gap, found = sparse.csr_array(self.on_gap * f.gap[:, None]), []
+        # Each of SciPy's steps makes a copy, so they take a few rows at a time.
+        for rows in chunks(len(self.hazard), BLOCK_CELLS / 4 * len(self.hazard) / self.pieces.size):
+            baseline = (on_hazard[rows] + on_gap[rows])[:, self.timeline.free]
+            both = [sparse.csr_array(as_sparse(params[:, rows]).T), baseline]
+            found.append(sparse.hstack(both, format="csr"))
+        del on_hazard
+        scores, found = sparse.vstack(found, format="csr"), []
+        return sparse.csr_array(self.by_subject(scores))
 
     def expand(self) -> Expansion:
         """The value and two derivatives, whose baseline block episodes keep from being banded."""

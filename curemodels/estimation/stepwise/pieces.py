@@ -37,11 +37,9 @@ class Pieces:
         self.counts = np.ones(rows.size, np.intp) if paths is None else paths.count + 1
         self.last = np.cumsum(self.counts) - 1
         self.first, self.size = self.last + 1 - self.counts, int(self.last[-1]) + 1
-        self.slot, self.offset, self.has_episodes = (
-            visits.slot,
-            rows.z_offset,
-            self.size > rows.size,
-        )
+        self.slot, self.offset = visits.slot, rows.z_offset
+        self.has_episodes = self.size > rows.size
+        self.index_type = np.int32 if self.size + self.slots < 2**31 else np.int64  # for SciPy
         self.is_changing = np.zeros(len(rows.z), dtype=bool)
         self.steady, self.changing = rows.z, np.empty((0, self.size))
         if paths is None or not self.has_episodes:
@@ -55,16 +53,13 @@ class Pieces:
         for part in chunks(self.size, BLOCK_CELLS / 16):  # these stay in the processor's cache
             owner, places, is_early = row[part], source[part], ~is_last[part]
             stratum = None if rows.stratum is None else rows.stratum[owner]
-            self.slot[part] = timeline.locate(
-                paths.stop[places], Covariates.none(0, stratum=stratum)
-            )[0]
+            strata = Covariates.none(len(owner), stratum=stratum)
+            self.slot[part] = timeline.locate(paths.stop[places], strata)[0]
             change = (columns_at(paths.z, places) - columns_at(rows.z, owner)) * is_early
             self.is_changing |= np.any(ranges(change), axis=0)
         self.slot[self.last] = visits.slot
-        self.steady, early = (
-            rows.z[~self.is_changing],
-            columns_at(paths.z[self.is_changing], source),
-        )
+        self.steady = rows.z[~self.is_changing]
+        early = columns_at(paths.z[self.is_changing], source)
         self.changing = with_columns(early, is_last, rows.z[self.is_changing])
         if rows.z_offset is not None:
             self.offset = with_columns(paths.offset[None, source], is_last, rows.z_offset)[0]
@@ -159,6 +154,5 @@ class Pieces:
         """Those of ``by_row(values * met(levels))``, of shape (rows, slots)."""
         # SciPy may merge the entries of one slot in place, so it gets copies.
         entries = self._less_next(values) if self.has_episodes else values.copy()
-        kind = np.int32 if self.size + self.slots < 2**31 else np.int64
-        cells = self.slot.astype(kind), np.append(self.first, self.size).astype(kind)
+        cells = (c.astype(self.index_type) for c in (self.slot, np.append(self.first, self.size)))
         return sparse.csr_array((entries, *cells), (self.rows.size, self.slots))
