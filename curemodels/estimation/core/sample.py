@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from operator import attrgetter
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -45,21 +45,60 @@ class CovariatePaths:
 def _numbered(counts: Array) -> tuple[Array, Array]:
     """If subject i has ``counts[i]`` entries: each entry's subject, and its place among them."""
     owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    return owner, np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
-class Changes(NamedTuple):
+def columns_at(values: Matrix, places: Any) -> Matrix:
+    """``values[..., places]``, by the quicker `np.take` where that serves."""
+    is_listed = isinstance(places, np.ndarray) and places.dtype.kind == "i"
+    is_listed = is_listed and isinstance(values, np.ndarray)
+    # It first copies all of an array that is not contiguous.
+    if is_listed and (values.flags.c_contiguous or 2 * places.size > values.shape[-1]):
+        return values.take(places, -1)
+    return values[..., places]
+
+
+@dataclass(frozen=True)
+class Changes:
     """Each change of latency covariates, twice: as it was, with sign 1, and as it became, with -1.
 
     By time t, a subject has met the hazard that its last covariates give, plus the signed sum of
     the hazards that these give by the earlier of t and ``time``.
+
+    Each part is built when it is first read, since a chance of cure needs none.
     """
 
-    owner: Array
-    place: Array  # among the owner's entries
-    time: Array
-    sign: Array
-    covariates: "Covariates"
+    subjects: "Covariates"
+    paths: CovariatePaths
+
+    @cached_property
+    def _entries(self) -> tuple[Array, Array]:
+        return _numbered(2 * self.paths.count)
+
+    @property
+    def owner(self) -> Array:
+        """Each entry's subject."""
+        return self._entries[0]
+
+    @property
+    def place(self) -> Array:
+        """Its place among the owner's entries."""
+        return self._entries[1]
+
+    @cached_property
+    def time(self) -> Array:
+        """When the change came."""
+        return np.asarray(self.paths.stop[self.paths.first[self.owner] + (self.place >> 1)])
+
+    @cached_property
+    def sign(self) -> Array:
+        """1 before it, and -1 after."""
+        return np.asarray(1.0 - 2 * (self.place & 1))
+
+    @cached_property
+    def covariates(self) -> "Covariates":
+        """The subject as it then was."""
+        return self.subjects.during(self.owner, (self.place + 1) >> 1)
 
 
 @dataclass(frozen=True)
@@ -141,17 +180,21 @@ class Covariates:
 
     def take(self, rows: Any) -> "Covariates":
         """Some of the subjects."""
-        taken = {name: values[..., rows] for name, values in self.arrays().items()}
+        taken = {name: columns_at(values, rows) for name, values in self.arrays().items()}
         return Covariates(**taken, paths=self.paths and self.paths.take(rows))
 
-    def _during(self, owner: Array, episode: Array) -> "Covariates":
+    def during(self, owner: Array, episode: Array) -> "Covariates":
         """Some subjects, each with the covariates of one episode, counted from zero."""
         assert self.paths is not None
-        own, is_early = replace(self, paths=None).take(owner), episode < self.paths.count[owner]
-        places = (self.paths.first[owner] + episode)[is_early]
+        own = replace(self, z=self.z[:0], paths=None).take(owner)
+        is_last = episode >= self.paths.count[owner]
+        places = np.where(is_last, 0, self.paths.first[owner] + episode)  # any will do for the last
+        if is_last.all():
+            return replace(own, z=columns_at(self.z, owner))
         if own.z_offset is not None:
-            own.z_offset[is_early] = self.paths.offset[places]
-        return replace(own, z=with_columns(own.z, is_early, self.paths.z[:, places]))
+            np.copyto(own.z_offset, self.paths.offset[places], where=~is_last)
+        early, last = columns_at(self.paths.z, places), columns_at(self.z, owner[is_last])
+        return replace(own, z=with_columns(early, is_last, last))
 
     def until(self, times: Array) -> "Covariates":
         """These subjects, each staying as it was in the episode that holds its own time."""
@@ -160,16 +203,12 @@ class Covariates:
         owner, place = _numbered(paths.count)
         has_ended = paths.stop[paths.first[owner] + place] < times[owner]
         count = np.bincount(owner[has_ended], minlength=self.size)
-        return replace(self._during(np.arange(self.size), count), paths=replace(paths, count=count))
+        return replace(self.during(np.arange(self.size), count), paths=replace(paths, count=count))
 
     def changes(self) -> Changes:
         """How the subjects' latency covariates changed."""
         assert self.paths is not None
-        owner, place = _numbered(2 * self.paths.count)
-        episode, is_after = np.divmod(place, 2)
-        time = self.paths.stop[self.paths.first[owner] + episode]
-        during = self._during(owner, episode + is_after)
-        return Changes(owner, place, time, 1.0 - 2 * is_after, during)
+        return Changes(self, self.paths)
 
     def distinct(self) -> tuple["Covariates", Array]:
         """The distinct subjects, and which of them each subject is."""
@@ -265,6 +304,12 @@ class Sample:
 
     def __len__(self) -> int:
         return len(self.time)
+
+    @property
+    def effort(self) -> float:
+        """About how many plain rows cost a likelihood as much as these, with their episodes."""
+        # A subject counts five times at most, so that a part of a large sample has enough of them.
+        return len(self) * (1 if self.paths is None else min(2 + self.paths.count.mean(), 5))
 
     def take(self, rows: Any) -> "Sample":
         """Some of the rows, which must stay in order."""
