@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from curemodels._errors import CureDataError, Doubt, doubted, listing
-from curemodels.estimation.core import Sample
+from curemodels.estimation.core import Array, Sample
 from curemodels.estimation.core.kaplan_meier import at_risk
 from curemodels.estimation.core.numerics import TIE_TOLERANCE, is_after, step_values, subject_count
-from curemodels.estimation.core.split import products, side_by_side
+from curemodels.estimation.core.split import Matrix, products, side_by_side
 from curemodels.estimation.stepwise.visits.innermost import innermost
 from curemodels.estimation.stepwise.visits.turnbull import missing_plateau
 from curemodels.formula.changing.terms import changing_terms
@@ -20,6 +20,14 @@ from curemodels.prediction.quantities import Cure
 
 _CERTAIN = 1e-6  # a chance this near to 0 or 1
 _FEWEST = 5.0  # the binomial information of twenty subjects with even chances
+
+
+def _without_spread(z: Matrix, strata: Array) -> Array:
+    """Which columns are part of a combination that is constant within each stratum."""
+    _, first, place = np.unique(strata, return_index=True, return_inverse=True)
+    z = z - z[:, first[place]]
+    values, vectors = np.linalg.eigh(products(z, z))
+    return np.asarray(np.square(vectors[:, values <= 1e-13 * np.prod(z.shape)]).sum(axis=1) > 1e-8)
 
 
 def unseen_latency(fit: Fit) -> list[Doubt]:
@@ -34,17 +42,15 @@ def unseen_latency(fit: Fit) -> list[Doubt]:
         return []
     failed = rows.status > 0
     z, strata = rows.z[:, failed], rows.covariates.strata[failed]
-    if rows.paths is not None:  # the earlier episodes of those who failed show the timing too
-        changes = rows.covariates.take(failed).changes()
-        z, strata = side_by_side(z, changes.covariates.z), np.append(strata, strata[changes.owner])
-    _, first, place = np.unique(strata, return_index=True, return_inverse=True)
     free = np.flatnonzero(fit.study.recipe.latency.is_free)  # a term's penalty holds the others
     for term, copies in changing_terms(fit.study.recipe.latency):
         if term.spline:  # these repeat their term, which speaks for them
             free = np.setdiff1d(free, copies)
-    z = z[free] - z[free][:, first[place]]  # each baseline takes up a constant
-    values, vectors = np.linalg.eigh(products(z, z))
-    is_unseen = np.square(vectors[:, values <= 1e-13 * np.prod(z.shape)]).sum(axis=1) > 1e-8
+    is_unseen = _without_spread(z[free], strata)
+    if is_unseen.any() and rows.paths is not None:  # earlier episodes show the timing too
+        changes = rows.covariates.take(failed).changes()
+        z, strata = side_by_side(z, changes.covariates.z), np.append(strata, strata[changes.owner])
+        is_unseen = _without_spread(z[free], strata)
     part = fit.blocks["latency"]
     unseen = [j for j in free[is_unseen] if part.terms[j] != "Intercept"]
     given = {prior.name for prior in fit.settings.priors}
