@@ -5,6 +5,7 @@ import pandas as pd
 
 from curemodels._errors import warn
 from curemodels._progress import watch
+from curemodels.diagnostics.result import check_columns
 from curemodels.estimation.core import Array, quiet
 from curemodels.inference.fit import Fit
 
@@ -42,6 +43,7 @@ def influence(fit: Fit) -> Influence:
     sample, estimate, estimator = fit.rows, fit.estimate, fit.estimator
     to_user, names, index = fit.blocks.to_user, fit.names, fit.study.data.index
     fit.require("influence")
+    check_columns(fit)
     covariance = fit.standardised_covariance()
     fit.traits.plus({"singular": not np.isfinite(covariance).all()}).require("influence")
     linear, size = estimator.linearise(sample, estimate), len(estimate.params)

@@ -23,7 +23,7 @@ def _corners(sample: Sample) -> Array:
     levels = np.linspace(0, 1, max(100 // max(len(z), 2), 4) + 1)[1:-1]
     for column in z:
         cuts = np.union1d(weighted_quantiles(column, sample.weights, levels), column.min())
-        below += [column <= cut for cut in cuts]
+        below += [column <= cut for cut in cuts if cut < column.max()]
     if len(z) > 1:
         below += [(z <= point[:, None]).all(axis=0) for point in thin(np.unique(z.T, axis=0), 100)]
     return np.array(below, dtype=float)
@@ -55,10 +55,10 @@ class _Process:
             self.sources = [(slope[:, None], self.own), (1 - slope[:, None], before)]
 
     def _hazard(self, times: Array) -> tuple[Array, Array, Array, Array]:
-        """The hazard of the uncured, its derivatives in the latency parameters and the baseline,
-        and the baseline's step."""
+        """The hazard of the uncured, its derivatives in the predictor, the shapes and the
+        baseline, and the baseline's step."""
         found = partials(self.curves, lambda curves: curves.cumulative_hazard(times))
-        on_latency = np.hstack([found.location * np.asarray(self.sample.z).T, *found.shapes])
+        on_latency = np.hstack([found.location, *found.shapes])
         parts = self.curves.cumulative_hazard(times), on_latency, found.level
         value, on_params, on_level = (np.nan_to_num(part, posinf=0.0, neginf=0.0) for part in parts)
         return value[:, 0], on_params, on_level, self.curves.steps("baseline", times)[:, 0]
@@ -70,30 +70,35 @@ class _Process:
         if refitted:
             response = self.linearisation.response(changes)
             moved[: len(response) + 1] = np.insert(response, size, 0.0, axis=0)
-        latency, levels = moved[p:size], moved[size:]
+        split = p + sample.latency.size
+        location, shapes, levels = (moved[p:split].T @ sample.z).T, moved[split:size], moved[size:]
+        location = np.ascontiguousarray(location)
         weights, uncured = sample.weights[:, None], self.uncured[:, None]
 
-        own_change = sum(
-            factor * (on_params @ latency + on_level * levels[step])
-            for factor, (_, on_params, on_level, step) in self.sources
-        )
+        def change(on_params: Array, on_level: Array, step: Array, start: int = 0) -> Array:
+            """That of a hazard, in the rows from ``start`` on. Each stratum is at its own step."""
+            found = on_params[start:, :1] * location[start:]
+            if len(shapes):
+                found += on_params[start:, 1:] @ shapes
+            if len(levels) > 1:
+                found += on_level[start:] * levels[step if len(step) == 1 else step[start:]]
+            return np.asarray(found)
+
+        own_change = sum(factor * change(*slopes) for factor, (_, *slopes) in self.sources)
         odds_change = self.odds_slope.T @ moved[:p] - own_change
         share = changes * uncured + weights * uncured * (1 - uncured) * odds_change
         finished = changes * sample.event[:, None] - share * self.met[:, None]
         finished -= weights * uncured * own_change
-        exposed = self.below * (sample.weights * self.uncured)
+        exposed = weights * uncured
 
         paths = np.empty((len(self.times), len(self.below), changes.shape[1]))
         past, start = np.zeros(paths.shape[1:]), 0
         for path, time, end in zip(paths, self.times, self.ends, strict=True):
             past += self.below[:, start:end] @ finished[start:end]
             hazard, on_params, on_level, step = self._hazard(np.array([[time]]))
-            path[:] = past - (self.below[:, end:] * hazard[end:]) @ share[end:]
-            path -= (exposed[:, end:] @ on_params[end:]) @ latency
-            if len(step) == 1:
-                path -= (exposed[:, end:] @ on_level[end:]) * levels[step]
-            else:  # each stratum is at its own step
-                path -= exposed[:, end:] @ (on_level[end:] * levels[step[end:]])
+            waiting = change(exposed * on_params, exposed * on_level, step, end)
+            waiting += hazard[end:, None] * share[end:]
+            path[:] = past - self.below[:, end:] @ waiting
             start = end
         return paths / np.sqrt(sample.weights.sum())
 
@@ -103,6 +108,7 @@ def latency_test(fit: Fit, nrep: int, rng: Any) -> result.Finding:
     """Compare the largest cumulative residual of the uncured with multiplier draws of it."""
     fit.require("latency_test")
     check_count("nrep", nrep, 2)
+    result.check_columns(fit)
     result.warn_unless_converged(fit)
     sample = fit.rows
     if not sample.latency.size or len(sample.starts) < 2:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from curemodels._errors import UnsupportedError
-from curemodels.diagnostics.result import Finding, warn_unless_converged
+from curemodels.diagnostics.result import Finding, check_columns, warn_unless_converged
 from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.stepwise.estimator import StepEstimator
 from curemodels.estimation.stepwise.likelihood import StepLikelihood
@@ -33,6 +33,7 @@ def _require(fit: Fit, feature: str) -> None:
     if not has_terms and isinstance(fit.estimator, PromotionTime):
         has_terms = bool(_compares_subjects(fit.study).any())
     fit.traits.plus({"no hazard ratios": not has_terms}).require(feature)
+    check_columns(fit)
 
 
 def _risk_sets(fit: Fit) -> ProportionalHazards:
@@ -122,7 +123,7 @@ def ph_test(fit: Fit) -> Finding:
         statistic = float(own @ inverse @ own)
         return statistic, int(df), float(special.chdtrc(df, statistic))
 
-    rows = {term: test(np.array(terms) == term) for term in terms}
+    rows = {term: test(np.array(terms) == term) for term in dict.fromkeys(terms)}
     table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "df", "pvalue"])
     statistic, df, pvalue = test(np.ones(len(terms), dtype=bool))
     hypothesis = f"no {'latency effect' if has_latency else 'hazard ratio'} changes with time"

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from curemodels._capabilities import refusal
 from curemodels._errors import warn
 from curemodels.estimation.core import Array
 from curemodels.inference.fit import Fit
 
 KEPT_PATHS = 50
+_MOST_CELLS = 200_000_000  # a check holds about five arrays of rows by coefficients: 8 GB
 
 
 def resampling_pvalue(observed: Any, simulated: Array) -> Array:
@@ -51,6 +53,13 @@ class Finding:
             if self.pvalue < 0.05:
                 lines.append(self.verdict.format(self.terms.index[0]))
         return "\n".join(lines)
+
+
+def check_columns(fit: Fit) -> None:
+    """Refuse a check that would fill in a column for each of too many levels."""
+    rows, columns = len(fit.rows), len(fit.names)
+    if fit.rows.covariates.has_codes and rows * columns > _MOST_CELLS:
+        raise refusal("dense levels", f"{columns:,} columns by {rows:,} rows")
 
 
 def warn_unless_converged(fit: Fit) -> None:

@@ -27,13 +27,13 @@ def pohar_perme(sample: Sample, population: Match, wanted: Array) -> KaplanMeier
 
     starts = np.searchsorted(sample.time, times)
     before, after = np.ones(len(times)), np.ones(len(times))  # a period's weight at its two ends
-    earlier = sample.weights
+    earlier = sample.weights.astype(float)
     for low, high in itertools.pairwise(anchors):
         rows, span = slice(starts[low + 1], None), slice(low + 1, high + 1)
-        later = sample.weights[rows] * np.exp(lines(years[None, [high]], rows)[:, 0])
-        part = sample.take(rows)
-        first = at_risk(part, earlier[len(earlier) - len(later) :], times[span])
-        last = at_risk(part, later, times[span])
+        later = np.zeros(len(sample))
+        later[rows] = sample.weights[rows] * np.exp(lines(years[None, [high]], rows)[:, 0])
+        earlier[: rows.start] = 0.0
+        first, last = (at_risk(sample, weights, times[span]) for weights in (earlier, later))
         share = (times[low : high + 1] - times[low]) / (times[high] - times[low])
         before[span], after[span] = (first + s * (last - first) for s in (share[:-1], share[1:]))
         earlier = later

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import curemodels as cm
+from curemodels.diagnostics import latency, result
 from curemodels.estimation.core import split
 from curemodels.formula.terms import sizes
 
@@ -114,6 +115,34 @@ def test_the_limits_on_levels(monkeypatch):
     monkeypatch.setattr(split, "MAX_CELLS", 10**6)
     with pytest.raises(cm.CureDataError, match="2,100 columns by 12,000 rows"):
         model.fit(penalty="firth")
+
+
+@pytest.mark.parametrize("check", ["get_influence", "ph_test", "latency_test", "residuals"])
+def test_checks_refuse_too_many_cells_at_once(monkeypatch, check):
+    monkeypatch.setattr(sizes, "MANY_LEVELS", 4)
+    monkeypatch.setattr(result, "_MOST_CELLS", 6000)
+    formula = "Surv(time, status) ~ x + C(region) | x"
+    arguments = {"residuals": ["schoenfeld"], "latency_test": [5]}.get(check, [])
+    with pytest.raises(cm.CureDataError, match=r"8 columns by 900 rows.*sample of the rows"):
+        getattr(COX.from_formula(formula, DATA).fit(), check)(*arguments)
+    getattr(COX.from_formula(formula, DATA[:700]).fit(), check)(*arguments)
+
+
+@pytest.mark.parametrize("model", [COX, cm.ParametricCure])
+def test_latency_paths_with_codes_are_derivatives_of_the_process(monkeypatch, model):
+    monkeypatch.setattr(sizes, "MANY_LEVELS", 4)
+    strata = " + strata(arm)" if model is COX else ""
+    fit = model.from_formula(f"Surv(time, status) ~ x + C(region){strata} | x", DATA).fit()._fit
+    sample, change = fit.rows, np.random.default_rng(0).normal(size=(len(DATA), 1))
+    with np.errstate(all="ignore"):
+        process, moved = latency._Process(fit, sample), []
+        for step in (1e-4, -1e-4):
+            rows = sample.reweighted(1 + step * change[:, 0])
+            refit = fit.refitted(fit.estimator.fit(rows, fit.settings), rows)
+            other = latency._Process(refit, rows)
+            other.below = process.below
+            moved.append(other.paths(rows.weights[:, None], False) * np.sqrt(rows.weights.mean()))
+        assert_allclose(process.paths(change, True), (moved[0] - moved[1]) / 2e-4, atol=1e-4)
 
 
 def test_a_collinear_factor_is_named(monkeypatch):
