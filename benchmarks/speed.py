@@ -20,6 +20,7 @@ from timings import (
     penalties,
     samples,
     smooth,
+    sweep,
     visits,
     waiting,
 )
@@ -31,6 +32,7 @@ SECTIONS = {
         growth.linear,
         peers.peers,
         waiting.waiting,
+        sweep.sweep,
         growth.growth,
         growth.profile,
         features.resampling,
