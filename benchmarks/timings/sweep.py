@@ -246,8 +246,8 @@ ONE_ERROR = {
     "plot_compare": ["cm.plot_compare(res, smaller, by='arm', times=times)"],
     "competing: averages, forecast, score": [
         "competing.get_margeff('arm', 'failure', times[5::10], cause=1, data=some).se",
-        "competing.forecast(live, times[5::10], cause=1)",
-        "competing.score(data, times, cause=1), competing.summary()",
+        "competing.forecast(live[: len(some)], times[5::10], cause=1)",
+        "competing.score(some, times[::5], cause=1), competing.summary()",
     ],
     "plot_incidence": ["competing.plot_incidence(few[:1], times=times)"],
     "simulate.from_fit": ["cm.simulate.from_fit(res)"],

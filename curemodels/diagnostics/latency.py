@@ -84,7 +84,7 @@ class _Process:
                 found += on_level[start:] * levels[step if len(step) == 1 else step[start:]]
             return np.asarray(found)
 
-        own_change = sum(factor * change(*slopes) for factor, (_, *slopes) in self.sources)
+        own_change = sum(factor * change(*hazard[1:]) for factor, hazard in self.sources)
         odds_change = self.odds_slope.T @ moved[:p] - own_change
         share = changes * uncured + weights * uncured * (1 - uncured) * odds_change
         finished = changes * sample.event[:, None] - share * self.met[:, None]
