@@ -24,6 +24,9 @@ def resampling():
             "1,000 replicates on colon", seconds(whole().bootstrap), "one fit", seconds(whole)
         )
     ]
+    rows.append(
+        ratio_row("``fit_test`` on colon", seconds(whole().fit_test), "one fit", seconds(whole))
+    )
     res = fit(cm.CoxMixtureCure, BOTH, study(10_000))
     res.bootstrap(20, n_jobs=2)
     two, one = (seconds(partial(res.bootstrap, 400, n_jobs=jobs)) for jobs in (2, 1))
