@@ -63,12 +63,15 @@ class _Residuals:
     def _hazard(self, fit: Fit) -> Array:
         """The hazard that each row has met by each time."""
         sample, own = fit.rows, fit.rows.time[:, None]
-        if "smoother" in self.fit.traits:  # whose curves are too dear to compute twice
+        has_periods = fit.estimator.discrete or "zero" in self.fit.traits
+        if has_periods or "smoother" in self.fit.traits:
             return hazard_met(fit, sample, np.minimum(own, self.times))
         hazard = np.empty((len(sample), len(self.times)))
         for rows, curves in curve_blocks(fit, sample.covariates, len(self.times)):
-            hazard[rows] = cumulative_hazard(curves, self.times[None])
-        return np.where(own <= self.times, hazard_met(fit, sample, own), hazard)
+            # Times that all rows share are much quicker to look up.
+            ends = (cumulative_hazard(curves, times) for times in (own[rows], self.times[None]))
+            hazard[rows] = np.where(own[rows] <= self.times, *ends)
+        return hazard
 
     def process(self, fit: Fit, owner: Array) -> list[Array]:
         """A (cut, time) array for each column, then a (1, time) array over all rows."""
