@@ -1,4 +1,4 @@
-"""Simulate the registry's notebook's files: python docs/examples/data/make_registry.py"""
+"""Write the simulated files of registry.ipynb: python docs/examples/data/make_registry.py"""
 
 from pathlib import Path
 
@@ -14,7 +14,7 @@ rates = cm.simulate.population_rates().round({"rate": 7})
 
 age, year = rng.uniform(40, 85, N).round(1), rng.uniform(2000, 2015, N).round(2)
 sex = rng.choice(["female", "male"], N)
-spread = rng.random(N) < expit(-0.4 + 0.03 * (age - 62))  # the old are diagnosed later
+spread = rng.random(N) < expit(-0.4 + 0.03 * (age - 62))  # more often in the old
 
 # Cure is level up to the age of 60, and then falls ever faster.
 uncured = rng.random(N) < expit(-1.2 + 1.8 * spread + 0.003 * np.maximum(age - 60, 0) ** 2)
