@@ -27,13 +27,13 @@ CLASSES = {
 # Each row's link, and the options or uses in the test of pairs that it stands for.
 SECTIONS = {
     "Your data": {
-        ":doc:`Late entry <episodes>`": ["entry"],
-        ":doc:`Covariates that change <episodes>`": ["episodes", "episodes with entry"],
-        ":doc:`Effects by period <changing_effects>`": ["tvc cuts"],
-        ":doc:`Strata <episodes>`": ["strata"],
-        ":doc:`Offsets <episodes>`": ["offset"],
+        ":ref:`Late entry <late-entry>`": ["entry"],
+        ":ref:`Covariates that change <changing-covariates>`": ["episodes", "episodes with entry"],
+        ":ref:`Strata <strata>`": ["strata"],
+        ":ref:`Offsets <offsets>`": ["offset"],
         ":doc:`Tied or grouped times <models/cox_mixture>`": ["ties"],
         ":doc:`Times known to an interval <visits>`": ["intervals"],
+        ":ref:`Competing events <competing>`": ["competing"],
         ":doc:`Events at time zero <models/parametric>`": ["zero"],
         ":doc:`Life tables <life_tables>`": ["life table"],
         ":doc:`Weights <data>`": ["weights", "sampling"],
@@ -42,6 +42,9 @@ SECTIONS = {
     "Fitting": {
         ":ref:`The same model without cure <standard>`": ["standard"],
         ":doc:`Smooth terms <smooth_terms>`": ["smooth"],
+        ":ref:`Random effects <random-effects>`": ["random effects"],
+        ":ref:`Effects by period <changing-effects>`": ["tvc cuts"],
+        ":ref:`Effects that change smoothly <changing-effects>`": ["tvc spline"],
         ":doc:`Clustered errors <uncertainty>`": ["cluster"],
         ":doc:`Bootstrap <uncertainty>`": ["bootstrap"],
         ":doc:`Profile intervals <small_data>`": ["profile"],
@@ -51,12 +54,17 @@ SECTIONS = {
         ":doc:`Pooling imputations <missing>`": ["pool"],
     },
     "Results": {
-        ":doc:`Cure and survival <start>`": ["curves"],
+        ":doc:`Cure and survival <predictions>`": ["curves"],
+        ":ref:`Averages and subgroups <averages>`": ["margeff", "subgroups"],
+        ":ref:`Forecasts <forecasts>`": ["forecast"],
+        ":ref:`Draws for a cost model <draws>`": ["draws"],
         ":doc:`Smooth hazard <models/parametric>`": ["hazard"],
         ":doc:`Extrapolation <models/parametric>`": ["hazard"],  # a test below shows the link
         ":doc:`Ranking by AIC <diagnostics>`": ["compare"],
         ":doc:`Test of fit <diagnostics>`": ["fit_test"],
         ":doc:`Test for changing effects <diagnostics>`": ["ph_test"],
+        ":doc:`Scores and calibration <diagnostics>`": ["score", "calibration_plot"],
+        ":doc:`Tables and saved files <reporting>`": ["summary_table", "save"],
     },
 }
 FAMILIES = [name for name, option in pairs.OPTIONS.items() if option.settings.keys() == {"dist"}]
@@ -65,6 +73,8 @@ FAMILIES = [name for name, option in pairs.OPTIONS.items() if option.settings.ke
 def cell(name, choice):
     if pairs.refusals(name, choice):
         return "–"
+    if choice in pairs.OPTIONS and "dist" in pairs.OPTIONS[choice].settings:
+        return "some"  # it needs a family of its own
     own = [family for family in FAMILIES if not pairs.refusals(name, family)]
     return "some" if any(pairs.refusals(name, family, choice) for family in own) else "yes"
 
