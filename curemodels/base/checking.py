@@ -112,7 +112,7 @@ class Checks:
         without latency terms, it checks the hazard ratios of its terms, among all at risk.
         With ``kind="standard"`` it does so too, and is the usual test for Cox's model. In either
         kind of `OddsMixtureCure` it checks the odds ratios. To let an effect change, write
-        ``tvc(x, cuts=[...])`` in place of ``x``; see :doc:`/changing_effects`.
+        ``tvc(x, cuts=[...])`` in place of ``x``; see :ref:`changing-effects`.
 
         Returns
         -------

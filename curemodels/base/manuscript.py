@@ -21,7 +21,7 @@ def summary_table(
     alpha: float = 0.05,
     labels: Mapping[Any, str] | None = None,
 ) -> pd.DataFrame:
-    """Fits side by side, as a table of text for a manuscript; see :doc:`/tables`.
+    """Fits side by side, as a table of text for a manuscript; see :ref:`tables`.
 
     Parameters
     ----------

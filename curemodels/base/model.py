@@ -417,7 +417,7 @@ class CureModel(ModelInterface):
         prior : dict, optional
             By a parameter's name, ``scipy.stats.norm(mean, sd)``, or a number that fixes its
             value. If the incidence has no terms, ``"cure"`` takes ``scipy.stats.beta(a, b)`` or a
-            number. It needs a likelihood; see :doc:`/priors`.
+            number. It needs a likelihood; see :ref:`priors`.
 
         Returns
         -------
