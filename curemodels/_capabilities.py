@@ -190,7 +190,7 @@ RULES += [
         when="zero",
     ),
     Rule(
-        "competing, overall()",
+        "competing, overall(), floor",
         "A fit with zero= cannot be joined to other causes, since its event at time 0 has no "
         "hazard. Fit the rows with a time above 0, without zero=.",
         when="zero",

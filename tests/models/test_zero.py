@@ -266,3 +266,9 @@ def test_the_check_of_follow_up_gives_the_mass_its_own_chance():
     cure = build("1", conversions(), zero="1").fit().predict({})
     assert_allclose(table["receus_cure"], cure, rtol=1e-6)
     assert table["verdict"].str.startswith("Long enough").all()
+
+
+def test_a_floor_is_refused_since_it_would_lose_the_mass(res):
+    table = cm.LifeTable({"age": ["0-59", "60+"], "rate": [0.01, 0.1]}).match(age=50)
+    with pytest.raises(NotImplementedError, match="zero="):
+        res.overall(table)
