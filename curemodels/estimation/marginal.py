@@ -9,7 +9,7 @@ Where covariates change with time, the hazards are proportional, so a shift mult
 of every episode alike. `PathCurves` sums that exposure at no shift, and the average follows it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,7 @@ import numpy as np
 
 from curemodels.estimation.core import Array, Covariates, Estimate, Estimator, thin
 from curemodels.estimation.core.curves import Curves, PromotionCurves
-from curemodels.estimation.core.numerics import times_or_zero
+from curemodels.estimation.core.numerics import forwarded, times_or_zero
 
 _SPACING = 0.65  # between shifts of a log hazard, for an error below 1e-6
 _REACH = 5.0  # standard deviations, beyond which lies less than 1e-6
@@ -49,21 +49,24 @@ def steepness(curves: Any) -> float:
 class MarginalCurves(Curves):
     """Regression curves, averaged over normal shifts of their two predictors."""
 
-    given_zero: Any  # the `RegressionCurves` at no shift
+    unshifted: Any  # the `RegressionCurves` at no shift
     spreads: Array  # (2, subjects, 1), of the incidence and the latency; 0 where the level is known
     rules: tuple[list[tuple[float, float]], ...]  # for each of the two
 
+    end = forwarded("unshifted.end")
+    short_rule = forwarded("unshifted.short_rule")
+
     def __post_init__(self) -> None:
         for name in ("grid", "nodes", "scale", "covariates", "shapes", "levels", "steps"):
-            object.__setattr__(self, name, getattr(self.given_zero, name))
+            object.__setattr__(self, name, getattr(self.unshifted, name))
 
     def nudged(self, what: str, change: Array | float) -> "MarginalCurves":
         """The curves after adding ``change`` to one of the fields at every shift."""
-        return replace(self, given_zero=self.given_zero.nudged(what, change))
+        return replace(self, unshifted=self.unshifted.nudged(what, change))
 
     @cached_property
     def _by_incidence(self) -> list[tuple[float, Any]]:
-        shifted = self.given_zero.nudged
+        shifted = self.unshifted.nudged
         return [(w, shifted("incidence", node * self.spreads[0])) for node, w in self.rules[0]]
 
     @cached_property
@@ -74,54 +77,32 @@ class MarginalCurves(Curves):
     def uncured(self) -> Array:
         return np.minimum(sum(w * curves.uncured for w, curves in self._by_incidence), 1.0)
 
-    @property
-    def end(self) -> Array:
-        return np.asarray(self.given_zero.end)
-
-    def short_rule(
-        self, start: float, ends: Array, force: float = 0.0
-    ) -> tuple[Array, Array] | None:
-        return self.given_zero.short_rule(start, ends, force)  # type: ignore[no-any-return]
-
-    def _among_uncured(self) -> Iterator[tuple[Array, Any]]:
-        """The curves at each shift that matters to the latency, with weights in proportion."""
-        is_linked = isinstance(self.given_zero, PromotionCurves)
-        for share, curves in self._by_incidence if is_linked else [(1.0, self.given_zero)]:
+    def _mean_among_uncured(self, value: Callable[[Any], Array]) -> Array:
+        """The mean of a function of the curves, over the shifts that matter to the latency."""
+        is_linked = isinstance(self.unshifted, PromotionCurves)
+        found: Any = 0.0
+        total: Any = 0.0
+        for share, curves in self._by_incidence if is_linked else [(1.0, self.unshifted)]:
             weight = share * np.maximum(curves.uncured, 1e-280)
             for node, w in self.rules[1]:
-                yield w * weight, curves.nudged("location", node * self.spreads[1])
-
-    def latency(self, times: Array) -> Array:
-        found: Any = 0.0
-        total: Any = 0.0
-        for weight, curves in self._among_uncured():
-            found, total = found + weight * curves.latency(times), total + weight
+                shifted = curves.nudged("location", node * self.spreads[1])
+                found, total = found + w * weight * value(shifted), total + w * weight
         return np.asarray(found / total)
 
+    def latency(self, times: Array) -> Array:
+        return self._mean_among_uncured(lambda curves: curves.latency(times))
+
     def density(self, times: Array) -> Array:
-        found: Any = 0.0
-        total: Any = 0.0
-        for weight, curves in self._among_uncured():
-            found, total = found + weight / curves.uncured * curves.density(times), total + weight
-        return np.asarray(self.uncured * found / total)
+        of_uncured = self._mean_among_uncured(lambda curves: curves.density(times) / curves.uncured)
+        return np.asarray(self.uncured * of_uncured)
 
     def hazard(self, times: Array) -> Array:
         return self.density(times) / self.survival(times)
 
-    # What `PathCurves` asks of the curves of one episode
-
-    @property
-    def location(self) -> Array:
-        """The latency's predictor, at no shift."""
-        return np.asarray(self.given_zero.location)
-
-    def exposure(self, times: Array) -> Array:
-        """What adds up over a subject's episodes, at no shift."""
-        return np.asarray(self.given_zero.exposure(times))
-
-    def rate_at(self, times: Array) -> Array:
-        """Its derivative."""
-        return np.asarray(self.given_zero.rate_at(times))
+    # What `PathCurves` asks of the curves of one episode. The first three are at no shift.
+    location = forwarded("unshifted.location")
+    exposure = forwarded("unshifted.exposure")
+    rate_at = forwarded("unshifted.rate_at")
 
     def _risk(self, curves: Any) -> Array:
         """The factor by which the shift of these curves multiplies an exposure."""
@@ -132,29 +113,22 @@ class MarginalCurves(Curves):
 
     def left_after(self, exposure: Array, times: Array) -> Array:
         """The survival of the uncured who would have met that much at no shift."""
-        found: Any = 0.0
-        total: Any = 0.0
-        for weight, curves in self._among_uncured():
-            left = curves.left_after(exposure * self._risk(curves), times)
-            found, total = found + weight * left, total + weight
-        return np.asarray(found / total)
+        return self._mean_among_uncured(
+            lambda curves: curves.left_after(exposure * self._risk(curves), times)
+        )
 
     def hazard_from(self, log_density: Array, exposure: Array) -> Array:
         """The hazard of everyone, from that exposure and the log of its rate less itself."""
-        found: Any = 0.0
-        total: Any = 0.0
-        for weight, curves in self._among_uncured():
+
+        def density_of_uncured(curves: Any) -> Array:
             risk = self._risk(curves)
-            own = curves.hazard_from(
-                log_density + np.log(risk) + exposure * (1 - risk), exposure * risk
-            )
+            shifted = log_density + np.log(risk) + exposure * (1 - risk)
+            hazard = curves.hazard_from(shifted, exposure * risk)
             alive = curves.cure + curves.uncured * curves.left_after(exposure * risk, exposure)
-            found, total = (
-                found + weight / curves.uncured * times_or_zero(alive, own),
-                total + weight,
-            )
+            return np.asarray(times_or_zero(alive, hazard) / curves.uncured)
+
         alive = self.cure + self.uncured * self.left_after(exposure, exposure)
-        return np.asarray(self.uncured * found / total / alive)
+        return np.asarray(self.uncured * self._mean_among_uncured(density_of_uncured) / alive)
 
 
 @dataclass(frozen=True)
@@ -167,5 +141,5 @@ class Averaging(Estimator):
 
     def curves(self, estimate: Estimate, covariates: Covariates, sample: Any) -> MarginalCurves:
         spreads = np.sqrt(self.variances @ covariates.unseen)[..., None]
-        given_zero = self.estimator.curves(estimate, covariates, sample)
-        return MarginalCurves(given_zero, spreads, self.rules)
+        unshifted = self.estimator.curves(estimate, covariates, sample)
+        return MarginalCurves(unshifted, spreads, self.rules)

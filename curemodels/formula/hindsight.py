@@ -108,10 +108,8 @@ def outcome_as_term(dataset: CleanData) -> list[Doubt]:
             continue
         what, remedy = "the outcome's own time or event", "Drop the term"
         if dataset.earlier is not None:
-            what, remedy = (
-                "an episode's stop time or event",
-                "Use the start time, as in np.log1p(start)",
-            )
+            what = "an episode's stop time or event"
+            remedy = "Use the start time, as in np.log1p(start)"
         return doubted(
             "outcome as term",
             f"The term {brief(term)} uses {what}, through {source!r}. That gives away what is to "

@@ -44,10 +44,8 @@ def censored_after(response: Surv, threshold: float | None) -> Surv:
     """The outcomes, with an event after the threshold counted as none."""
     if threshold is None:
         return response
-    late, recoded = (
-        is_after(response.time, threshold),
-        outcomes_at(response, np.arange(len(response))),
-    )
+    late = is_after(response.time, threshold)
+    recoded = outcomes_at(response, np.arange(len(response)))
     if (unsure := late & (response.status == 2)).any() and response.lower is not None:
         is_sure = unsure & ~is_after(np.array(threshold), response.lower)
         recoded.time[is_sure], unsure = response.lower[is_sure], unsure & ~is_sure

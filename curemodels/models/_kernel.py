@@ -62,9 +62,8 @@ class KernelModel(CureModel):
 
     def _exact(self) -> tuple[bool, ...]:
         """Which columns are matched rather than smoothed: factors and two-valued ones."""
-        pairs = zip(
-            self._study.recipe.latency.is_categorical, self._study.sorted_rows.z, strict=True
-        )
+        design, rows = self._study.recipe.latency, self._study.sorted_rows
+        pairs = zip(design.is_categorical, rows.z, strict=True)
         return tuple(bool(factor or ((c == c.min()) | (c == c.max())).all()) for factor, c in pairs)
 
     def _smoothed(self) -> list[str]:

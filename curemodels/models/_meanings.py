@@ -1,7 +1,9 @@
-"""What an incidence coefficient means under each link."""
+"""What the coefficients mean, in the words that all models use."""
 
 from curemodels.estimation.core.links import Link
 
+EARLIER_EVENTS = "A positive coefficient means earlier events."
+NO_LINK = "kind='standard' has no incidence part, and so no link. Leave it out."
 _INCIDENCE = {
     "logit": ("Log odds of being uncured", "odds ratios of being uncured"),
     "probit": ("Probit of the chance of being uncured", None),

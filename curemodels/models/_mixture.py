@@ -13,7 +13,7 @@ from curemodels.estimation.stepwise.cox_mixture import CoxMixture
 from curemodels.estimation.stepwise.standard import Standard
 from curemodels.inference.blocks import Blocks
 from curemodels.inference.fit import Fit
-from curemodels.models._meanings import incidence_meaning
+from curemodels.models._meanings import EARLIER_EVENTS, NO_LINK, incidence_meaning
 from curemodels.models._steps import StepModel
 
 
@@ -38,7 +38,7 @@ class StepMixture(StepModel):
         if self._has_cure:
             self._options = {**self._options, "link": link, "zero_tail": bool(zero_tail)}
         elif resolved.name != "logit":
-            raise ValueError("kind='standard' has no incidence part, and so no link. Leave it out.")
+            raise ValueError(NO_LINK)
         super().__init__(*data, **shared)
         discrete, rate = self._choose_ties(ties), self._options.get("rate", 0.0)
         self._estimator = CoxMixture(resolved, bool(zero_tail), discrete, rate)
@@ -52,8 +52,7 @@ class StepMixture(StepModel):
         names = {0.0: "hazard ratios", 1.0: "odds ratios of the event"}
         ratios = names.get(self._estimator.rate, "ratios of early hazards")
         ratios += " among the uncured" if self._has_cure else ""
-        meaning = f"Log {ratios}. A positive coefficient means earlier events."
-        latency = self._design_block("latency", meaning, ratios)
+        latency = self._design_block("latency", f"Log {ratios}. {EARLIER_EVENTS}", ratios)
         if not self._has_cure:
             return Blocks.of([latency])
         incidence = self._design_block("incidence", *incidence_meaning(self._estimator.link))

@@ -17,9 +17,11 @@ from curemodels.formula.response import Surv
 from curemodels.inference.blocks import Blocks
 from curemodels.inference.fit import Fit
 from curemodels.inference.uncertainty import ERROR_NAMES
-from curemodels.models._meanings import incidence_meaning
+from curemodels.models._meanings import EARLIER_EVENTS, incidence_meaning
+from curemodels.models._parameters import with_shared_parameters
 
 
+@with_shared_parameters
 class AdditiveMixtureCure(CureModel):
     r"""A logistic regression for who is uncured, and additive hazards for when they fail.
 
@@ -35,15 +37,7 @@ class AdditiveMixtureCure(CureModel):
         Right-censored outcomes.
     exog : array_like, optional
         The latency design, z.
-    exog_incidence : array_like, optional
-        The incidence design, x; by default ``exog``. An intercept is added if it has none.
-    weights : array_like, optional
-        Frequency weights.
-    threshold : float, optional
-        Count whoever is event-free at this time as cured, even if an event comes later.
-    weight_type : {"frequency", "sampling"}
-        With survey or propensity weights, each row is one subject and the errors are robust.
-        Fractional weights draw a warning unless this is given.
+    Shared: exog_incidence, weights, threshold, weight_type
     kind : {"mixture", "standard"}
         In the standard model nobody is cured: it is Lin and Ying's model. The terms of both sides
         of a bar then act on the hazard.
@@ -82,11 +76,8 @@ class AdditiveMixtureCure(CureModel):
         self._set_kind(kind, threshold)
         super().__init__(endog, exog, exog_incidence, weights, weight_type, threshold=threshold)
         self._estimator = (AdditiveMixture if self._has_cure else LinYing)(self._study.time.typical)
-        if (
-            self._has_cure
-            and isinstance(endog, Surv | CleanData)
-            and is_interpolated(self._study.sorted_rows)
-        ):
+        has_rows = isinstance(endog, Surv | CleanData)
+        if self._has_cure and has_rows and is_interpolated(self._study.sorted_rows):
             self._add_facts({"Approximation": "interpolated sums over the risk sets"})
 
     def _data_doubts(self, dataset: CleanData, sample: Sample) -> list[Doubt]:
@@ -108,10 +99,8 @@ class AdditiveMixtureCure(CureModel):
     def _blocks(self) -> Blocks:
         unit = " (days)" if self._study.time.in_days else ""
         whose = ", among the uncured" if self._has_cure else ""
-        meaning = f"Hazard differences per unit of time{unit}{whose}. "
-        latency = self._design_block(
-            "latency", meaning + "A positive coefficient means earlier events.", None
-        )
+        meaning = f"Hazard differences per unit of time{unit}{whose}. {EARLIER_EVENTS}"
+        latency = self._design_block("latency", meaning, None)
         per_unit = replace(latency.scaling, scale=latency.scaling.scale * self._study.time.typical)
         incidence = self._design_block("incidence", *incidence_meaning(PROBABILITY_LINKS["logit"]))
         blocks = [incidence, replace(latency, scaling=per_unit)]

@@ -16,9 +16,11 @@ from curemodels.formula.response import Surv
 from curemodels.inference import intervals
 from curemodels.inference.fit import Fit
 from curemodels.models._mixture import StepMixture
+from curemodels.models._parameters import with_shared_parameters
 from curemodels.prediction.requests import baseline_frame, check_times
 
 
+@with_shared_parameters
 class CoxMixtureCure(StepMixture):
     r"""A binary regression for who is uncured, and proportional hazards for when they fail.
 
@@ -32,28 +34,16 @@ class CoxMixtureCure(StepMixture):
         Right-censored outcomes, with any delayed entry.
     exog : array_like, optional
         The latency design, z.
-    exog_incidence : array_like, optional
-        The incidence design, x; by default ``exog``. An intercept is added if it has none.
-    weights : array_like, optional
-        Frequency weights.
+    Shared: exog_incidence, weights
     link : {"logit", "probit", "cloglog"}
         The link g. A statsmodels link object also serves.
     zero_tail : bool
         Count rows that are censored after the last event as cured.
-    ties : {"auto", "breslow", "discrete"}
-        The likelihood for tied times. "auto" is the discrete one if over 1% of the pairs of
-        events are tied, or if most of those who reach the last event are tied with it.
-    threshold : float, optional
-        Count whoever is event-free at this time as cured, even if an event comes later.
-    weight_type : {"frequency", "sampling"}
-        With survey or propensity weights, each row is one subject and the errors are robust.
-        Fractional weights draw a warning unless this is given.
+    Shared: ties, threshold, weight_type
     subject : str or array_like, optional
         With ``Surv(start, stop, event)``, the column that says whose episode each row is. Latency
         covariates may then change from one episode to the next.
-    entry : str or array_like, optional
-        With episodes that start at time 0, when each subject came into view. What came before is
-        then a known history, and not time at risk.
+    Shared: entry
     kind : {"mixture", "standard"}
         In the standard model nobody is cured: it is Cox's model. The terms of both sides
         of a bar then act on the hazard.

@@ -10,8 +10,10 @@ from curemodels.formula.terms.syntax import Layout
 from curemodels.inference.blocks import Blocks
 from curemodels.models._kernel import KernelModel, read_bandwidth
 from curemodels.models._meanings import incidence_meaning
+from curemodels.models._parameters import with_shared_parameters
 
 
+@with_shared_parameters
 class KernelMixtureCure(KernelModel):
     r"""A binary regression for who is uncured, and no model for when they fail.
 
@@ -29,21 +31,14 @@ class KernelMixtureCure(KernelModel):
         Right-censored outcomes.
     exog : array_like, optional
         The covariates that the latency may depend on.
-    exog_incidence : array_like, optional
-        The incidence design, x; by default ``exog``. An intercept is added if it has none.
-    weights : array_like, optional
-        Frequency weights.
+    Shared: exog_incidence, weights
     link : {"logit", "probit", "cloglog"} or object
         The link g.
     bandwidth : "cv", float, list or dict
         As in `NonparametricCure`.
     kernel : {"epanechnikov", "biweight", "gaussian"}
         The kernel.
-    threshold : float, optional
-        Count whoever is event-free at this time as cured, even if an event comes later.
-    weight_type : {"frequency", "sampling"}
-        With survey or propensity weights, each row is one subject and the errors are robust.
-        Fractional weights draw a warning unless this is given.
+    Shared: threshold, weight_type
 
     References
     ----------
@@ -87,9 +82,8 @@ class KernelMixtureCure(KernelModel):
         return "both"
 
     def _blocks(self) -> Blocks:
-        return Blocks.of(
-            [self._design_block("incidence", *incidence_meaning(self._estimator.link))]
-        )
+        incidence = self._design_block("incidence", *incidence_meaning(self._estimator.link))
+        return Blocks.of([incidence])
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
         facts = [("Link", self._estimator.link.name), *super()._facts(estimate)]

@@ -6,8 +6,10 @@ from curemodels._types import UNSTATED, Bandwidth, ColumnLike, Values
 from curemodels.estimation.kernel.estimators import Nonparametric
 from curemodels.formula.response import Surv
 from curemodels.models._kernel import KernelModel, read_bandwidth
+from curemodels.models._parameters import with_shared_parameters
 
 
+@with_shared_parameters
 class NonparametricCure(KernelModel):
     """Kaplan-Meier curves with kernel weights; the chance of cure is where a curve ends.
 
@@ -21,18 +23,13 @@ class NonparametricCure(KernelModel):
         Right-censored or three-status outcomes.
     exog, exog_incidence : array_like, optional
         The covariates; the columns of both are used.
-    weights : array_like, optional
-        Frequency weights.
+    Shared: weights
     bandwidth : "cv", float, list or dict
         For each continuous covariate, in its own units: the half-width of the kernel, or the
         Gaussian's standard deviation.
     kernel : {"epanechnikov", "biweight", "gaussian"}
         The kernel.
-    threshold : float, optional
-        Count whoever is event-free at this time as cured, even if an event comes later.
-    weight_type : {"frequency", "sampling"}
-        With survey or propensity weights, each row is one subject and the errors are robust.
-        Fractional weights draw a warning unless this is given.
+    Shared: threshold, weight_type
 
     Examples
     --------

@@ -26,7 +26,8 @@ from curemodels.formula.study import Study
 from curemodels.formula.terms.syntax import Layout
 from curemodels.inference.blocks import Block, Blocks
 from curemodels.inference.fit import Fit
-from curemodels.models._meanings import incidence_meaning
+from curemodels.models._meanings import NO_LINK, incidence_meaning
+from curemodels.models._parameters import with_shared_parameters
 from curemodels.population.matching import Match
 from curemodels.prediction.requests import unseen_start
 
@@ -40,12 +41,13 @@ _TO_ZERO = (
 def _link(link: LinkLike | None, kind: str) -> links.Link:
     if kind == "standard":
         if link is not None:
-            raise ValueError("kind='standard' has no incidence part, and so no link. Leave it out.")
+            raise ValueError(NO_LINK)
         return links.Certain()
     named = links.PROBABILITY_LINKS if kind == "mixture" else links.RATE_LINKS
     return links.resolve(next(iter(named)) if link is None else link, named)
 
 
+@with_shared_parameters
 class ParametricCure(CureModel):
     r"""A cure model with a named distribution, which extrapolates beyond follow-up.
 
@@ -68,8 +70,7 @@ class ParametricCure(CureModel):
         The latency design. An intercept is added if it has none.
     exog_incidence : array_like, optional
         The incidence design; by default ``exog``. An intercept is added if it has none.
-    weights : array_like, optional
-        Frequency weights.
+    Shared: weights
     dist : str or object
         "exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma" or "gompertz".
         Or a `Spline`. Or an object with ``logsf(time, location, *shapes)``, ``logpdf`` likewise,
@@ -83,18 +84,14 @@ class ParametricCure(CureModel):
     background : object, str or array_like, optional
         For relative survival, a life table from `LifeTable.match`, or each row's expected hazard
         at its own time. Curves are then of relative survival and the excess hazard.
-    weight_type : {"frequency", "sampling"}
-        With survey or propensity weights, each row is one subject and the errors are robust.
-        Fractional weights draw a warning unless this is given.
+    Shared: weight_type
     shape : str, optional
         Terms for the family's first shape parameter, such as ``"rx + age"``.
     subject : str or array_like, optional
         With ``Surv(start, stop, event)``, the column that says whose episode each row is. Latency
         covariates may then change from one episode to the next, in the exponential, Weibull and
         Gompertz families, or a spline on the hazard scale.
-    entry : str or array_like, optional
-        With episodes that start at time 0, when each subject came into view. What came before is
-        then a known history, and not time at risk.
+    Shared: entry
     zero : str, optional
         Terms for the log odds of the event at time 0, such as ``"arm"``, or ``"1"`` for none. The
         rest of the model then describes those who do not have it then. Predictions, cure among
@@ -248,9 +245,8 @@ class ParametricCure(CureModel):
         if model.has_cure:
             blocks.append(self._design_block("incidence", *incidence_meaning(model.link)))
         whose = {"mixture": "Among the uncured", "promotion": "Of the promotion time"}
-        meaning = (
-            f"{whose.get(model.kind, 'Of everyone')}: {dist.meaning[0].lower()}{dist.meaning[1:]}"
-        )
+        meaning = f"{dist.meaning[0].lower()}{dist.meaning[1:]}"
+        meaning = f"{whose.get(model.kind, 'Of everyone')}: {meaning}"
         latency = self._design_block("latency", meaning, dist.ratio)
         words = "Shape", f"Of the {dist.name} distribution, as estimated."
         if dist.breaks:
@@ -296,9 +292,8 @@ class ParametricCure(CureModel):
             found += rising_survival(fit, model.dist.falls(estimate.params, fit.rows.covariates))
         if model.has_cure and (weak := parametric.no_evidence_of_cure(model, fit)):
             found += weak
-            if (
-                model.can_imitate_cure and estimate.search.direction is None
-            ):  # or the failure gives it
+            has_diverged = estimate.search.direction is not None  # and that failure gives the hint
+            if model.can_imitate_cure and not has_diverged:
                 found.append(self._divergence_hint())
         gap = np.inf if estimate.search.rival is None else fit.llf - estimate.search.rival
         if "prior" in fit.traits and estimate.search.rival is not None:  # which counts the priors

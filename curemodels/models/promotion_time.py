@@ -10,10 +10,12 @@ from curemodels.estimation.stepwise.promotion import PromotionTime
 from curemodels.formula.response import Surv
 from curemodels.formula.terms.syntax import Layout
 from curemodels.inference.blocks import Blocks
-from curemodels.models._meanings import incidence_meaning
+from curemodels.models._meanings import EARLIER_EVENTS, incidence_meaning
+from curemodels.models._parameters import with_shared_parameters
 from curemodels.models._steps import StepModel
 
 
+@with_shared_parameters
 class PromotionTimeCure(StepModel):
     r"""A bounded cumulative hazard, whose bound sets the chance of cure.
 
@@ -31,18 +33,10 @@ class PromotionTimeCure(StepModel):
         The latency design, z; or x, if ``exog_incidence`` is not given.
     exog_incidence : array_like, optional
         The incidence design, x. An intercept is added if it has none.
-    weights : array_like, optional
-        Frequency weights.
+    Shared: weights
     link : {"exp", "softplus"} or object
         The positive, increasing function :math:`\eta`; or a statsmodels link, whose inverse it is.
-    threshold : float, optional
-        Count whoever is event-free at this time as cured, even if an event comes later.
-    ties : {"auto", "breslow", "discrete"}
-        The likelihood for tied times. "auto" is the discrete one if over 1% of the pairs of
-        events are tied, or if most of those who reach the last event are tied with it.
-    weight_type : {"frequency", "sampling"}
-        With survey or propensity weights, each row is one subject and the errors are robust.
-        Fractional weights draw a warning unless this is given.
+    Shared: threshold, ties, weight_type
 
     References
     ----------
@@ -78,24 +72,15 @@ class PromotionTimeCure(StepModel):
         resolved = links.resolve(link, links.RATE_LINKS)
         super().__init__(endog, exog, exog_incidence, weights, weight_type, threshold=threshold)
         if (sample := self._study.sample) is not None and not sample.has_intervals:
-            cured = (
-                f"{sample.event_times[-1]:g} ({len(sample) - sample.tail} rows known to be cured)"
-            )
-            self._add_facts({"Cure threshold": cured})
+            last, cured = sample.event_times[-1], len(sample) - sample.tail
+            self._add_facts({"Cure threshold": f"{last:g} ({cured} rows known to be cured)"})
         self._estimator = PromotionTime(resolved, self._choose_ties(ties))
 
     def _names_of_errors(self, settings: Settings) -> Mapping[str, str]:
         recipe = self._study.recipe
-        if (
-            self._study.counts.is_plain
-            and not settings.priors
-            and not (
-                recipe.latency.terms
-                or recipe.others
-                or self._estimator.discrete
-                or settings.penalty
-            )
-        ):
+        has_other_terms = recipe.latency.terms or recipe.others
+        is_special = has_other_terms or self._estimator.discrete or settings.penalty
+        if self._study.counts.is_plain and not (is_special or settings.priors):
             return {**self._error_names, "nonrobust": "information bound"}
         return super()._names_of_errors(settings)
 
@@ -104,16 +89,10 @@ class PromotionTimeCure(StepModel):
         return "incidence"
 
     def _blocks(self) -> Blocks:
-        latency = (
-            "Log hazard ratios of the promotion time. A positive coefficient means earlier events."
-        )
+        ratios = "hazard ratios of the promotion time"
         incidence = self._design_block("incidence", *incidence_meaning(self._estimator.link))
-        return Blocks.of(
-            [
-                incidence,
-                self._design_block("latency", latency, "hazard ratios of the promotion time"),
-            ]
-        )
+        latency = self._design_block("latency", f"Log {ratios}. {EARLIER_EVENTS}", ratios)
+        return Blocks.of([incidence, latency])
 
     def _facts(self, estimate: Estimate) -> list[tuple[str, str]]:
         return [("Link", self._estimator.link.name)]

@@ -22,6 +22,7 @@ from curemodels.inference.blocks import Block, Blocks
 from curemodels.inference.fit import Fit
 from curemodels.inference.uncertainty import ERROR_NAMES
 from curemodels.models._kernel import KernelModel, read_bandwidth
+from curemodels.models._parameters import with_shared_parameters
 
 _MOST_ROWS = 50_000  # for the kernel criteria, whose refits would take hours beyond it
 _NARROWEST = 0.005  # of index_bandwidth: a narrower kernel leaves most rows without neighbours
@@ -36,6 +37,7 @@ def _check_index_bandwidth(width: Any) -> None:
         raise ValueError(f"index_bandwidth must be at least {_NARROWEST}, or 'cv'; not {width!r}.")
 
 
+@with_shared_parameters
 class SingleIndexCure(KernelModel):
     r"""Beran's curves along one linear combination of the covariates, or a few.
 
@@ -52,8 +54,7 @@ class SingleIndexCure(KernelModel):
         Right-censored or three-status outcomes.
     exog, exog_incidence : array_like, optional
         The covariates; the columns of both are used.
-    weights : array_like, optional
-        Frequency weights.
+    Shared: weights
     n_indices : int
         The number of indices. The first so many continuous terms form an identity block.
     index_bandwidth : float or "cv", optional
@@ -68,11 +69,7 @@ class SingleIndexCure(KernelModel):
         What the index is chosen to predict: events and censoring alike, as in the paper, or mainly
         the events. ``"events"`` is far more accurate when most rows are censored at random, and
         less so when the covariates act mainly on censoring.
-    threshold : float, optional
-        Count whoever is event-free at this time as cured, even if an event comes later.
-    weight_type : {"frequency", "sampling"}
-        With survey or propensity weights, each row is one subject and the errors are robust.
-        Fractional weights draw a warning unless this is given.
+    Shared: threshold, weight_type
 
     References
     ----------
@@ -191,13 +188,9 @@ class SingleIndexCure(KernelModel):
         remedy = "One index of right-censored times has no limit with fit(method='likelihood')"
         remedy += "; or use CoxMixtureCure, or NonparametricCure"
         if len(self._estimator.anchors) > 1 and rows <= limit:
-            limit, remedy = (
-                MOST_PAIRED_ROWS,
-                (
-                    "One index takes 50,000, and any number with fit(method='likelihood'); or use "
-                    "CoxMixtureCure"
-                ),
-            )
+            limit = MOST_PAIRED_ROWS
+            remedy = "One index takes 50,000, and any number with fit(method='likelihood')"
+            remedy += "; or use CoxMixtureCure"
         if rows > limit:
             raise CureDataError(
                 f"This fit is too large for {type(self).__name__}: it has {rows:,} rows, and the "
@@ -206,9 +199,8 @@ class SingleIndexCure(KernelModel):
 
     def _has_weak_anchor(self, fit: Fit) -> bool:
         drawn = None if fit.replicates is None else fit.replicates.params
-        return self._estimator_for(fit.settings).has_weak_anchor(
-            fit.rows, fit.estimate.params, drawn
-        )
+        estimator = self._estimator_for(fit.settings)
+        return estimator.has_weak_anchor(fit.rows, fit.estimate.params, drawn)
 
     def _to_focus(self, fit: Fit) -> str:
         censored = np.average(fit.rows.status == 0, weights=fit.rows.weights)

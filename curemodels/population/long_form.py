@@ -14,6 +14,7 @@ import pandas as pd
 
 from curemodels._errors import CureDataError, listing, warn
 from curemodels.estimation.core import Array
+from curemodels.estimation.core.numerics import numbered
 from curemodels.formula.frames import labels
 from curemodels.formula.frames.cleaning import as_series, clean_column
 from curemodels.formula.frames.table import UserTable
@@ -152,8 +153,8 @@ def _from_chances(chances: Array, widths: Array, name: str, first_age: int) -> A
 
 def _spread(first: Array, width: Array) -> tuple[Array, Array]:
     """For each whole year in some bands: its band, and the year."""
-    band = np.repeat(np.arange(len(first)), width)
-    return band, first[band] + np.arange(len(band)) - (np.cumsum(width) - width)[band]
+    band, place = numbered(width)
+    return band, first[band] + place
 
 
 def read_rates(

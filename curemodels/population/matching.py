@@ -211,9 +211,8 @@ class Match(Population):
     def _log_survivals(self, keys: Array) -> Callable[..., Array]:
         """By years and rows, the logarithm of each part's share times its survival."""
         shares = np.log([share for share, _ in self._mixture])
-        parts = list(
-            zip(shares, (Lifelines(self.rates, k) for k in self._members(keys)), strict=True)
-        )
+        lifelines = (Lifelines(self.rates, own) for own in self._members(keys))
+        parts = list(zip(shares, lifelines, strict=True))
         return lambda *at: np.array([share - self.smr * lines(*at) for share, lines in parts])
 
     def lifelines(self, keys: Array) -> Callable[..., Array]:
@@ -245,11 +244,8 @@ class Match(Population):
         def whose(values: Array, most: float) -> str:
             if shares is not None:
                 return "the average" if shares @ values > most else ""
-            return (
-                f"{(values > most).sum():,} of {len(values):,} rows"
-                if (values > most).any()
-                else ""
-            )
+            count = (values > most).sum()
+            return f"{count:,} of {len(values):,} rows" if count else ""
 
         (age, date, _), rates, found = keys, self.rates, []
         start, end = np.broadcast_arrays(start, np.maximum(start, end), age)[:2]

@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from curemodels.storage import archive, kinds
-from curemodels.storage.kinds import ANY, FLAG, TEXT, WHOLE, Key, many, optional, record
+from curemodels.storage.kinds import ANY, FLAG, TEXT, WHOLE, Key, if_any, many, record
 from curemodels.storage.labels import pack, unpack
 from curemodels.storage.zones import name_of, zone_of
 
@@ -96,17 +96,17 @@ def _index(
 _COLUMN = record(
     _column,
     values=kinds.plain(np.ndarray, list),
-    labels=Key(optional(many(ANY)), default=None),
-    ordered=Key(optional(FLAG), default=None),
-    zone=Key(optional(TEXT), default=None),
-    dtype=Key(optional(TEXT), default=None),  # of the values, or of a categorical's labels
+    labels=if_any(many(ANY)),
+    ordered=if_any(FLAG),
+    zone=if_any(TEXT),
+    dtype=if_any(TEXT),  # of the values, or of a categorical's labels
 )
 COLUMN = kinds.converted(_COLUMN, _flatten, lambda column: column)
 _INDEX = record(
     _index,
     names=many(ANY),
-    span=Key(optional(many(WHOLE)), default=None),
-    levels=Key(optional(many(COLUMN)), default=None),
+    span=if_any(many(WHOLE)),
+    levels=if_any(many(COLUMN)),
     nested=Key(FLAG, default=False),  # a MultiIndex, though it has one level
 )
 INDEX = kinds.converted(_INDEX, _flatten_index, lambda index: index)

@@ -159,6 +159,11 @@ class Key(NamedTuple):
         return type(value) is type(self.default) and bool(value == self.default)
 
 
+def if_any(kind: Kind) -> Key:
+    """An entry that is written only if it is not None."""
+    return Key(optional(kind), default=None)
+
+
 def record(build: Callable[..., Any], /, **keys: Kind | Key) -> Kind:
     """An object with named entries, which ``build`` takes as keywords."""
     entries = {name: key if isinstance(key, Key) else Key(key) for name, key in keys.items()}

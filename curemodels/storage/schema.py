@@ -48,6 +48,7 @@ from curemodels.storage.kinds import (
     callers,
     choice,
     converted,
+    if_any,
     many,
     named,
     nested,
@@ -117,7 +118,7 @@ def _doubts(texts: Any, context: Context) -> list[Doubt]:
 
 DOUBTS = Kind(lambda doubts: [doubt.text for doubt in doubts], _doubts, stored_as=TEXTS)
 _BY_ROW, _NAMES = array("f", "rows"), converted(TEXTS, sorted, set)
-
+_NUMBERS = converted(many(NUMBER), list, tuple)
 EXPRESSION = record(
     Expression,
     code=TEXT,
@@ -128,7 +129,7 @@ EXPRESSION = record(
     as_factor=_NAMES,
     summaries=Key(named(ANY), default={}),
     plain_labels=Key(FLAG, default=False),
-    by_row=Key(optional(FLAG), default=None),
+    by_row=if_any(FLAG),
 )
 _CODING = record(
     lambda **c: (c["factor"], c["contrast"]), factor=TEXT, contrast=optional(array("fi", "_", "_"))
@@ -141,16 +142,16 @@ _FACTOR = record(
     expression=EXPRESSION,
     levels=optional(many(ANY)),
     width=WHOLE,
-    groups=Key(optional(many(ANY)), default=None),
+    groups=if_any(many(ANY)),
 )
 _TERM = record(
     Term,
     name=TEXT,
     columns=TEXTS,
     pieces=many(_PIECE),
-    penalty=Key(optional(array("f", "_", "_")), default=None),
-    cuts=Key(converted(many(NUMBER), list, tuple), default=[]),
-    spline=Key(optional(SPLINE), default=None),
+    penalty=if_any(array("f", "_", "_")),
+    cuts=Key(_NUMBERS, default=[]),
+    spline=if_any(SPLINE),
     is_coded=Key(FLAG, default=False),
 )
 DESIGN = record(_design, factors=named(_FACTOR), terms=many(_TERM))
@@ -159,7 +160,7 @@ READINGS = named(
         Reading,
         kind=choice("integers", "numbers", "booleans", "dates", "durations", "labels", "unknown"),
         marks=Key(converted(TEXTS, list, lambda marks: Marks(*marks)), default=[".", ""]),
-        levels=Key(optional(many(ANY)), default=None),
+        levels=if_any(many(ANY)),
         ordered=Key(FLAG, default=False),
     )
 )
@@ -193,8 +194,8 @@ _MATCH = record(
     date=optional(TEXT),
     by=TEXTS,
     unit=choice(*PER_YEAR),
-    one_age=Key(optional(NUMBER), default=None),
-    one_date=Key(optional(NUMBER), default=None),
+    one_age=if_any(NUMBER),
+    one_date=if_any(NUMBER),
     shares=Key(named(named(NUMBER)), default={}),
     smr=Key(NUMBER, default=1.0),
 )
@@ -206,10 +207,10 @@ RECIPE = record(
     readings=READINGS,
     outcome=record(Outcome, expressions=many(EXPRESSION), type=TEXT, readings=READINGS),
     array_columns=optional(many(TEXTS)),
-    weights=Key(optional(TEXT), default=None),
+    weights=if_any(TEXT),
     others=Key(named(DESIGN), default={}),
-    population=Key(optional(MATCH), default=None),
-    subject=Key(optional(TEXT), default=None),
+    population=if_any(MATCH),
+    subject=if_any(TEXT),
 )
 STUDY = record(
     nested(Study, scalings=Scalings, time=TimeScale, counts=Counts),
@@ -276,8 +277,8 @@ ROWS = record(
     positions=array("iu", "rows"),
     x=matrix("incidence columns", "rows"),
     z=matrix("latency columns", "rows"),
-    earlier=Key(optional(EARLIER), default=None),
-    paths=Key(optional(PATHS), default=None),
+    earlier=if_any(EARLIER),
+    paths=if_any(PATHS),
     extras=Key(
         named(sized(plain(np.ndarray), "rows", lambda values: values.shape[-1])), "others", {}
     ),
@@ -289,7 +290,7 @@ _MARKOV = record(
     slope=array("f", "free steps", "parameters"),
     early=array("f", "free steps"),
     late=array("f", "free steps"),
-    starts=Key(optional(array("i", "_")), default=None),
+    starts=if_any(array("i", "_")),
 )
 _COEFFICIENTS = record(CoefficientsOnly, params=_COVARIANCE)
 _SPLIT = record(
@@ -298,7 +299,7 @@ _SPLIT = record(
     border=matrix("parameters", "free steps"),
     early=array("f", "free steps"),
     late=array("f", "free steps"),
-    starts=Key(optional(array("i", "_")), default=None),
+    starts=if_any(array("i", "_")),
 )
 _STORED = one_of(
     split=(SplitCovariance, _SPLIT),
@@ -322,7 +323,7 @@ _PRIOR = record(
     Prior,
     name=TEXT,
     family=choice("normal", "beta", "fixed"),
-    values=converted(many(NUMBER), list, tuple),
+    values=_NUMBERS,
     without=optional(NUMBER),
 )
 FIT = record(
@@ -338,7 +339,7 @@ FIT = record(
         problem=Key(TEXT, "search.problem"),
         loose=Key(optional(array("f", "_")), "search.direction"),
         method=Key(TEXT, "search.method"),
-        strata=Key(optional(array("i", "baseline values")), default=None),
+        strata=if_any(array("i", "baseline values")),
     ),
     settings=record(
         Settings,
@@ -347,9 +348,9 @@ FIT = record(
         tol=NUMBER,
         penalty=Key(choice("firth", "elastic net", None), default=None),
         use_t=Key(FLAG, default=False),
-        strengths=Key(converted(many(NUMBER), list, tuple), default=[]),
-        sd_limits=Key(converted(many(NUMBER), list, tuple), default=[]),
-        term_df=Key(converted(many(NUMBER), list, tuple), default=[]),
+        strengths=Key(_NUMBERS, default=[]),
+        sd_limits=Key(_NUMBERS, default=[]),
+        term_df=Key(_NUMBERS, default=[]),
         priors=Key(converted(many(_PRIOR), list, tuple), default=[]),
     ),
     errors=choice("nonrobust", "robust", "cluster", "bootstrap", None),
@@ -367,9 +368,9 @@ FIT = record(
     notes=DOUBTS,
     error_notes=DOUBTS,
     cure=many(plain(np.ndarray)),
-    profile=Key(optional(array("f", "parameters", "_")), default=None),
-    path=Key(optional(PATH), default=None),
-    correction=Key(optional(_FOR_BIAS), default=None),
+    profile=if_any(array("f", "parameters", "_")),
+    path=if_any(PATH),
+    correction=if_any(_FOR_BIAS),
 )
 FILE = record(
     dict,

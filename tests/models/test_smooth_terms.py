@@ -194,7 +194,7 @@ def test_spellings(term):
     data = DATA.assign(**dict.fromkeys(["s", "my x", "a.b"], DATA["x"]))
     res = build(f"{term} | 1", data, eval_env={"s": 3}).fit()
     assert_allclose(res.smooths, build("s(x) | 1").fit().smooths, rtol=1e-6)
-    (column,) = res._fit.study.recipe.latency.variables
+    (column,) = res._fit.study.recipe.readings
     assert res.plot_effect(column)
 
 

@@ -2,11 +2,10 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
 
 from curemodels.estimation.additive.equations import Equations
 from curemodels.estimation.core import Array
-from curemodels.estimation.core.covariance import Linearisation
+from curemodels.estimation.core.covariance import Linearisation, unstored
 
 
 def model_based(found: Equations) -> Linearisation:
@@ -48,15 +47,7 @@ def empirical(found: Equations) -> Linearisation:
         result[size:] += np.diff(levels, axis=0, prepend=0.0)[:free]
         return result
 
-    scores = LinearOperator(
-        plain.shape,
-        matvec=lambda v: times(v.reshape(-1, 1)),
-        rmatvec=lambda v: transposed_times(v.reshape(-1, 1)),
-        matmat=times,
-        rmatmat=transposed_times,
-        dtype=float,
-    )
-    return _linearisation(found, scores)
+    return _linearisation(found, unstored(plain.shape, times, transposed_times))
 
 
 def _at_step(found: Equations, values: Array, later: int) -> sparse.csr_array:

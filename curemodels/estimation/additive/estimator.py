@@ -81,6 +81,8 @@ class AdditiveMixture(Estimator):
 
     unit: float
 
+    link = _LOGIT
+
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
         uncured, levels = pooled_latency(sample)
         if start is not None:
@@ -118,7 +120,7 @@ class AdditiveMixture(Estimator):
         self, estimate: Estimate, covariates: Covariates, sample: Sample | None
     ) -> AdditiveCurves:
         parts = AdditiveCurves.split(estimate.params, covariates)
-        return AdditiveCurves(_LOGIT, *parts, *estimate.steps(), self.unit)
+        return AdditiveCurves(self.link, *parts, *estimate.steps(), self.unit)
 
     def blocks(self, estimate: Estimate, covariates: Covariates, width: int) -> Iterator[Any]:
         points = len(estimate.times) if width and is_scanned(len(estimate.times), width) else 0

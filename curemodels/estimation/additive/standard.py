@@ -12,11 +12,10 @@ so each is a cumulative sum over the n sorted rows.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
-from curemodels.estimation.additive.estimator import AdditiveCurves, AdditiveMixture
-from curemodels.estimation.core import Array, Covariates, Estimate, Sample, Search, Settings
-from curemodels.estimation.core.covariance import Linearisation
+from curemodels.estimation.additive.estimator import AdditiveMixture
+from curemodels.estimation.core import Array, Estimate, Sample, Search, Settings
+from curemodels.estimation.core.covariance import Linearisation, unstored
 from curemodels.estimation.core.links import Certain
 from curemodels.estimation.core.newton import SINGULAR
 from curemodels.estimation.core.numerics import tail_sum
@@ -47,22 +46,15 @@ class _RiskSets:
 class LinYing(AdditiveMixture):
     """The estimator. Its baseline is kept at the event times, for centred covariates."""
 
-    has_cure = False
+    has_cure, link = False, Certain()
 
     def fit(self, sample: Sample, settings: Settings, start: Estimate | None = None) -> Estimate:
         sets = _RiskSets(sample, self.unit)
-        params, _, rank, _ = np.linalg.lstsq(
-            sets.information, sets.observed @ sample.weights, 1e-12
-        )
+        observed = sets.observed @ sample.weights
+        params, _, rank, _ = np.linalg.lstsq(sets.information, observed, 1e-12)
         levels = np.cumsum(sets.baseline_steps(params))[sample.starts]
         search = Search(problem="" if rank == len(params) else SINGULAR)
         return Estimate(params, sample.event_times, levels, search=search)
-
-    def curves(
-        self, estimate: Estimate, covariates: Covariates, sample: Sample | None
-    ) -> AdditiveCurves:
-        parts = AdditiveCurves.split(estimate.params, covariates)
-        return AdditiveCurves(Certain(), *parts, *estimate.steps(), self.unit)
 
     def model_based(self, sample: Sample, estimate: Estimate) -> Linearisation:
         """Lin and Ying's variance, in which each martingale varies as its dN does."""
@@ -115,12 +107,5 @@ def _linearisation(sets: _RiskSets, scores: Array, steps: Array, excess: Array) 
         on_levels = gradients[size:]
         return np.vstack([inverse @ (gradients[:size] - drift @ on_levels), on_levels])
 
-    operator = LinearOperator(
-        (len(sample), size + len(G)),
-        matvec=lambda v: times(v.reshape(-1, 1)),
-        rmatvec=lambda v: transposed_times(v.reshape(-1, 1)),
-        matmat=times,
-        rmatmat=transposed_times,
-        dtype=float,
-    )
+    operator = unstored((len(sample), size + len(G)), times, transposed_times)
     return Linearisation(size, operator, solve, solve_transposed)

@@ -9,7 +9,7 @@ import numpy as np
 from curemodels.estimation.competing import cells
 from curemodels.estimation.competing.cells import Cells
 from curemodels.estimation.core.curves import Budget, Curves, LinearForm
-from curemodels.estimation.core.numerics import Array, steps_before, times_or_zero
+from curemodels.estimation.core.numerics import Array, forwarded, steps_before, times_or_zero
 
 _ENDED = 1e-12  # a latency below this is rounding
 
@@ -55,14 +55,8 @@ class CompetingCurves(Curves):
     given: Array | None = None  # a column, of one time or of one for each subject
 
     scale = "logit"
-
-    @property
-    def grid(self) -> Array:  # type: ignore[override]
-        return self.timeline.grid
-
-    @property
-    def nodes(self) -> int:  # type: ignore[override]
-        return self.timeline.nodes
+    grid = forwarded("timeline.grid")
+    nodes = forwarded("timeline.nodes")
 
     @property
     def budget(self) -> Budget:

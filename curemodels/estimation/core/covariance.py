@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from curemodels.estimation.core.numerics import Array, times_or_zero
 
@@ -114,3 +115,11 @@ class Linearisation:
     def response(self, changes: Array) -> Array:
         """The change in (coefficients, baseline) for each column of changes in the weights."""
         return self.solve(np.asarray(self.scores.T @ changes))
+
+
+def unstored(
+    shape: tuple[int, int], times: Callable[[Array], Array], transposed: Callable[[Array], Array]
+) -> LinearOperator:
+    """A matrix of scores that is known only by its products with columns, and its transpose's."""
+    on_vectors = (lambda v: times(v.reshape(-1, 1))), (lambda v: transposed(v.reshape(-1, 1)))
+    return LinearOperator(shape, *on_vectors, matmat=times, rmatmat=transposed, dtype=float)

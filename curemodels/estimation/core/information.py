@@ -99,6 +99,11 @@ class Expansion:
     held: Held | None = None  # the fixed values, which no step may change
     balance: Array | None = None  # (p,), units that bring a stiff penalty to the likelihood's size
 
+    @staticmethod
+    def zero(size: int) -> "Expansion":
+        """Nothing yet, in so many coefficients, to which terms are added."""
+        return Expansion(0.0, np.zeros(size), np.zeros((size, size)))
+
     def factorised(self, fixed: bool, held: Array | None) -> "Factorisation | None":
         """A factorisation of its own, if it needs one."""
         return None
@@ -174,9 +179,8 @@ class Factorisation:
         self.size, self.coupled = len(at.block), at.coupled
         if isinstance(at.coupled, np.ndarray):
             for damping in (0.0, *10.0 ** np.arange(-4, 8)):
-                self.coupled, failed = lapack.dpotrf(
-                    at.coupled + damping * np.diag(at.safe_diagonal)
-                )
+                damped = at.coupled + damping * np.diag(at.safe_diagonal)
+                self.coupled, failed = lapack.dpotrf(damped)
                 self._is_baseline_exact = not (damping or failed)
                 if not failed:
                     break

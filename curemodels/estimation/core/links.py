@@ -11,17 +11,17 @@ from curemodels.estimation.core.numerics import Array
 _GRID = np.linspace(-12, 12, 193)
 
 
-class Smooth(NamedTuple):
+class Derivatives(NamedTuple):
     """A function's value and its first two derivatives."""
 
     value: Array
     slope: Array
     curvature: Array
 
-    def log(self) -> "Smooth":
+    def log(self) -> "Derivatives":
         """The same for its logarithm."""
         slope = self.slope / self.value
-        return Smooth(np.log(self.value), slope, self.curvature / self.value - slope**2)
+        return Derivatives(np.log(self.value), slope, self.curvature / self.value - slope**2)
 
 
 class Link:
@@ -50,19 +50,21 @@ class Link:
         """One minus the mean."""
         return 1 - self.mean(predictor)
 
-    def smooth(self, predictor: Array) -> Smooth:
+    def smooth(self, predictor: Array) -> Derivatives:
         """The mean and its derivatives."""
         value, h = self.mean(predictor), 1e-4
         up, down = self.mean(predictor + h), self.mean(predictor - h)
         exact = getattr(self.source, "inverse_deriv", None)
         slope = exact(predictor) if exact else (up - down) / (2 * h)
         # Where a link turns back, as a square does, a coefficient's sign would lose its meaning.
-        return Smooth(np.where(up < down, np.nan, value), slope, (up - 2 * value + down) / h**2)
+        return Derivatives(
+            np.where(up < down, np.nan, value), slope, (up - 2 * value + down) / h**2
+        )
 
-    def logs(self, predictor: Array) -> tuple[Smooth, Smooth]:
+    def logs(self, predictor: Array) -> tuple[Derivatives, Derivatives]:
         """The logarithms of the mean and of its complement."""
         mean = self.smooth(predictor)
-        return mean.log(), Smooth(1 - mean.value, -mean.slope, -mean.curvature).log()
+        return mean.log(), Derivatives(1 - mean.value, -mean.slope, -mean.curvature).log()
 
     def start(self, mean: float) -> float:
         """Roughly, the predictor that gives this mean."""
@@ -79,13 +81,13 @@ class _Logit(Link):
     def complement(self, predictor: Array) -> Array:
         return special.expit(-predictor)
 
-    def logs(self, predictor: Array) -> tuple[Smooth, Smooth]:
+    def logs(self, predictor: Array) -> tuple[Derivatives, Derivatives]:
         odds, is_likely = np.exp(-np.abs(predictor)), predictor > 0  # of the rarer outcome
         shared, total = np.log1p(odds), 1 + odds
         log_p, log_q = np.minimum(predictor, 0) - shared, -np.maximum(predictor, 0) - shared
         p, q = np.maximum(odds, is_likely) / total, np.maximum(odds, ~is_likely) / total
         curvature = -p * q
-        return Smooth(log_p, q, curvature), Smooth(log_q, -p, curvature)
+        return Derivatives(log_p, q, curvature), Derivatives(log_q, -p, curvature)
 
 
 class _Probit(Link):
@@ -97,9 +99,9 @@ class _Probit(Link):
     def complement(self, predictor: Array) -> Array:
         return special.ndtr(-predictor)
 
-    def logs(self, predictor: Array) -> tuple[Smooth, Smooth]:
+    def logs(self, predictor: Array) -> tuple[Derivatives, Derivatives]:
         other = log_normal_cdf(-predictor)
-        return log_normal_cdf(predictor), Smooth(other.value, -other.slope, other.curvature)
+        return log_normal_cdf(predictor), Derivatives(other.value, -other.slope, other.curvature)
 
 
 class _CLogLog(Link):
@@ -111,11 +113,11 @@ class _CLogLog(Link):
     def complement(self, predictor: Array) -> Array:
         return np.exp(-np.exp(predictor))
 
-    def logs(self, predictor: Array) -> tuple[Smooth, Smooth]:
+    def logs(self, predictor: Array) -> tuple[Derivatives, Derivatives]:
         rate = np.exp(np.clip(predictor, -300, 100))
         slope = rate / np.expm1(rate)
-        log_p = Smooth(np.log(-np.expm1(-rate)), slope, slope * (1 - rate - slope))
-        return log_p, Smooth(-rate, -rate, -rate)
+        log_p = Derivatives(np.log(-np.expm1(-rate)), slope, slope * (1 - rate - slope))
+        return log_p, Derivatives(-rate, -rate, -rate)
 
 
 class _Exp(Link):
@@ -124,9 +126,9 @@ class _Exp(Link):
     def mean(self, predictor: Array) -> Array:
         return np.exp(predictor)
 
-    def smooth(self, predictor: Array) -> Smooth:
+    def smooth(self, predictor: Array) -> Derivatives:
         value = np.exp(predictor)
-        return Smooth(value, value, value)
+        return Derivatives(value, value, value)
 
 
 class _Softplus(Link):
@@ -135,9 +137,9 @@ class _Softplus(Link):
     def mean(self, predictor: Array) -> Array:
         return np.logaddexp(0, predictor)
 
-    def smooth(self, predictor: Array) -> Smooth:
+    def smooth(self, predictor: Array) -> Derivatives:
         slope = special.expit(predictor)
-        return Smooth(self.mean(predictor), slope, slope * (1 - slope))
+        return Derivatives(self.mean(predictor), slope, slope * (1 - slope))
 
 
 class Certain(Link):
@@ -148,15 +150,15 @@ class Certain(Link):
     def mean(self, predictor: Array) -> Array:
         return np.ones_like(predictor)
 
-    def logs(self, predictor: Array) -> tuple[Smooth, Smooth]:
+    def logs(self, predictor: Array) -> tuple[Derivatives, Derivatives]:
         zeros = np.zeros_like(predictor)
-        return Smooth(zeros, zeros, zeros), Smooth(zeros - np.inf, zeros, zeros)
+        return Derivatives(zeros, zeros, zeros), Derivatives(zeros - np.inf, zeros, zeros)
 
 
-def log_normal_cdf(x: Array) -> Smooth:
+def log_normal_cdf(x: Array) -> Derivatives:
     """The logarithm of the standard normal distribution function."""
     ratio = np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2))
-    return Smooth(special.log_ndtr(x), ratio, -ratio * (x + ratio))
+    return Derivatives(special.log_ndtr(x), ratio, -ratio * (x + ratio))
 
 
 PROBABILITY_LINKS: dict[str, Link] = {link.name: link for link in (_Logit(), _Probit(), _CLogLog())}

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
+from operator import attrgetter
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -25,6 +26,17 @@ def quiet(function: _F) -> _F:
     return cast(_F, wrapper)
 
 
+def forwarded(path: str) -> Any:
+    """A member that is that of one of the object's parts, such as ``"rest.hazard"``."""
+    return property(attrgetter(path), doc=f"The same as ``{path}``.")
+
+
+def numbered(counts: Array) -> tuple[Array, Array]:
+    """If group i has ``counts[i]`` entries: each entry's group, and its place within it."""
+    group = np.repeat(np.arange(len(counts)), counts)
+    return group, np.arange(len(group)) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
 def chunks(count: int, size: float) -> Iterator[slice]:
     """Consecutive slices that cover ``range(count)``."""
     size = max(1, int(size))
@@ -36,6 +48,11 @@ def thin(values: Array, most: int) -> Array:
     if len(values) <= most:
         return values
     return values[np.linspace(0, len(values) - 1, most).round().astype(int)]
+
+
+def evenly_spread(numbers: Array, start: float = 0.0) -> Array:
+    """For consecutive whole numbers, shares that fill (0, 1) evenly, by the golden ratio."""
+    return (numbers * 0.6180339887 + start) % 1
 
 
 def subject_count(weights: Array) -> float:

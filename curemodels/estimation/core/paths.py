@@ -16,7 +16,7 @@ from scipy import sparse
 from curemodels.estimation.core.covariance import Gradient
 from curemodels.estimation.core.curves import Curves, LinearForm
 from curemodels.estimation.core.estimator import Estimate, Estimator
-from curemodels.estimation.core.numerics import Array, times_or_zero
+from curemodels.estimation.core.numerics import Array, forwarded, times_or_zero
 from curemodels.estimation.core.sample import Changes, Covariates
 
 _STEP = 1e-5  # near the cube root of rounding error, which suits a central difference
@@ -24,6 +24,10 @@ _STEP = 1e-5  # near the cube root of rounding error, which suits a central diff
 
 class PathCurves(Curves):
     """Each subject's curves under its own episodes, of which the last goes on for ever."""
+
+    cure = forwarded("last.cure")
+    uncured = forwarded("last.uncured")
+    end = forwarded("last.end")
 
     def __init__(
         self,
@@ -37,18 +41,6 @@ class PathCurves(Curves):
         self.last = cast(Any, estimator.curves(estimate, subjects, None))
         self.grid, self.nodes, self.scale = self.last.grid, self.last.nodes, self.last.scale
         self.levels = self.last.levels
-
-    @property
-    def cure(self) -> Array:
-        return np.asarray(self.last.cure)
-
-    @property
-    def uncured(self) -> Array:
-        return np.asarray(self.last.uncured)
-
-    @property
-    def end(self) -> Array:
-        return np.asarray(self.last.end)
 
     @cached_property
     def _earlier(self) -> Any:

@@ -1,10 +1,9 @@
 """A study as arrays, sorted by time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from operator import attrgetter
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -14,6 +13,8 @@ from curemodels.estimation.core.numerics import (
     TIE_TOLERANCE,
     Array,
     chunks,
+    forwarded,
+    numbered,
     order_of_codes,
     tail_sum,
 )
@@ -25,6 +26,8 @@ from curemodels.estimation.core.split import (
     ranges,
     with_columns,
 )
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -40,12 +43,6 @@ class CovariatePaths:
     def take(self, rows: Any) -> "CovariatePaths":
         """Some of the subjects, who share the one table of episodes."""
         return replace(self, first=self.first[rows], count=self.count[rows])
-
-
-def _numbered(counts: Array) -> tuple[Array, Array]:
-    """If subject i has ``counts[i]`` entries: each entry's subject, and its place among them."""
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
 def columns_at(values: Matrix, places: Any) -> Matrix:
@@ -73,7 +70,7 @@ class Changes:
 
     @cached_property
     def _entries(self) -> tuple[Array, Array]:
-        return _numbered(2 * self.paths.count)
+        return numbered(2 * self.paths.count)
 
     @property
     def owner(self) -> Array:
@@ -200,7 +197,7 @@ class Covariates:
         """These subjects, each staying as it was in the episode that holds its own time."""
         if (paths := self.paths) is None:
             return self
-        owner, place = _numbered(paths.count)
+        owner, place = numbered(paths.count)
         has_ended = paths.stop[paths.first[owner] + place] < times[owner]
         count = np.bincount(owner[has_ended], minlength=self.size)
         return replace(self.during(np.arange(self.size), count), paths=replace(paths, count=count))
@@ -252,10 +249,6 @@ def _reordered(design: Matrix, order: Array) -> Matrix:
     return design
 
 
-def _of_covariates(name: str) -> Any:
-    return property(attrgetter(f"covariates.{name}"), doc="That of the `Covariates`.")
-
-
 @dataclass(frozen=True)
 class Sample:
     """Outcomes, case weights and designs. ``order`` says where each row stood before sorting.
@@ -274,14 +267,14 @@ class Sample:
     background: Array | None = None
     sampled: bool = False
 
-    x: ClassVar[Matrix] = _of_covariates("x")
-    z: ClassVar[Matrix] = _of_covariates("z")
-    incidence: ClassVar[DesignMatrix] = _of_covariates("incidence")
-    latency: ClassVar[DesignMatrix] = _of_covariates("latency")
-    stratum: ClassVar[Any] = _of_covariates("stratum")
-    population: ClassVar[Any] = _of_covariates("population")
-    paths: ClassVar[CovariatePaths | None] = _of_covariates("paths")
-    reach: ClassVar[Array] = _of_covariates("reach")
+    x: ClassVar[Matrix] = forwarded("covariates.x")
+    z: ClassVar[Matrix] = forwarded("covariates.z")
+    incidence: ClassVar[DesignMatrix] = forwarded("covariates.incidence")
+    latency: ClassVar[DesignMatrix] = forwarded("covariates.latency")
+    stratum: ClassVar[Any] = forwarded("covariates.stratum")
+    population: ClassVar[Any] = forwarded("covariates.population")
+    paths: ClassVar[CovariatePaths | None] = forwarded("covariates.paths")
+    reach: ClassVar[Array] = forwarded("covariates.reach")
 
     @classmethod
     def sort(
@@ -388,12 +381,14 @@ class Sample:
         """Where an estimator may keep what it derives from these rows."""
         return {}
 
+    def cached(self, key: str, make: Callable[[], _T]) -> _T:
+        """What ``make`` derives from these rows. It is made once, and kept in `scratch`."""
+        if key not in self.scratch:
+            self.scratch[key] = make()
+        return self.scratch[key]  # type: ignore[no-any-return]
+
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if name not in ("scratch", "by_stratum")
-        }
+        return {name: v for name, v in vars(self).items() if name not in ("scratch", "by_stratum")}
 
     @cached_property
     def event(self) -> Array:

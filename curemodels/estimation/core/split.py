@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from curemodels._capabilities import refusal
-from curemodels.estimation.core.numerics import Array
+from curemodels.estimation.core.numerics import Array, numbered
 
 MAX_CELLS = 1_000_000_000  # 8 GB of floats
 
@@ -178,9 +178,8 @@ def with_columns(matrix: Matrix, is_changed: Array, columns: Matrix) -> Matrix:
     if not is_split(matrix):
         matrix[:, is_changed] = columns
         return matrix
-    source = np.where(
-        is_changed, len(is_changed) + np.cumsum(is_changed) - 1, np.arange(len(is_changed))
-    )
+    size = len(is_changed)
+    source = np.where(is_changed, size + np.cumsum(is_changed) - 1, np.arange(size))
     return side_by_side(matrix, columns)[:, source]
 
 
@@ -199,8 +198,7 @@ def keys_of(matrix: Matrix) -> Array:
         return np.atleast_2d(matrix)
     coded = matrix.coded.sorted_indices()
     counts = np.diff(coded.indptr)
-    subject = np.repeat(np.arange(len(counts)), counts)
-    place = np.arange(len(subject)) - coded.indptr[subject]
+    subject, place = numbered(counts)
     found = np.zeros((2, counts.max(initial=0), len(counts)))  # each entry's row, and its value
     found[:, place, subject] = coded.indices + 1, coded.data
     return np.vstack([matrix.dense, *found])

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from curemodels.estimation.core import Array, Sample, thin
-from curemodels.estimation.core.numerics import tail_sum
+from curemodels.estimation.core.numerics import numbered, tail_sum
 from curemodels.estimation.kernel.beran import Kernel, Points
 
 MOST_EXACT_PAIRS = 25_000_000  # of rows and distinct covariate values
@@ -44,8 +44,8 @@ class Binned:
         self.nodes, self.shares = both.reshape(2, -1), np.array([1 - place % 1, place % 1])
         low = np.searchsorted(nodes, nodes - reach)
         high = np.searchsorted(nodes, nodes + reach, "right")
-        rows = np.repeat(np.arange(len(nodes)), high - low)
-        columns = np.arange(len(rows)) - (np.cumsum(high - low) - high)[rows]
+        rows, place = numbered(high - low)
+        columns = low[rows] + place
         weights = kernel.weight(np.square((nodes[rows] - nodes[columns]) * spacing / bandwidth))
         self.kernel = sparse.csr_array((weights, (rows, columns)))
         bins, self.leaving = _time_bins(sample)

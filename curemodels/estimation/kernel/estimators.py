@@ -182,14 +182,15 @@ class KernelMixture(Nonparametric):
 
     def grid(self, sample: Sample, estimate: Estimate) -> Binned | None:
         """The grid that gives the regression's plateaus, unless they are all exact."""
-        key = f"grid {estimate.bandwidth[:1]}"
-        if key not in sample.scratch:
-            found = None
-            if self.exact.count(False) == 1 and _has_many_pairs(sample):
-                points = self.points(estimate, sample.z, sample)
-                found = Binned(sample, points, KERNELS[self.kernel], estimate.bandwidth[0])
-            sample.scratch[key] = found if found and found.is_useful else None
-        return sample.scratch[key]  # type: ignore[no-any-return]
+
+        def make() -> Binned | None:
+            if self.exact.count(False) != 1 or not _has_many_pairs(sample):
+                return None
+            points = self.points(estimate, sample.z, sample)
+            found = Binned(sample, points, KERNELS[self.kernel], estimate.bandwidth[0])
+            return found if found.is_useful else None
+
+        return sample.cached(f"grid {estimate.bandwidth[:1]}", make)
 
     def refit(
         self, sample: Sample, weights: Array, settings: Settings, start: Estimate
@@ -207,7 +208,7 @@ class KernelMixture(Nonparametric):
     def distinct(self, covariates: Covariates, width: int = 1) -> tuple[Covariates, Any]:
         return covariates.distinct() if width else (covariates, slice(None))  # cure alone is cheap
 
-    def _exactly(
+    def _exact_smoothers(
         self, sample: Sample, estimate: Estimate
     ) -> tuple[Any, Any, Array, Iterator[tuple[Array, Beran]]]:
         """Exact smoothing for the rows that no grid serves.
@@ -238,7 +239,7 @@ class KernelMixture(Nonparametric):
         return chosen, near, which, smoothers
 
     def _regression(self, sample: Sample, estimate: Estimate) -> FractionalBinomial:
-        chosen, _, which, blocks = self._exactly(sample, estimate)
+        chosen, _, which, blocks = self._exact_smoothers(sample, estimate)
         grid, exact = self.grid(sample, estimate), np.empty(len(which))
         cure = grid.plateau(sample.weights) if grid else np.empty(len(sample))
         for rows, beran in blocks:
@@ -275,7 +276,7 @@ class KernelMixture(Nonparametric):
         p, q = self.link.logs(sample.incidence.predictor(estimate.params))
         scores = sample.x * (regression.yes * p.slope + regression.no * q.slope) / sample.weights
         # A row also acts through the smoothed chance of cure at each of its neighbours.
-        chosen, near, which, blocks = self._exactly(sample, estimate)
+        chosen, near, which, blocks = self._exact_smoothers(sample, estimate)
         on_rows = sample.x * sample.weights * (q.slope - p.slope)
         on_cure = np.array([np.bincount(which, x[chosen]) for x in on_rows])
         for rows, beran in blocks:
@@ -287,7 +288,7 @@ class KernelMixture(Nonparametric):
 
     def _local_means(self, sample: Sample, estimate: Estimate, values: Array) -> Array:
         """``values``, of shape (n, columns), smoothed as the regression's plateaus are."""
-        chosen, near, which, blocks = self._exactly(sample, estimate)
+        chosen, near, which, blocks = self._exact_smoothers(sample, estimate)
         grid, exact = self.grid(sample, estimate), np.empty((len(which), values.shape[1]))
         means = grid.mean(sample.weights, values) if grid else np.empty_like(values)
         nearby = values[near]

@@ -121,9 +121,8 @@ class _RiskSets:
         own = self.expected * (turned * design).sum(axis=0)
         cross = (turned * self._so_far(means * self.jumps)).sum(axis=0)
         rest = self._so_far((inverse @ means * means).sum(axis=0) * self.jumps)
-        return np.asarray(
-            (own + self.risk * (rest - 2 * cross)) / np.maximum(self.sample.counts, 1)
-        )
+        of_row = own + self.risk * (rest - 2 * cross)
+        return np.asarray(of_row / np.maximum(self.sample.counts, 1))
 
     def scores(self, design: Array) -> Array:
         """The gradient's derivative in each case weight, (p, n) (Lin and Wei 1989)."""
@@ -319,10 +318,8 @@ def _settle(
     for _ in range(_MOST_ROUNDS):
         likelihood = PartialLikelihood(sample, white, scale := profile.scale)
         top = maximise(likelihood, profile.point, settings.maxiter - iterations, settings.tol)
-        profile, iterations = (
-            _profile(sample, white, top.point[_TERMS:]),
-            iterations + top.iterations,
-        )
+        profile = _profile(sample, white, top.point[_TERMS:])
+        iterations += top.iterations
         if profile.scale == scale or top.problem:
             break
     return profile, replace(top, iterations=iterations)
@@ -338,17 +335,20 @@ class LikelihoodIndex(SingleIndex):
     """The estimator. Its errors hold s at the value that the whole sample chose."""
 
     def whitened(self, sample: Sample) -> Whitened:
-        if "whitened" not in sample.scratch:
-            sample.scratch["whitened"] = Whitened(sample)
-        return sample.scratch["whitened"]  # type: ignore[no-any-return]
+        return sample.cached("whitened", lambda: Whitened(sample))
 
     def _at(self, sample: Sample, params: Array) -> _Profile:
         """The link of an estimate, which a file need not keep since it follows from the index."""
-        if (key := f"link {params.tolist()}") not in sample.scratch:
+
+        def best_link() -> _Profile:
             whitened = self.whitened(sample)
             rows, direction = _counted(sample, sample.weights), self.basis(whitened, params)[:, 0]
-            sample.scratch[key] = _profile(rows, whitened.white, direction)
-        return sample.scratch[key]  # type: ignore[no-any-return]
+            return _profile(rows, whitened.white, direction)
+
+        return sample.cached(f"link {params.tolist()}", best_link)
+
+    def _estimate_at(self, whitened: Whitened, top: Optimum) -> Estimate:
+        return self._scaled(whitened, top.point[_TERMS:, None], Search(top.iterations, top.problem))
 
     def _find(self, sample: Sample, settings: Settings, start: Estimate | None) -> Estimate:
         whitened, rows = self.whitened(sample), _counted(sample, sample.weights)
@@ -361,9 +361,7 @@ class LikelihoodIndex(SingleIndex):
             directions = [self.basis(whitened, start.params)[:, 0]]
         ends = [_settle(rows, white, direction, settings) for direction in directions]
         profile, top = max(ends, key=lambda end: end[0].evidence)
-        found = self._scaled(
-            whitened, top.point[_TERMS:, None], Search(top.iterations, top.problem)
-        )
+        found = self._estimate_at(whitened, top)
         sample.scratch[f"link {found.params.tolist()}"] = profile
         return found
 
@@ -380,12 +378,9 @@ class LikelihoodIndex(SingleIndex):
             rows, white = rows.take(used), white[:, used]
         likelihood = PartialLikelihood(rows, white, own.scale)
         top = maximise(likelihood, own.point, settings.maxiter, settings.tol)
-        found = self._scaled(
-            whitened, top.point[_TERMS:, None], Search(top.iterations, top.problem)
-        )
-        return replace(start, params=found.params, nuisance=weights).with_search(
-            problem=found.problem
-        )
+        found = self._estimate_at(whitened, top)
+        estimate = replace(start, params=found.params, nuisance=weights)
+        return estimate.with_search(problem=found.problem)
 
     def for_refits(self, settings: Settings) -> Settings:
         return Estimator.for_refits(self, settings)  # exact Newton steps make precision cheap

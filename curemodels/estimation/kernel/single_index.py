@@ -62,15 +62,17 @@ class SingleIndex(Nonparametric):
 
     def criteria(self, sample: Sample) -> IndexCriteria:
         """The sample's criteria, made once and kept with it for all replicates."""
-        if sample.scratch.get("criteria") is None:
+
+        def make() -> IndexCriteria:
             usual = subject_count(sample.weights) ** (-1 / (3 + len(self.anchors)))
             criteria = IndexCriteria(sample, usual, self.focus)
             if isinstance(self.index_bandwidth, str):
                 criteria.bandwidth = _cross_validate(criteria, len(self.anchors))
             elif self.index_bandwidth:
                 criteria.bandwidth = self.index_bandwidth
-            sample.scratch["criteria"] = criteria
-        return sample.scratch["criteria"]
+            return criteria
+
+        return sample.cached("criteria", make)
 
     def whitened(self, sample: Sample) -> Whitened:
         """The covariates on which the search runs."""

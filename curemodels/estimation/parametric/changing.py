@@ -49,12 +49,9 @@ class OwnSplines(SplineFamily):
 
     def _own_turns(self, values: Array) -> Array:
         """For each subject, the knots and the points between them at which its spline turns."""
-        a, b, c = values @ self.basis.c[:3, 1:-1].transpose(0, 2, 1) * [[[3]], [[2]], [[1]]]
-        half = -(b + np.copysign(np.sqrt(np.maximum(b * b - 4 * a * c, 0.0)), b)) / 2
-        with np.errstate(all="ignore"):
-            roots = np.nan_to_num([half / a, c / half]).clip(0, np.diff(self.knots))
+        turns = self._stationary(values @ self.basis.c[:3, 1:-1].transpose(0, 2, 1))
         knots = np.broadcast_to(self.knots, values.shape)
-        return np.sort(np.hstack([knots, *(self.knots[:-1] + roots)]), axis=1)
+        return np.sort(np.hstack([knots, *turns]), axis=1)
 
     def falls(self, values: Array) -> Array:
         """Whether each subject's spline falls anywhere."""
@@ -94,16 +91,13 @@ class ChangingSpline(SplineFamily):
         return np.vstack([b(log_time, order).T[1:].repeat(e.places.shape[1], 0) for b, e in each])
 
     def _variable(self, params: Array, rows: Covariates, time: Array, order: int) -> Variable:
-        spline = self._spline(params, rows, time, order)
         if not rows.latency.size:  # the model without terms
             return super()._variable(params, rows, time, order)
         latency = rows.latency
         columns = latency.columns * (order == 0)
         columns[self.copies] = latency.columns[self.copies] * self._courses(np.log(time), order)
         own = latency._replace(columns=columns, offset=None if order else latency.offset)
-        terms = Variable.of(own, params)
-        places, design = np.append(terms.places, spline.places), [terms.design, spline.design]
-        return Variable(spline.value + terms.value, places, np.vstack(design))
+        return self._spline(params, rows, time, order).plus(Variable.of(own, params))
 
     # Zero may lie far from the data, so only the subjects' own splines can be judged.
     def has_curves(self, shapes: Array) -> bool:
@@ -133,13 +127,17 @@ class ChangingSpline(SplineFamily):
         steady = replace(rows, z=rows.z[: self.copies.start])
         own = np.append(params[rows.latency.place][self.copies], params[rows.family])
         fields = plain.link, steady, plain.incidence, steady.latency.predictor(params)[:, None], own
-        kind = _PromotionCurves if isinstance(plain, ParametricPromotionCurves) else _Curves
+        kind = (
+            _ChangingPromotionCurves
+            if isinstance(plain, ParametricPromotionCurves)
+            else _ChangingCurves
+        )
         rest = plain.grid, plain.levels, self.whole, plain.units
         return kind(*fields, *rest, self, rows.z[self.copies])
 
 
 @dataclass(frozen=True)
-class _Curves(MixtureCurves):
+class _ChangingCurves(MixtureCurves):
     family: ChangingSpline
     copies: Array
 
@@ -151,5 +149,5 @@ class _Curves(MixtureCurves):
 
 
 @dataclass(frozen=True)
-class _PromotionCurves(ParametricPromotionCurves, _Curves):
+class _ChangingPromotionCurves(ParametricPromotionCurves, _ChangingCurves):
     has_predictors = False

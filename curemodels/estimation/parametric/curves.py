@@ -8,6 +8,7 @@ from scipy import special
 
 from curemodels.estimation.core import Array
 from curemodels.estimation.core.curves import PromotionCurves, RegressionCurves
+from curemodels.estimation.core.numerics import forwarded
 from curemodels.estimation.parametric.family import Distribution
 
 
@@ -70,6 +71,9 @@ class ZeroCurves(RegressionCurves):
     rest: MixtureCurves
 
     nodes, has_predictors = MixtureCurves.nodes, False
+    own_shapes = forwarded("rest.own_shapes")
+    hazard = forwarded("rest.hazard")
+    baseline = forwarded("rest.baseline")
 
     @classmethod
     def of(cls, rest: MixtureCurves, coefficients: Array) -> "ZeroCurves":
@@ -104,16 +108,5 @@ class ZeroCurves(RegressionCurves):
     def uncured(self) -> Array:
         return np.minimum(special.expit(self._log_odds) + self._later, 1.0)
 
-    @property
-    def own_shapes(self) -> list[Array]:
-        """Those of the rest."""
-        return self.rest.own_shapes
-
     def latency(self, times: Array) -> Array:
         return np.where(times < 0, 1.0, self._later / self.uncured * self.rest.latency(times))
-
-    def hazard(self, times: Array) -> Array:
-        return self.rest.hazard(times)
-
-    def baseline(self, times: Array) -> Array:
-        return self.rest.baseline(times)

@@ -201,9 +201,8 @@ class Parametric(Estimator):
         for point in points:
             found = maximise(likelihood, point, min(settings.maxiter, _TRIAL_STEPS), settings.tol)
             # A spline's likelihood may pass every maximum on its way to no cure.
-            leads = (
-                self.can_imitate_cure and _height(found) > max(map(_height, peaks)) + _SAME_HEIGHT
-            )
+            highest = max(map(_height, peaks))
+            leads = self.can_imitate_cure and _height(found) > highest + _SAME_HEIGHT
             if leads and found.problem == EXHAUSTED and not self._falls(sample, found):
                 found = maximise(likelihood, found.point, settings.maxiter, settings.tol)
             if leads and found.problem and not (best := max(peaks, key=_height)).problem:
@@ -234,7 +233,7 @@ class Parametric(Estimator):
             level = float(self.link.mean(point[:1])[0])
             higher = 1 - (1 - level) / 30 if self.is_mixture else 30 * level
             start[0] = self.link.start(higher)
-            start[shapes] = self.dist.thinned(point[shapes], level / higher)
+            start[shapes] = self.dist.with_failure_scaled(point[shapes], level / higher)
         return start
 
     def _spline_starts(

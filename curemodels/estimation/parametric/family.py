@@ -8,6 +8,7 @@ import numpy as np
 
 from curemodels.estimation.core import Array, Covariates
 from curemodels.estimation.core.design import DesignMatrix
+from curemodels.estimation.core.split import stacked
 
 
 class Variable(NamedTuple):
@@ -25,6 +26,11 @@ class Variable(NamedTuple):
     def of(cls, block: DesignMatrix, params: Array) -> "Variable":
         """A block's linear predictor."""
         return cls(block.predictor(params), np.arange(len(params))[block.place], block.columns)
+
+    def plus(self, terms: "Variable") -> "Variable":
+        """The sum with a variable of earlier parameters, if both are linear."""
+        places, design = np.append(terms.places, self.places), stacked(terms.design, self.design)
+        return Variable(self.value + terms.value, places, design)
 
 
 class Point:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from curemodels.estimation.core import Array
-from curemodels.estimation.core.links import Smooth, log_normal_cdf
+from curemodels.estimation.core.links import RATE_LINKS, Derivatives, log_normal_cdf
 
 
 class Jet(np.lib.mixins.NDArrayOperatorsMixin):
@@ -26,7 +26,7 @@ class Jet(np.lib.mixins.NDArrayOperatorsMixin):
         unit, flat = np.eye(len(values))[:, :, None], np.zeros((len(values), len(values), 1))
         return [cls(np.atleast_1d(value), unit[j], flat) for j, value in enumerate(values)]
 
-    def through(self, function: Smooth) -> "Jet":
+    def through(self, function: Derivatives) -> "Jet":
         """The chain rule, from f, f' and f'' here: gradient f' g, Hessian f'' g g' + f' H."""
         value, slope, curvature = function
         outer = (curvature * self.gradient)[:, None] * self.gradient
@@ -71,17 +71,13 @@ def _logaddexp(a: Any, b: Any) -> Jet:
     return Jet(value, mean.gradient, mean.hessian + outer)
 
 
-def _exp(x: Array) -> Smooth:
-    value = np.exp(x)
-    return Smooth(value, value, value)
-
-
-_UNARY: dict[Any, Callable[[Array], Smooth]] = {
+_exp = RATE_LINKS["exp"].smooth
+_UNARY: dict[Any, Callable[[Array], Derivatives]] = {
     np.exp: _exp,
-    np.expm1: lambda x: Smooth(np.expm1(x), *_exp(x)[1:]),
-    np.log: lambda x: Smooth(np.log(x), 1 / x, -1 / x**2),
+    np.expm1: lambda x: Derivatives(np.expm1(x), *_exp(x)[1:]),
+    np.log: lambda x: Derivatives(np.log(x), 1 / x, -1 / x**2),
     special.log_ndtr: log_normal_cdf,
-    special.gammaln: lambda x: Smooth(
+    special.gammaln: lambda x: Derivatives(
         special.gammaln(x), special.digamma(x), special.polygamma(1, x)
     ),
 }
@@ -94,7 +90,7 @@ _OTHERS: dict[Any, Callable[..., Jet]] = {
 }
 
 
-def apply(function: Callable[[Array], Smooth], x: Any) -> Any:
+def apply(function: Callable[[Array], Derivatives], x: Any) -> Any:
     """A function that gives its own derivatives, of a jet or an array."""
     return x.through(function(x.value)) if isinstance(x, Jet) else function(np.asarray(x)).value
 
@@ -113,7 +109,7 @@ def differenced(function: Callable[..., Array], *arguments: Any) -> Any:
     sides = [(at(direction), at(-direction)) for direction in unit]
     seconds = [up - 2 * value + down for up, down in sides]
     parts = [
-        a.through(Smooth(value, (up - down) / (2 * h), second / h**2))
+        a.through(Derivatives(value, (up - down) / (2 * h), second / h**2))
         for a, (up, down), second in zip(arguments, sides, seconds, strict=True)
     ]
     hessian = sum(part.hessian for part in parts)

@@ -182,7 +182,7 @@ class Likelihood(ModelLikelihood):
         hazard = self.dist.points(values, times)[0].logsf * -changes.sign
 
         def curvature(weights: Array) -> Array:
-            total = _zero_expansion(len(point))
+            total = Expansion.zero(len(point))
             accumulate(total, hazard, variables, weights[owner])
             return -total.block[own, own]
 
@@ -206,7 +206,7 @@ class Likelihood(ModelLikelihood):
         )
 
     def expand_plain(self, point: Array) -> Expansion:
-        total = _zero_expansion(len(point))
+        total = Expansion.zero(len(point))
         if self._falls_at_an_event(point):  # as in many trial steps, and quickly seen
             return Expansion(np.nan, total.gradient + np.nan, total.block + np.nan)
         for _, rows, term, variables in self._terms(point):
@@ -220,10 +220,6 @@ class Likelihood(ModelLikelihood):
             values[positions] += term.value
             scores[positions] += jacobian(term, variables, len(point)).T
         return values, scores
-
-
-def _zero_expansion(size: int) -> Expansion:
-    return Expansion(0.0, np.zeros(size), np.zeros((size, size)))
 
 
 def jacobian(term: Jet, variables: list[Variable], size: int) -> Array:

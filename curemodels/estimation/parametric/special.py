@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special
 
 from curemodels.estimation.core import Array
-from curemodels.estimation.core.links import Smooth
+from curemodels.estimation.core.links import Derivatives
 
 
-def exp_remainder(order: int, x: Array) -> Smooth:
+def exp_remainder(order: int, x: Array) -> Derivatives:
     """(exp(x) less the first ``order`` terms of its series) / x ** order."""
     x = np.minimum(x, 700.0)
     small, top = np.abs(x) < 0.5, order + 2
@@ -21,10 +21,10 @@ def exp_remainder(order: int, x: Array) -> Smooth:
         down.insert(0, down[0] * x + 1 / math.factorial(top - 1 - k))
         up.append((up[-1] - 1 / math.factorial(k)) / np.where(small, 1.0, x))
     a, b, c = (np.where(small, down[k], up[k]) for k in range(order, top + 1))
-    return Smooth(a, a - order * b, a - 2 * order * b + order * (order + 1) * c)
+    return Derivatives(a, a - order * b, a - 2 * order * b + order * (order + 1) * c)
 
 
-def stirling_error(q: Array) -> Smooth:
+def stirling_error(q: Array) -> Derivatives:
     """log Gamma(a) less Stirling's formula, at a = 1 / q ** 2, as a function of q."""
     small = np.abs(q) < 0.2
     terms = [0, 0, 1 / 12, 0, 0, 0, -1 / 360, 0, 0, 0, 1 / 1260, 0, 0, 0, -1 / 1680]
@@ -35,7 +35,7 @@ def stirling_error(q: Array) -> Smooth:
     first = special.digamma(a) - np.log(a) + 0.5 / a
     second = special.polygamma(1, a) - 1 / a - 0.5 / a**2
     exact = (value, -2 * first * a / safe, 4 * second * a**3 + 6 * first * a**2)
-    return Smooth(*(np.where(small, series.deriv(k)(q), exact[k]) for k in range(3)))
+    return Derivatives(*(np.where(small, series.deriv(k)(q), exact[k]) for k in range(3)))
 
 
 def log_gamma_tail(a: Array, log_x: Array, upper: bool) -> Array:

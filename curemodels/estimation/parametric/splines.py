@@ -71,7 +71,7 @@ class SplineFamily(Distribution):
         slope = np.exp(-log_shape if self.spline.scale == "normal" else log_shape)
         return np.append(np.zeros(columns), (self.knots - location) * slope)
 
-    def thinned(self, shapes: Array, share: float) -> Array:
+    def with_failure_scaled(self, shapes: Array, share: float) -> Array:
         """The shapes whose distribution function at the knots is ``share`` times as high."""
         failed = -share * np.expm1(self.line.logsf(np.ones(1), -shapes, 0.0))
         if self.spline.scale in ("odds", "normal"):
@@ -92,11 +92,18 @@ class SplineFamily(Distribution):
 
     def _turns(self, curve: PPoly) -> Array:
         """In order, the knots and the points between them at which the spline turns."""
-        a, b, c = curve.c[:3, 1:-1] * np.array([[3], [2], [1]])
+        return np.union1d(self.knots, self._stationary(curve.c[:3, 1:-1]))
+
+    def _stationary(self, cubics: Array) -> Array:
+        """Two points in each span of the knots, which include any at which its cubic is flat.
+
+        The first axis of ``cubics`` has the coefficients of the powers 3, 2 and 1.
+        """
+        a, b, c = 3 * cubics[0], 2 * cubics[1], cubics[2]
         half = -(b + np.copysign(np.sqrt(np.maximum(b * b - 4 * a * c, 0.0)), b)) / 2
         with np.errstate(all="ignore"):
             roots = np.nan_to_num([half / a, c / half])
-        return np.union1d(self.knots, self.knots[:-1] + np.clip(roots, 0, np.diff(self.knots)))
+        return np.asarray(self.knots[:-1] + roots.clip(0, np.diff(self.knots)))
 
     def has_curves(self, shapes: Array) -> bool:
         return bool(self._curve(shapes)(self.knots[0], 1) > 0)
@@ -143,9 +150,7 @@ class SplineFamily(Distribution):
         spline = self._spline(params, rows, time, order)
         if order:
             return spline
-        latency = Variable.of(rows.latency, params)
-        places, design = np.append(latency.places, spline.places), [latency.design, spline.design]
-        return Variable(spline.value + latency.value, places, stacked(*design))
+        return spline.plus(Variable.of(rows.latency, params))
 
     def variables(
         self, params: Array, rows: Covariates, times: list[Array], units: Array, density: bool

@@ -31,11 +31,6 @@ COLLAPSED = (
 )
 
 
-def _with_columns(sample: Sample, x: Array, z: Array, early: Array | None) -> Sample:
-    paths = sample.paths and replace(sample.paths, z=early)  # type: ignore[arg-type]
-    return sample.having(x=x, z=z, paths=paths)
-
-
 def _damped_solve(matrix: Array, vector: Array) -> Array:
     """Solve with the matrix, or with a positive definite neighbour; NaN if there is none."""
     for damping in (0.0, *10.0 ** np.arange(-6, 6, 0.5)):
@@ -160,16 +155,12 @@ class ElasticNet:
         most = max(_MOST_NEW, used.sum()) if self.l1 else self.size
         used[[j for j in np.argsort(-excess)[:most] if excess[j] > 0]] = True
         point = np.append(params[used], self.point[self.size :])
-        here = (
-            self._under(_among(self.terms, used))
-            .likelihood(self.sample.with_columns(used))
-            .expand(point)
-        )
+        estimator = self._under(_among(self.terms, used))
+        here = estimator.likelihood(self.sample.with_columns(used)).expand(point)
         factors, count = factorise(here, fixed=True), used.sum()
         own, signs = params[used], np.sign(np.where(params != 0, params, self.gradient))
-        score = factors.profile_score(here.gradient) - (
-            lasso[used] * signs[used] + ridge[used] * own
-        )
+        pull = lasso[used] * signs[used] + ridge[used] * own
+        score = factors.profile_score(here.gradient) - pull
         matrix, moving = factors.profile + np.diag(ridge[used]), np.ones(count, dtype=bool)
         change, is_pinned = np.zeros(count), (own == 0) & (lasso[used] > 0)
         unit = np.ones(count) if here.balance is None else here.balance  # for a stiff penalty
@@ -181,9 +172,8 @@ class ElasticNet:
                 break
             moving[wrong], change[wrong] = False, 0.0
         alone = factors.solve(here.gradient)
-        step = np.append(
-            np.zeros(self.size), alone[count:] - factors.shifted(change[:, None])[:, 0]
-        )
+        on_baseline = alone[count:] - factors.shifted(change[:, None])[:, 0]
+        step = np.append(np.zeros(self.size), on_baseline)
         step[: self.size][used] = change
         return step, signs, float(change @ score + alone @ here.gradient) / self.likelihood.unit
 
@@ -192,9 +182,8 @@ class ElasticNet:
         lasso, ridge = alpha * self.l1 * self.factors, alpha * (1 - self.l1) * self.factors
 
         def penalised(value: float, params: Array) -> float:
-            return float(value - lasso @ np.abs(params) - ridge @ params**2 / 2) - self.roughness(
-                params
-            )
+            under_net = float(value - lasso @ np.abs(params) - ridge @ params**2 / 2)
+            return under_net - self.roughness(params)
 
         for _ in range(maxiter):
             if self.has_collapsed:
@@ -245,7 +234,8 @@ class ElasticNet:
 
         z = side_by_side(sample.z, sample.paths.z) if sample.paths else sample.z
         x, z = collapsed(sample.x, places[0]), collapsed(z, places[1])
-        likelihood = self.estimator.likelihood(_with_columns(sample, x, z[:, :size], z[:, size:]))
+        paths = sample.paths and replace(sample.paths, z=z[:, size:])
+        likelihood = self.estimator.likelihood(sample.having(x=x, z=z[:, :size], paths=paths))
         params = np.r_[np.eye(1, len(x))[0], np.eye(1, len(z))[0]]
         free = np.flatnonzero(params == 0)
         params = np.append(params, self.params[sample.covariates.family])

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from curemodels.estimation.core.information import Expansion
-from curemodels.estimation.core.links import Link, Smooth
+from curemodels.estimation.core.links import Derivatives, Link
 from curemodels.estimation.core.numerics import Array
 from curemodels.estimation.core.sample import Sample
 
@@ -43,7 +43,7 @@ class _Determinant:
         found[self.upper] = found.T[self.upper] = self.pairs @ weights
         return found
 
-    def expand(self, log: Smooth, curved: bool) -> Expansion:
+    def expand(self, log: Derivatives, curved: bool) -> Expansion:
         """Under ``weights * exp(log)``, where ``log`` is a function of the design's predictor.
 
         Unless ``curved``, the information is left at zero: each row of it costs half a gradient.
@@ -69,15 +69,15 @@ class _Determinant:
         return Expansion(float(value), design @ (log.slope * leverage) / 2, block)
 
 
-def promotion_logs(link: Link) -> Callable[[Array], tuple[Smooth, Smooth]]:
+def promotion_logs(link: Link) -> Callable[[Array], tuple[Derivatives, Derivatives]]:
     """The logarithms of the chances of being uncured and cured, if ``link`` gives a rate."""
 
-    def logs(predictor: Array) -> tuple[Smooth, Smooth]:
+    def logs(predictor: Array) -> tuple[Derivatives, Derivatives]:
         rate = link.smooth(predictor)
         odds = 1 / np.expm1(rate.value)
         curvature = rate.curvature * odds - rate.slope**2 * odds * (1 + odds)
-        uncured = Smooth(np.log(-np.expm1(-rate.value)), rate.slope * odds, curvature)
-        return uncured, Smooth(-rate.value, -rate.slope, -rate.curvature)
+        uncured = Derivatives(np.log(-np.expm1(-rate.value)), rate.slope * odds, curvature)
+        return uncured, Derivatives(-rate.value, -rate.slope, -rate.curvature)
 
     return logs
 
@@ -89,7 +89,10 @@ class Firth:
     """
 
     def __init__(
-        self, sample: Sample, logs: Callable[[Array], tuple[Smooth, Smooth]], sign: float = 1.0
+        self,
+        sample: Sample,
+        logs: Callable[[Array], tuple[Derivatives, Derivatives]],
+        sign: float = 1.0,
     ) -> None:
         self.sample, self.logs = sample, logs
         x, z, weights = np.asarray(sample.x), np.asarray(sample.z), sample.weights
@@ -107,14 +110,16 @@ class Firth:
         incidence, latency = sample.incidence, sample.latency
         size, parts = latency.place.stop, []
         if incidence.size:
-            variance = Smooth(*map(np.add, *self.logs(incidence.predictor(point))))  # log p(1 - p)
+            variance = Derivatives(
+                *map(np.add, *self.logs(incidence.predictor(point)))
+            )  # log p(1 - p)
             parts.append((incidence.place, 1.0, self.incidence.expand(variance, curved)))
         if len(z):  # a covariance is the products with a constant, over a power of the total
             place = slice(latency.place.start + self.first, size)
-            risk = Smooth(point[place] @ z, np.ones(1), np.zeros(1))
+            risk = Derivatives(point[place] @ z, np.ones(1), np.zeros(1))
             parts.append((place, 1.0, self.latency.expand(risk, curved)))
             parts.append((place, -1.0 - len(z), self.total.expand(risk, curved)))
-        total = Expansion(0.0, np.zeros(size), np.zeros((size, size)))
+        total = Expansion.zero(size)
         for place, factor, part in parts:
             total.value += factor * part.value
             total.gradient[place] += factor * part.gradient

@@ -7,14 +7,14 @@ link does not change the answer. A fixed value adds nothing, and holds r'b still
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
 
 from curemodels.estimation.core import Array, Sample
 from curemodels.estimation.core.information import Expansion, Held
-from curemodels.estimation.core.links import Link, Smooth
+from curemodels.estimation.core.links import Derivatives, Link
 from curemodels.estimation.penalties.firth import promotion_logs
 
 
@@ -54,7 +54,7 @@ class CureScale:
     link: Link
     is_promotion: bool
 
-    def logs(self, intercept: float) -> tuple[Smooth, Smooth]:
+    def logs(self, intercept: float) -> tuple[Derivatives, Derivatives]:
         """The logarithms of the chances of being uncured and cured, each of length one."""
         logs = promotion_logs(self.link) if self.is_promotion else self.link.logs
         return logs(np.array([intercept]))
@@ -94,5 +94,4 @@ class Fixed(PriorPenalty):
     held: Held
 
     def expand(self, point: Array) -> Expansion:
-        size = self.held.rows.shape[1]
-        return Expansion(0.0, np.zeros(size), np.zeros((size, size)), held=self.held)
+        return replace(Expansion.zero(self.held.rows.shape[1]), held=self.held)

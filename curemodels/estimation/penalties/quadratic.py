@@ -75,14 +75,10 @@ class Quadratic:
     def expand(self, point: Array) -> Expansion:
         """Its value and derivatives, in the coefficients up to its own last."""
         size, gap = self.place.stop, point[self.place] - self.centre
-        found, pull = _nothing(size), self.strength * self.matrix @ gap
+        found, pull = Expansion.zero(size), self.strength * self.matrix @ gap
         found.value, found.gradient[self.place] = -float(gap @ pull) / 2, -pull
         found.block[self.place, self.place] = self.strength * self.matrix
         return found
-
-
-def _nothing(size: int) -> Expansion:
-    return Expansion(0.0, np.zeros(size), np.zeros((size, size)))
 
 
 def combined(
@@ -95,7 +91,7 @@ def combined(
 
     def expand(point: Array) -> Expansion:
         parts = [penalty(point) for penalty in penalties]
-        total = _nothing(max(len(part.gradient) for part in parts))
+        total = Expansion.zero(max(len(part.gradient) for part in parts))
         for part in parts:
             size = len(part.gradient)
             total.value, total.held = total.value + part.value, total.held or part.held

@@ -29,7 +29,7 @@ Contributions = Callable[[slice, Array, Array, Array], RowLikelihood]
 _DENSE_PRODUCTS = 200
 
 
-class Chain:
+class ChainRule:
     """The likelihood at one point."""
 
     def __init__(

@@ -8,13 +8,13 @@ import numpy as np
 from curemodels.estimation.core import Array, Covariates, Estimate, Sample, Settings, regressions
 from curemodels.estimation.core.curves import Curves
 from curemodels.estimation.core.information import Expansion
-from curemodels.estimation.core.links import Certain, Link, Smooth
+from curemodels.estimation.core.links import Certain, Derivatives, Link
 from curemodels.estimation.core.numerics import BLOCK_CELLS, is_after
 from curemodels.estimation.stepwise import pseudo
 from curemodels.estimation.stepwise.estimator import PILOT_ROWS, StepCurves, StepEstimator
 from curemodels.estimation.stepwise.mixture_likelihood import MixtureLikelihood, transformed
-from curemodels.estimation.stepwise.together import Together
-from curemodels.estimation.stepwise.visits.likelihood import Left
+from curemodels.estimation.stepwise.together import RefitsTogether
+from curemodels.estimation.stepwise.visits.likelihood import LeftToFail
 
 
 @dataclass(frozen=True)
@@ -75,19 +75,18 @@ class CoxMixture(StepEstimator):
         return MixtureLikelihood(sample, self.link, self.zero_tail, self.discrete, self.rate)
 
     @property
-    def closes(self) -> bool | None:
+    def ends_at_zero(self) -> bool | None:
         return self.zero_tail
 
-    def population(self, inc: Array, hazard: Array) -> tuple[Smooth, Left]:
+    def split_survival(self, inc: Array, hazard: Array) -> tuple[Derivatives, LeftToFail]:
         log_p, log_q = self.link.logs(inc)
         p = np.exp(log_p.value)
         slope, curvature = p * log_p.slope, p * (log_p.curvature + log_p.slope**2)
         left, u = np.exp(-transformed(hazard, self.rate)), 1 / (1 + self.rate * hazard)
         fall = -u * left
         parts = p * left, slope * left, p * fall, curvature * left, slope * fall
-        return Smooth(np.exp(log_q.value), -slope, -curvature), Left(
-            *parts, -(1 + self.rate) * p * u * fall
-        )
+        cure = Derivatives(np.exp(log_q.value), -slope, -curvature)
+        return cure, LeftToFail(*parts, -(1 + self.rate) * p * u * fall)
 
     def fit_exact(self, sample: Sample, settings: Settings, start: Estimate | None) -> Estimate:
         if settings.method == "pseudo":
@@ -95,7 +94,9 @@ class CoxMixture(StepEstimator):
             return pseudo.fit(sample, self.link, start.params, settings)
         likelihood = self.likelihood(sample)
         steps = {"fallback": likelihood.em_step, "only_fallback": settings.method == "em"}
-        return self.climbed(likelihood, self._start(likelihood, start), settings, start, **steps)
+        return self.estimate_from(
+            likelihood, self._start(likelihood, start), settings, start, **steps
+        )
 
     def refit_together(self, sample: Sample, weights: Array, start: Estimate) -> list[Any]:
         rows = sample.covariates
@@ -106,13 +107,12 @@ class CoxMixture(StepEstimator):
         if is_special or is_large or len(start.times) < 3 or not (weights > 0).all():
             return super().refit_together(sample, weights, start)
         if (known := sample.scratch.get("together")) is None or known[0] != self:
-            known = sample.scratch["together"] = self, Together(self.likelihood(sample))
+            known = sample.scratch["together"] = self, RefitsTogether(self.likelihood(sample))
         likelihood = known[1].likelihood
         points = known[1].refits(likelihood.point(start.params, start.nuisance), weights)
+        size, levels = likelihood.size, likelihood.levels
         return [
-            None
-            if p is None
-            else replace(start, params=p[: likelihood.size], nuisance=likelihood.levels(p))
+            None if p is None else replace(start, params=p[:size], nuisance=levels(p))
             for p in points
         ]
 

@@ -11,7 +11,7 @@ from curemodels.estimation.core import Array, Covariates, Estimate, Estimator, S
 from curemodels.estimation.core.covariance import Linearisation, MarkovCovariance
 from curemodels.estimation.core.curves import RegressionCurves
 from curemodels.estimation.core.information import Expansion
-from curemodels.estimation.core.links import Link, Smooth
+from curemodels.estimation.core.links import Derivatives, Link
 from curemodels.estimation.core.newton import ModelLikelihood, maximise
 from curemodels.estimation.core.numerics import TIE_TOLERANCE, steps_before, stratified
 from curemodels.estimation.core.regressions import incidence_start
@@ -19,7 +19,7 @@ from curemodels.estimation.penalties.firth import Firth
 from curemodels.estimation.penalties.quadratic import combined
 from curemodels.estimation.stepwise import areas
 from curemodels.estimation.stepwise.likelihood import StepLikelihood
-from curemodels.estimation.stepwise.visits.likelihood import IntervalLikelihood, Left
+from curemodels.estimation.stepwise.visits.likelihood import IntervalLikelihood, LeftToFail
 
 PILOT_ROWS = 50_000  # with more, a fit to a sixteenth gets closer than an EM step, and sooner
 
@@ -92,20 +92,20 @@ class StepEstimator(Estimator):
         """The fit to such rows."""
         raise NotImplementedError
 
-    def population(self, inc: Array, hazard: Array) -> tuple[Smooth, Left]:
+    def split_survival(self, inc: Array, hazard: Array) -> tuple[Derivatives, LeftToFail]:
         """The chance of cure, and survival less that, from which intervals get their likelihood."""
         raise NotImplementedError
 
     @property
-    def closes(self) -> bool | None:
+    def ends_at_zero(self) -> bool | None:
         """Whether the curve of the uncured ends at the last step; None if the data are to say."""
         return True
 
-    def cure_logs(self, inc: Array) -> tuple[Smooth, Smooth]:
+    def cure_logs(self, inc: Array) -> tuple[Derivatives, Derivatives]:
         """The logs of the chances of being uncured and cured."""
         return self.link.logs(inc)
 
-    def mean_for(self, uncured: float) -> float:
+    def link_mean_for(self, uncured: float) -> float:
         """The link's mean that leaves this share uncured."""
         return uncured
 
@@ -113,7 +113,7 @@ class StepEstimator(Estimator):
         """The likelihood of the coefficients and the baseline together."""
         found: ModelLikelihood
         if sample.has_intervals:
-            found = IntervalLikelihood(sample, self.population, self.closes)
+            found = IntervalLikelihood(sample, self.split_survival, self.ends_at_zero)
         else:
             found = self.exact_likelihood(sample)
         firth = Firth(sample, self.cure_logs) if self.firth else None
@@ -124,10 +124,12 @@ class StepEstimator(Estimator):
         if not sample.has_intervals:
             return self.fit_exact(sample, settings, start)
         likelihood = self.likelihood(sample)
-        return self.climbed(likelihood, self._interval_start(likelihood, start), settings, start)
+        return self.estimate_from(
+            likelihood, self._interval_start(likelihood, start), settings, start
+        )
 
     @staticmethod
-    def climbed(
+    def estimate_from(
         likelihood: Any, point: Array, settings: Settings, start: Estimate | None, **steps: Any
     ) -> Estimate:
         """The estimate from this point on. With no iterations, the start gets its best baseline."""
@@ -145,9 +147,8 @@ class StepEstimator(Estimator):
         failed = float(np.clip(np.average(sample.status > 0, weights=sample.weights), 1e-5, 0.9))
         params = np.zeros(likelihood.size) if start is None else start.params
         if start is None and sample.incidence.size:
-            params[sample.incidence.place] = incidence_start(
-                sample, self.link, self.mean_for(failed)
-            )
+            mean = self.link_mean_for(failed)
+            params[sample.incidence.place] = incidence_start(sample, self.link, mean)
         levels = None if start is None else start.baseline_on(likelihood.timeline.keys)
         return likelihood.start(params, levels, 1.0 if self.has_cure else failed)
 
@@ -175,12 +176,9 @@ class StepEstimator(Estimator):
     def covariance(self, sample: Sample, estimate: Estimate) -> MarkovCovariance | None:
         if sample.paths is None and not sample.has_intervals:
             return super().covariance(sample, estimate)
-        # The information is not banded, so errors are solved for from the rows.
-        return (
-            super().covariance(sample, estimate.with_search(factorisation=None))
-            if estimate.problem
-            else None
-        )
+        if estimate.problem:
+            return super().covariance(sample, estimate.with_search(factorisation=None))
+        return None  # the information is not banded, so errors are solved for from the rows
 
     def has_short_rule(self, estimate: Estimate) -> bool:
         return len(estimate.grid) > areas.MOST_EXACT_STEPS

@@ -17,7 +17,7 @@ from curemodels.estimation.core.information import Expansion, Factorisation
 from curemodels.estimation.core.many_levels import factorise
 from curemodels.estimation.core.newton import ModelLikelihood, Optimum, maximise
 from curemodels.estimation.core.numerics import add_at
-from curemodels.estimation.stepwise.chain import Chain
+from curemodels.estimation.stepwise.chain import ChainRule
 from curemodels.estimation.stepwise.pieces import Pieces
 from curemodels.estimation.stepwise.terms import RowLikelihood, SlotSums, by_level, tridiagonal
 from curemodels.estimation.stepwise.timeline import LikelihoodRows, Timeline
@@ -54,8 +54,8 @@ class BaselineLikelihood(ModelLikelihood):
 class StepLikelihood(BaselineLikelihood):
     """A point is the coefficients, then the baseline's finite jumps; a step is in its levels."""
 
-    def __init__(self, sample: Sample, closes: bool | Array) -> None:
-        self.sample, self.timeline = sample, Timeline(sample, closes)
+    def __init__(self, sample: Sample, ends_at_zero: bool | Array) -> None:
+        self.sample, self.timeline = sample, Timeline(sample, ends_at_zero)
         self.visits = LikelihoodRows(sample, self.timeline)
         self.event = self.visits.event.astype(float)
         self.jumping = self.event * ~self.visits.ended  # the events at a finite jump
@@ -79,9 +79,9 @@ class StepLikelihood(BaselineLikelihood):
     def _pieces(self) -> Pieces:
         return Pieces.of(self.visits, self.timeline)
 
-    def chain(self, point: Array) -> Chain:
+    def chain(self, point: Array) -> ChainRule:
         """All rows at a point."""
-        return Chain(self.visits, self.timeline, self._pieces, self.terms, point)
+        return ChainRule(self.visits, self.timeline, self._pieces, self.terms, point)
 
     def slope(self, point: Array) -> tuple[float, Array]:
         return self.chain(point).slope()

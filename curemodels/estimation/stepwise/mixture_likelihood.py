@@ -44,7 +44,7 @@ class MixtureLikelihood(StepLikelihood):
     def __init__(
         self, sample: Sample, link: Link, zero_tail: bool, discrete: bool, rate: float
     ) -> None:
-        super().__init__(sample, closes=discrete and self._closes(sample, zero_tail))
+        super().__init__(sample, ends_at_zero=discrete and self._ends_at_zero(sample, zero_tail))
         self.link, self.discrete, self.rate, visits = link, discrete, rate, self.visits
         self.has_plain_steps = sample.is_simple and not discrete and not rate
         # An event rules out cure, and the zero tail rules out being uncured.
@@ -54,7 +54,7 @@ class MixtureLikelihood(StepLikelihood):
         self.is_logistic = link.name == "logit" and not discrete and not rate
         self.shares: Array | None = None  # if given, this is the E step's likelihood
 
-    def _closes(self, sample: Sample, zero_tail: bool) -> bool | Array:
+    def _ends_at_zero(self, sample: Sample, zero_tail: bool) -> bool | Array:
         """Whether the discrete curve of the uncured falls to zero at the last event."""
         return zero_tail
 

@@ -67,10 +67,10 @@ class Pieces:
     @classmethod
     def of(cls, visits: LikelihoodRows, timeline: Timeline) -> "Pieces":
         """The pieces of all rows. A sample with episodes keeps them, for its errors."""
-        kept = {} if visits.rows.paths is None else timeline.sample.scratch
-        if (key := f"pieces, closed at {np.flatnonzero(~timeline.is_step).tolist()}") not in kept:
-            kept[key] = cls(visits, timeline)
-        return kept[key]  # type: ignore[no-any-return]
+        if visits.rows.paths is None:
+            return cls(visits, timeline)
+        key = f"pieces, closed at {np.flatnonzero(~timeline.is_step).tolist()}"
+        return timeline.sample.cached(key, lambda: cls(visits, timeline))
 
     @property
     def covariates(self) -> Covariates:

@@ -19,7 +19,7 @@ from curemodels.estimation.core import Array, Covariates, Estimate, Sample, Sett
 from curemodels.estimation.core.covariance import MarkovCovariance
 from curemodels.estimation.core.curves import Curves, PromotionCurves
 from curemodels.estimation.core.information import Expansion
-from curemodels.estimation.core.links import Link, Smooth
+from curemodels.estimation.core.links import Derivatives, Link
 from curemodels.estimation.core.many_levels import factorise
 from curemodels.estimation.core.newton import Objective, maximise
 from curemodels.estimation.core.numerics import tail_sum
@@ -29,7 +29,7 @@ from curemodels.estimation.penalties.firth import promotion_logs
 from curemodels.estimation.stepwise.estimator import PILOT_ROWS, StepCurves, StepEstimator
 from curemodels.estimation.stepwise.likelihood import CHUNK_ROWS, StepLikelihood
 from curemodels.estimation.stepwise.terms import RowLikelihood, log_expm1
-from curemodels.estimation.stepwise.visits.likelihood import Left
+from curemodels.estimation.stepwise.visits.likelihood import LeftToFail
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class StepPromotionCurves(PromotionCurves, StepCurves):
 
 
 class _Profiled(NamedTuple):
-    rate: Smooth
+    rate: Derivatives
     at_risk: Array  # the paper's R, times n
     masses: Array  # the jumps of F, equation (7)
     exposure: Array  # each row's weight times F at its time
@@ -82,7 +82,7 @@ class ProfileLikelihood(Objective):
         total = deaths @ np.log(found.masses)
         slope, curvature = np.empty((2, len(self.sample)))
         for rows in chunks(len(curvature), CHUNK_ROWS):
-            rate = Smooth(*(part[rows] for part in found.rate))
+            rate = Derivatives(*(part[rows] for part in found.rate))
             log_rate, events, exposure = rate.log(), self.events[rows], found.exposure[rows]
             total += events @ log_rate.value - exposure @ rate.value
             slope[rows] = events * log_rate.slope - exposure * rate.slope
@@ -123,7 +123,7 @@ class FullLikelihood(StepLikelihood):
     """The likelihood of the coefficients and F together, which reaches 1 at the last event."""
 
     def __init__(self, sample: Sample, link: Link, discrete: bool) -> None:
-        super().__init__(sample, closes=True)
+        super().__init__(sample, ends_at_zero=True)
         self.link, self.discrete = link, discrete
 
     def terms(self, rows: slice, inc: Array, hazard: Array, log_gap: Array) -> RowLikelihood:
@@ -162,21 +162,21 @@ class PromotionTime(StepEstimator):
     def exact_likelihood(self, sample: Sample) -> FullLikelihood:
         return FullLikelihood(sample, self.link, self.discrete)
 
-    def cure_logs(self, inc: Array) -> tuple[Smooth, Smooth]:
+    def cure_logs(self, inc: Array) -> tuple[Derivatives, Derivatives]:
         return promotion_logs(self.link)(inc)
 
-    def mean_for(self, uncured: float) -> float:
+    def link_mean_for(self, uncured: float) -> float:
         return float(-np.log1p(-uncured))
 
-    def population(self, inc: Array, hazard: Array) -> tuple[Smooth, Left]:
+    def split_survival(self, inc: Array, hazard: Array) -> tuple[Derivatives, LeftToFail]:
         rate, to_come = self.link.smooth(inc), np.exp(-hazard)
 
-        def survival(failed: Array | float) -> Smooth:
+        def survival(failed: Array | float) -> Derivatives:
             value, slope = np.exp(-rate.value * failed), -rate.slope * failed
-            return Smooth(value, value * slope, value * (slope**2 - rate.curvature * failed))
+            return Derivatives(value, value * slope, value * (slope**2 - rate.curvature * failed))
 
         cure, now, pending = survival(1.0), survival(1 - to_come), rate.value * to_come
-        return cure, Left(
+        return cure, LeftToFail(
             value=-now.value * np.expm1(-pending),
             inc=now.slope - cure.slope,
             hazard=-pending * now.value,
@@ -207,7 +207,7 @@ class PromotionTime(StepEstimator):
         likelihood = self.likelihood(sample)
         levels = start.baseline_on(likelihood.timeline.keys) if start else None
         levels = self._levels(likelihood, params) if levels is None else levels
-        return self.climbed(likelihood, likelihood.point(params, levels), settings, start)
+        return self.estimate_from(likelihood, likelihood.point(params, levels), settings, start)
 
     def refit(
         self, sample: Sample, weights: Array, settings: Settings, start: Estimate

@@ -18,7 +18,7 @@ from curemodels.estimation.stepwise.mixture_likelihood import MixtureLikelihood
 class StandardLikelihood(MixtureLikelihood):
     """The mixture's likelihood, with a link that makes everyone uncured."""
 
-    def _closes(self, sample: Sample, zero_tail: bool) -> Array:
+    def _ends_at_zero(self, sample: Sample, zero_tail: bool) -> Array:
         # Like Kaplan-Meier's, a stratum's curve reaches zero if nobody outlasts its last event.
         strata = sample.covariates.strata
         last = np.full((2, strata.max() + 1), -np.inf)  # the last censoring, and the last event
@@ -41,7 +41,7 @@ class Standard(CoxMixture):
         return StandardLikelihood(sample, self.link, False, self.discrete, self.rate)
 
     @property
-    def closes(self) -> None:
+    def ends_at_zero(self) -> None:
         return None
 
     def _start(self, likelihood: MixtureLikelihood, start: Estimate | None) -> Array:

@@ -27,7 +27,7 @@ from scipy import sparse
 
 from curemodels.estimation.core import Covariates
 from curemodels.estimation.core.design import DesignMatrix
-from curemodels.estimation.core.links import Smooth
+from curemodels.estimation.core.links import Derivatives
 from curemodels.estimation.core.numerics import Array, add_at
 from curemodels.estimation.core.split import Matrix, SplitMatrix, is_split
 from curemodels.estimation.stepwise.timeline import Timeline
@@ -52,12 +52,12 @@ class RowLikelihood(NamedTuple):
     hazard_gap: Array | None = None
 
 
-def log_expm1(log_x: Array) -> Smooth:
+def log_expm1(log_x: Array) -> Derivatives:
     """log(exp(x) - 1) as a function of log x."""
     x = np.exp(np.clip(log_x, -300, 300))
     mass = -np.expm1(-x)
     slope = x / mass
-    return Smooth(x + np.log(mass), slope, slope - slope * slope * (1 - mass))
+    return Derivatives(x + np.log(mass), slope, slope - slope * slope * (1 - mass))
 
 
 class SlotSums:

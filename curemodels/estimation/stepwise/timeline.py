@@ -12,14 +12,14 @@ from curemodels.estimation.core.numerics import TIE_TOLERANCE, order_of_codes, s
 class Timeline:
     """The baseline's slots: for each stratum, one that is fixed at zero, and one for each step.
 
-    If the curve ``closes``, in all strata or in those marked, their last step is infinite, and has
-    no slot. A row belongs to the slot of
-    the latest event time at or before its own. ``zeros`` indexes the fixed slots, and
-    ``free`` the others, which are the K unknown levels; ``size`` counts both.
+    If the curve ``ends_at_zero``, in all strata or in those marked, their last step is infinite,
+    and has no slot. A row belongs to the slot of the latest event time at or before its own.
+    ``zeros`` indexes the fixed slots, and ``free`` the others, which are the K unknown levels;
+    ``size`` counts both.
     """
 
-    def __init__(self, sample: Sample, closes: bool | Array) -> None:
-        self.sample, self.closes = sample, closes
+    def __init__(self, sample: Sample, ends_at_zero: bool | Array) -> None:
+        self.sample = sample
         self.times, self.strata, self.keys = sample.event_times, None, sample.event_times
         counts = np.array([len(self.times)])
         if (stratum := sample.stratum) is not None:
@@ -31,7 +31,7 @@ class Timeline:
             self.keys = stratified(self.strata, self.times)
             counts = np.bincount(self.strata, minlength=stratum.max() + 1)
         self._ends, self._counts = np.cumsum(counts), counts
-        self._free = np.maximum(counts - closes, 0)
+        self._free = np.maximum(counts - ends_at_zero, 0)
         self.zeros = np.cumsum(self._free + 1) - self._free - 1
         self.size = int(self._free.sum() + len(counts))
         self.free: Any = slice(1, None)  # a slice copies nothing

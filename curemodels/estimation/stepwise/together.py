@@ -22,7 +22,7 @@ _MOST_STEPS = 10
 _AS_COLUMN: Any = slice(None), None
 
 
-class Together:
+class RefitsTogether:
     """For a likelihood with one baseline, and without episodes, codes or a penalty."""
 
     def __init__(self, likelihood: StepLikelihood) -> None:
@@ -64,9 +64,8 @@ class Together:
         with_gap = gap_gap + hazard_gap * hazard
         curvatures = f.inc_inc, f.inc_hazard * hazard, with_hazard * hazard + with_gap
         block = np.empty((count, size, size))
-        for (a, b), pairs, values in zip(
-            ((x, x), (z, x), (z, z)), self.pairs, curvatures, strict=True
-        ):
+        places = (x, x), (z, x), (z, z)
+        for (a, b), pairs, values in zip(places, self.pairs, curvatures, strict=True):
             block[:, a, b] = -np.tensordot(w * values, pairs, (0, 2))
         block[:, x, z] = block[:, z, x].transpose(0, 2, 1)
         own = w * f.gap, w * gap_gap, exposed * hazard_gap, exposed * risk * f.hazard_hazard
@@ -75,9 +74,7 @@ class Together:
         on_levels = self.plain @ (exposed * f.hazard) + by_level((sums[0] / jumps).T).T
         parts = self.on_x @ (exposed * f.inc_hazard), self.on_z @ (exposed * with_hazard)
         sides = np.vstack([-parts[0], -parts[1], on_levels]).reshape(size + 1, -1, count)
-        sides = sides.transpose(
-            0, 2, 1
-        )  # the border's rows and then the gradient, (p + 1, B, slots)
+        sides = sides.transpose(0, 2, 1)  # the border's rows and the gradient, (p + 1, B, slots)
         if f.gap_gap is not None:
             on_jumps = (self.on_z @ (w * with_gap)).reshape(-1, *jumps.shape) / jumps
             sides[z] -= by_level(on_jumps.transpose(0, 2, 1))
@@ -98,10 +95,8 @@ class Together:
     def refits(self, start: Array, weights: Array) -> list[Array | None]:
         """From a point, the maximum under each row of positive weights; or None."""
         visits, size, count = self.visits, self.likelihood.size, len(weights)
-        w, unit = (
-            np.ascontiguousarray((weights[:, visits.owner] * visits.sign).T),
-            self.likelihood.unit,
-        )
+        w = np.ascontiguousarray((weights[:, visits.owner] * visits.sign).T)
+        unit = self.likelihood.unit
         params, jumps = start[:size, None], np.append(1.0, start[size:])[:, None]
         # One EM pass gives the jumps, which new weights change by large factors.
         f, risk, _ = self._terms(params, jumps)
@@ -120,9 +115,8 @@ class Together:
                 found[places[j]] = np.append(params[:, j], jumps[1:, j])
             if not (left := is_sound & ~is_done).any():
                 break
-            params, jumps, w, places, before = (
-                a[..., left] for a in (params, jumps, w, places, gain)
-            )
+            params, jumps, w = params[:, left], jumps[:, left], w[:, left]
+            places, before = places[left], gain[left]
         return found
 
 

@@ -16,7 +16,7 @@ and information of Cox's partial likelihood (Grambsch and Therneau 1994).
 import numpy as np
 
 from curemodels.estimation.core import Array, Estimate, Sample
-from curemodels.estimation.core.links import Smooth
+from curemodels.estimation.core.links import Derivatives
 from curemodels.estimation.stepwise.promotion import PromotionTime
 from curemodels.estimation.stepwise.terms import log_expm1
 from curemodels.estimation.stepwise.timeline import LikelihoodRows, Timeline
@@ -29,12 +29,12 @@ class ProportionalHazards:
     """The risk sets of a promotion time fit that has no latency terms."""
 
     def __init__(self, model: PromotionTime, sample: Sample, estimate: Estimate) -> None:
-        self.timeline = line = Timeline(sample, closes=False)
+        self.timeline = line = Timeline(sample, ends_at_zero=False)
         self.visits = visits = LikelihoodRows(sample, line)
         self.rate = model.link.smooth(visits.rows.incidence.predictor(estimate.params))
         left = line.slotted(np.exp(-estimate.nuisance), 1.0)  # 1 - F
         self.masses = line.slotted((np.roll(left, 1) - left)[line.free])
-        phi = Smooth(*np.array([[0.0], [1.0], [0.0]]))
+        phi = Derivatives(*np.array([[0.0], [1.0], [0.0]]))
         if model.discrete:
             phi = log_expm1(np.log(self.rate.value * self.masses[visits.slot]))
         self.event_slope = np.where(visits.event, phi.slope, 0.0)

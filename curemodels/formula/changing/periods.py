@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from curemodels.estimation.core import Array, Covariates
-from curemodels.estimation.core.numerics import TIE_TOLERANCE
+from curemodels.estimation.core.numerics import TIE_TOLERANCE, numbered
 from curemodels.estimation.core.sample import CovariatePaths
 from curemodels.formula.changing.terms import changing_terms
 from curemodels.formula.terms.design import Design
@@ -37,9 +37,8 @@ def in_periods(design: Design, subjects: Covariates) -> Covariates:
     size, paths = subjects.size, subjects.paths
     owner, stop = np.repeat(np.arange(size), len(cuts)), np.tile(cuts, size)
     if paths:
-        owners = np.repeat(np.arange(size), paths.count)
-        shift = paths.first - (np.cumsum(paths.count) - paths.count)
-        stops = paths.stop[np.arange(len(owners)) + shift[owners]]
+        owners, place = numbered(paths.count)
+        stops = paths.stop[paths.first[owners] + place]
         keys = np.unique(np.append(owner, owners) + 1j * np.append(stop, stops))
         owner, stop = keys.real.astype(np.intp), keys.imag.copy()
     during = subjects.take(owner).until(stop)

@@ -19,22 +19,16 @@ from curemodels.estimation.parametric.knots import Spline
 from curemodels.formula.terms import algebra
 from curemodels.formula.terms.algebra import Side
 from curemodels.formula.terms.design import Design, Term
+from curemodels.formula.terms.parts import is_call
 from curemodels.formula.terms.steps import syntax_tree
 from curemodels.formula.terms.syntax import Layout
 
 Course = tuple[float, ...] | Spline  # the cuts, or the spline in log time
 
 
-def _call(code: str, caller: Mapping[str, Any]) -> ast.Call | None:
-    if not code.startswith("tvc(") or callable(caller.get("tvc")):
-        return None
-    tree = syntax_tree(code)
-    return tree if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) else None
-
-
 def refuse_tvc(side: Side, caller: Mapping[str, Any], where: str) -> None:
     """Refuse it among terms that are not the latency's."""
-    for code in (code for term in side.terms for code in term if _call(code, caller)):
+    for code in (code for term in side.terms for code in term if is_call(code, "tvc", caller)):
         raise CureDataError(
             f"{brief(code)} lets an effect on the timing of events change, so it belongs before "
             f"the bar. Write it there, and the plain term {where}."
@@ -54,15 +48,16 @@ def _cuts(value: Any, code: str) -> tuple[float, ...]:
     )
 
 
-def _read(code: str, call: ast.Call, caller: Mapping[str, Any]) -> tuple[str, Course]:
+def _read(code: str, caller: Mapping[str, Any]) -> tuple[str, Course]:
     """The term inside the brackets, and its course."""
+    call: Any = syntax_tree(code)
     if len(call.args) != 1 or [k.arg for k in call.keywords] not in (["cuts"], ["df"], ["knots"]):
         raise CureDataError(
             f"{brief(code)} needs one term, and one of cuts=, df= and knots=. Write tvc(x, "
             "cuts=[1, 3]) for a Cox or odds mixture, or tvc(x, df=2) for a spline."
         )
     inner = algebra.expand(ast.get_source_segment(code, call.args[0]) or "", []).terms
-    if [len(term) for term in inner] != [1] or _call(inner[0][0], caller):
+    if [len(term) for term in inner] != [1] or is_call(inner[0][0], "tvc", caller):
         raise CureDataError(
             f"{brief(code)} takes one number or factor. Give each its own tvc(), and put "
             "arithmetic inside I()."
@@ -94,14 +89,14 @@ def without_tvc(
         refuse_tvc(side, caller, "after the bar")
     terms, courses = [], {}
     for term in first.terms:
-        if calls := [(code, call) for code in term if (call := _call(code, caller))]:
+        if calls := [code for code in term if is_call(code, "tvc", caller)]:
             if len(term) > 1:
                 raise CureDataError(
-                    f"{brief(calls[0][0])} cannot interact. For numbers, multiply inside its "
+                    f"{brief(calls[0])} cannot interact. For numbers, multiply inside its "
                     "brackets, as in tvc(I(x * w), ...); for factors, make one column of their "
                     "combinations."
                 )
-            inner, course = _read(*calls[0], caller)
+            inner, course = _read(calls[0], caller)
             if inner in courses or (inner,) in first.terms:
                 raise CureDataError(
                     f"{brief(term[0])} holds the whole effect of {brief(inner)}, which the latency "

@@ -131,11 +131,9 @@ class Factor:
         """
         if self.groups:
             column = columns.get(self.expression.columns[0])
-            return (
-                np.array([-1])
-                if column is None
-                else _positions(column, self.groups, self.name, True)
-            )
+            if column is None:
+                return np.array([-1])
+            return _positions(column, self.groups, self.name, may_be_new=True)
         value = self.expression.evaluate(columns)
         value = value.data if isinstance(value, Coded) else value
         if self.levels is None and self.expression.is_column and holds_plain_numbers(value):
@@ -269,12 +267,6 @@ class Design:
         return [term.name for term in self.terms for _ in term.columns]
 
     @property
-    def variables(self) -> list[str]:
-        """The data columns that the matrix is made from."""
-        names = (name for f in self.factors.values() for name in f.expression.columns)
-        return list(dict.fromkeys(names))
-
-    @property
     def has_intercept(self) -> bool:
         """Whether the first column is the intercept."""
         return bool(self.terms) and self.terms[0].pieces == [[]]
@@ -350,11 +342,8 @@ class Design:
         for name, contrast in piece:
             own = values[name]
             if contrast is not None:
-                column, own, count = (
-                    contrast.argmax(1)[own],
-                    contrast.max(1)[own],
-                    contrast.shape[1],
-                )
+                count = contrast.shape[1]
+                column, own = contrast.argmax(1)[own], contrast.max(1)[own]
             elif self.factors[name].groups:
                 column, own, count = own, own >= 0, self.factors[name].width
             else:

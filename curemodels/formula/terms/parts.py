@@ -21,7 +21,8 @@ from curemodels.formula.terms.steps import syntax_tree
 from curemodels.formula.terms.syntax import Layout, arrange
 
 
-def _is_call(code: str, name: str, caller: Mapping[str, Any]) -> bool:
+def is_call(code: str, name: str, caller: Mapping[str, Any]) -> bool:
+    """Whether the code is one call of ``name``, which is no function of the caller's."""
     if not code.startswith(f"{name}(") or callable(caller.get(name)):
         return False
     return isinstance(tree := syntax_tree(code), ast.Call) and isinstance(tree.func, ast.Name)
@@ -29,7 +30,7 @@ def _is_call(code: str, name: str, caller: Mapping[str, Any]) -> bool:
 
 def _split(side: Side, name: str, caller: Mapping[str, Any]) -> tuple[Side, list[str]]:
     """The side without the terms that are calls of ``name``, and those calls."""
-    calls = [term[0] for term in side.terms if len(term) == 1 and _is_call(term[0], name, caller)]
+    calls = [term[0] for term in side.terms if len(term) == 1 and is_call(term[0], name, caller)]
     rest = tuple(term for term in side.terms if len(term) > 1 or term[0] not in calls)
     return Side(rest, side.intercept), calls
 
@@ -43,17 +44,12 @@ def check_smooths(sides: Mapping[str, Side], caller: Mapping[str, Any]) -> list[
                 nodes = (n for n in ast.walk(syntax_tree(code)) if isinstance(n, ast.Call))
                 if not (count := sum(getattr(n.func, "id", "") == "s" for n in nodes)):
                     continue
-                if (
-                    len(term) > 1
-                    or count > 1
-                    or name not in ("x", "z")
-                    or not _is_call(code, "s", {})
-                ):
+                is_alone = len(term) == 1 and count == 1 and is_call(code, "s", {})
+                if not is_alone or name not in ("x", "z"):
                     where = f"{name}=" if name in ("shape", "zero") else brief(":".join(term))
                     raise CureDataError(
                         "s() must be a term by itself, in the latency or the incidence, and not "
-                        f"as in {where}. There, "
-                        "write ns(x, df=3), a spline without a penalty."
+                        f"as in {where}. There, write ns(x, df=3), a spline without a penalty."
                     )
                 found.append(code)
     return found
@@ -90,7 +86,7 @@ def parts_of(
         if offsets:
             parts[f"{name}_offset"] = Side(tuple((code,) for code in offsets))
         codes = (code for term in parts[name].terms for code in term)
-        if inner := [code for code in codes if _is_call(code, "offset", caller)]:
+        if inner := [code for code in codes if is_call(code, "offset", caller)]:
             raise CureDataError(f"{brief(inner[0])} cannot interact. Multiply inside its brackets.")
     if strata:
         arguments = dict.fromkeys(code[len("strata(") : -1] for code in strata)

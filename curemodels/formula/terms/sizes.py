@@ -28,10 +28,8 @@ def check_size(side: Side, factors: Mapping[str, Any], rows: int) -> None:
         ":".join(term): math.prod(len(factors[c].levels or []) or factors[c].width for c in term)
         for term in side.terms
     }
-    if (
-        sum(widths.values()) > MAX_LEVELS + MAX_COLUMNS
-        or max(widths.values(), default=0) > MAX_LEVELS
-    ):
+    total, widest = sum(widths.values()), max(widths.values(), default=0)
+    if total > MAX_LEVELS + MAX_COLUMNS or widest > MAX_LEVELS:
         _refuse(widths, rows)
 
 

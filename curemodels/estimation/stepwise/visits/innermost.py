@@ -42,4 +42,4 @@ def timeline_of(sample: Sample) -> Timeline:
     _, right, stratum = innermost(sample)
     ones = np.ones(len(right))
     steps = Covariates.none(len(right), stratum=None if sample.stratum is None else stratum)
-    return Timeline(Sample.sort(right, ones, ones, steps), closes=False)
+    return Timeline(Sample.sort(right, ones, ones, steps), ends_at_zero=False)

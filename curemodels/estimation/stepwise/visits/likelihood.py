@@ -20,18 +20,19 @@ from scipy import sparse
 from curemodels.estimation.core import Array, Sample
 from curemodels.estimation.core.covariance import Linearisation
 from curemodels.estimation.core.information import Expansion
-from curemodels.estimation.core.links import Smooth
+from curemodels.estimation.core.links import Derivatives
 from curemodels.estimation.core.many_levels import factorise
 from curemodels.estimation.core.split import as_sparse, stacked
 from curemodels.estimation.stepwise.likelihood import BaselineLikelihood
 from curemodels.estimation.stepwise.terms import SlotSums
+from curemodels.estimation.stepwise.timeline import Timeline
 from curemodels.estimation.stepwise.visits.active_set import CLOSED, BoundedExpansion
 from curemodels.estimation.stepwise.visits.innermost import left_ends, timeline_of
 
 _HARDLY_ANY = 2e-3  # a middling subject's W, over its first value, at which a curve may end early
 
 
-class Left(NamedTuple):
+class LeftToFail(NamedTuple):
     """W and its derivatives in the incidence predictor and the hazard."""
 
     value: Array
@@ -42,29 +43,34 @@ class Left(NamedTuple):
     hazard_hazard: Array
 
 
-Population = Callable[[Array, Array], tuple[Smooth, Left]]  # c and W, from inc and a hazard
+# From inc and a hazard: the two parts of survival, c and W.
+SplitSurvival = Callable[[Array, Array], tuple[Derivatives, LeftToFail]]
 
 
 class IntervalLikelihood(BaselineLikelihood):
     """A point is the coefficients, then a jump for each innermost interval; a step is in levels.
 
-    If the curve ``closes``, its last jump in each stratum is infinite. With None it does so
+    If the curve ``ends_at_zero``, its last jump in each stratum is infinite. With None it does so
     where nobody is seen to outlast that step, as Kaplan-Meier's does.
     """
 
-    def __init__(self, sample: Sample, population: Population, closes: bool | None) -> None:
-        if "intervals" not in sample.scratch:
+    def __init__(
+        self, sample: Sample, split_survival: SplitSurvival, ends_at_zero: bool | None
+    ) -> None:
+        def locate() -> tuple[Timeline, Array]:
             line = timeline_of(sample)
             ends = (line.locate(t, sample.covariates)[0] for t in (left_ends(sample), sample.time))
-            sample.scratch["intervals"] = line, np.array(list(ends))
-        self.timeline, self.slots = sample.scratch["intervals"]  # a and b, of shape (2, n)
-        self.sample, self.population, self.failed = sample, population, sample.status > 0
+            return line, np.array(list(ends))
+
+        self.timeline, self.slots = sample.cached("intervals", locate)  # a and b, of shape (2, n)
+        self.sample, self.split_survival, self.failed = sample, split_survival, sample.status > 0
         self.reach, self.unit = sample.reach, float(sample.weights.mean())
         self.size: int = sample.covariates.family.start
         line = self.timeline
         is_last = np.isin(np.arange(line.size) + 1, np.append(line.zeros, line.size))
         is_passed = np.bincount(self.slots[0], minlength=line.size) > 0
-        self.is_closing = (is_last & (~is_passed if closes is None else closes))[line.free]
+        may_end = ~is_passed if ends_at_zero is None else ends_at_zero
+        self.is_closing = (is_last & may_end)[line.free]
 
     def _levels(self, jumps: Array) -> Array:
         return np.asarray(self.timeline.cumulative(self.timeline.slotted(jumps)))
@@ -86,9 +92,8 @@ class IntervalLikelihood(BaselineLikelihood):
             jumps = self.point(params, levels)[self.size :]
             jumps[jumps >= CLOSED] = 3.0  # other weights may need a curve to go on for longer
         else:
-            counts = np.bincount(
-                self._covering_steps(), self.sample.weights[self.failed], line.size
-            )
+            weights = self.sample.weights[self.failed]
+            counts = np.bincount(self._covering_steps(), weights, line.size)
             so_far, to_come = line.cumulative(counts), line.remaining(counts) - counts
             share = highest * so_far / (so_far + to_come + self.unit)
             jumps = line.jumps(-np.log1p(-share)[free]) * (counts[free] > 0)
@@ -104,16 +109,18 @@ class IntervalLikelihood(BaselineLikelihood):
             steps.append(step)
         return np.array(steps)[np.searchsorted(steps, last, "right") - 1]
 
-    def _parts(self, point: Array) -> tuple[Array, Smooth, Array, Array, Left]:
+    def _parts(self, point: Array) -> tuple[Array, Derivatives, Array, Array, LeftToFail]:
         """P; its derivatives in inc; the risks and the hazards; and ± W at both ends, (2, n)."""
         risk = np.exp(self.sample.latency.predictor(point))
         levels = self._levels(point[self.size :])[self.slots]
         signs = np.array([np.ones(len(risk)), -1.0 * self.failed]) * (levels < CLOSED)
         hazard = np.where(signs != 0, levels * risk, 0.0)
-        cure, left = self.population(self.sample.incidence.predictor(point), hazard)
-        left = Left(*(signs * part for part in left))
+        cure, left = self.split_survival(self.sample.incidence.predictor(point), hazard)
+        left = LeftToFail(*(signs * part for part in left))
         own = left.value, left.inc, left.inc_inc
-        chance = Smooth(*(w.sum(axis=0) + c * ~self.failed for w, c in zip(own, cure, strict=True)))
+        chance = Derivatives(
+            *(w.sum(axis=0) + c * ~self.failed for w, c in zip(own, cure, strict=True))
+        )
         return chance.value, chance, risk, hazard, left
 
     def expand_plain(self, point: Array) -> Expansion:
@@ -121,15 +128,9 @@ class IntervalLikelihood(BaselineLikelihood):
         sample, line, w = self.sample, self.timeline, self.sample.weights
         x, z, log = sample.incidence, sample.latency, on_inc.log()
         # Over P: derivatives in the latency predictor, and in the level at each end.
-        slope, with_risk = (
-            left.hazard / chance,
-            (left.hazard + hazard * left.hazard_hazard) / chance,
-        )
-        on_risk, on_level, with_inc = (
-            (hazard * slope).sum(axis=0),
-            risk * slope,
-            left.inc_hazard / chance,
-        )
+        slope, with_inc = left.hazard / chance, left.inc_hazard / chance
+        with_risk = (left.hazard + hazard * left.hazard_hazard) / chance
+        on_risk, on_level = (hazard * slope).sum(axis=0), risk * slope
         block = np.zeros((self.size, self.size))
         block[x.place, x.place] = -x.products(x, w * log.curvature)
         mixed = (hazard * with_inc).sum(axis=0) - log.slope * on_risk
@@ -151,20 +152,15 @@ class IntervalLikelihood(BaselineLikelihood):
     @cached_property
     def _cells(self) -> tuple[Array, Array, sparse.csr_array]:
         """The rows that join two levels; where their terms and the diagonal go; and the pattern."""
-        size, place = (
-            len(self.is_closing),
-            self.timeline.slotted(np.arange(len(self.is_closing)), -1),
-        )
+        size = len(self.is_closing)
+        place = self.timeline.slotted(np.arange(size), -1)
         a, b = place[self.slots].astype(np.int64)
         joins, own = (a >= 0) & (b >= 0) & self.failed, np.arange(size)
         keys = [own * (size + 1), (a * size + b)[joins], (b * size + a)[joins]]
         cells, which = np.unique(np.concatenate(keys), return_inverse=True)
         starts = np.searchsorted(cells, np.arange(size + 1) * size)
-        return (
-            joins,
-            which,
-            sparse.csr_array((np.ones(len(cells)), cells % size, starts), (size, size)),
-        )
+        pattern = sparse.csr_array((np.ones(len(cells)), cells % size, starts), (size, size))
+        return joins, which, pattern
 
     def _baseline(self, diagonal: Array, joint: Array) -> sparse.csr_array:
         joins, which, like = self._cells
@@ -174,10 +170,8 @@ class IntervalLikelihood(BaselineLikelihood):
     def move(self, point: Array, step: Array) -> Array:
         before = point[self.size :]
         jumps = before + self.timeline.jumps(step[self.size :])
-        jumps[
-            (jumps < 1e-9 * before)
-            | (self._levels(before)[self.timeline.free] - before > CLOSED / 2)
-        ] = 0.0
+        is_after_end = self._levels(before)[self.timeline.free] - before > CLOSED / 2
+        jumps[(jumps < 1e-9 * before) | is_after_end] = 0.0
         jumps[before >= CLOSED] = CLOSED
         return self._ended_early(np.append(point[: self.size] + step[: self.size], jumps))
 
@@ -189,7 +183,8 @@ class IntervalLikelihood(BaselineLikelihood):
         line, jumps = self.timeline, point[self.size :]
         levels, steps = self._levels(jumps)[line.free], np.flatnonzero(jumps > 0)
         last = steps[:-1][(jumps[steps[1:]] >= CLOSED) & (levels[steps[:-1]] < CLOSED)]
-        left = self.population(np.zeros(1), np.append(0.0, levels[last])[:, None])[1].value[:, 0]
+        hazards = np.append(0.0, levels[last])[:, None]
+        left = self.split_survival(np.zeros(1), hazards)[1].value[:, 0]
         for step in last[left[1:] < _HARDLY_ANY * left[0]]:
             trial = point.copy()
             trial[self.size + steps[np.searchsorted(steps, step) + np.arange(2)]] = CLOSED, 0.0
@@ -201,14 +196,12 @@ class IntervalLikelihood(BaselineLikelihood):
         """Each row's score, with the information on the positive jumps."""
         chance, on_inc, risk, hazard, left = self._parts(point)
         sample, slope, line = self.sample, left.hazard / chance, self.timeline
-        on_params = (
-            sample.incidence.scaled(on_inc.slope / chance),
-            sample.latency.scaled((hazard * slope).sum(axis=0)),
-        )
+        on_incidence = sample.incidence.scaled(on_inc.slope / chance)
+        on_params = stacked(on_incidence, sample.latency.scaled((hazard * slope).sum(axis=0)))
         cells = np.tile(np.arange(len(sample)), 2), self.slots.ravel()
         on_levels = sparse.csr_array(((risk * slope).ravel(), cells), (len(sample), line.size))
         is_finite = np.append(np.ones(self.size, dtype=bool), np.isfinite(self.levels(point)))
-        scores = sparse.hstack([as_sparse(stacked(*on_params)).T, on_levels[:, line.free]], "csc")
+        scores = sparse.hstack([as_sparse(on_params).T, on_levels[:, line.free]], "csc")
         factors = factorise(self.expand(point))
 
         def solve(vectors: Array) -> Array:

@@ -9,6 +9,7 @@ from curemodels._errors import warn
 from curemodels.estimation.core import Covariates, Sample, Settings, plateau, quiet, thin
 from curemodels.estimation.core.kaplan_meier import KaplanMeier, kaplan_meier
 from curemodels.estimation.core.links import Certain
+from curemodels.estimation.core.numerics import evenly_spread
 from curemodels.estimation.stepwise.standard import Standard
 from curemodels.estimation.stepwise.visits.innermost import innermost, left_ends
 
@@ -39,8 +40,10 @@ def turnbull(sample: Sample) -> KaplanMeier:
     """
     if not sample.has_intervals:
         return kaplan_meier(sample)
-    if "turnbull" in sample.scratch:
-        return sample.scratch["turnbull"]  # type: ignore[no-any-return]
+    return sample.cached("turnbull", lambda: _fit_to_intervals(sample))
+
+
+def _fit_to_intervals(sample: Sample) -> KaplanMeier:
     rows = _outcomes(sample)
     left, right, _ = innermost(rows)
     if len(right) == 1 and left_ends(rows).max() < right[0]:  # nothing is left to estimate
@@ -58,9 +61,7 @@ def turnbull(sample: Sample) -> KaplanMeier:
         solved = (linear.solve(1.0 * (np.arange(spread.shape[0]) == step)) for step in some)
         se[finite] = np.sqrt(np.interp(finite, some, [v @ (spread @ v) for v in solved]))
     survival = np.exp(-levels[falls])
-    curve = KaplanMeier(right[falls], survival, survival * se[falls], left[falls])
-    sample.scratch["turnbull"] = curve
-    return curve
+    return KaplanMeier(right[falls], survival, survival * se[falls], left[falls])
 
 
 @quiet
@@ -102,7 +103,7 @@ def as_periods(sample: Sample, only_clear: bool = False) -> Sample:
     if rows.entry is not None:
         left = np.maximum(left, rows.entry)
     high, low = curve(left[inexact]), curve(rows.time[inexact])
-    share = (np.arange(len(high)) * 0.6180339887 + 0.5) % 1  # the golden ratio spreads evenly
+    share = evenly_spread(np.arange(len(high)), 0.5)
     step = np.searchsorted(-curve.survival, share * (high - low) - high)
     step = step.clip(max=len(curve.times) - 1)
     time, status = rows.time.copy(), rows.status.copy()
