@@ -57,9 +57,8 @@ class Link:
         exact = getattr(self.source, "inverse_deriv", None)
         slope = exact(predictor) if exact else (up - down) / (2 * h)
         # Where a link turns back, as a square does, a coefficient's sign would lose its meaning.
-        return Derivatives(
-            np.where(up < down, np.nan, value), slope, (up - 2 * value + down) / h**2
-        )
+        rising = np.where(up < down, np.nan, value)
+        return Derivatives(rising, slope, (up - 2 * value + down) / h**2)
 
     def logs(self, predictor: Array) -> tuple[Derivatives, Derivatives]:
         """The logarithms of the mean and of its complement."""

@@ -127,11 +127,8 @@ class ChangingSpline(SplineFamily):
         steady = replace(rows, z=rows.z[: self.copies.start])
         own = np.append(params[rows.latency.place][self.copies], params[rows.family])
         fields = plain.link, steady, plain.incidence, steady.latency.predictor(params)[:, None], own
-        kind = (
-            _ChangingPromotionCurves
-            if isinstance(plain, ParametricPromotionCurves)
-            else _ChangingCurves
-        )
+        is_promotion = isinstance(plain, ParametricPromotionCurves)
+        kind = _ChangingPromotionCurves if is_promotion else _ChangingCurves
         rest = plain.grid, plain.levels, self.whole, plain.units
         return kind(*fields, *rest, self, rows.z[self.copies])
 

@@ -110,9 +110,8 @@ class Firth:
         incidence, latency = sample.incidence, sample.latency
         size, parts = latency.place.stop, []
         if incidence.size:
-            variance = Derivatives(
-                *map(np.add, *self.logs(incidence.predictor(point)))
-            )  # log p(1 - p)
+            logs = self.logs(incidence.predictor(point))
+            variance = Derivatives(*map(np.add, *logs))  # log p(1 - p)
             parts.append((incidence.place, 1.0, self.incidence.expand(variance, curved)))
         if len(z):  # a covariance is the products with a constant, over a power of the total
             place = slice(latency.place.start + self.first, size)

@@ -94,9 +94,8 @@ class CoxMixture(StepEstimator):
             return pseudo.fit(sample, self.link, start.params, settings)
         likelihood = self.likelihood(sample)
         steps = {"fallback": likelihood.em_step, "only_fallback": settings.method == "em"}
-        return self.estimate_from(
-            likelihood, self._start(likelihood, start), settings, start, **steps
-        )
+        point = self._start(likelihood, start)
+        return self.estimate_from(likelihood, point, settings, start, **steps)
 
     def refit_together(self, sample: Sample, weights: Array, start: Estimate) -> list[Any]:
         rows = sample.covariates

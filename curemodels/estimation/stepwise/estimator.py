@@ -124,9 +124,8 @@ class StepEstimator(Estimator):
         if not sample.has_intervals:
             return self.fit_exact(sample, settings, start)
         likelihood = self.likelihood(sample)
-        return self.estimate_from(
-            likelihood, self._interval_start(likelihood, start), settings, start
-        )
+        point = self._interval_start(likelihood, start)
+        return self.estimate_from(likelihood, point, settings, start)
 
     @staticmethod
     def estimate_from(

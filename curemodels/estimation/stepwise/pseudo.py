@@ -27,7 +27,7 @@ FLAT_SCORE = 1e-5  # the squared score per event below which the search is at a 
 NEAR_CLIFF = 0.7  # a jump loses its root where ΔΛ B / S reaches 1
 
 
-class _PseudoBaseline:
+class _Pseudo:
     """The baseline of equation (1) at given coefficients, solved forward in time."""
 
     def __init__(
@@ -122,7 +122,7 @@ class _PseudoBaseline:
 
 def baseline_with_variance(sample: Sample, link: Link, params: Array) -> tuple[Array, Array]:
     """Equation (1) and its variance (12); NaN from the first jump that has no root."""
-    solved = _PseudoBaseline(sample, link, params)
+    solved = _Pseudo(sample, link, params)
     total, spread, _ = solved.risk_sums()
     known = int(np.cumprod(solved.has_root).sum())
     ratio = (solved.jumps / total)[:known]
@@ -143,7 +143,7 @@ def fit(sample: Sample, link: Link, start: Array, settings: Settings) -> Estimat
 
     def loss(params: Array) -> tuple[float, Array]:
         nonlocal guess
-        solved = _PseudoBaseline(sample, link, params, guess, rootless)
+        solved = _Pseudo(sample, link, params, guess, rootless)
         value, gradient = solved.criterion()
         if not np.isfinite(value + gradient.sum()):
             return 1e10, np.zeros(len(params))
@@ -158,7 +158,7 @@ def fit(sample: Sample, link: Link, start: Array, settings: Settings) -> Estimat
                 loss, start, jac=True, callback=lambda _: bar.update(), **search
             )
         start, iterations = found.x, iterations + found.nit
-        solved = _PseudoBaseline(sample, link, start, None, rootless)
+        solved = _Pseudo(sample, link, start, None, rootless)
         # Log odds like these leave almost nobody's cure in question.
         if np.abs(solved.odds).mean() > 5 or np.abs(solved.odds).max() > 15:
             problem = RUNAWAY

@@ -118,9 +118,8 @@ class IntervalLikelihood(BaselineLikelihood):
         cure, left = self.split_survival(self.sample.incidence.predictor(point), hazard)
         left = LeftToFail(*(signs * part for part in left))
         own = left.value, left.inc, left.inc_inc
-        chance = Derivatives(
-            *(w.sum(axis=0) + c * ~self.failed for w, c in zip(own, cure, strict=True))
-        )
+        pairs = zip(own, cure, strict=True)
+        chance = Derivatives(*(w.sum(axis=0) + c * ~self.failed for w, c in pairs))
         return chance.value, chance, risk, hazard, left
 
     def expand_plain(self, point: Array) -> Expansion:
