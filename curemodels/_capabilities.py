@@ -135,8 +135,8 @@ RULES = [
 _DETERMINED = "Only a step curve that is fitted to intervals is left open anywhere. Use predict()."
 RULES += [
     _data(
-        "entry, episodes, tvc cuts",
-        "{model} cannot fit intervals together with delayed entry, episodes or tvc(). Use "
+        "entry, tvc cuts",
+        "{model} cannot fit intervals together with delayed entry or tvc(). Use "
         "ParametricCure, with dist=Spline() for a flexible curve.",
         when="inexact times",
         unless=f"{PARAMETRIC}, smoother",

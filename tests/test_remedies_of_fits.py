@@ -175,7 +175,8 @@ def test_nothing_is_advised_that_refuses_the_outcome():
     assert not cm.check_follow_up(f"{ENTRY} ~ 1", short).verdict.iloc[0].startswith("Long")
     text = message(f"{INTERVAL} ~ 1", short)
     assert "no plateau" in text
-    assert "check_follow_up" not in text
+    assert "See check_follow_up()" in text
+    assert not cm.check_follow_up(f"{INTERVAL} ~ 1", short).verdict.iloc[0].startswith("Long")
     text = message(f"{ENTRY} ~ 1", YEARLY)
     assert "tied" in text
     assert "CoxMixtureCure" not in text

@@ -314,7 +314,7 @@ class Match(Population):
             found += doubted(
                 "life table",
                 f"{share:.0%} of the follow-up lies beyond the life table ({self.rates}), where "
-                "its nearest edge serves. Extend the table, or check unit and "
-                f"{listing([self.age, self.date][: 1 + bool(self.date)])}.",
+                "its nearest edge serves. Extend the table, or check unit, "
+                f"age={self.age!r}{f' and date={self.date!r}' * bool(self.date)}.",
             )
         return found

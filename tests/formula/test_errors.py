@@ -87,7 +87,7 @@ def test_collinear_columns_are_named(small, kind):
         ("Surv(time, status) ~ np.log(rx)", "'rx' holds labels"),
         ("Surv(time, status) ~ C(rx, Treatment('none'))", "Cannot code"),
         ("Surv(time, status) ~ C(id % 50):C(id % 49):C(id % 47)", "limit is 2,000 columns"),
-        ("Surv(time, time + 1, type='interval') ~ age", "interval censoring. Use ParametricCure"),
+        ("Surv(time, time + 1, type='interval') ~ age", "There is no censoring"),
         ("Surv(time, status, type='mixed') ~ age", "three-status data. Use NonparametricCure"),
     ],
 )

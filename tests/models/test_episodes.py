@@ -300,3 +300,15 @@ def test_refusals(res):
     for check in (from_zero.fit_test, from_zero.latency_test):
         with pytest.raises(UnsupportedError, match="episodes"):
             check()
+
+
+def test_the_rival_without_cure_gives_every_episode_the_incidence_terms():
+    loans = cm.simulate.loans(300, history=True)
+    terms = "Surv(start, stop, default) ~ jobless + score"
+    options = {"subject": "loan", "entry": "seen_from"}
+    fit = cm.ParametricCure.from_formula(f"{terms} | secured", loans, **options).fit()._fit
+    formula = f"{terms} + secured"
+    standard = cm.ParametricCure.from_formula(formula, loans, kind="standard", **options).fit()
+    with np.errstate(all="ignore"):
+        rival = fit.estimator.without_cure(fit.rows, fit.estimate, all_terms=True)
+    assert_allclose(rival.llf, standard.llf, rtol=1e-9)

@@ -272,3 +272,14 @@ def test_a_floor_is_refused_since_it_would_lose_the_mass(res):
     table = cm.LifeTable({"age": ["0-59", "60+"], "rate": [0.01, 0.1]}).match(age=50)
     with pytest.raises(NotImplementedError, match="zero="):
         res.overall(table)
+
+
+def test_instant_events_that_are_stamped_late_warn_and_the_remedy_works():
+    data = conversions()
+    seconds = np.random.default_rng(1).uniform(5, 120, len(data)) / 86_400
+    late = data.assign(time=data["time"].mask(data["time"] == 0, seconds))
+    with pytest.warns(cm.CureWarning, match="far sooner than the rest") as said:
+        build("1", late).fit()
+    outcome = re.search(r"write Surv\((.*?status)\)", " ".join(str(w.message) for w in said))[1]
+    mended, truth = build("1", late, outcome, zero="1").fit(), build("1", data, zero="1").fit()
+    assert_allclose(mended.predict({}), truth.predict({}), atol=1e-3)

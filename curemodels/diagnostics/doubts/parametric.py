@@ -8,6 +8,7 @@ from scipy import special
 from curemodels._errors import Doubt, doubted
 from curemodels.diagnostics.doubts.general import unseen_latency
 from curemodels.estimation.core import Array, Estimate, Sample
+from curemodels.estimation.core.numerics import weighted_quantiles
 from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.estimation.parametric.splines import SplineFamily
 from curemodels.estimation.stepwise.ties import HEAVY, chance_of_tie
@@ -213,7 +214,8 @@ def early_remedy(response: Surv, below: float, unit: float) -> str:
 
 def unsuitable_times(response: Surv, sample: Sample) -> list[Doubt]:
     """Warnings of times that a continuous distribution would bend itself to fit."""
-    return _tiny_times(response, sample) + _grouped_times(response, sample)
+    early = _tiny_times(response, sample) or _early_cluster(response, sample)
+    return early + _grouped_times(response, sample)
 
 
 def _tiny_times(response: Surv, sample: Sample) -> list[Doubt]:
@@ -234,6 +236,34 @@ def _tiny_times(response: Surv, sample: Sample) -> list[Doubt]:
         f"In {count} rows {response.names[-2]!r} is {times[count - 1]:.3g} or less, while all "
         f"other events come at {times[count]:.3g} or later, so these few set the shape. "
         + early_remedy(response, 2 * times[count - 1], unit),
+    )
+
+
+def _early_cluster(response: Surv, sample: Sample) -> list[Doubt]:
+    """A warning if many events come all but at once, as when they are stamped seconds late.
+
+    Near 0 every family's distribution function is about a power of time, so each doubling of the
+    share takes a like step in log time. After such a cluster, one step is far longer than the last.
+    """
+    shares, event = np.geomspace(0.02, 0.45, 40), sample.event
+    shares = shares[shares * event.sum() >= _FEWEST_EVENTS]
+    if not len(shares):
+        return []
+    levels = np.multiply.outer([0.5, 1, 2], shares)
+    times = weighted_quantiles(sample.time[event], sample.weights[event], levels)
+    before, after = np.diff(np.log(times), axis=0)
+    if not (is_cluster := (after > np.log(100)) & (after > 4 * before)).any():
+        return []
+    last = np.flatnonzero(is_cluster)[-1]
+    cut, remedy = f"{2 * times[1, last]:.2g}", "set their times to 0"
+    if response.type == "right" and response.entry is None and not response.in_days:
+        time, status = map(typed, response.names)
+        remedy = f"write Surv({time}.where({time} > {cut}, 0), {status})"
+    return doubted(
+        "tiny times",
+        f"About {shares[last]:.0%} of the events come by {response.names[-2]!r} = {cut}, far "
+        "sooner than the rest. No family has room for that, so cure can be far off. If they "
+        f"came at once, {remedy}, with your terms in zero=; or use CoxMixtureCure.",
     )
 
 
@@ -277,7 +307,8 @@ def _grouped_times(response: Surv, sample: Sample) -> list[Doubt]:
         time, event = map(typed, response.names[-2:])
         text += (
             f". If each time ends its period, that is Surv(({time} - {step:.6g} * ({event} == 1))"
-            f".clip(0), {time}.where({event} == 1), type='interval')"
+            f".clip(0), {time}.where({event} == 1), type='interval'); if it starts its period, as "
+            f"with .dt.days, add {step:.6g} to both ends of each event's interval"
         )
     return doubted("grouped times", f"{text}.")
 

@@ -17,6 +17,7 @@ from curemodels.estimation.core.information import Expansion, Factorisation
 from curemodels.estimation.core.kaplan_meier import kaplan_meier
 from curemodels.estimation.core.links import PROBABILITY_LINKS, Certain, Link
 from curemodels.estimation.core.newton import DIVERGED, EXHAUSTED, Optimum, maximise
+from curemodels.estimation.core.numerics import numbered
 from curemodels.estimation.core.regressions import FractionalBinomial, incidence_start
 from curemodels.estimation.core.split import adds_to_earlier, stacked
 from curemodels.estimation.parametric import optimisers
@@ -333,13 +334,17 @@ class Parametric(Estimator):
 
         Any ``penalties`` are placed among that fit's own coefficients.
         """
-        z, own = sample.z, estimate.params[sample.latency.place]
+        z, own, paths = sample.z, estimate.params[sample.latency.place], sample.paths
         if all_terms:
             ones = np.ones((1, len(sample)))
             is_new = adds_to_earlier(stacked(ones, z, sample.x))[1 + len(z) :]
             z, own = stacked(z, sample.x[is_new]), np.pad(own, (0, is_new.sum()))
+            if paths is not None:  # the earlier episodes get their subjects' new columns too
+                (subject, place), owner = numbered(paths.count), np.zeros(len(paths.stop), int)
+                owner[paths.first[subject] + place] = subject
+                paths = replace(paths, z=stacked(paths.z, sample.x[is_new][:, owner]))
         own = np.append(own, estimate.params[sample.latency.place.stop :])
         model = replace(self, kind="standard", link=Certain(), firth=False, penalties=penalties)
-        rows = sample.having(x=sample.x[:0], z=z)
+        rows = sample.having(x=sample.x[:0], z=z, paths=paths)
         fits = [model.fit(rows, Settings("newton"), start) for start in (None, Estimate(own))]
         return max(fits, key=lambda fit: _merit(fit.llf, fit.problem))
