@@ -15,8 +15,7 @@ from curemodels.base.predicted import Prediction
 from curemodels.base.results import CureResults, compare, load
 from curemodels.diagnostics.covariates import covariate_test
 from curemodels.diagnostics.follow_up import check_follow_up
-from curemodels.diagnostics.incidence import cumulative_incidence
-from curemodels.diagnostics.net_survival import net_survival
+from curemodels.diagnostics.without_model import cumulative_incidence, net_survival
 from curemodels.estimation.parametric.knots import Spline
 from curemodels.formula.response import Surv
 from curemodels.graphics.kaplan_meier import plot_km

@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Collection, Iterable
 from itertools import islice
+from numbers import Real
 from typing import Any, NamedTuple
 
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -60,6 +61,12 @@ def warn(message: str | Doubt, category: type[CureWarning] = CureWarning) -> Non
     warnings.warn(warning, stacklevel=level)
 
 
+def warn_of(doubts: Iterable[str | Doubt]) -> None:
+    """Warn of each in turn."""
+    for doubt in doubts:
+        warn(doubt)
+
+
 def brief(text: str, most: int = 80) -> str:
     """At most a line of some text, for a message to quote."""
     text = " ".join(text.split())
@@ -76,6 +83,11 @@ def listing(values: Iterable[Any], most: int = 6) -> str:
 
     shown = [typed(value) for value in islice(values, most + 1)]
     return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+
+
+def is_number(value: Any) -> bool:
+    """Whether an option is a real number, which True and False are not."""
+    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:

@@ -11,13 +11,8 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from curemodels._capabilities import refusal
 from curemodels._types import ColumnLike, Constraints, Values
 from curemodels.base.interface import ModelInterface
+from curemodels.diagnostics import hypotheses
 from curemodels.diagnostics.comparison import lr_test
-from curemodels.diagnostics.hypotheses import (
-    as_arrays,
-    each_hypothesis,
-    each_term,
-    joint_hypothesis,
-)
 from curemodels.diagnostics.null import null_fit, null_test
 from curemodels.inference import coefficients
 from curemodels.inference.fit import Fit
@@ -103,7 +98,7 @@ class Coefficients:
     @property
     def _results(self) -> LikelihoodModelResults:
         """What statsmodels' ``MICE`` expects behind labelled results."""
-        return as_arrays(self._fit)
+        return hypotheses.as_arrays(self._fit)
 
     @property
     def cov_type(self) -> str | None:
@@ -252,7 +247,8 @@ class Coefficients:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return each_hypothesis(self._fit, r_matrix, cov_p, self.use_t if use_t is None else use_t)
+        use_t = self.use_t if use_t is None else use_t
+        return hypotheses.each_hypothesis(self._fit, r_matrix, cov_p, use_t)
 
     def wald_test(
         self,
@@ -277,7 +273,8 @@ class Coefficients:
         statsmodels.stats.contrast.ContrastResults
         """
         use_f = self.use_t if use_f is None else use_f
-        return joint_hypothesis(self._fit, r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
+        asked = r_matrix, cov_p, invcov, use_f, df_constraints, scalar
+        return hypotheses.joint_hypothesis(self._fit, *asked)
 
     def wald_test_terms(
         self,
@@ -306,7 +303,8 @@ class Coefficients:
         statsmodels.stats.contrast.WaldTestResults
             Its ``table`` is a DataFrame.
         """
-        return each_term(self._fit, skip_single, extra_constraints, combine_terms, scalar)
+        tests = hypotheses.term_hypotheses(self._fit, skip_single, extra_constraints, combine_terms)
+        return hypotheses.each_term(self._fit, tests, scalar)
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available; use `get_margeff` or `t_test`."""

@@ -1,13 +1,8 @@
 """What every test returns."""
 
-from typing import TYPE_CHECKING
-
+from curemodels._types import Axes, Figure
 from curemodels.diagnostics.result import Finding
 from curemodels.graphics.checks.paths import plot_finding
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 class HypothesisTest(Finding):

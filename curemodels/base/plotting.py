@@ -1,9 +1,9 @@
 """The part of the results that draws: it gathers the numbers, and `graphics` puts them on axes."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from curemodels._types import Data, Times
+from curemodels._types import Axes, Data, Figure, Times
 from curemodels.graphics.checks.changing import effect_figure
 from curemodels.graphics.checks.influence import influence_figure
 from curemodels.graphics.checks.overview import diagnostic_figure, residual_figure
@@ -15,10 +15,6 @@ from curemodels.graphics.predictions import baseline_figure, cure_figure, surviv
 from curemodels.graphics.regularized import path_figure
 from curemodels.inference.fit import Fit
 from curemodels.prediction.predictor import Predictor
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 class Figures:

@@ -7,7 +7,7 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from curemodels._errors import CureDataError, warn
+from curemodels._errors import CureDataError, warn_of
 from curemodels._types import Constraints
 from curemodels.base.combined.combination import Combination
 from curemodels.base.interface import ModelInterface
@@ -32,8 +32,7 @@ class PooledResults(Combination, Validation):
     def __init__(self, results: list[CureResults], warns: bool = False) -> None:
         self._each, self._fits = results, [each._fit for each in results]
         pooling.check_poolable(self._fits)
-        for doubt in pooling.pooling_doubts(self._fits) if warns else []:
-            warn(doubt)
+        warn_of(pooling.pooling_doubts(self._fits) if warns else [])
         self._predictor = PooledPredictor(tuple(self._fits))
 
     @property
@@ -162,9 +161,9 @@ class PooledResults(Combination, Validation):
         statsmodels.stats.contrast.WaldTestResults
             Its ``table`` has the F ``statistic``, ``pvalue``, ``df_constraint`` and ``df_denom``.
         """
-        return hypotheses.each_pooled_term(
-            self._fits, skip_single, extra_constraints, combine_terms, scalar
-        )
+        first = self._fits[0]
+        tests = hypotheses.term_hypotheses(first, skip_single, extra_constraints, combine_terms)
+        return hypotheses.each_pooled_term(self._fits, tests, scalar)
 
     def __repr__(self) -> str:
         return (

@@ -3,22 +3,17 @@
 import html
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from curemodels._errors import check_count, warn
-from curemodels._types import Seed
+from curemodels._types import Axes, Figure, Seed
 from curemodels.estimation.core import Array, quiet
 from curemodels.graphics.subgroups import contrast_figure, value_figure
 from curemodels.prediction.predictor import Answer, Interaction
 from curemodels.reporting.tables import prediction_summary
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 class Prediction:

@@ -1,16 +1,11 @@
 """The part of the results that describes random effects."""
 
-from typing import TYPE_CHECKING
-
 import pandas as pd
 
+from curemodels._types import Axes, Figure
 from curemodels.graphics.checks.levels import level_figure
 from curemodels.inference.fit import Fit
 from curemodels.inference.random.effects import effect_table, sd_table
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 class RandomEffects:

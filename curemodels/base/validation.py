@@ -1,18 +1,14 @@
 """The part of the results that judges predictions against outcomes."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from curemodels._types import ColumnLike, Data, Times
+from curemodels._types import Axes, ColumnLike, Data, Figure, Times
 from curemodels.diagnostics.validation.tables import calibration_table, score_table
 from curemodels.graphics.checks.calibration import calibration_figure
 from curemodels.prediction.predictor import Predictor
 from curemodels.prediction.requests import is_by_row
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 class Validation:

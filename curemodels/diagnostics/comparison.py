@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from curemodels._errors import CureDataError, warn
+from curemodels.diagnostics.result import IGNORES_CLUSTERS, NOT_AT_MAXIMUM
 from curemodels.estimation.core import Array, quiet, thin
 from curemodels.inference.coefficients import criteria
 from curemodels.inference.fit import Fit
@@ -152,11 +153,8 @@ def _free_heights(fit: Fit) -> int:
     levels, strata = fit.estimate.nuisance, fit.estimate.strata
     if fit.estimator.has_cure or not len(levels):
         return 0
-    return int(
-        np.isfinite(
-            levels[-1:] if strata is None else levels[np.diff(strata, append=-1) != 0]
-        ).sum()
-    )
+    last = levels[-1:] if strata is None else levels[np.diff(strata, append=-1) != 0]
+    return int(np.isfinite(last).sum())
 
 
 def have_one_scale(fits: Sequence[Fit]) -> bool:
@@ -231,9 +229,9 @@ def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
             f"The restricted fit is not nested in this one: {_why_not_nested(fit, restricted)}"
         )
     if fit.estimate.problem or restricted.estimate.problem or statistic < -1e-6:
-        warn("One of the two fits is not at its maximum, so the test cannot be trusted.")
+        warn(NOT_AT_MAXIMUM)
     if fit.groups is not None:
-        warn("A likelihood-ratio test ignores clusters. Use wald_test instead.")
+        warn(IGNORES_CLUSTERS)
     statistic = max(statistic, 0.0)
     return statistic, float(stats.chi2.sf(statistic, df)), df
 
@@ -294,9 +292,8 @@ def _spans(fit: Fit, other: Fit) -> bool:
     pairs = [[np.empty((0, len(rows))) if c.shape is None else c.shape for c in (mine, theirs)]]
     for large, small in ((mine.incidence, theirs.incidence), (mine.latency, theirs.latency)):
         gap = large.predictor(0 * fit.estimate.params) - small.predictor(0 * other.estimate.params)
-        pairs.append(
-            [np.asarray(large.columns), np.vstack([small.columns, gap])]
-        )  # with the offsets' gap
+        with_offsets = np.vstack([small.columns, gap])
+        pairs.append([np.asarray(large.columns), with_offsets])
     for larger, smaller in pairs:
         basis = np.vstack([np.ones(len(rows)), larger]).T
         fitted = basis @ np.linalg.lstsq(basis, smaller.T, rcond=None)[0] if smaller.size else 0

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, listing, warn
+from curemodels._errors import CureDataError, listing, warn, warn_of
 from curemodels._types import UNSTATED, ColumnLike, Data, Family, Namespace
+from curemodels.diagnostics.without_model import checked_rows
 from curemodels.estimation.core import Array, Sample, Settings, quiet
 from curemodels.estimation.core.kaplan_meier import at_risk, kaplan_meier
 from curemodels.estimation.core.links import PROBABILITY_LINKS
@@ -26,7 +27,7 @@ from curemodels.estimation.stepwise.visits.turnbull import (
     shown_steps,
     turnbull,
 )
-from curemodels.formula import checks, reading
+from curemodels.formula import reading
 from curemodels.formula.dataset import CleanData
 from curemodels.formula.episodes import episodes_in_disguise
 from curemodels.formula.groups import formula_groups, split
@@ -114,12 +115,10 @@ def check_follow_up(
     rows_of: dict[str, Any] = {"subset": subset, "weights": weights, "background": background}
     rows_of |= {"subject": subject, "entry": entry, "eval_env": eval_env}
     dataset = reading.from_formula(formula, data, "single", **rows_of)
-    _check_rows(dataset)
-    dataset = dataset.weighted_as(weight_type)
+    dataset = checked_rows(dataset, weight_type, "check_follow_up")
+    _check_episodes(dataset)
     population, everyone = dataset.recipe.population, dataset.sorted()
-    doubts = dataset.weight_doubts(weight_type)
-    for doubt in doubts + (population.doubts(everyone) if population else []):
-        warn(doubt)
+    warn_of(population.doubts(everyone) if population else [])
     groups = split(everyone, formula_groups(dataset))
     for label, sample in groups:
         if until := thin_until(sample, np.inf):
@@ -134,28 +133,14 @@ def check_follow_up(
     return table.astype(dict.fromkeys(whole, int))
 
 
-def check_outcome(dataset: CleanData, asked: str) -> None:
-    """Refuse outcomes that have no curve without a model."""
-    response = dataset.response
-    is_shifted = response.entry is not None or dataset.background is not None
-    if is_shifted and (response.status == 2).any():
-        raise CureDataError(
-            f"{asked} takes no intervals together with late entry or a "
-            "background hazard. For those, fit ParametricCure, and see its plot_survival()."
-        )
-    checks.check_times(response)
-
-
-def _check_rows(dataset: CleanData) -> None:
-    check_outcome(dataset, "check_follow_up")
+def _check_episodes(dataset: CleanData) -> None:
     if changing := dataset.changing:
         raise CureDataError(
             f"{listing(changing)} changes between episodes, so it makes no groups of subjects. Use "
             "a column that is fixed from the start, or ~ 1."
         )
     if dataset.earlier is None and dataset.response.type == "right":
-        for doubt in episodes_in_disguise(dataset.response, dataset.table, dataset.positions):
-            warn(doubt)
+        warn_of(episodes_in_disguise(dataset.response, dataset.table, dataset.positions))
 
 
 def thin_until(sample: Sample, end: float) -> float:

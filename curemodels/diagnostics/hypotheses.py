@@ -19,6 +19,7 @@ from curemodels.inference.fit import Fit
 from curemodels.inference.pooling import centres, complete_df, joint_test, rubin
 from curemodels.inference.shrunk import shrunk_tests
 
+Named = list[tuple[str, Any]]  # hypotheses, each after its name
 _COLUMNS = ["statistic", "pvalue", "df_constraint"]
 
 
@@ -103,19 +104,17 @@ def _columns_named(fit: Fit, text: str) -> Array:
     return np.asarray(readings[readings.any(axis=1).argmax()])
 
 
-def _term_hypotheses(
+def term_hypotheses(
     fit: Fit,
     skip_single: bool,
     extra_constraints: Sequence[tuple[str, Any]] | None,
     combine_terms: Sequence[str] | None,
-) -> list[tuple[str, Any]]:
+) -> Named:
     """The name and hypothesis of each row of ``wald_test_terms``; None for a shrunk term."""
     fit.require("wald_test")
     terms = np.array([b.prefix + term for b in fit.blocks.values() for term in b.terms], dtype=str)
     free, identity = standard_errors(fit).to_numpy() != 0, np.eye(len(terms))
-    tests: list[tuple[str, Any]] = [
-        (str(term), identity[(terms == term) & free]) for term in dict.fromkeys(terms)
-    ]
+    tests: Named = [(str(term), identity[(terms == term) & free]) for term in dict.fromkeys(terms)]
     shrunk = [block.prefix + term.name for block, term, _ in fit.blocks.shrunk_terms]
     tests = [(n, None if n in shrunk else rows) for n, rows in tests if len(rows) > skip_single]
     for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or []:
@@ -130,15 +129,8 @@ def _term_hypotheses(
     return tests + list(extra_constraints or [])
 
 
-def each_term(
-    fit: Fit,
-    skip_single: bool,
-    extra_constraints: Sequence[tuple[str, Any]] | None,
-    combine_terms: Sequence[str] | None,
-    scalar: bool,
-) -> WaldTestResults:
-    """Test each term of each part, with all of a factor's levels at once."""
-    tests = _term_hypotheses(fit, skip_single, extra_constraints, combine_terms)
+def each_term(fit: Fit, tests: Named, scalar: bool) -> WaldTestResults:
+    """Test each of the `term_hypotheses`."""
     shrunk, values = shrunk_tests(fit), []
     for name, rows in tests:
         if rows is None:
@@ -176,15 +168,8 @@ def joint_pooled_hypothesis(fits: Sequence[Fit], r_matrix: Any, scalar: bool) ->
     return ContrastResults(F=shaped, df_num=count, df_denom=df)
 
 
-def each_pooled_term(
-    fits: Sequence[Fit],
-    skip_single: bool,
-    extra_constraints: Sequence[tuple[str, Any]] | None,
-    combine_terms: Sequence[str] | None,
-    scalar: bool,
-) -> WaldTestResults:
-    """Test each term of each part, over imputed data sets."""
-    tests = _term_hypotheses(fits[0], skip_single, extra_constraints, combine_terms)
+def each_pooled_term(fits: Sequence[Fit], tests: Named, scalar: bool) -> WaldTestResults:
+    """Test each of the `term_hypotheses`, over imputed data sets."""
     found = [joint_pooled_hypothesis(fits, rows, scalar) for _, rows in tests]
     values = [(t.statistic, np.asarray(t.pvalue).item(), t.df_num, t.df_denom) for t in found]
     table = pd.DataFrame(values, [name for name, _ in tests], [*_COLUMNS, "df_denom"])

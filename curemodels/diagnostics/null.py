@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from curemodels._errors import UnsupportedError, warn
-from curemodels.diagnostics.result import Finding
+from curemodels.diagnostics.result import IGNORES_CLUSTERS, NOT_AT_MAXIMUM, Finding
 from curemodels.estimation.core import Sample, Settings, quiet
 from curemodels.estimation.core.split import adds_to_earlier, stacked
 from curemodels.estimation.parametric.estimator import Parametric
@@ -55,7 +55,7 @@ def null_test(fit: Fit) -> tuple[float, float]:
             "this one. Use wald_test_terms()."
         )
     if fit.groups is not None:
-        warn("A likelihood-ratio test ignores clusters. Use wald_test instead.")
+        warn(IGNORES_CLUSTERS)
     statistic = max(2 * (fit.llf - null.llf), 0.0)
     return statistic, float(special.chdtrc(null.df, statistic)) if null.df else np.nan
 
@@ -69,7 +69,7 @@ def cure_test(fit: Fit) -> Finding:
     null = estimator.without_cure(sample, fit.estimate)
     gain = 2 * ((fit.estimate.llf or 0.0) - (null.llf or 0.0))
     if null.problem or (fit.estimate.problem and not abs(gain) < 1e-4):
-        warn("One of the two fits is not at its maximum, so the test cannot be trusted.")
+        warn(NOT_AT_MAXIMUM)
     statistic = gain if gain > 1e-6 else 0.0
     pvalue = 0.5 * special.chdtrc(1, statistic) if statistic else 1.0
     method = "likelihood ratio, against an equal mixture of 0 and chi-squared(1)"

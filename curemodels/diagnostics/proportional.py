@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from curemodels._errors import UnsupportedError
-from curemodels.diagnostics.result import Finding, check_columns, warn_unless_converged
+from curemodels.diagnostics.result import Finding, check_columns, term_table, warn_unless_converged
 from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.stepwise.estimator import StepEstimator
 from curemodels.estimation.stepwise.likelihood import StepLikelihood
@@ -123,12 +123,10 @@ def ph_test(fit: Fit) -> Finding:
         statistic = float(own @ inverse @ own)
         return statistic, int(df), float(special.chdtrc(df, statistic))
 
-    rows = {term: test(np.array(terms) == term) for term in dict.fromkeys(terms)}
-    table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "df", "pvalue"])
+    table = term_table({term: test(np.array(terms) == term) for term in dict.fromkeys(terms)})
     statistic, df, pvalue = test(np.ones(len(terms), dtype=bool))
     hypothesis = f"no {'latency effect' if has_latency else 'hazard ratio'} changes with time"
     method = f"{'robust ' if robust else ''}score test, chi-squared({df})"
-    table = table.rename_axis("term").sort_values("pvalue", kind="stable")
     verdict = Finding.verdict + (
         "\nTo let an effect change, write tvc(x, cuts=[...]) in place of x, before the bar of a "
         "Cox or odds mixture."

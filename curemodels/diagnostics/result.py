@@ -12,6 +12,9 @@ from curemodels.estimation.core import Array
 from curemodels.inference.fit import Fit
 
 KEPT_PATHS = 50
+# The warnings of any likelihood-ratio test.
+NOT_AT_MAXIMUM = "One of the two fits is not at its maximum, so the test cannot be trusted."
+IGNORES_CLUSTERS = "A likelihood-ratio test ignores clusters. Use wald_test instead."
 _MOST_CELLS = 200_000_000  # a check holds about five arrays of rows by coefficients: 8 GB
 
 
@@ -53,6 +56,12 @@ class Finding:
             if self.pvalue < 0.05:
                 lines.append(self.verdict.format(self.terms.index[0]))
         return "\n".join(lines)
+
+
+def term_table(tests: dict[str, tuple[float, int, float]]) -> pd.DataFrame:
+    """Each term's chi-square test, with the worst first."""
+    table = pd.DataFrame.from_dict(tests, "index", columns=["statistic", "df", "pvalue"])
+    return table.rename_axis("term").sort_values("pvalue", kind="stable")
 
 
 def check_columns(fit: Fit) -> None:

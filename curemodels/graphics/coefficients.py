@@ -1,23 +1,21 @@
 """A forest plot."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from curemodels._capabilities import refusal
 from curemodels._errors import check_choice
+from curemodels._types import Figure
 from curemodels.estimation.core import Array
 from curemodels.formula.terms.design import Design
 from curemodels.graphics import style
 from curemodels.graphics.labels import bare_name, conditions, readable_rows
 from curemodels.inference.fit import Fit
+from curemodels.inference.intervals import confidence
 from curemodels.inference.random.effects import sd_table
 from curemodels.inference.random.terms import random_terms
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 _LABEL_WIDTH = 22
 
@@ -61,7 +59,7 @@ def draw_part(part: Forest, exponentiate: bool, ax: Any) -> Any:
     rows, roles, colour = np.cumsum(heights) - heights / 2, table["role"], style.colour(0)
     is_reference = (roles == "reference").to_numpy()
     shown, values = rows[roles == "estimate"], table[roles == "estimate"].drop(columns="role")
-    ax.axvline(null, color=style.GREY, linestyle="--", linewidth=1)
+    ax.axvline(null, **style.GUIDE)
     if exponentiate:
         ax.set_xscale("log")
     ends = values.to_numpy().ravel()
@@ -84,7 +82,7 @@ def draw_part(part: Forest, exponentiate: bool, ax: Any) -> Any:
         label.set(fontsize=size, fontweight="bold" if role == "heading" else "normal")
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
-    texts = dict(zip(shown, map(_as_text, values.to_numpy()), strict=True))
+    texts = dict(zip(shown, map(estimate_text, values.to_numpy()), strict=True))
     place = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points", "va": "center"}
     for row, role in zip(rows, roles, strict=True):
         if role != "heading":
@@ -99,7 +97,7 @@ def draw_part(part: Forest, exponentiate: bool, ax: Any) -> Any:
     return figure
 
 
-def _as_text(numbers: Array) -> str:
+def estimate_text(numbers: Array) -> str:
     """An estimate and any limits, with the decimals that show two digits of the interval."""
     size = abs(numbers[-1] - numbers[1]) if len(numbers) > 1 else abs(numbers[0])
     decimals = max(2, 1 - int(np.floor(np.log10(size)))) if 0 < size < np.inf else 2
@@ -120,7 +118,7 @@ def sd_texts(fit: Fit, alpha: float) -> dict[str, tuple[str, str]]:
     """By random term, with its part's prefix: its sd with the limits, and its count of levels."""
     found, terms = {}, random_terms(fit.blocks)
     for term, numbers in zip(terms, sd_table(fit).to_numpy() if terms else [], strict=True):
-        text = f"sd {_as_text(numbers)}"
+        text = f"sd {estimate_text(numbers)}"
         if alpha != 0.05 or not fit.has_errors:  # these limits are then unlike their neighbours
             text = text.replace("(", "(95% CI ")
         found[term.shrunk.block.prefix + term.shrunk.term.name] = (
@@ -153,7 +151,7 @@ def forests_of(
 ) -> dict[str, Forest]:
     """By block, the rows to draw of the ``table`` of coefficients."""
     table = table.filter(["estimate", "ci_lower", "ci_upper"])
-    level = f" ({100 * (1 - alpha):g}% CI)" if "ci_lower" in table else ""
+    level = f" ({confidence(alpha)} CI)" if "ci_lower" in table else ""
     found: dict[str, Forest] = {}
     sds = sd_texts(fit, alpha)
     for part in fit.blocks.values():

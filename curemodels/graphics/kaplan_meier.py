@@ -1,19 +1,18 @@
 """Kaplan-Meier curves by group."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from curemodels._capabilities import Traits
 from curemodels._errors import CureDataError, check_choice, warn
-from curemodels._types import UNSTATED, ColumnLike, Data, Namespace, Times
-from curemodels.diagnostics.follow_up import check_outcome
+from curemodels._types import UNSTATED, Axes, ColumnLike, Data, Figure, Namespace, Times
+from curemodels.diagnostics.without_model import checked_rows
 from curemodels.estimation.core import Array, Sample
 from curemodels.estimation.core.kaplan_meier import at_risk as count_at_risk
 from curemodels.estimation.smooth_hazard import FEWEST_AT_RISK, FEWEST_EVENTS, smooth_hazard
 from curemodels.estimation.stepwise.visits.turnbull import turnbull
 from curemodels.formula import reading
-from curemodels.formula.dataset import CleanData
 from curemodels.formula.groups import formula_groups, split
 from curemodels.formula.threshold import read_times
 from curemodels.graphics import style
@@ -29,10 +28,6 @@ from curemodels.graphics.observed import (
 )
 from curemodels.inference.intervals import critical_value, wald
 from curemodels.prediction.requests import QUANTITIES
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _LABELS = {which: QUANTITIES[which].axis for which in ("survival", "failure", "cumhaz", "hazard")}
 _LABELS["loglog"] = "log(−log survival)"
@@ -94,9 +89,13 @@ def plot_km(
     check_bandwidth(bandwidth, which == "hazard", "which='hazard'")
     rows_of: dict[str, Any] = {"subset": subset, "weights": weights, "eval_env": eval_env}
     dataset = reading.from_formula(formula, data, "single", subject=subject, entry=entry, **rows_of)
-    _check_rows(dataset := dataset.weighted_as(weight_type))
-    for doubt in dataset.weight_doubts(weight_type):
-        warn(doubt)
+    dataset = checked_rows(dataset, weight_type, "plot_km")
+    if changing := dataset.changing:
+        raise CureDataError(
+            f"{changing[0]!r} changes between episodes, so it makes no groups of subjects. Use a "
+            "column that is fixed from the start; or leave out subject= and entry=, and give only "
+            "the time at risk, so that each episode counts in its own group."
+        )
     response = dataset.response
     has_table, table_times = read_at_risk(
         at_risk, lambda times: read_times(times, "at_risk", response.names[-2], response.in_days)
@@ -141,16 +140,6 @@ def plot_km(
     return figure
 
 
-def _check_rows(dataset: CleanData) -> None:
-    check_outcome(dataset, "plot_km")
-    if changing := dataset.changing:
-        raise CureDataError(
-            f"{changing[0]!r} changes between episodes, so it makes no groups of subjects. Use a "
-            "column that is fixed from the start; or leave out subject= and entry=, and give only "
-            "the time at risk, so that each episode counts in its own group."
-        )
-
-
 def _draw_steps(
     groups: list[tuple[str, Sample]], which: str, z: float, end: float, ax: Any
 ) -> None:
@@ -161,9 +150,8 @@ def _draw_steps(
         if sample.entry is not None:
             _warn_of_early_end(label, sample, times[survival == 0])
         lower, upper = wald(survival, se, z, "loglog")
-        if (
-            sample.has_intervals
-        ):  # between two close falls the limits flare, but survival cannot rise
+        # Between two close falls the limits flare, but survival cannot rise.
+        if sample.has_intervals:
             lower, upper = np.fmax.accumulate(lower[::-1])[::-1], np.fmin.accumulate(upper)
         table = on_scale(which, np.array([survival, lower, upper]))
         colour, last = style.colour(number), table[0, -1]

@@ -1,12 +1,12 @@
 """Curves that need no model, on each scale of a figure."""
 
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from curemodels._capabilities import refusal
+from curemodels._errors import is_number
 from curemodels.estimation.competing.aalen_johansen import aalen_johansen
 from curemodels.estimation.core import Array, Sample, quiet, thin
 from curemodels.estimation.core.kaplan_meier import KaplanMeier
@@ -83,8 +83,7 @@ def check_bandwidth(bandwidth: Any, is_smoothed: bool, remedy: str) -> None:
     """Refuse a bandwidth that is no length of time, or that nothing would use."""
     if bandwidth is None:
         return
-    is_number = isinstance(bandwidth, Real) and not isinstance(bandwidth, bool)
-    if not (is_number and 0 < bandwidth < np.inf):
+    if not (is_number(bandwidth) and 0 < bandwidth < np.inf):
         raise ValueError(
             f"bandwidth must be a positive number, in the unit of the time axis, not {bandwidth!r}."
         )

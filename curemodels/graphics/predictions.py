@@ -1,13 +1,14 @@
 """Figures of a fit's curves."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from curemodels._capabilities import refusal
 from curemodels._errors import CureDataError, check_choice
+from curemodels._types import Figure
 from curemodels.estimation.core import Array, thin
 from curemodels.formula import groups
 from curemodels.formula.recipe import Needs
@@ -28,9 +29,6 @@ from curemodels.prediction.subjects import (
     needs_of,
     unseen_rows,
 )
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MOST_CURVES = 28  # more cannot be told apart in a legend
 _CURE_LABELS = {"cure": "Chance of cure", "uncured": "Chance of ever having the event"}

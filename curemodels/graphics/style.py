@@ -17,6 +17,7 @@ _DASHES += [(0, (5, 1.2, 1, 1.2, 1, 1.2)), (0, (2.5, 2.5))]
 MARKERS = "os^Dv<>PX*ph"
 _INLINE = "matplotlib_inline.backend_inline"
 GREY = "#666666"
+GUIDE: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 1}  # a line to judge by
 MOST_POINTS = 2000
 MOST_IN_LEGEND = 6
 LEGEND: dict[str, Any] = {

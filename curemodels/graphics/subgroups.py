@@ -1,16 +1,15 @@
 """A forest of averages, or of the contrasts in subgroups."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from curemodels._errors import CureDataError
+from curemodels._types import Figure
 from curemodels.formula.groups import shown
 from curemodels.graphics import style
 from curemodels.graphics.coefficients import Forest, draw_part, forest_height
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from curemodels.inference.intervals import confidence
 
 _MOST_ROWS = 80  # more do not fit on a page
 
@@ -43,7 +42,7 @@ def value_figure(table: pd.DataFrame, name: str, alpha: float, ax: Any) -> "Figu
     """Draw each prediction or average with its interval."""
     keys = table.index if table.index.nlevels > 1 else [(label,) for label in table.index]
     rows = _rows(table, [", ".join(map(_label, table.index.names, key)) for key in keys])
-    level = f" ({100 * (1 - alpha):g}% CI)"
+    level = f" ({confidence(alpha)} CI)"
     return _draw(Forest("", name[0].upper() + name[1:], level, rows), False, ax)
 
 
@@ -84,7 +83,7 @@ def contrast_figure(
     what += f" at {shown(times[0])}" if is_timed and is_one_time else ""
     scale = f"{'Ratio of' if is_ratio else 'Difference in'} {what}{comma}{notes}"
     title = f"{index.names[place]}: {contrasts[0]}" if is_one_contrast else str(index.names[place])
-    level = f" ({100 * (1 - alpha):g}% CI)"
+    level = f" ({confidence(alpha)} CI)"
     return _draw(Forest(style.text(title), scale, level, pd.concat(parts)), is_ratio, ax)
 
 

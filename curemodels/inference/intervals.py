@@ -47,6 +47,23 @@ def critical_value(alpha: float) -> float:
     return float(-special.ndtri(alpha / 2))
 
 
+def confidence(alpha: float) -> str:
+    """The confidence level in words, such as "95%"."""
+    return f"{100 * (1 - alpha):g}%"
+
+
+def whitened(values: Array, covariance: Array, redundant: float) -> Array:
+    """The values as independent standard ones, whose sum of squares is Wald's chi-square.
+
+    An eigenvalue of the correlations below ``redundant`` marks a repeated hypothesis, which is
+    dropped. So no covariate's units decide how many are left.
+    """
+    spread = np.sqrt(covariance.diagonal())
+    variances, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
+    kept = variances > redundant
+    return np.asarray(values / spread @ axes[:, kept] / np.sqrt(variances[kept]))
+
+
 @quiet
 def wald(
     value: Array, se: Array, z: float, scale: str, reach: float = np.inf

@@ -15,7 +15,7 @@ from curemodels.estimation.stepwise.estimator import StepEstimator
 from curemodels.formula.frames.cleaning import as_series
 from curemodels.formula.study import Study
 from curemodels.inference.fit import Fit
-from curemodels.inference.intervals import critical_value
+from curemodels.inference.intervals import critical_value, whitened
 
 _REDUNDANT = 1e-12  # an eigenvalue of correlations below this marks a repeated hypothesis
 _OPTIONS = ("kind", "link", "rate", "zero_tail")  # of estimators; a message uses the same names
@@ -86,11 +86,7 @@ def joint_test(values: Array, covariances: Array, complete_df: float) -> tuple[f
 
         r = (1 + 1/m) tr(B U⁻¹) / k,    D1 = Q' U⁻¹ Q / {k (1 + r)}.
     """
-    within = covariances.mean(axis=0)
-    spread = np.sqrt(within.diagonal())  # so that no covariate's units decide the rank
-    variances, axes = np.linalg.eigh(within / np.outer(spread, spread))
-    kept = variances > _REDUNDANT
-    white = values / spread @ axes[:, kept] / np.sqrt(variances[kept])  # here U is the identity
+    white = whitened(values, covariances.mean(axis=0), _REDUNDANT)  # here U is the identity
     imputations, count = white.shape
     increase = float((1 + 1 / imputations) * white.var(axis=0, ddof=1).mean())
     statistic = float(np.square(white.mean(axis=0)).mean() / (1 + increase))

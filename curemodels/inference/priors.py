@@ -1,7 +1,6 @@
 """Read the priors that a user gives, and turn them into an estimator's penalties."""
 
 import math
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import listing
+from curemodels._errors import is_number, listing
 from curemodels.estimation.core import Estimate, quiet
 from curemodels.estimation.core.estimator import Prior
 from curemodels.estimation.core.information import Held
@@ -53,7 +52,7 @@ def _check_cure(given: Mapping[str, Any], blocks: Blocks, study: Study) -> None:
 
 
 def _check_name(name: Any, blocks: Blocks) -> None:
-    shrunk = {n for term in blocks.shrunk_terms for n in blocks.names[term.penalty.place]}
+    shrunk = blocks.shrunk_names
     if name in shrunk:
         raise ValueError(
             f"{name!r} belongs to a smooth term or a random effect, which has a prior of its own. "
@@ -72,7 +71,7 @@ def _scalars(*values: Any) -> list[float]:
 
 
 def _read(name: str, given: Any) -> Prior:
-    if isinstance(given, numbers.Real) and not isinstance(given, bool):
+    if is_number(given):
         if name == "cure" and not 0 < float(given) < 1:
             raise ValueError(
                 f"A fixed 'cure' must lie strictly between 0 and 1, such as 0.4, not {given}. For "

@@ -1,6 +1,5 @@
 """The elastic net's path, and the choice of a point on it."""
 
-import numbers
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from curemodels._capabilities import refusal
-from curemodels._errors import CureDataError, check_count
+from curemodels._errors import CureDataError, check_count, is_number
 from curemodels._progress import Progress
 from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings, quiet
 from curemodels.estimation.penalties.elastic_net import ElasticNet
@@ -21,17 +20,13 @@ _RATIO, _SPAN = 0.88, 1e-3  # between one alpha and the next, and between the fi
 _PATIENCE = 6  # steps past the best before a search ends
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
 def read_alpha(alpha: Any) -> tuple[float | None, Array]:
     """The larger alpha, if it is given, and the two parts' shares of it."""
     if isinstance(alpha, str) and alpha in ("cv", "bic"):
         return None, np.ones(2)
     given = alpha.tolist() if isinstance(alpha, np.ndarray) else alpha
     pair = list(given) if isinstance(given, tuple | list) else [given] * 2
-    if len(pair) != 2 or not all(_is_number(a) and 0 <= float(a) < np.inf for a in pair):
+    if len(pair) != 2 or not all(is_number(a) and 0 <= float(a) < np.inf for a in pair):
         raise ValueError(
             "alpha must be a number of at least 0, a pair of them for the incidence and the "
             f"latency, 'cv' or 'bic'; not {alpha!r}."
@@ -117,7 +112,7 @@ def regularize(
 ) -> tuple[Estimate, Settings, PenaltyPath]:
     """Walk down from the least alpha that keeps all at zero, to the one given or found best."""
     target, shares = read_alpha(alpha)
-    if not (_is_number(l1) and 0 <= l1 <= 1):
+    if not (is_number(l1) and 0 <= l1 <= 1):
         raise ValueError(f"L1_wt must lie between 0, the ridge, and 1, the lasso; not {l1!r}.")
     if target is None and alpha == "bic" and (sample.sampled or not l1):
         raise refusal("bic")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, Doubt, doubted, listing, warn
+from curemodels._errors import CureDataError, Doubt, doubted, listing, warn_of
 from curemodels.estimation.core import Array, quiet
 from curemodels.estimation.kernel.correction import Correction, Undersmoothing
 from curemodels.estimation.kernel.estimators import Nonparametric
@@ -89,8 +89,7 @@ def bootstrapped(fit: Fit, keywords: dict[str, Any], own_doubts: Check) -> Fit:
     """The fit with replicates, after a warning of any doubts about them."""
     fit.require("bootstrap", "The bootstrap")
     fit = with_errors(fit, "bootstrap", keywords, own_doubts)
-    for note in fit.error_notes:
-        warn(note)
+    warn_of(fit.error_notes)
     return fit
 
 

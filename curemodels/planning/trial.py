@@ -2,31 +2,26 @@
 
 import html
 import math
-import numbers
 import textwrap
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from curemodels._errors import CureDataError, check_choice, check_count, warn
-from curemodels._types import Seed
+from curemodels._errors import CureDataError, check_choice, check_count, is_number, warn, warn_of
+from curemodels._types import Figure, Seed
 from curemodels.inference.intervals import critical_value
 from curemodels.planning.figure import trial_figure
 from curemodels.planning.plan import Plan
 from curemodels.planning.power import effect, plan_doubts, power_of
 from curemodels.planning.protocol import protocol
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 def _number(name: str, value: Any, may_be_zero: bool = False, below: float = math.inf) -> float:
-    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if is_real and (value > 0 or (may_be_zero and value == 0)) and value < below:
+    if is_number(value) and (value > 0 or (may_be_zero and value == 0)) and value < below:
         return float(value)
     wanted = "a finite number that is not negative" if may_be_zero else "a finite positive number"
     if below == 1:
@@ -121,8 +116,7 @@ class Trial:
         return effect(self._plan, test)
 
     def _warn(self, test: str, size: float) -> None:
-        for doubt in plan_doubts(self._plan, test, size):
-            warn(doubt)
+        warn_of(plan_doubts(self._plan, test, size))
 
     def sample_size(self, power: float = 0.9, alpha: float = 0.05, test: str = "logrank") -> int:
         """The number of subjects in both arms together, rounded up.

@@ -10,7 +10,7 @@ from curemodels.estimation.core import Array, Covariates
 from curemodels.estimation.core.curves import Curves, LinearForm
 from curemodels.formula.recipe import Needs
 from curemodels.prediction.areas import RestrictedMean
-from curemodels.prediction.quantities import Quantity
+from curemodels.prediction.quantities import Bounds, Interval, Quantity
 
 _HORIZON = 150.0  # years
 _COMMON = np.concatenate(
@@ -56,7 +56,7 @@ class Overall(Expected):
     def value(self, curves: Curves) -> Array:
         return self._expected(self._times) * self._as_survival.value(curves)
 
-    def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
+    def bounds(self, curves: Curves) -> Bounds:
         return 0.0, self._expected(self._times)
 
     def forms(self, curves: Curves, value: Array) -> Iterator[LinearForm]:
@@ -108,12 +108,10 @@ class LifeExpectancy(Expected, RestrictedMean):
         # The errors that birthdays cause in common panels cancel in a mean.
         return replace(self, is_rough=count > 1000)
 
-    def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
+    def bounds(self, curves: Curves) -> Bounds:
         return self._lived, self._lived + self._lifetimes(curves)[1]
 
-    def interval(
-        self, curves: Curves, value: Array, se: Array, z: float
-    ) -> tuple[Array, Array, Array]:
+    def interval(self, curves: Curves, value: Array, se: Array, z: float) -> Interval:
         _, lower, upper = Quantity.interval(self, curves, value, se, z)
         return se, lower, np.minimum(upper, self._times)
 
@@ -137,7 +135,7 @@ class YearsLost(LifeExpectancy):
         lived, cured, general = self._three_areas(curves)
         return np.asarray(general - np.minimum(lived, cured))
 
-    def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
+    def bounds(self, curves: Curves) -> Bounds:
         _, cured, general = self._three_areas(curves)
         return general - cured, general
 

@@ -9,7 +9,7 @@ from scipy import special
 from curemodels.estimation.core.curves import Curves, LinearForm
 from curemodels.estimation.core.numerics import Array, discounted, thin
 from curemodels.inference.intervals import wald
-from curemodels.prediction.quantities import Quantity
+from curemodels.prediction.quantities import Bounds, Interval, Quantity
 
 
 class RestrictedMean(Quantity):
@@ -104,14 +104,12 @@ class RestrictedMean(Quantity):
         for end in self._ends:
             yield self._area_form(curves, *self._nodes(curves, grid, end)[1:])
 
-    def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
+    def bounds(self, curves: Curves) -> Bounds:
         # An average knows only the mean given time, whose discounted length is no lower bound.
         is_mean = self.discount and self.is_ahead and not isinstance(self.given, np.ndarray)
         return 0 * self._lived if is_mean else self._lived, discounted(self._times, self._force)
 
-    def interval(
-        self, curves: Curves, value: Array, se: Array, z: float
-    ) -> tuple[Array, Array, Array]:
+    def interval(self, curves: Curves, value: Array, se: Array, z: float) -> Interval:
         low, high = self.bounds(curves)
         span = np.where(high > low, high - low, 1.0)
         lower, upper = wald((value - low) / span, se / span, z, curves.scale, curves.reach)
@@ -148,12 +146,10 @@ class Mean(RestrictedMean):
         on_start = (self._origin - value) / latency * (self.given is not None)
         yield self._form(np.zeros_like(value), nodes, on_start, weights / latency)
 
-    def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
+    def bounds(self, curves: Curves) -> Bounds:
         return self._origin, np.inf
 
-    def interval(
-        self, curves: Curves, value: Array, se: Array, z: float
-    ) -> tuple[Array, Array, Array]:
+    def interval(self, curves: Curves, value: Array, se: Array, z: float) -> Interval:
         lower, upper = self._origin + np.array(wald(value - self._origin, se, z, "log"))
         endless = np.isinf(value)
         lower, upper = np.where(endless, self._origin, lower), np.where(endless, np.inf, upper)

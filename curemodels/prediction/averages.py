@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from curemodels._errors import warn
+from curemodels._errors import warn_of
 from curemodels.estimation.core import Array, Covariates, chunks, quiet
 from curemodels.estimation.core.curves import Curves
 from curemodels.estimation.core.numerics import BLOCK_CELLS
@@ -49,8 +49,7 @@ class Averages:
         points: Sequence[Covariates] = [each for each, _ in merged]
         shares = [np.bincount(which, weights) / weights.sum() for _, which in merged]
         doubts = map(quantity.table_doubts, points, shares)
-        for doubt in dict.fromkeys(d for each in doubts for d in each):
-            warn(doubt)
+        warn_of(dict.fromkeys(d for each in doubts for d in each))
         if isinstance(scenarios, Shifted):  # who is alike under one level is so under all
             points, shares = replace(scenarios, base=points[0]), shares * len(scenarios)
         return cls(quantity.for_many(len(shares[0])), points, shares, is_ratio)

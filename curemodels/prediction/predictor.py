@@ -11,6 +11,7 @@ from scipy import special
 from curemodels._capabilities import refusal
 from curemodels.estimation.core import Array
 from curemodels.inference.fit import Fit
+from curemodels.inference.intervals import whitened
 from curemodels.inference.pooling import joint_test
 from curemodels.prediction.requests import Request
 
@@ -36,11 +37,8 @@ def _wald(gaps: Array, covariance: Array, complete_df: float) -> float:
     if gaps.ndim > 1:
         statistic, count, df = joint_test(gaps, covariance, complete_df)
         return float(special.fdtrc(count, df, statistic))
-    spread = np.sqrt(variances)
-    sizes, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
-    kept = sizes > 1e-8  # a smaller one is the rounding of a difference that repeats the others
-    statistic = float((np.square(gaps / spread @ axes[:, kept]) / sizes[kept]).sum())
-    return float(special.chdtrc(kept.sum(), statistic))
+    white = whitened(gaps, covariance, 1e-8)  # less is the rounding of a repeated difference
+    return float(special.chdtrc(len(white), white @ white))
 
 
 @dataclass

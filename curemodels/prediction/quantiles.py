@@ -8,7 +8,7 @@ from scipy import special
 from curemodels.estimation.core.curves import Curves, LinearForm
 from curemodels.estimation.core.numerics import TIE_TOLERANCE, Array
 from curemodels.inference.intervals import SCALES
-from curemodels.prediction.quantities import Quantity, pair
+from curemodels.prediction.quantities import Bounds, Interval, Quantity, pair
 
 
 class Quantile(Quantity):
@@ -57,9 +57,7 @@ class Quantile(Quantity):
         """How far the late limit lies from the share, on its scale, given one width per form."""
         return half_widths[:, 0]
 
-    def interval(
-        self, curves: Curves, value: Array, se: Array, z: float
-    ) -> tuple[Array, Array, Array]:
+    def interval(self, curves: Curves, value: Array, se: Array, z: float) -> Interval:
         """Woodruff's interval: the times at which the share's own limits are reached."""
         mapping = SCALES[self.share_scale]
         # Within a mass at time 0, the error is that of the whole mass, and is scaled there.
@@ -83,7 +81,7 @@ class Quantile(Quantity):
     def scale(self, curves: Curves) -> str:
         return "log" if curves.grid[0] > 0 else "linear"
 
-    def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
+    def bounds(self, curves: Curves) -> Bounds:
         return np.maximum(self._start, 0.0 if curves.grid[0] >= 0 else -np.inf), np.inf
 
 
@@ -106,9 +104,7 @@ class QuantileOfAll(Quantile):
     def _change(self, curves: Curves, times: Array) -> LinearForm:
         return self._survival_form(curves, times, curves.survival(times) / self._entered(curves)[1])
 
-    def interval(
-        self, curves: Curves, value: Array, se: Array, z: float
-    ) -> tuple[Array, Array, Array]:
+    def interval(self, curves: Curves, value: Array, se: Array, z: float) -> Interval:
         width, lower, upper = super().interval(curves, value, se, z)
         return np.where(np.isinf(value), np.inf, width), lower, upper
 

@@ -13,6 +13,9 @@ from curemodels.estimation.core.numerics import times_or_zero
 from curemodels.formula.recipe import Needs
 from curemodels.inference.intervals import wald
 
+Interval = tuple[Array, Array, Array]  # the standard error, and the lower and upper limits
+Bounds = tuple[Array | float, Array | float]  # the least and the greatest possible value
+
 
 @dataclass(frozen=True)
 class Quantity:
@@ -102,9 +105,7 @@ class Quantity:
         """How many normal half-widths a lower limit may lie below the value; see `wald`."""
         return curves.reach
 
-    def interval(
-        self, curves: Curves, value: Array, se: Array, z: float
-    ) -> tuple[Array, Array, Array]:
+    def interval(self, curves: Curves, value: Array, se: Array, z: float) -> Interval:
         """The standard error and limits, from the standard deviation of `forms`."""
         return (se, *wald(value, se, z, self.scale(curves), self.reach(curves)))
 
@@ -114,7 +115,7 @@ class Quantity:
         """The table's limits, opened where the variance vanishes at an end of the range."""
         return table[2], table[3]
 
-    def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
+    def bounds(self, curves: Curves) -> Bounds:
         """The least and the greatest value that is possible."""
         return 0.0, 1.0 if self.is_chance else np.inf
 
@@ -234,9 +235,7 @@ class _Complement(Quantity):
     def scale(self, curves: Curves) -> str:
         return "cloglog" if curves.scale == "loglog" else curves.scale
 
-    def interval(
-        self, curves: Curves, value: Array, se: Array, z: float
-    ) -> tuple[Array, Array, Array]:
+    def interval(self, curves: Curves, value: Array, se: Array, z: float) -> Interval:
         lower, upper = wald(1 - value, se, z, curves.scale, self.reach(curves))
         return se, np.minimum(1 - upper, value), np.maximum(1 - lower, value)
 
@@ -288,9 +287,7 @@ class CumulativeHazard(Survival):
         least = -np.log(self._upper_limit_at_zero(curves, sizes, np.exp(-table[0]), alpha))
         return np.minimum(table[2], least), table[3]
 
-    def interval(
-        self, curves: Curves, value: Array, se: Array, z: float
-    ) -> tuple[Array, Array, Array]:
+    def interval(self, curves: Curves, value: Array, se: Array, z: float) -> Interval:
         se = np.where(np.isinf(value), np.inf, se)
         lower, upper = wald(
             np.exp(-value), times_or_zero(np.exp(-value), se), z, curves.scale, curves.reach
@@ -364,13 +361,11 @@ class Baseline(Quantity):
     def scale(self, curves: Curves) -> str:
         return str(getattr(curves, "baseline_scale", "log"))
 
-    def bounds(self, curves: Curves) -> tuple[Array | float, Array | float]:
+    def bounds(self, curves: Curves) -> Bounds:
         scale = self.scale(curves)
         return -np.inf if scale == "linear" else 0.0, 1.0 if scale == "logit" else np.inf
 
-    def interval(
-        self, curves: Curves, value: Array, se: Array, z: float
-    ) -> tuple[Array, Array, Array]:
+    def interval(self, curves: Curves, value: Array, se: Array, z: float) -> Interval:
         lower, upper = wald(value, se, z, self.scale(curves))
         unbounded = np.isinf(value)
         return np.where(unbounded, np.inf, se), np.where(unbounded, 0.0, lower), upper

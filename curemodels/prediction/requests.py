@@ -15,7 +15,7 @@ from curemodels._errors import (
     check_choice,
     doubted,
     listing,
-    warn,
+    warn_of,
 )
 from curemodels.estimation.core import Array
 from curemodels.estimation.core.numerics import is_after
@@ -267,8 +267,7 @@ def request_for(
         at, columns = at + (given or 0.0), columns.rename("horizon")
     # A hazard is local, unless it depends on who is left uncured; and a fit with cure has warned.
     if not by_row and not issubclass(kind, (Expected, Cure)):
-        for doubt in unseen_start(study, max(given or 0.0, at.min() if kind is Hazard else 0.0)):
-            warn(doubt)
+        warn_of(unseen_start(study, max(given or 0.0, at.min() if kind is Hazard else 0.0)))
     name, population = kind.title or which, study.recipe.population
     # ParametricCure keeps the names that it was released with.
     if not fit.estimator.has_cure and PARAMETRIC not in fit.traits:
@@ -278,11 +277,9 @@ def request_for(
     if population:  # the name then says which deaths count
         name = (kind.relative_title or f"{name}, relative").format(population.unit)
     if np.isinf(at).any() or kind.is_lifetime:
-        for doubt in fit.lifetime_doubts():
-            warn(doubt)
+        warn_of(fit.lifetime_doubts())
     doubts = fit.doubts_at(at) if "times" in kind.columns else []
-    for doubt in doubts + ([] if by_row or is_drawn else _between_visits(fit, kind, at, given)):
-        warn(doubt)
+    warn_of(doubts + ([] if by_row or is_drawn else _between_visits(fit, kind, at, given)))
     if fit.about:  # among several causes, those who escape one are not all cured
         name = kind.q_title if q is not None and kind.title else name
         name = name.replace("of the uncured", "of those who fail") + fit.about

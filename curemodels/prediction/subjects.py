@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from curemodels._errors import listing, warn
+from curemodels._errors import listing, warn, warn_of
 from curemodels.estimation.core import Array, Covariates
 from curemodels.estimation.core.covariance import normal_error
 from curemodels.formula.recipe import Needs, Recipe
@@ -115,8 +115,7 @@ def given_times(study: Study, given: Any, data: Any, rows: Array) -> Array:
     start = study.given_by_row(given, data)
     if len(known := start[rows][~np.isnan(start[rows])]):
         check_times(known, given if isinstance(given, str) else "given", study)
-        for doubt in unseen_start(study, known.min()):
-            warn(doubt)
+        warn_of(unseen_start(study, known.min()))
     return start
 
 
@@ -217,7 +216,6 @@ def for_subjects(fit: Fit, request: Request, data: Any, given: Any = None) -> Su
     own = replace(quantity, table=table_of(fit, quantity))
     if (doubts := own.table_doubts(covariates)) and own.is_time:  # it reads no further than itself
         doubts = own.table_doubts(covariates, ends=predict(fit, covariates, own))
-    for doubt in doubts:
-        warn(doubt)
+    warn_of(doubts)
     kind = IndexAnswer if isinstance(quantity, Index) else SubjectAnswer
     return kind(fit, request, index, rows, covariates)

@@ -7,6 +7,7 @@ import numpy as np
 
 from curemodels.estimation.core import Array, quiet
 from curemodels.inference.fit import Fit
+from curemodels.inference.intervals import confidence
 from curemodels.prediction.averages import Averages
 from curemodels.prediction.evaluate import predict
 from curemodels.prediction.joint.estimator import Competing
@@ -101,7 +102,7 @@ def _lifetime(
             f"data=data, cause={causes[0]!r})."
         )
     over = f"{most:,} evenly spread rows" if most else "the rows"
-    caption = f"Means over {over}, with any {100 * (1 - alpha):g}% intervals. {_MEANING}"
+    caption = f"Means over {over}, with any {confidence(alpha)} intervals. {_MEANING}"
     section = Section(
         "Lifetime chance", caption, ["", *map(str, causes)], [crude, net], is_even=True
     )

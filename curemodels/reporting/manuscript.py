@@ -14,12 +14,12 @@ from curemodels.estimation.core import quiet
 from curemodels.estimation.parametric.estimator import Parametric
 from curemodels.formula.recipe import Recipe
 from curemodels.formula.terms.design import Design, Term
-from curemodels.graphics.coefficients import _as_text, random_label, sd_texts
+from curemodels.graphics.coefficients import estimate_text, random_label, sd_texts
 from curemodels.graphics.labels import bare_name, conditions, readable_rows
 from curemodels.inference.blocks import Block
 from curemodels.inference.coefficients import coefficient_table, criteria
 from curemodels.inference.fit import Fit
-from curemodels.inference.intervals import critical_value
+from curemodels.inference.intervals import confidence, critical_value
 from curemodels.inference.pooling import pooling_doubts
 from curemodels.inference.shrunk import shrunk_tests
 from curemodels.prediction.margins import average_cure
@@ -192,7 +192,7 @@ def _coefficient_rows(
                     yield Row(heading, variables, label, "reference")
                     continue
                 values, p = numbers.loc[block.prefix + column], pvalues[block.prefix + column]
-                text = _as_text(np.exp(values.to_numpy()) if is_ratio else values.to_numpy())
+                text = estimate_text(np.exp(values.to_numpy()) if is_ratio else values.to_numpy())
                 tested = "" if np.isnan(p) else pvalue_text(p)
                 yield Row(heading, variables, label + condition, text, tested)
 
@@ -205,10 +205,10 @@ def _facts(fits: Sequence[Fit], alpha: float, aic: str, labels: Labels) -> dict[
     """The counts and measures of a fit, or of pooled ones; empty where it has none."""
     fit, is_pooled, cure = fits[0], len(fits) > 1, ""
     if fit.estimator.has_cure and is_pooled:
-        cure = _as_text(np.array([np.mean([average_cure(each)[0] for each in fits])]))
+        cure = estimate_text(np.array([np.mean([average_cure(each)[0] for each in fits])]))
     elif fit.estimator.has_cure:
         found = average_cure(fit, alpha)
-        cure = _as_text(found[[0, 2, 3]] if len(found) > 1 else found)
+        cure = estimate_text(found[[0, 2, 3]] if len(found) > 1 else found)
     doubts = [doubt for each in fits for doubt in all_doubts(each)]
     codes = [d.code or "see summary" for d in doubts + (pooling_doubts(fits) if is_pooled else [])]
     codes = ["not converged", *codes] if fit.estimate.problem else codes
@@ -276,7 +276,7 @@ def side_by_side(
     for name, fits in results.items():
         found = _by_label(name, rows[name])
         has_errors = fits[0].cov_type is not None
-        title = f"Estimate ({100 * (1 - alpha):g}% CI)" if has_errors else "Estimate"
+        title = f"Estimate ({confidence(alpha)} CI)" if has_errors else "Estimate"
         columns[name, title] = [found[key].estimate if key in found else "" for key in keys]
         columns[name, title] += [facts[name][fact] for fact in shown]
         if any(row.pvalue for row in rows[name]):

@@ -8,6 +8,7 @@ from curemodels.diagnostics.changing.constancy import changing_facts
 from curemodels.formula.study import Study
 from curemodels.inference.coefficients import coefficient_table, criteria
 from curemodels.inference.fit import Fit
+from curemodels.inference.intervals import confidence
 from curemodels.inference.profiles import is_profiled
 from curemodels.inference.random.effects import sd_facts
 from curemodels.inference.shrunk import shrunk_tests
@@ -108,7 +109,7 @@ def _cure_text(fit: Fit, alpha: float) -> str:
     if "fixed cure" in fit.traits:
         text += " (fixed)"
     elif others:
-        text += f" ({100 * (1 - alpha):g}% interval {others[1]:.4f} to {others[2]:.4f})"
+        text += f" ({confidence(alpha)} interval {others[1]:.4f} to {others[2]:.4f})"
     if size := cure_sample_size(fit):
         text += f" (over {size:,} evenly spread rows)"
     if held := fitted_levels(groupings(fit.study.recipe, fit.study.cure_needs)):

@@ -50,12 +50,13 @@ def pvalue_text(pvalue: float) -> str:
     return "<0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
 
 
-def _latex(text: str) -> str:
+def escape_latex(text: str) -> str:
+    """Text in which LaTeX reads no command."""
     return "".join(_LATEX.get(character, character) for character in text)
 
 
-def _csv(text: str) -> str:
-    # A spreadsheet would run a cell that starts like a formula.
+def escape_csv(text: str) -> str:
+    """Text that stays text: a spreadsheet would run a cell that starts like a formula."""
     risky = text.lstrip()[:1] in ("=", "+", "-", "@") and not _NUMBER.fullmatch(text)
     return "'" + text if risky else text
 
@@ -78,7 +79,7 @@ class TextTable(SimpleTable):
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
         """The table as LaTeX; it needs the booktabs package."""
-        return str(self._escaped(_latex).as_latex_tabular(center, **options, replacements={}))
+        return str(self._escaped(escape_latex).as_latex_tabular(center, **options, replacements={}))
 
     def as_csv(self, **options: Any) -> str:
         """The table as comma-separated text."""
@@ -89,7 +90,7 @@ class TextTable(SimpleTable):
 def _as_csv(rows: list[list[str]], separator: str = ",") -> str:
     text = io.StringIO()
     writer = csv.writer(text, delimiter=separator, lineterminator="\n")
-    writer.writerows([map(_csv, row) for row in rows])
+    writer.writerows([map(escape_csv, row) for row in rows])
     return text.getvalue()
 
 
@@ -171,10 +172,11 @@ class CureSummary(Summary):
 
         def table(title: str, caption: str, columns: str, parts: list[list[list[str]]]) -> str:
             body = "\n\\midrule\n".join(
-                "\n".join(" & ".join(map(_latex, row)) + r" \\" for row in rows) for rows in parts
+                "\n".join(" & ".join(map(escape_latex, row)) + r" \\" for row in rows)
+                for rows in parts
             )
             return (
-                f"\\begin{{center}}\n\\textbf{{{_latex(title)}}}\\par\n{_latex(caption)}\\par\\smallskip\n"
+                f"\\begin{{center}}\n\\textbf{{{escape_latex(title)}}}\\par\n{escape_latex(caption)}\\par\\smallskip\n"
                 f"\\begin{{tabular}}{{{columns}}}\n\\toprule\n{body}\n\\bottomrule\n"
                 "\\end{tabular}\n\\end{center}"
             )
@@ -184,7 +186,7 @@ class CureSummary(Summary):
             table(b.title, b.caption, "l" + "r" * (len(b.header) - 1), [[b.header], b.rows])
             for b in self._sections
         ]
-        return "\n\n".join([*parts, *map(_latex, self._closing)])
+        return "\n\n".join([*parts, *map(escape_latex, self._closing)])
 
     def as_csv(self) -> str:
         """The summary as comma-separated text."""

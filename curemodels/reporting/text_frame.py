@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from curemodels.reporting.tables import _csv, _latex
+from curemodels.reporting.tables import escape_csv, escape_latex
 
 # Signs that are usual in a table, and that pdflatex may not know.
 _SIGNS = str.maketrans({"−": "$-$", "×": r"$\times$", "≤": r"$\leq$", "≥": r"$\geq$"})
@@ -22,7 +22,7 @@ _LABELS_AT_TOP = {"selector": "th", "props": [("text-align", "left"), ("vertical
 
 
 def _as_latex(text: str) -> str:
-    return _latex(text).translate(_SIGNS)
+    return escape_latex(text).translate(_SIGNS)
 
 
 def _escaped(frame: pd.DataFrame, escape: Callable[[str], str], columns: Any) -> pd.DataFrame:
@@ -150,7 +150,9 @@ class TextFrame(pd.DataFrame):
 
     def to_csv(self, path_or_buf: Any = None, **options: Any) -> Any:
         """As in pandas, but with an apostrophe before a text that starts like a formula."""
-        return _escaped(self, _csv, options.pop("columns", None)).to_csv(path_or_buf, **options)
+        return _escaped(self, escape_csv, options.pop("columns", None)).to_csv(
+            path_or_buf, **options
+        )
 
     def _repr_html_(self) -> str | None:
         with pd.option_context("display.max_rows", 500, "display.max_colwidth", None):

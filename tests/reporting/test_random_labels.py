@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import curemodels as cm
-from curemodels.graphics.coefficients import _as_text
+from curemodels.graphics.coefficients import estimate_text
 
 MEAN = "mean over levels of centre"
 
@@ -92,7 +92,7 @@ def test_the_figure_of_levels_gives_a_scale_or_says_that_the_sd_is_zero():
 
 
 def test_zero_has_no_sign():
-    assert _as_text(np.array([-1e-5, -0.02, 0.02])) == "0.000 (−0.020, 0.020)"
+    assert estimate_text(np.array([-1e-5, -0.02, 0.02])) == "0.000 (−0.020, 0.020)"
 
 
 def test_the_test_of_a_term_shows_its_own_df():

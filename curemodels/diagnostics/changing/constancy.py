@@ -1,14 +1,14 @@
 """Whether an effect changes at all, and whether its curves are still curves."""
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from curemodels._errors import CureDataError, Doubt, doubted, listing
-from curemodels.diagnostics.result import Finding, warn_unless_converged
+from curemodels.diagnostics.result import Finding, term_table, warn_unless_converged
 from curemodels.estimation.core import Array
 from curemodels.formula.changing.terms import changing_terms
 from curemodels.inference.fit import Fit
+from curemodels.inference.intervals import whitened
 
 
 def _changes(fit: Fit) -> dict[str, Array]:
@@ -27,14 +27,13 @@ def _assumed(fit: Fit, contrasts: Array) -> list[str]:
 
 
 def _wald(fit: Fit, contrasts: Array) -> tuple[float, int, float]:
-    variance = contrasts @ fit.cov_params @ contrasts.T
-    spread, df = np.sqrt(np.diag(variance)), len(contrasts)
-    if not (fit.has_errors and (spread > 0).all()):
+    variance, df = contrasts @ fit.cov_params @ contrasts.T, len(contrasts)
+    if not (fit.has_errors and (variance.diagonal() > 0).all()):
         return np.nan, df, np.nan
-    z, correlation = contrasts @ fit.params.to_numpy() / spread, variance / np.outer(spread, spread)
-    if np.linalg.matrix_rank(correlation, 1e-10) < df:  # as with too few clusters or replicates
+    white = whitened(contrasts @ fit.params.to_numpy(), variance, 1e-10)
+    if len(white) < df:  # as with too few clusters or replicates
         return np.nan, df, np.nan
-    statistic = float(z @ np.linalg.solve(correlation, z))
+    statistic = float(white @ white)
     return statistic, df, float(special.chdtrc(df, statistic))
 
 
@@ -49,9 +48,7 @@ def tvc_test(fit: Fit) -> Finding:
             f"The test would rest on what prior= says of {listing(assumed)}, and not on the data "
             "alone. Test a fit without that entry."
         )
-    rows = {name: _wald(fit, contrasts) for name, contrasts in changes.items()}
-    table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "df", "pvalue"])
-    table = table.rename_axis("term").sort_values("pvalue", kind="stable")
+    table = term_table({name: _wald(fit, contrasts) for name, contrasts in changes.items()})
     statistic, df, pvalue = _wald(fit, np.vstack(list(changes.values())))
     method = f"Wald test, chi-squared({df})"
     hypothesis, verdict = "each tvc() effect is constant over time", "The change is clearest in: {}"

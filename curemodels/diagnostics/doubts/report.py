@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from curemodels._errors import CureConvergenceWarning, Doubt, warn
+from curemodels._errors import CureConvergenceWarning, Doubt, warn, warn_of
 from curemodels.diagnostics.doubts.delay import delay_as_cure
 from curemodels.estimation.core.newton import DIVERGED, SINGULAR
 from curemodels.formula.frames.labels import typed
@@ -40,8 +40,7 @@ def report(fit: Fit, doubts: list[Doubt], hint: Doubt) -> list[Doubt]:
     if fit.errors and not np.isfinite(fit.standardised_covariance()).all():
         text = "The information is singular, so there are no standard errors."
         doubts.append(Doubt("singular", text))
-    for doubt in (*doubts, *fit.error_notes):
-        warn(doubt)
+    warn_of((*doubts, *fit.error_notes))
     return doubts
 
 

@@ -1,28 +1,26 @@
 """Predicted chances of the event against those observed."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from curemodels._types import Figure
 from curemodels.graphics import style
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from curemodels.inference.intervals import confidence
 
 
 def calibration_figure(table: pd.DataFrame, title: str, alpha: float, ax: Any) -> "Figure":
     """Draw each group's point and interval, beside the diagonal."""
     ax, colour = style.axes(ax, 4.8, 4.8), style.colour(0)
     predicted, observed, lower, upper = table.to_numpy().T
-    label = f"Kaplan-Meier, with {100 * (1 - alpha):g}% interval"
+    label = f"Kaplan-Meier, with {confidence(alpha)} interval"
     ax.plot(predicted, observed, "o", color=colour, markersize=5, label=label, clip_on=False)
     ax.vlines(predicted, lower, upper, color=colour, linewidth=1.2)
     # Both axes span the same chances, and only those that occur, so that rare events fill them.
     low, high = table.min(axis=None), table.max(axis=None)
     limits = np.clip(np.array([low, high]) + np.array([-0.06, 0.06]) * (high - low), 0, 1)
-    diagonal = {"color": style.GREY, "linestyle": "--", "linewidth": 1, "zorder": 1}
-    ax.plot(limits, limits, label="Perfect calibration", **diagonal)
+    ax.plot(limits, limits, label="Perfect calibration", zorder=1, **style.GUIDE)
     ax.set(xlim=limits, ylim=limits, aspect="equal")
     ax.locator_params(nbins=6)
     ax.legend(loc="upper left" if _is_clear(table, limits) else "lower right", **style.LEGEND)

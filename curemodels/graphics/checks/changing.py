@@ -15,7 +15,7 @@ from curemodels.graphics import style
 from curemodels.graphics.checks.effects import smooth_figure
 from curemodels.graphics.labels import bare_name, readable_rows
 from curemodels.inference.fit import Fit
-from curemodels.inference.intervals import critical_value
+from curemodels.inference.intervals import confidence, critical_value
 from curemodels.inference.shrunk import smooth_terms
 
 _POINTS = 201
@@ -40,7 +40,7 @@ def _draw(fit: Fit, term: Term, places: Array, alpha: float, ax: Any) -> Any:
     alone = Recipe(Design(fit.study.recipe.latency.factors, [steady]), Design({}, []), {})
     labels = [label for label, column in readable_rows(alone, term.columns) if column]
     critical = critical_value(alpha)
-    ax.axhline(0, color=style.GREY, linestyle="--", linewidth=1)
+    ax.axhline(0, **style.GUIDE)
     for number, own in enumerate(places.T + block.place.start):
         table = [weights @ fit.params.to_numpy()[own]]
         if fit.has_errors:
@@ -50,7 +50,7 @@ def _draw(fit: Fit, term: Term, places: Array, alpha: float, ax: Any) -> Any:
         style.curve(ax, times, np.array(table), number, bool(term.cuts), label)
     style.legend(ax)
     scale = f"Log {block.ratio}" if block.ratio else "Effect on the linear predictor"
-    level = f" ({100 * (1 - alpha):g}% CI)" if fit.has_errors else ""
+    level = f" ({confidence(alpha)} CI)" if fit.has_errors else ""
     return style.finish(ax, fit.study.time_label, scale + level, block.title)
 
 

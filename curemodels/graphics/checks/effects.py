@@ -1,11 +1,12 @@
 """The curves of smooth terms."""
 
 import ast
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from curemodels._errors import CureDataError, check_choice, listing
+from curemodels._types import Figure
 from curemodels.estimation.core import thin
 from curemodels.formula.terms.smooth import Smooth
 from curemodels.formula.terms.steps import syntax_tree
@@ -13,11 +14,8 @@ from curemodels.graphics import style
 from curemodels.graphics.labels import bare_name
 from curemodels.inference.blocks import ShrunkTerm
 from curemodels.inference.fit import Fit
-from curemodels.inference.intervals import critical_value
+from curemodels.inference.intervals import confidence, critical_value
 from curemodels.inference.shrunk import smooth_table, smooth_terms
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _POINTS, _RUG = 201, 200
 
@@ -42,7 +40,7 @@ def _draw(fit: Fit, smooth: ShrunkTerm, alpha: float, ax: Any) -> "Figure":
     if fit.has_errors:
         se = np.sqrt(((basis @ fit.cov_params[place, place]) * basis).sum(axis=1))
         table += [table[0] - critical * se, table[0] + critical * se]
-    ax.axhline(0, color=style.GREY, linestyle="--", linewidth=1)
+    ax.axhline(0, **style.GUIDE)
     style.curve(ax, x, np.array(table), 0, steps=False)
     if fit.sample is not None:  # the term's first column is a straight line in the variable
         j = place.start - block.place.start
@@ -52,7 +50,7 @@ def _draw(fit: Fit, smooth: ShrunkTerm, alpha: float, ax: Any) -> "Figure":
         look = {"color": style.GREY, "alpha": 0.5, "transform": ax.get_xaxis_transform()}
         ax.plot(rug, np.zeros(len(rug)), linestyle="", marker=2, markersize=5, **look)
     edf = smooth_table(fit).loc[block.prefix + term.name, "edf"]
-    level = f" ({100 * (1 - alpha):g}% CI)" if fit.has_errors else ""
+    level = f" ({confidence(alpha)} CI)" if fit.has_errors else ""
     scale = f"Log {block.ratio}" if block.ratio else "Effect on the linear predictor"
     title = f"{block.title}, {edf:.1f} edf"
     return style.finish(ax, _argument(smooth), scale + level, title)  # type: ignore[no-any-return]

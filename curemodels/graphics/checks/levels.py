@@ -1,17 +1,15 @@
 """The effects of a random intercept's levels."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from curemodels._types import Figure
 from curemodels.graphics import style
 from curemodels.inference.fit import Fit
-from curemodels.inference.intervals import critical_value
+from curemodels.inference.intervals import confidence, critical_value
 from curemodels.inference.random.effects import effect_table, sd_table
 from curemodels.inference.random.terms import random_terms
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MOST_NAMED = 50  # more levels' names do not fit on a page
 
@@ -44,14 +42,14 @@ def level_figure(fit: Fit, alpha: float, ax: Any) -> "Figure":
             continue
         own, rows = own.sort_values("estimate", kind="stable"), np.arange(len(own))
         (value, se), is_named = own.to_numpy().T, len(own) <= _MOST_NAMED
-        panel.axvline(0, color=style.GREY, linestyle="--", linewidth=1)
+        panel.axvline(0, **style.GUIDE)
         look = {"color": style.colour(0), "alpha": 1 if is_named else 0.3}
         panel.hlines(rows, value - z * se, value + z * se, linewidth=1.2, **look)
         panel.plot(value, rows, "s", color=style.colour(0), markersize=4 if is_named else 1.5)
         names = [style.text(level, 22) for level in own.index.get_level_values("level")]
         panel.set_yticks(*((rows, names) if is_named else ([], [])), fontsize="small")
         scale, _, direction = term.shrunk.block.meaning.rstrip(".").partition(". ")
-        scale += f" ({100 * (1 - alpha):g}% CI)" if fit.has_errors else ""
+        scale += f" ({confidence(alpha)} CI)" if fit.has_errors else ""
         scale += "\n" + direction.replace("coefficient", "effect")
         figure = style.finish(panel, scale, term.column, title)
         panel.xaxis.label.set_fontsize("small")

@@ -1,12 +1,13 @@
 """The figures of residuals, and the overview of a fit."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from curemodels._capabilities import refusal
 from curemodels._errors import CureDataError, check_choice, listing
+from curemodels._types import Figure
 from curemodels.diagnostics.residuals import KINDS, posterior_uncured, residual_table, residuals
 from curemodels.estimation.core import thin
 from curemodels.formula import groups
@@ -17,9 +18,6 @@ from curemodels.graphics.predictions import cure_figure, cure_variables, surviva
 from curemodels.inference.coefficients import coefficient_table
 from curemodels.inference.fit import Fit
 from curemodels.prediction.predictor import Predictor
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def _covariates(fit: Fit) -> list[str]:

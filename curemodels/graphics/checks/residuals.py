@@ -20,7 +20,7 @@ def cox_snell(residuals: Array, event: Array, weights: Array, whose: str, ax: An
     x, y = (np.append(0.0, thin(v, style.MOST_POINTS)) for v in (values[events > 0], hazard))
     style.curve(ax, x, y[None], 0, steps=True, label="Nelson-Aalen")
     end = max(x[-1], y[-1])
-    ax.plot([0, end], [0, end], color=style.GREY, linestyle="--", linewidth=1, label="Perfect fit")
+    ax.plot([0, end], [0, end], label="Perfect fit", **style.GUIDE)
     style.legend(ax)
     return style.finish(ax, f"Cox-Snell residual{whose}", "Cumulative hazard of the residuals")
 
@@ -40,7 +40,7 @@ def against(
     jitter = 0 if levels is None else 0.5 * (np.arange(len(shown)) * 0.618034 % 1 - 0.5)
     dots = {"s": 9, "color": style.colour(0), "alpha": 0.35, "linewidths": 0}
     ax.scatter(x[shown] + jitter, residuals[shown], **dots)
-    ax.axhline(0, color=style.GREY, linestyle="--", linewidth=1)
+    ax.axhline(0, **style.GUIDE)
     if levels is None:
         style.curve(ax, *_smooth(x, residuals, weights), 1, steps=False, label="Lowess")
     else:

@@ -10,7 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from curemodels._errors import CureDataError, warn
+from curemodels._errors import CureDataError, warn_of
 from curemodels.estimation.competing.floor import Excess, ExcessCurves
 from curemodels.estimation.core import Array, Estimate, quiet
 from curemodels.estimation.core.curves import LinearForm
@@ -141,8 +141,7 @@ def excess_of(fit: Fit, background: Any, warns: bool = True) -> Fit:
         )
     whole = replace(fit, study=_with_columns(fit.study, background.columns))
     study = _with_table(whole.study, background)
-    for doubt in background.doubts(study.sample) if warns and study.sample else []:
-        warn(doubt)
+    warn_of(background.doubts(study.sample) if warns and study.sample else [])
     known = {part.name: getattr(fit, part.name) for part in fields(Fit)}
     known |= {
         "study": study,

@@ -220,11 +220,6 @@ class JointStudy(SeveralStudies):
         is_event = np.array([part.data.response.status > 0 for part in self.parts])
         return np.where(is_event.any(axis=0), is_event.argmax(axis=0), -1)
 
-    def sorted_with(self, part: int) -> Sample:
-        """The joint rows, with an event only where it is that of one part."""
-        rows = self.sorted_rows
-        return replace(rows, status=(self.causes()[rows.order] == part).astype(np.int8))
-
     @property
     def event_codes(self) -> list[str]:
         return [code for part in self.parts for code in part.event_codes]

@@ -1,11 +1,11 @@
-"""The cumulative incidence of each cause by group, without a model."""
+"""Curves by group that need no model: net survival, and each cause's cumulative incidence."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from curemodels._errors import CureDataError, listing, warn
+from curemodels._errors import CureDataError, listing, warn, warn_of
 from curemodels._types import UNSTATED, ColumnLike, Data, Namespace, Times
 from curemodels.estimation.competing.aalen_johansen import aalen_johansen
 from curemodels.estimation.core import Array, Sample
@@ -24,8 +24,120 @@ from curemodels.formula.terms import probes, syntax
 from curemodels.formula.terms.expression import Expression
 from curemodels.formula.threshold import read_times
 from curemodels.inference.intervals import critical_value, wald
+from curemodels.population.matching import Match
+from curemodels.population.net import pohar_perme
 
+_COLUMNS = ["estimate", "se", "ci_lower", "ci_upper"]
 _MOST_CAUSES = 50  # a column with more values is a time or a measurement
+
+
+def checked_rows(dataset: CleanData, weight_type: str, asked: str) -> CleanData:
+    """The rows under their kind of weights, unless their outcomes have no curve without a model."""
+    dataset, response = dataset.weighted_as(weight_type), dataset.response
+    is_shifted = response.entry is not None or dataset.background is not None
+    if is_shifted and (response.status == 2).any():
+        raise CureDataError(
+            f"{asked} takes no intervals together with late entry or a "
+            "background hazard. For those, fit ParametricCure, and see its plot_survival()."
+        )
+    checks.check_times(response)
+    warn_of(dataset.weight_doubts(weight_type))
+    return dataset
+
+
+def _asked_times(times: Any, dataset: CleanData) -> Array:
+    response = dataset.response
+    at: Array = read_times(times, "times", response.names[-2], response.in_days).to_numpy()
+    if not (len(at) and (at >= 0).all()):
+        raise CureDataError("times must be one or more numbers, none negative or missing.")
+    return at
+
+
+def _warn_of_ended(groups: list[str]) -> None:
+    if groups:
+        warn(f"Follow-up in {listing(groups)} ends before some of the times, which get NaN.")
+
+
+def _has_gap(sample: Sample, end: float) -> bool:
+    """Whether all who entered have left before another enters."""
+    if sample.entry is None:
+        return False
+    entries = np.unique(sample.entry[sample.entry < end])[1:]
+    return bool((at_risk(sample, np.ones(len(sample)), entries) == 0).any())
+
+
+def net_survival(
+    formula: str,
+    data: Data,
+    background: Match,
+    times: Times | None = None,
+    alpha: float = 0.05,
+    *,
+    subset: ColumnLike | None = None,
+    weights: ColumnLike | None = None,
+    weight_type: str = UNSTATED,
+    eval_env: Namespace = 0,
+) -> pd.DataFrame:
+    """Estimate the survival that each group would have if only the disease could kill.
+
+    Parameters
+    ----------
+    formula : str
+        ``"Surv(time, died) ~ groups"``, or ``~ 1`` for everyone, with deaths of all causes as the
+        events. An entry time may come first; the curve then starts at the first entry.
+    data : DataFrame or dict
+        The table.
+    background : object
+        From `LifeTable.match`.
+    times : array_like, optional
+        By default each whole year of follow-up.
+    alpha : float
+        One minus the confidence level.
+    subset, weights, weight_type, eval_env
+        As in ``from_formula``.
+
+    Returns
+    -------
+    DataFrame
+        ``estimate``, ``se``, ``ci_lower`` and ``ci_upper`` by group and time. The limits are on
+        the log scale, since the estimate can exceed 1. All are NaN after a group's follow-up.
+
+    References
+    ----------
+    Pohar Perme, Stare and Estève (2012). On estimation in relative survival. Biometrics 68,
+    113-120.
+    """
+    if not isinstance(background, Match):
+        raise CureDataError("net_survival needs background=table.match(...), from a LifeTable.")
+    rows_of: dict[str, Any] = {"subset": subset, "weights": weights, "eval_env": eval_env}
+    dataset = reading.from_formula(formula, data, "single", background=background, **rows_of)
+    z = critical_value(alpha)
+    if dataset.response.type != "right":
+        raise CureDataError("net_survival needs known times. For intervals, fit ParametricCure.")
+    dataset = checked_rows(dataset, weight_type, "net_survival")
+    everyone = dataset.sorted()
+    warn_of(background.doubts(everyone))
+    if times is None:
+        times = background.year * np.arange(1, everyone.time[-1] // background.year + 1)
+        times = times if len(times) else everyone.time[-1:]
+    at, tables, broken = _asked_times(times, dataset), {}, []
+    for label, sample in split(everyone, formula_groups(dataset)):
+        exits = np.append(0.0, sample.time)[steps_before(sample.time, at)]
+        curve = pohar_perme(sample, background, np.maximum(at, exits))  # ties up to rounding
+        if _has_gap(sample, at.max()):
+            broken.append(label)
+        place = steps_before(curve.times, at) - 1
+        is_followed = ~is_after(at, sample.time[-1])
+        value, se = np.where(is_followed, [curve.survival[place], curve.se[place]], np.nan)
+        columns = np.array([value, se, *wald(value, se, z, "log")]).T
+        tables[label] = pd.DataFrame(columns, at, _COLUMNS)
+    _warn_of_ended([label for label, table in tables.items() if table["estimate"].hasnans])
+    if broken:
+        warn(
+            f"In {listing(broken)}, nobody is at risk for a time between entries, so later "
+            "estimates miss that time's deaths. Keep only the rows that enter later, with subset=."
+        )
+    return pd.concat(tables, names=["group", "time"])
 
 
 def cumulative_incidence(
@@ -79,15 +191,8 @@ def cumulative_incidence(
     """
     z = critical_value(alpha)
     dataset, causes = _read(formula, data, censored, subset, weights, eval_env)
-    dataset, response = dataset.weighted_as(weight_type), dataset.response
-    checks.check_times(response)
-    for doubt in dataset.weight_doubts(weight_type):
-        warn(doubt)
-    asked: Array | None = None
-    if times is not None:
-        asked = read_times(times, "times", response.names[-2], response.in_days).to_numpy()
-        if not (len(asked) and (asked >= 0).all()):
-            raise CureDataError("times must be one or more numbers, none negative or missing.")
+    dataset = checked_rows(dataset, weight_type, "cumulative_incidence")
+    asked = None if times is None else _asked_times(times, dataset)
     tables, ended = {}, []
     for label, sample in split(dataset.sorted(), formula_groups(dataset)):
         at = np.union1d(sample.event_times, sample.time[-1:]) if asked is None else asked
@@ -100,10 +205,8 @@ def cumulative_incidence(
             value, se = np.where(is_late, np.nan, curve[:, place])
             upper, lower = 1 - np.array(wald(1 - value, se, z, "loglog"))
             columns = np.array([value, se, np.minimum(lower, value), np.maximum(upper, value)])
-            names = ["estimate", "se", "ci_lower", "ci_upper"]
-            tables[label, cause] = pd.DataFrame(columns.T, at, names)
-    if ended:
-        warn(f"Follow-up in {listing(ended)} ends before some of the times, which get NaN.")
+            tables[label, cause] = pd.DataFrame(columns.T, at, _COLUMNS)
+    _warn_of_ended(ended)
     return pd.concat(tables, names=["group", "cause", "time"])
 
 
@@ -190,12 +293,11 @@ def _warn_of_empty_risk_sets(label: str, sample: Sample, end: float) -> None:
     """With late entry, all who have entered may be gone before the others come."""
     if sample.entry is None:
         return
-    entries: Array = np.unique(sample.entry[sample.entry < end])[1:]
     if (curve := kaplan_meier(sample)).plateau == 0 and (
         (time := curve.times[np.argmin(curve.survival)]) < min(end, sample.time[-1])
     ):
         problem = f"all who were at risk at time {time:g} failed, so later events count for nothing"
-    elif (at_risk(sample, np.ones(len(sample)), entries) == 0).any():
+    elif _has_gap(sample, end):
         problem = "nobody is at risk for a time between entries, so that time's events are missed"
     else:
         return
