@@ -11,27 +11,18 @@ import numpy as np
 import pandas as pd
 
 from curemodels._capabilities import CLASSES, Traits
-from curemodels._errors import CureDataError, Doubt, check_choice, check_count, doubted
+from curemodels._errors import CureDataError, Doubt, check_choice, check_count
 from curemodels._types import UNSTATED, ColumnLike, Data, Namespace, Seed, Values
-from curemodels.base.interface import ModelInterface
+from curemodels.base.preparation import DataPreparation
 from curemodels.base.results import MODELS, CureResults
 from curemodels.diagnostics.doubts.general import unseen_latency
 from curemodels.diagnostics.doubts.report import SEPARATION, report
-from curemodels.estimation.core import Array, Estimate, Estimator, Sample, Settings, quiet
-from curemodels.estimation.core.design import Scaling
+from curemodels.estimation.core import Estimate, Estimator, Settings, quiet
 from curemodels.estimation.penalties.quadratic import choose_strengths, spent_df
-from curemodels.estimation.stepwise.visits.turnbull import missing_plateau
-from curemodels.formula import checks, reading, standard
-from curemodels.formula.changing import checks as changing
+from curemodels.formula import reading
 from curemodels.formula.dataset import CleanData
-from curemodels.formula.episodes import episodes_in_disguise
-from curemodels.formula.hindsight import outcome_as_term
-from curemodels.formula.recipe import Recipe
-from curemodels.formula.response import Surv, enters_late, typical_time
-from curemodels.formula.study import Counts, Study, TimeScale
-from curemodels.formula.terms.design import Design
+from curemodels.formula.study import Study
 from curemodels.formula.terms.syntax import Layout
-from curemodels.formula.threshold import read_threshold, with_threshold
 from curemodels.inference.blocks import Block, Blocks
 from curemodels.inference.fit import Description, Fit
 from curemodels.inference.priors import compared_with, prior_traits, read_priors, with_priors
@@ -57,20 +48,14 @@ def _with_remedies(init: Callable[..., None]) -> Callable[..., None]:
     return checked
 
 
-class CureModel(ModelInterface):
+class CureModel(DataPreparation):
     """What every cure model can do. Use one of its subclasses."""
 
     _title, _standard_title = "Cure model", ""
     _methods: ClassVar[dict[str, int]] = {"newton": 200}  # each with its default maxiter
     _cov_types: tuple[str, ...] = ("nonrobust", "robust", "cluster", "bootstrap")
     _error_names: Mapping[str, str] = ERROR_NAMES
-    _negative_times: ClassVar[bool] = False
     _data_options: ClassVar[tuple[str, ...]] = ()  # those that name columns
-    _has_cure = True
-    _has_slopes: ClassVar[bool] = True  # whether the latency columns get coefficients
-    _centres_offset = True
-    _without_plateau = "the cure fraction is poorly determined"
-    _latency_intercept = False  # a free baseline takes its place
     _curve_errors: ClassVar[str | None] = None  # set if curves ignore the fit's own replicates
 
     def __init_subclass__(cls) -> None:
@@ -172,16 +157,13 @@ class CureModel(ModelInterface):
             if threshold is not None:
                 self._traits.require("threshold")
 
-    def _latency_design(self, dataset: CleanData) -> Design:
-        design = dataset.recipe.latency
-        return design if self._latency_intercept else design.without_intercept()
-
-    def _scale_latency(self, z: Array, design: Design, weights: Array) -> Scaling:
-        """Check the latency design, and standardise it in place."""
-        return standard.standardise(z, design, weights, "latency")
-
     def _blocks(self) -> Blocks:
         return Blocks.of(self._design_block(name, "", None) for name in ("incidence", "latency"))
+
+    def _design_block(self, name: str, meaning: str, ratio: str | None) -> Block:
+        design, scaling = getattr(self._study.recipe, name), getattr(self._study.scalings, name)
+        title = {"incidence": "Incidence (who has the event)", "latency": "Latency (when)"}[name]
+        return Block(name, f"{name}_", design, scaling, title, meaning, ratio)
 
     def _check_fit(self, method: str) -> None:
         """Refuse at once a fit that would take too long or too much memory."""
@@ -218,14 +200,6 @@ class CureModel(ModelInterface):
         usual = ("None", "frequency", "breslow")
         options = (f"{k}={v}" for k, v in self._options.items() if str(v) not in usual)
         return f"{type(self).__name__}({', '.join(options)})"
-
-    def _data_doubts(self, dataset: CleanData, sample: Sample) -> list[Doubt]:
-        """Reasons of the model's own to distrust any fit to these data."""
-        return []
-
-    def _unseen_until(self, sample: Sample) -> float:
-        """The time before which the model's curve is free, and no row holds it."""
-        return 0.0
 
     def _estimator_for(self, settings: Settings) -> Estimator:
         estimator: Any = self._estimator
@@ -270,103 +244,6 @@ class CureModel(ModelInterface):
     def _doubts(self, fit: Fit) -> list[Doubt]:
         """Reasons of the model's own to distrust a fit."""
         return []
-
-    # Data
-
-    @quiet
-    def _prepare(self, dataset: CleanData) -> Study:
-        if shrunk := dataset.recipe.shrunk_terms:
-            self._traits.require("shrunk terms", shrunk[0])
-        dataset = dataset.weighted_as(self._options["weight_type"])
-        if dataset.sampled and any(factor.groups for factor in dataset.recipe.factors().values()):
-            self._traits.plus(["sampling"]).require("random effects")
-        self._check_response(dataset.response)
-        facts = {"Weights": "sampling, scaled to mean 1"} if dataset.sampled else {}
-        if not dataset.sampled and (dataset.weights % 1).any():
-            facts["Weights"] = "counted as subjects; a survey needs weight_type='sampling'"
-        if competing := dataset.competing:
-            facts["Other outcomes"] = f"{competing} are censored, so chances are net"
-            facts["Crude chances"] = "see competing() and cumulative_incidence()"
-        threshold = self._options.get("threshold")
-        if threshold is not None:
-            threshold = self._options["threshold"] = read_threshold(threshold, dataset.response)
-            dataset, facts["Cure threshold"] = with_threshold(dataset, threshold)
-        traits = self._traits.plus({"inexact times": (dataset.response.status == 2).any()})
-        if dataset.earlier:
-            traits.require("episodes", "subject=")
-        dataset = changing.checked(dataset, traits)
-        response = dataset.response
-        recipe: Recipe = replace(dataset.recipe, latency=self._latency_design(dataset))
-        all_rows = len(dataset) + len(dataset.earlier or ())
-        recipe = recipe.with_codes(all_rows, "likelihood" in self._traits)
-        dataset = replace(dataset, recipe=recipe)
-        if recipe.strata:
-            self._traits.require("strata", recipe.strata.name.removeprefix("strata(")[:-1])
-        if recipe.has_offset:
-            self._traits.require("offset")
-        covariates, scalings, singular = standard.learn(
-            dataset, self._scale_latency, self._centres_offset, self._has_slopes
-        )
-        if singular and self._traits.refusal("elastic net"):
-            raise CureDataError(singular)
-        if singular:
-            singular += " To keep all the terms, use fit_regularized(alpha='cv')."
-        sample = dataset.sorted(covariates)
-        doubts = outcome_as_term(dataset) + dataset.weight_doubts(self._options["weight_type"])
-        if self._has_cure and dataset.earlier is None:
-            doubts += episodes_in_disguise(response, dataset.table, dataset.positions)
-        elif self._has_cure:
-            doubts += checks.assumed_pasts(dataset)
-        if groups := checks.one_sided_groups(dataset):
-            doubts += doubted(
-                "separation",
-                f"Separation: {'; '.join(groups[:5])}. The data cannot show how many in such a "
-                "group are cured; merge it with another, or drop the term.",
-            )
-        defined = threshold is not None and sample.time[-1] >= threshold
-        population = recipe.population
-        if self._has_cure and not defined and (reason := missing_plateau(sample, population)):
-            checkable = not sample.has_intervals or (
-                sample.entry is None and sample.background is None
-            )
-            doubts += doubted(
-                "plateau",
-                f"Follow-up ends with no plateau ({reason}), so {self._without_plateau}."
-                + (" See check_follow_up()." if checkable else ""),
-            )
-        time = TimeScale(
-            name=response.names[-2],
-            in_days=response.in_days,
-            typical=typical_time(response, dataset.weights),
-            last=float(sample.time[-1]),
-            may_be_negative=self._negative_times,
-            threshold=threshold,
-            unseen_until=self._unseen_until(sample),
-        )
-        doubts += self._data_doubts(dataset, sample)
-        said = dataset.notes, doubts, facts, singular
-        counts = Counts.of(dataset, sample)
-        return Study(dataset.formula, recipe, scalings, time, counts, *said, dataset, sample)
-
-    def _add_facts(self, facts: Mapping[str, str]) -> None:
-        """Add lines about the data to the summary, unless a loaded study has them."""
-        kept = {name: self._study.facts.get(name, text) for name, text in facts.items()}
-        self._study = replace(self._study, facts={**self._study.facts, **kept})
-
-    def _check_response(self, response: Surv) -> None:
-        traits = self._traits.plus({"inexact times": (response.status == 2).any()})
-        if response.type != "right":
-            self._traits.require("intervals" if response.type == "interval" else "three statuses")
-        if enters_late(response):
-            traits.require("entry")
-        if not self._negative_times:
-            checks.check_times(response)
-        checks.check_events(response, self._has_cure)
-
-    def _design_block(self, name: str, meaning: str, ratio: str | None) -> Block:
-        design, scaling = getattr(self._study.recipe, name), getattr(self._study.scalings, name)
-        title = {"incidence": "Incidence (who has the event)", "latency": "Latency (when)"}[name]
-        return Block(name, f"{name}_", design, scaling, title, meaning, ratio)
 
     # Fitting
 
@@ -460,23 +337,14 @@ class CureModel(ModelInterface):
             settings = self._with_priors(settings, prior, cov_type)
         start = None if start_params is None else Estimate(self._standardised(start_params))
         estimate, settings = self._estimate(settings, start)
-        fit = with_errors(
-            self._record(estimate, settings),
-            cov_type,
-            keywords,
-            self._error_doubts,
-            self._curve_errors,
-        )
-        notes = report(
-            fit,
-            unseen_latency(fit) + small_groups(fit) + quiet(self._doubts)(fit),
-            self._divergence_hint(),
-        )
+        fit = self._record(estimate, settings)
+        fit = with_errors(fit, cov_type, keywords, self._error_doubts, self._curve_errors)
+        doubts = unseen_latency(fit) + small_groups(fit) + quiet(self._doubts)(fit)
+        notes = report(fit, doubts, self._divergence_hint())
         if disp:
             ending = f"Did not converge: {estimate.problem}" if estimate.problem else "Converged"
             print(f"{ending}, after {estimate.search.iterations} iterations.")
-        estimate = estimate.with_search(factorisation=None)
-        return CureResults(self, replace(fit, estimate=estimate, notes=notes))
+        return CureResults(self, fit.finished(notes))
 
     def _redirect(self, **arguments: Any) -> None:
         """Say where a penalty belongs, if it is named in the wrong argument of `fit`."""

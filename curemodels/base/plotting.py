@@ -80,20 +80,8 @@ class Figures:
         -------
         matplotlib.figure.Figure
         """
-        return survival_figure(
-            self._predictor.of_cause(cause).for_which(which),
-            data,
-            by,
-            times,
-            which,
-            km,
-            alpha,
-            simultaneous,
-            ax,
-            at_risk,
-            adjusted,
-            bandwidth,
-        )
+        asked = data, by, times, which, km, alpha, simultaneous, ax, at_risk, adjusted, bandwidth
+        return survival_figure(self._predictor.of_cause(cause).for_which(which), *asked)
 
     def plot_cure(
         self,

@@ -148,11 +148,9 @@ class CureResults(
             New results with the same estimates, whose errors, intervals and predictions come
             from their ``replicates``.
         """
-        keywords = dict(nrep=nrep, weights=weights, groups=groups, rng=rng, n_jobs=n_jobs)  # noqa: C408
-        return CureResults(
-            self.model,
-            bootstrapped(self._fit, {**keywords, "progress": progress}, self.model._error_doubts),
-        )
+        keywords = {"nrep": nrep, "weights": weights, "groups": groups, "rng": rng}
+        keywords |= {"n_jobs": n_jobs, "progress": progress}
+        return CureResults(self.model, bootstrapped(self._fit, keywords, self.model._error_doubts))
 
     def overall(self, background: Any = None) -> Any:
         """The fit beside a life table, as one for death from all causes.

@@ -118,8 +118,5 @@ class Validation:
             title += f", if at risk at {given if isinstance(given, str) else 'its given time'}"
         elif given is not None:
             title += f", if at risk at {study.times(given, 'given').iloc[0]:g}"
-        figure = calibration_figure(table, title, alpha, ax)
-        if cause is not None and (legend := (ax or figure.axes[0]).get_legend()):
-            for text in legend.get_texts():
-                text.set_text(text.get_text().replace("Kaplan-Meier", "Aalen-Johansen"))
-        return figure
+        source = "Kaplan-Meier" if cause is None else "Aalen-Johansen"
+        return calibration_figure(table, title, source, alpha, ax)

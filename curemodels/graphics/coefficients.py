@@ -14,8 +14,7 @@ from curemodels.graphics import style
 from curemodels.graphics.labels import bare_name, conditions, readable_rows
 from curemodels.inference.fit import Fit
 from curemodels.inference.intervals import confidence
-from curemodels.inference.random.effects import sd_table
-from curemodels.inference.random.terms import random_terms
+from curemodels.inference.random.effects import terms_with_sd
 
 _LABEL_WIDTH = 22
 
@@ -116,15 +115,13 @@ def estimate_text(numbers: Array) -> str:
 
 def sd_texts(fit: Fit, alpha: float) -> dict[str, tuple[str, str]]:
     """By random term, with its part's prefix: its sd with the limits, and its count of levels."""
-    found, terms = {}, random_terms(fit.blocks)
-    for term, numbers in zip(terms, sd_table(fit).to_numpy() if terms else [], strict=True):
+    found = {}
+    for term, numbers in terms_with_sd(fit):
         text = f"sd {estimate_text(numbers)}"
         if alpha != 0.05 or not fit.has_errors:  # these limits are then unlike their neighbours
             text = text.replace("(", "(95% CI ")
-        found[term.shrunk.block.prefix + term.shrunk.term.name] = (
-            text,
-            f"{len(term.levels):,} levels",
-        )
+        name = term.shrunk.block.prefix + term.shrunk.term.name
+        found[name] = text, f"{len(term.levels):,} levels"
     return found
 
 
@@ -176,7 +173,7 @@ def forests_of(
             columns = [column for _, column in pairs] + [None] * len(shrunk)
             rows = rows.reindex(columns).assign(role=roles)
             ratio = (part.ratio or "exp(coefficient)").capitalize()
-            scale = ratio if exponentiate else part.meaning.split(". ")[0].rstrip(".")
+            scale = ratio if exponentiate else part.scale_name
             found[part.prefix[:-1]] = Forest(part.title, scale, level, rows.set_axis(labels))
     return found
 

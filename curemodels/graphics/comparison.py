@@ -53,10 +53,7 @@ def comparison_figure(
                 f"rows first, and use the same time unit, weights, threshold and background.{joint}"
             )
     ylabel, found = curve_label(joined or first, which), groups_by(first, by)
-    if len(found) > MOST_PANELS:
-        raise CureDataError(
-            f"{by!r} has {len(found)} levels, and a figure holds {MOST_PANELS}. Merge some."
-        )
+    check_panels(by, len(found))
     check_bandwidth(bandwidth, which == "hazard", "which='hazard'")
     observed = observed_curves(first, which, [rows for _, rows in found], None, bandwidth)
     panels = new_panels(len(found), len(fits)) if ax is None else [ax] * len(found)
@@ -162,6 +159,14 @@ def figure_legend(panels: list[Any], columns: int) -> None:
         entries |= dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
     look = {**style.LEGEND, "loc": "outside lower center", "ncols": columns}
     panels[0].figure.legend(entries.values(), entries.keys(), **look)
+
+
+def check_panels(by: str | None, count: int) -> None:
+    """Refuse more groups than a figure has panels for."""
+    if count > MOST_PANELS:
+        raise CureDataError(
+            f"{by!r} has {count} levels, and a figure holds {MOST_PANELS}. Merge some."
+        )
 
 
 def new_panels(count: int, fits: int) -> list[Any]:

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from curemodels._errors import CureDataError
 from curemodels.estimation.core import Array, Sample
 from curemodels.graphics import curves, style
-from curemodels.graphics.comparison import MOST_PANELS, figure_legend, new_panels
+from curemodels.graphics.comparison import MOST_PANELS, check_panels, figure_legend, new_panels
 from curemodels.graphics.grouping import groups_by
 from curemodels.graphics.observed import Observed, observed_curves
 from curemodels.graphics.predictions import figure_times, group_curves, named_rows
@@ -43,10 +42,7 @@ def incidence_figure(
         names, samples, rows = list(found), list(found.values()), np.arange(len(found))
     else:
         names, rows = named_rows(fit, data, "curves", MOST_PANELS)
-    if len(names) > MOST_PANELS:
-        raise CureDataError(
-            f"{by!r} has {len(names)} levels, and a figure holds {MOST_PANELS}. Merge some."
-        )
+    check_panels(by, len(names))
     if ax is not None and len(names) > 1:
         raise ValueError(
             f"{len(names)} groups or rows need a panel each, so leave out ax. For one cause of "

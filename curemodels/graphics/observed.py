@@ -107,11 +107,9 @@ def cause_of(fit: Fit) -> Any:
 def own_fit(fit: Fit) -> Fit | None:
     """The fit of that one cause, if it has any."""
     joint = fit.estimator
-    return (
-        dict(enumerate(joint.fits)).get(joint.cause)
-        if isinstance(joint, Competing) and joint.cause is not None
-        else None
-    )
+    if not isinstance(joint, Competing) or joint.cause is None:
+        return None
+    return dict(enumerate(joint.fits)).get(joint.cause)
 
 
 def ends_in_cause(fit: Fit) -> Array | None:

@@ -49,6 +49,11 @@ class Block:
         return [self.prefix + column for column in self.columns]
 
     @property
+    def scale_name(self) -> str:
+        """What its coefficients are: the first sentence of ``meaning``."""
+        return self.meaning.split(". ")[0].rstrip(".")
+
+    @property
     def penalised(self) -> Array:
         """Which coefficients are effects, which a penalty shrinks and a null model lacks.
 
@@ -111,11 +116,8 @@ class Blocks(dict[str, Block]):
                 if term.penalty is not None:
                     place = slice(block.place.start + own.start, block.place.start + own.stop)
                     scale = block.scaling.scale[own]
-                    found.append(
-                        ShrunkTerm(
-                            block, term, Quadratic(place, term.penalty / np.outer(scale, scale))
-                        )
-                    )
+                    penalty = Quadratic(place, term.penalty / np.outer(scale, scale))
+                    found.append(ShrunkTerm(block, term, penalty))
         return found
 
     def covariance_for_user(self, covariance: Array) -> Array:

@@ -87,7 +87,7 @@ class Fit:
     correction: Correction | Undersmoothing | None = None  # for the bias of smoothing
 
     def __getstate__(self) -> dict[str, Any]:
-        return {part.name: getattr(self, part.name) for part in fields(self)}
+        return fields_of(self, self)
 
     @cached_property
     def memo(self) -> dict[str, Any]:
@@ -127,6 +127,13 @@ class Fit:
     def refitted(self, estimate: Estimate, sample: Sample | None) -> "Fit":
         """Another estimate of the same model, without errors."""
         return Fit(self.study, self.description, self.estimator, estimate, self.settings, sample)
+
+    def finished(self, notes: Sequence[Doubt]) -> "Fit":
+        """The fit with its doubts, and without the factorisation that only fitting needs."""
+        fit = replace(self, estimate=self.estimate.with_search(factorisation=None), notes=notes)
+        if "closed_form" in vars(self):  # the doubts asked for it, and a sandwich is slow
+            vars(fit)["closed_form"] = self.closed_form
+        return fit
 
     @quiet
     def unpenalised(self) -> Estimate:
@@ -337,3 +344,15 @@ class Fit:
         estimates = self.replicates.estimates(self.estimate)
         for estimate in watch(estimates, "replicates", len(self.replicates.params)):
             yield self.refitted(estimate, self.sample)
+
+
+def mean_subject(study: Study) -> Covariates:
+    """One subject at the centre of both designs, without offsets."""
+    parts = study.scalings.incidence, study.scalings.latency
+    x, z = (np.eye(len(scaling.scale), 1) * scaling.intercept for scaling in parts)
+    return replace(study.at_zero(), x=x, z=z, z_offset=None)
+
+
+def fields_of(record: Any, kind: Any) -> dict[str, Any]:
+    """By name, what a record holds in the fields of the dataclass ``kind``."""
+    return {part.name: getattr(record, part.name) for part in fields(kind)}

@@ -28,6 +28,11 @@ def width_of(fit: Fit, covariates: Covariates, quantity: Quantity) -> int:
     return quantity.width(grid[:150] if is_short else grid)
 
 
+def why_undefined(fit: Fit, quantity: Quantity) -> str:
+    """The reasons for which a prediction may not exist."""
+    return "; or ".join([*fit.estimator.undefined, quantity.undefined])
+
+
 def curve_blocks(fit: Fit, covariates: Covariates, width: int) -> Iterator[tuple[Any, Curves]]:
     """The subjects in blocks, with their curves."""
     paths, estimator = covariates.paths, fit.estimator

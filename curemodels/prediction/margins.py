@@ -13,7 +13,7 @@ from curemodels.estimation.core import Array, Covariates, quiet
 from curemodels.inference.fit import Fit
 from curemodels.prediction.averages import Averages
 from curemodels.prediction.decisions.populations import Population
-from curemodels.prediction.evaluate import predict
+from curemodels.prediction.evaluate import predict, why_undefined
 from curemodels.prediction.predictor import Answer
 from curemodels.prediction.quantities import Cure
 from curemodels.prediction.requests import Request
@@ -35,8 +35,7 @@ class AverageAnswer(Answer):
         return self.found[0] if is_centre and self.fit.errors else self.averages.values(self.fit)
 
     def table(self, alpha: float, simultaneous: bool = False) -> Array:
-        if simultaneous:
-            self.fit.traits.plus(["averaged"]).require("band", "Averages")
+        self._check_pointwise(simultaneous, "averaged", "Averages")
         table = self.averages.table(self.fit.some_curves, *self.found, alpha)
         return np.array([self.values(), *table[1:]])
 
@@ -66,7 +65,7 @@ def average_of(
     if not np.isnan(answer.values()[: len(scenarios)]).any():
         return answer
     totals = sum(predict(fit, each, quantity).sum(axis=1) for each in scenarios)
-    causes = "; or ".join([*fit.estimator.undefined, quantity.undefined])
+    causes = why_undefined(fit, quantity)
     is_set = index.name is not None
     if not (known := ~np.isnan(totals)).any():
         where = f" at those values of {index.name!r}" if is_set else ""

@@ -64,16 +64,12 @@ class PooledAnswer(Answer):
         return self._pooled([np.array([part.values()] * 4) for part in self.parts], 0.05)[0]
 
     def table(self, alpha: float, simultaneous: bool = False) -> Array:
-        self._check_pointwise(simultaneous)
+        self._check_pointwise(simultaneous, "pooled", "Pooled predictions")
         return self._pooled([part.table(alpha) for part in self.parts], alpha)[:4]
 
     def band(self, alpha: float, simultaneous: bool = False) -> Array:
-        self._check_pointwise(simultaneous)
+        self._check_pointwise(simultaneous, "pooled", "Pooled predictions")
         return self._pooled([part.band(alpha) for part in self.parts], alpha)[:4]
-
-    def _check_pointwise(self, simultaneous: bool) -> None:
-        if simultaneous:
-            self.fit.traits.plus(["pooled"]).require("band", "Pooled predictions")
 
     def draws(self, count: int, rng: Any) -> Array:
         generator = np.random.default_rng(rng)

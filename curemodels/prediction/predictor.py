@@ -68,6 +68,11 @@ class Answer:
         """`table` as exactly as a figure needs it; or the predictions alone, if there is none."""
         raise NotImplementedError
 
+    def _check_pointwise(self, simultaneous: bool, trait: str, asked: str) -> None:
+        """Refuse a simultaneous band, which an answer with this trait does not have."""
+        if simultaneous:
+            self.fit.traits.plus([trait]).require("band", asked)
+
     def draws(self, count: int, rng: Any) -> Array:
         """The predictions of drawn fits, flattened to one row for each."""
         raise NotImplementedError

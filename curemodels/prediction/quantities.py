@@ -141,7 +141,7 @@ class Quantity:
         return np.maximum(times, self._start)
 
     def _from_start(self, times: Array) -> Array:
-        return np.stack(np.broadcast_arrays(self._start, times), axis=-1)
+        return pair(self._start, times)
 
     def _entered(self, curves: Curves) -> tuple[Array, Array]:
         """Latency and survival at the given time."""

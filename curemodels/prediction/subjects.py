@@ -15,7 +15,7 @@ from curemodels.inference.draws import drawn_values
 from curemodels.inference.fit import Fit
 from curemodels.inference.intervals import critical_value, wald
 from curemodels.prediction.bands import subject_bands
-from curemodels.prediction.evaluate import bounds_of, predict, predict_with_limits
+from curemodels.prediction.evaluate import bounds_of, predict, predict_with_limits, why_undefined
 from curemodels.prediction.predictor import Answer
 from curemodels.prediction.requests import (
     Request,
@@ -46,8 +46,8 @@ class SubjectAnswer(Answer):
         is_unreached = quantity.is_time and not quantity.may_never_come
         absent = np.isnan(table[0]) | (np.isposinf(table[0]) & is_unreached)
         if absent.any():
-            causes = [*self.fit.estimator.undefined, quantity.undefined]
-            warn(f"{absent.sum()} of {absent.size} predictions are NaN: {'; or '.join(causes)}.")
+            causes = why_undefined(self.fit, quantity)
+            warn(f"{absent.sum()} of {absent.size} predictions are NaN: {causes}.")
         table[:, absent] = np.nan
         return table
 
@@ -90,8 +90,7 @@ class IndexAnswer(SubjectAnswer):
 
     def table(self, alpha: float, simultaneous: bool = False) -> Array:
         self.fit.check_errors()
-        if simultaneous:
-            self.fit.traits.plus(["averaged"]).require("band", "Indices")
+        self._check_pointwise(simultaneous, "averaged", "Indices")
         z, value, covariance = self._terms, self._predict(self.fit), self.fit.cov_params
         blocks = (covariance[block.place, block.place] for block in self.fit.blocks.values())
         se = np.sqrt([np.einsum("pn,pn->n", z, own @ z) for own in blocks]).T

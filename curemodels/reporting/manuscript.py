@@ -145,7 +145,7 @@ def _heading(fit: Fit, block: Block, exponentiate: bool, is_intercepts: bool) ->
         if is_latency and isinstance(fit.estimator, Parametric):  # the others' ratios say whose
             scale += _WHOSE.get(fit.estimator.kind, "")
     else:
-        meaning = block.meaning.split(". ")[0].rstrip(".").replace(": ", ", ") or "coefficients"
+        meaning = block.scale_name.replace(": ", ", ") or "coefficients"
         scale = meaning[0].lower() + meaning[1:]
         if is_intercepts:  # only the incidence's meaning names a scale, and not a comparison
             scale = "intercept of each level" + (

@@ -15,7 +15,7 @@ from curemodels.inference.shrunk import shrunk_tests
 from curemodels.prediction.margins import average_cure, cure_sample_size
 from curemodels.prediction.subjects import fitted_levels, groupings
 from curemodels.reporting.priors import prior_sections, priors_text
-from curemodels.reporting.tables import CureSummary, Section, number, pvalue_text
+from curemodels.reporting.tables import CureSummary, Section, limit_headers, number, pvalue_text
 
 
 def count_text(value: float) -> str:
@@ -139,8 +139,7 @@ def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
 
 
 def _header(first: str, alpha: float, test: str) -> list[str]:
-    limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return ["", first, "std err", test, test and f"P>|{test}|", *limits, "df", "fmi"]
+    return ["", first, "std err", test, test and f"P>|{test}|", *limit_headers(alpha), "df", "fmi"]
 
 
 def coefficient_sections(

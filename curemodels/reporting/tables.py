@@ -50,6 +50,11 @@ def pvalue_text(pvalue: float) -> str:
     return "<0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
 
 
+def limit_headers(alpha: float) -> list[str]:
+    """The heads of the columns of lower and upper limits, as statsmodels writes them."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
 def escape_latex(text: str) -> str:
     """Text in which LaTeX reads no command."""
     return "".join(_LATEX.get(character, character) for character in text)
@@ -211,7 +216,7 @@ def prediction_summary(
 ) -> CureSummary:
     """A table of predictions, of which those that have ``pvalues`` are contrasts."""
     variable = ", ".join(str(level) for level in table.index.names if level is not None)
-    header = [variable, "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    header = [variable, "estimate", "std err", *limit_headers(alpha)]
     rows = [
         [", ".join(map(str, label)) if isinstance(label, tuple) else str(label), *map(number, row)]
         for label, row in zip(table.index, table.to_numpy(), strict=True)

@@ -10,11 +10,13 @@ from curemodels.graphics import style
 from curemodels.inference.intervals import confidence
 
 
-def calibration_figure(table: pd.DataFrame, title: str, alpha: float, ax: Any) -> "Figure":
-    """Draw each group's point and interval, beside the diagonal."""
+def calibration_figure(
+    table: pd.DataFrame, title: str, source: str, alpha: float, ax: Any
+) -> "Figure":
+    """Draw each group's point and interval, beside the diagonal. ``source`` estimated them."""
     ax, colour = style.axes(ax, 4.8, 4.8), style.colour(0)
     predicted, observed, lower, upper = table.to_numpy().T
-    label = f"Kaplan-Meier, with {confidence(alpha)} interval"
+    label = f"{source}, with {confidence(alpha)} interval"
     ax.plot(predicted, observed, "o", color=colour, markersize=5, label=label, clip_on=False)
     ax.vlines(predicted, lower, upper, color=colour, linewidth=1.2)
     # Both axes span the same chances, and only those that occur, so that rare events fill them.

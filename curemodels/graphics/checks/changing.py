@@ -12,10 +12,9 @@ from curemodels.formula.changing.terms import changing_terms
 from curemodels.formula.recipe import Recipe
 from curemodels.formula.terms.design import Design, Term
 from curemodels.graphics import style
-from curemodels.graphics.checks.effects import smooth_figure
+from curemodels.graphics.checks.effects import effect_band, effect_label, smooth_figure
 from curemodels.graphics.labels import bare_name, readable_rows
 from curemodels.inference.fit import Fit
-from curemodels.inference.intervals import confidence, critical_value
 from curemodels.inference.shrunk import smooth_terms
 
 _POINTS = 201
@@ -39,19 +38,13 @@ def _draw(fit: Fit, term: Term, places: Array, alpha: float, ax: Any) -> Any:
     steady = replace(term, cuts=(), spline=None)
     alone = Recipe(Design(fit.study.recipe.latency.factors, [steady]), Design({}, []), {})
     labels = [label for label, column in readable_rows(alone, term.columns) if column]
-    critical = critical_value(alpha)
     ax.axhline(0, **style.GUIDE)
     for number, own in enumerate(places.T + block.place.start):
-        table = [weights @ fit.params.to_numpy()[own]]
-        if fit.has_errors:
-            se = np.sqrt(((weights @ fit.cov_params[np.ix_(own, own)]) * weights).sum(axis=1))
-            table += [table[0] - critical * se, table[0] + critical * se]
+        table = effect_band(fit, weights, own, alpha)
         label = labels[number].removesuffix(":" + term.columns[number].rpartition(":")[2])
-        style.curve(ax, times, np.array(table), number, bool(term.cuts), label)
+        style.curve(ax, times, table, number, bool(term.cuts), label)
     style.legend(ax)
-    scale = f"Log {block.ratio}" if block.ratio else "Effect on the linear predictor"
-    level = f" ({confidence(alpha)} CI)" if fit.has_errors else ""
-    return style.finish(ax, fit.study.time_label, scale + level, block.title)
+    return style.finish(ax, fit.study.time_label, effect_label(fit, block, alpha), block.title)
 
 
 def effect_figure(fit: Fit, variable: str, alpha: float, part: str | None, ax: Any) -> Any:

@@ -7,17 +7,32 @@ import numpy as np
 
 from curemodels._errors import CureDataError, check_choice, listing
 from curemodels._types import Figure
-from curemodels.estimation.core import thin
+from curemodels.estimation.core import Array, thin
 from curemodels.formula.terms.smooth import Smooth
 from curemodels.formula.terms.steps import syntax_tree
 from curemodels.graphics import style
 from curemodels.graphics.labels import bare_name
-from curemodels.inference.blocks import ShrunkTerm
+from curemodels.inference.blocks import Block, ShrunkTerm
 from curemodels.inference.fit import Fit
 from curemodels.inference.intervals import confidence, critical_value
 from curemodels.inference.shrunk import smooth_table, smooth_terms
 
 _POINTS, _RUG = 201, 200
+
+
+def effect_band(fit: Fit, weights: Array, places: Array, alpha: float) -> Array:
+    """Weighted sums of the coefficients at ``places``, and any lower and upper limits, as rows."""
+    critical, effect = critical_value(alpha), weights @ fit.params.to_numpy()[places]
+    if not fit.has_errors:
+        return np.array([effect])
+    se = np.sqrt(((weights @ fit.cov_params[np.ix_(places, places)]) * weights).sum(axis=1))
+    return np.array([effect, effect - critical * se, effect + critical * se])
+
+
+def effect_label(fit: Fit, block: Block, alpha: float) -> str:
+    """What the axis of such a band is called."""
+    scale = f"Log {block.ratio}" if block.ratio else "Effect on the linear predictor"
+    return scale + (f" ({confidence(alpha)} CI)" if fit.has_errors else "")
 
 
 def _argument(smooth: ShrunkTerm) -> str:
@@ -35,13 +50,9 @@ def _draw(fit: Fit, smooth: ShrunkTerm, alpha: float, ax: Any) -> "Figure":
     block, term, penalty = smooth
     spline, place = Smooth.restored(_expression(fit, smooth).learnt), penalty.place
     x = np.linspace(spline.knots[0], spline.knots[-1], _POINTS)
-    basis, critical = spline.transform(x), critical_value(alpha)
-    table = [basis @ fit.params.to_numpy()[place]]
-    if fit.has_errors:
-        se = np.sqrt(((basis @ fit.cov_params[place, place]) * basis).sum(axis=1))
-        table += [table[0] - critical * se, table[0] + critical * se]
+    table = effect_band(fit, spline.transform(x), np.arange(place.start, place.stop), alpha)
     ax.axhline(0, **style.GUIDE)
-    style.curve(ax, x, np.array(table), 0, steps=False)
+    style.curve(ax, x, table, 0, steps=False)
     if fit.sample is not None:  # the term's first column is a straight line in the variable
         j = place.start - block.place.start
         line = getattr(fit.sample, block.name).columns[j] * block.scaling.scale[j]
@@ -50,10 +61,8 @@ def _draw(fit: Fit, smooth: ShrunkTerm, alpha: float, ax: Any) -> "Figure":
         look = {"color": style.GREY, "alpha": 0.5, "transform": ax.get_xaxis_transform()}
         ax.plot(rug, np.zeros(len(rug)), linestyle="", marker=2, markersize=5, **look)
     edf = smooth_table(fit).loc[block.prefix + term.name, "edf"]
-    level = f" ({confidence(alpha)} CI)" if fit.has_errors else ""
-    scale = f"Log {block.ratio}" if block.ratio else "Effect on the linear predictor"
     title = f"{block.title}, {edf:.1f} edf"
-    return style.finish(ax, _argument(smooth), scale + level, title)  # type: ignore[no-any-return]
+    return style.finish(ax, _argument(smooth), effect_label(fit, block, alpha), title)  # type: ignore[no-any-return]
 
 
 def smooth_figure(fit: Fit, variable: str, alpha: float, part: str | None, ax: Any) -> "Figure":

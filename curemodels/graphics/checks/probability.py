@@ -86,13 +86,8 @@ def probability_figure(fit: Fit, by: str | None, alpha: float, ax: Any) -> Any:
         edges = np.clip(limits, low, high)
         ax.fill_between(at, *edges, color=style.colour(number), alpha=0.12, linewidth=0)
     is_net = fit.study.has_background
-    ax.plot(
-        [],
-        [],
-        "o",
-        **look | {"color": style.GREY},
-        label="Pohar Perme" if is_net else "Turnbull" if is_inexact else "Kaplan-Meier",
-    )
+    estimator = "Pohar Perme" if is_net else "Turnbull" if is_inexact else "Kaplan-Meier"
+    ax.plot([], [], "o", **look | {"color": style.GREY}, label=estimator)
     style.log_time(ax, times[0], times[-1])
     _percent_ticks(ax, paper, low, high)
     whose = {"mixture": " if uncured", "promotion": " per cause"}.get(model.kind, "")

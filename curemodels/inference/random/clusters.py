@@ -95,10 +95,8 @@ class Levels:
                 if name == "z" and (paths := sample.paths):
                     moved = {"z": shifted(paths.z, shift), "offset": paths.offset - added}
                     changes["paths"] = replace(paths, **moved)
-        likelihood, steps = (
-            self.estimator.likelihood(sample.having(**changes)),
-            self.estimate.nuisance,
-        )
+        likelihood = self.estimator.likelihood(sample.having(**changes))
+        steps = self.estimate.nuisance
         point = likelihood.point(params, steps) if len(steps) else params
         root = np.linalg.inv(np.linalg.cholesky(likelihood.expand(point).block[np.ix_(own, own)])).T
         to_user, in_user_units = self.blocks.to_user, np.zeros((len(params), len(own)))

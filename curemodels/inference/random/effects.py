@@ -13,7 +13,7 @@ from curemodels.estimation.core import Array, Covariates, Estimate, Settings
 from curemodels.estimation.core.paths import PathCurves
 from curemodels.estimation.marginal import Averaging, MarginalCurves, normal_rule, steepness
 from curemodels.inference.blocks import Blocks
-from curemodels.inference.fit import Fit
+from curemodels.inference.fit import Fit, mean_subject
 from curemodels.inference.random.terms import RandomTerm, random_terms
 
 _FEW_EVENTS = 5  # for each level; with fewer, Laplace's approximation understates the variance
@@ -68,10 +68,8 @@ def _required(fit: Fit, asked: str) -> list[RandomTerm]:
 
 def sd_table(fit: Fit) -> pd.DataFrame:
     """Each term's standard deviation, with its limits."""
-    terms, (lower, upper) = (
-        _required(fit, "random_sd"),
-        np.reshape(fit.settings.sd_limits, (-1, 2)).T,
-    )
+    terms = _required(fit, "random_sd")
+    lower, upper = np.reshape(fit.settings.sd_limits, (-1, 2)).T
     index = pd.MultiIndex.from_tuples([(t.part, t.column) for t in terms], names=["part", "factor"])
     estimates = [term.sd(fit.settings) for term in terms]
     return pd.DataFrame({"estimate": estimates, "ci_lower": lower, "ci_upper": upper}, index)
@@ -92,12 +90,16 @@ def effect_table(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(np.vstack(rows), index, ["estimate", "se"])
 
 
+def terms_with_sd(fit: Fit) -> list[tuple[RandomTerm, Array]]:
+    """Any random intercepts, each with its row of `sd_table`."""
+    terms = random_terms(fit.blocks)
+    return list(zip(terms, sd_table(fit).to_numpy(), strict=True)) if terms else []
+
+
 def sd_facts(fit: Fit) -> list[tuple[str, str]]:
     """A line of the summary for each term."""
-    terms, facts = random_terms(fit.blocks), []
-    for term, (sd, lower, upper) in zip(
-        terms, sd_table(fit).to_numpy() if terms else [], strict=True
-    ):
+    facts = []
+    for term, (sd, lower, upper) in terms_with_sd(fit):
         limits = "" if np.isnan(lower) else f" (95% interval {lower:.3g} to {upper:.3g})"
         text = f"sd {sd:.3g}{limits}, {len(term.levels):,} levels"
         facts.append((f"{term.part.capitalize()} {term.shrunk.term.name}", text))
@@ -135,17 +137,12 @@ def over_levels(fit: Fit, curves: Any, covariates: Covariates) -> Any:
     # The rules follow from the fit alone, so that no row depends on those beside it.
     widest = np.sqrt(variances.sum(axis=1)) * spreads.any(axis=1)
     if widest[1]:
-        widest[1] *= steepness(_middling(fit))
+        subject = mean_subject(fit.study)
+        shape = None if subject.shape is None else 0 * subject.shape
+        subject = Covariates(subject.x, subject.z, shape=shape)
+        widest[1] *= steepness(fit.estimator.curves(fit.estimate, subject, None))
     rules = tuple(map(normal_rule, widest))
     if covariates.paths:
         averaging = Averaging(fit.estimator, variances, rules)
         return PathCurves(averaging, fit.estimate, covariates, curves.changes)
     return MarginalCurves(curves, spreads[..., None], rules)
-
-
-def _middling(fit: Fit) -> Any:
-    """The curves of a subject with the mean covariates."""
-    subject, scalings = fit.study.at_zero(), fit.study.scalings
-    x, z = (np.eye(len(s.scale), 1) * s.intercept for s in (scalings.incidence, scalings.latency))
-    shape = None if subject.shape is None else 0 * subject.shape
-    return fit.estimator.curves(fit.estimate, Covariates(x, z, shape=shape), None)

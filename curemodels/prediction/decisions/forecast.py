@@ -21,7 +21,7 @@ from curemodels.prediction.decisions.live_rows import (
 )
 from curemodels.prediction.decisions.new_levels import shared_effects
 from curemodels.prediction.decisions.populations import Population, name_of
-from curemodels.prediction.evaluate import predict
+from curemodels.prediction.evaluate import predict, why_undefined
 from curemodels.prediction.margins import average_of
 from curemodels.prediction.predictor import Answer, Predictor
 from curemodels.prediction.requests import Request, is_by_row, request_for
@@ -46,7 +46,7 @@ class _LiveRows(SubjectAnswer):
         for part in chunks(len(order), _ROWS_AT_ONCE):
             chances[order[part]] = predict(self.fit, self.covariates.take(order[part]), quantity)
         if (absent := np.isnan(chances).any(axis=1)).any():
-            causes = "; or ".join([*self.fit.estimator.undefined, self.request.quantity.undefined])
+            causes = why_undefined(self.fit, quantity)
             raise CureDataError(
                 f"The model has no chance for {absent.sum():,} rows, such as "
                 f"{listing(self.index[self.rows[absent]], 3)}, at their {self.given_name!r}: "

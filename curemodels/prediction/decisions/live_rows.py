@@ -64,10 +64,8 @@ def _whole_column(study: Study, data: Any, values: Any, name: str) -> Array:
 def read_book(study: Study, data: Any, weights: Any, amounts: Any) -> tuple[Book, str]:
     """The rows' units and amounts, and the words for what is counted."""
     own = study.recipe.weights or "weights"
-    name, cost = (
-        own if weights is None else name_of(weights, "weights"),
-        name_of(amounts, "amounts"),
-    )
+    name = own if weights is None else name_of(weights, "weights")
+    cost = name_of(amounts, "amounts")
     units = _whole_column(study, data, weights, name)
     ones = np.ones(len(units))
     if weights is None and study.counts.sampled:  # each row is one subject
@@ -93,11 +91,9 @@ def read_book(study: Study, data: Any, weights: Any, amounts: Any) -> tuple[Book
             f"with its row, the interval is far too narrow: use amounts={name!r} instead. If it "
             "does count units, add amounts=1."
         )
-    return (
-        (Book.of(units, ones), among)
-        if is_whole
-        else (Book.of(ones, units), f"{name!r} of the events")
-    )
+    if is_whole:
+        return Book.of(units, ones), among
+    return Book.of(ones, units), f"{name!r} of the events"
 
 
 def check_horizon(horizon: Any) -> None:

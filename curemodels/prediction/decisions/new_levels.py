@@ -21,10 +21,8 @@ _NUMBERS_AT_ONCE = 2_000_000
 def _shifted(subjects: Covariates, incidence: Array, latency: Array) -> Covariates:
     """The subjects with these effects as known ones, in all their episodes."""
     if paths := subjects.paths:
-        first, owner = (
-            np.cumsum(paths.count) - paths.count,
-            np.repeat(np.arange(subjects.size), paths.count),
-        )
+        first = np.cumsum(paths.count) - paths.count
+        owner = np.repeat(np.arange(subjects.size), paths.count)
         own = (paths.first - first)[owner] + np.arange(len(owner))
         offset = paths.offset[own] + latency[owner]
         paths = replace(paths, first=first, stop=paths.stop[own], z=paths.z[:, own], offset=offset)
@@ -54,10 +52,8 @@ def shared_effects(
     cell = np.unique([*codes, bins], axis=1, return_inverse=True)[1].ravel()
     sizes = np.bincount(cell)
     middle = np.lexsort([ranks, cell])[np.cumsum(sizes) - (sizes + 1) // 2]
-    rng, normal = (
-        np.random.default_rng([seed, 1]),
-        special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS),
-    )
+    rng = np.random.default_rng([seed, 1])
+    normal = special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)
     shifts = np.zeros((2, len(sizes), _DRAWS))
     for term, own in zip(terms, codes[:, middle], strict=True):
         for level in np.unique(own[own > 0]):

@@ -21,7 +21,7 @@ from curemodels.inference.blocks import Blocks
 from curemodels.inference.fit import Description, Fit
 from curemodels.inference.intervals import SCALES, critical_value
 from curemodels.prediction.evaluate import curves_of
-from curemodels.prediction.joint.fit import JointFit, JointPredictor
+from curemodels.prediction.joint.fit import JointFit, JointPredictor, earliest_last_step
 from curemodels.prediction.joint.study import RivalStudies
 from curemodels.prediction.predictor import Answer, Interaction, Predictor, Question
 
@@ -125,8 +125,7 @@ class AverageFit(Fit):
         )
 
     def last_step(self, covariates: Any) -> Array:
-        each = map(lambda fit, own: fit.last_step(own), self._fits, covariates.parts)
-        return np.asarray(np.min(np.broadcast_arrays(*each), axis=0))
+        return earliest_last_step(self._fits, covariates)
 
 
 def _mixture_limit(tables: Array, weights: Array, tail: float, z: float) -> Array:
@@ -173,17 +172,13 @@ class AveragedAnswer(Answer):
         return np.array([value, se, np.minimum(lower, value), np.maximum(upper, value)])
 
     def table(self, alpha: float, simultaneous: bool = False) -> Array:
-        self._check_pointwise(simultaneous)
+        self._check_pointwise(simultaneous, "averaged", "Averages of fits")
         return self._mixed(self.values(), [part.table(alpha) for part in self.parts], alpha)
 
     def band(self, alpha: float, simultaneous: bool = False) -> Array:
-        self._check_pointwise(simultaneous)
+        self._check_pointwise(simultaneous, "averaged", "Averages of fits")
         values, bands = self.whole.band(alpha), [part.band(alpha) for part in self.parts]
         return self._mixed(values[0], bands, alpha) if min(map(len, bands)) > 1 else values
-
-    def _check_pointwise(self, simultaneous: bool) -> None:
-        if simultaneous:
-            self.fit.traits.plus(["averaged"]).require("band", "Averages of fits")
 
     def draws(self, count: int, rng: Any) -> Array:
         generator = np.random.default_rng(rng)

@@ -22,7 +22,7 @@ from curemodels.estimation.core import (
 from curemodels.estimation.core.curves import Curves
 from curemodels.estimation.core.estimator import Search
 from curemodels.estimation.core.paths import PathCurves
-from curemodels.inference.fit import Fit
+from curemodels.inference.fit import Fit, mean_subject
 
 # The most steps that each have a cell, and about how many cells serve for more than that.
 _CELLS, _ERROR_CELLS = (2048, 128), (256, 48)
@@ -40,10 +40,10 @@ def _steps_of(fit: Fit) -> Array:
 
 
 def _falls(fit: Fit, steps: Array) -> Array:
-    """How far a middling subject's curve falls at each step."""
-    zero = fit.study.at_zero()
-    middling = replace(zero, x=0 * zero.x, z=0 * zero.z, x_offset=None, z_offset=None)
-    curve = fit.estimator.curves(fit.estimate, middling, fit.sample).latency(steps[None])[0]
+    """How far the mean subject's latency falls at each step, with no incidence predictor."""
+    subject = mean_subject(fit.study)
+    subject = replace(subject, x=0 * subject.x)
+    curve = fit.estimator.curves(fit.estimate, subject, fit.sample).latency(steps[None])[0]
     return np.nan_to_num(-np.diff(curve, prepend=1.0)).clip(0)
 
 

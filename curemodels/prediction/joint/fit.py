@@ -12,7 +12,7 @@ from curemodels._errors import CureDataError, Doubt, doubted, listing
 from curemodels.estimation.core import Array, Covariates, quiet
 from curemodels.inference.blocks import Blocks
 from curemodels.inference.bootstrap import bootstrap
-from curemodels.inference.fit import Description, Fit
+from curemodels.inference.fit import Description, Fit, mean_subject
 from curemodels.prediction.evaluate import predict
 from curemodels.prediction.joint.errors import Independent, Stacked
 from curemodels.prediction.joint.estimator import Competing, timeline_of
@@ -67,8 +67,7 @@ class JointFit(Fit):
         return f", crude, from {name if isinstance(name, str) else f'cause {name}'}"
 
     def last_step(self, covariates: Any) -> Array:
-        each = zip(self._competing.fits, covariates.parts, strict=True)
-        return np.asarray(np.min(np.broadcast_arrays(*(f.last_step(c) for f, c in each)), axis=0))
+        return earliest_last_step(self._competing.fits, covariates)
 
     def about_cause(self, cause: int | None, given: float | None = None) -> "JointFit":
         """The same fit, whose curves are those of one cause, counted from a given time."""
@@ -80,19 +79,18 @@ class JointFit(Fit):
         )
 
     @cached_property
-    def _middling(self) -> tuple[Covariates, Array]:
+    def _stand_ins(self) -> tuple[Covariates, Array]:
         """Some subjects who stand for all, and their shares."""
         if self.sample is None:
-            parts = cast(JointCovariates, self.study.at_zero()).parts
-            centred = [replace(p, x=p.x * (p.x == 1), z=0 * p.z, z_offset=None) for p in parts]
-            return JointCovariates.of(centred), np.ones(1)
+            means = [mean_subject(fit.study) for fit in self._competing.fits]
+            return JointCovariates.of(means), np.ones(1)
         subjects, weights = self.sample.covariates.representatives(self.sample.weights, _MEAN_OF)
         return subjects, weights / weights.sum()
 
     @quiet
     def lifetime_doubts(self) -> list[Doubt]:
         own, found = self._competing, []
-        plain, (subjects, shares) = self.about_cause(own.cause), self._middling
+        plain, (subjects, shares) = self.about_cause(own.cause), self._stand_ins
         for number, fit in enumerate(own.fits):
             if not len(fit.estimate.nuisance):
                 continue
@@ -118,6 +116,12 @@ class JointFit(Fit):
                     "which='failure' at earlier times, or fit that cause with ParametricCure.",
                 )
         return found
+
+
+def earliest_last_step(fits: Sequence[Fit], covariates: JointCovariates) -> Array:
+    """For each subject, the time at which the first of these fits' curves goes flat."""
+    ends = (fit.last_step(own) for fit, own in zip(fits, covariates.parts, strict=True))
+    return np.asarray(np.min(np.broadcast_arrays(*ends), axis=0))
 
 
 def have_tied_events(fits: Sequence[Fit]) -> bool:
@@ -170,15 +174,8 @@ def join(
     traits = Traits("This combination of fits").plus({"joint": True, PARAMETRIC: is_smooth})
     description = Description(traits.model, "Competing causes", "", traits, Blocks(), [], {})
     settings = replace(parts[0].settings, method="newton", penalty=None)
-    known = (
-        study,
-        description,
-        replace(estimator, variances=formula),
-        estimate,
-        settings,
-        rows,
-        errors,
-    )
+    estimator = replace(estimator, variances=formula)
+    known = study, description, estimator, estimate, settings, rows, errors
     return JointFit(*known, groups=groups, replicates=replicates)
 
 

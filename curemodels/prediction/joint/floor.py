@@ -4,7 +4,7 @@ Its excess over the life table is a relative fit like any other, and is joined t
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -20,7 +20,7 @@ from curemodels.formula.study import Study
 from curemodels.formula.terms.design import Design, Factor
 from curemodels.formula.terms.expression import Expression
 from curemodels.inference.delta import ClosedForm
-from curemodels.inference.fit import Fit
+from curemodels.inference.fit import Fit, fields_of
 from curemodels.population.matching import Match
 
 FEW_ALIVE = 0.001  # once fewer are left, it no longer matters whose hazard is the greater
@@ -142,10 +142,6 @@ def excess_of(fit: Fit, background: Any, warns: bool = True) -> Fit:
     whole = replace(fit, study=_with_columns(fit.study, background.columns))
     study = _with_table(whole.study, background)
     warn_of(background.doubts(study.sample) if warns and study.sample else [])
-    known = {part.name: getattr(fit, part.name) for part in fields(Fit)}
-    known |= {
-        "study": study,
-        "sample": study.sample,
-        "estimator": Excess(fit.estimator, background, whole),
-    }
-    return ExcessFit(**known)
+    estimator = Excess(fit.estimator, background, whole)
+    changes = {"study": study, "sample": study.sample, "estimator": estimator}
+    return ExcessFit(**fields_of(fit, Fit) | changes)

@@ -1,7 +1,7 @@
 """The data of several fits to the same rows, read as those of one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -15,6 +15,7 @@ from curemodels.formula.dataset import CleanData
 from curemodels.formula.recipe import Needs, Recipe
 from curemodels.formula.response import outcomes_at
 from curemodels.formula.study import Study
+from curemodels.inference.fit import fields_of
 
 _OF_EVENTS = [1, 3]  # the sums in a study's checksum that read the events
 
@@ -33,11 +34,8 @@ class JointCovariates(Covariates):
 
     @property
     def _times(self) -> dict[str, Any]:
-        return {
-            name: v
-            for name, v in super().arrays().items()
-            if name in ("given", "end", "population")
-        }
+        arrays = super().arrays()
+        return {name: v for name, v in arrays.items() if name in ("given", "end", "population")}
 
     def take(self, rows: Any) -> "JointCovariates":
         times = {name: values[..., rows] for name, values in self._times.items()}
@@ -160,13 +158,10 @@ class RivalStudies(SeveralStudies):
         """Join studies that have the same rows."""
         first = parts[0]
         recipe = replace(_recipe(parts), population=first.recipe.population)
-        known = {field.name: getattr(first, field.name) for field in fields(Study)}
-        known |= {"recipe": recipe, "dataset": None, "sample": None}
+        known = fields_of(first, Study) | {"recipe": recipe, "dataset": None, "sample": None}
         if all(part.dataset is not None for part in parts):
-            known["dataset"], rows = (
-                _dataset([part.data for part in parts], recipe),
-                first.sorted_rows,
-            )
+            known["dataset"] = _dataset([part.data for part in parts], recipe)
+            rows = first.sorted_rows
             subjects = _with_population(JointCovariates.of(_designs(parts, rows)))
             known["sample"] = replace(rows, covariates=subjects)
         return cls(**known, parts=tuple(parts))
@@ -200,9 +195,7 @@ class JointStudy(SeveralStudies):
         checksum = np.append(first.counts.checksum[:-1], 0.0)
         checksum[_OF_EVENTS] = np.sum([part.counts.checksum[_OF_EVENTS] for part in parts], axis=0)
         typical = float(np.average([part.time.typical for part in parts], weights=events))
-        known: dict[str, Any] = {
-            field.name: getattr(first, field.name) for field in fields(Study)
-        } | {
+        known = fields_of(first, Study) | {
             "recipe": recipe,
             "counts": replace(first.counts, events=float(events.sum()), checksum=checksum),
             "time": replace(first.time, typical=typical, name=first.time_label),
