@@ -8,7 +8,7 @@ import pandas as pd
 from curemodels.base.combined.competing import CompetingResults
 from curemodels.base.pooled import PooledResults
 from curemodels.base.results import CureResults, fits_behind
-from curemodels.reporting.manuscript import side_by_side
+from curemodels.reporting.manuscript import manuscript_table
 
 Results = CureResults | PooledResults | CompetingResults
 _SAME_NAMES = "Two fits have names that read the same. Give each its own."
@@ -76,7 +76,7 @@ def summary_table(
             columns.append((name, fits_behind(each)))
     if len(dict(columns)) < len(columns):
         raise ValueError(_SAME_NAMES)
-    table = side_by_side(dict(columns), alpha, exponentiate, labels)
+    table = manuscript_table(dict(columns), alpha, exponentiate, labels)
     if any(isinstance(each, CompetingResults) for each in named.values()):
         return table.rename(index={"Average cure fraction": "Average cure fraction (net)"})
     return table

@@ -12,7 +12,7 @@ from curemodels.diagnostics.comparison import check_whole_background, differ_in_
 from curemodels.estimation.core import Array
 from curemodels.formula.study import checksum
 from curemodels.graphics import style
-from curemodels.graphics.curves import Heights, origin_of
+from curemodels.graphics.curves import Heights, height_origin
 from curemodels.graphics.grouping import groups_by
 from curemodels.graphics.observed import check_bandwidth, draw_boxes, ends_in_cause, observed_curves
 from curemodels.graphics.predictions import curve_label, group_curves
@@ -58,7 +58,7 @@ def comparison_figure(
     observed = observed_curves(first, which, [rows for _, rows in found], None, bandwidth)
     panels = new_panels(len(found), len(fits)) if ax is None else [ax] * len(found)
     is_shared = ax is not None and len(found) > 1
-    heights = Heights(panels[0], origin_of(which))
+    heights = Heights(panels[0], height_origin(which))
     for number, (predictor, name) in enumerate(zip(predictors, names, strict=True)):
         at, steps = _times(predictor.fit, times, which)
         request = request_for(predictor.fit, which, at, is_drawn=True)

@@ -53,7 +53,7 @@ class Heights:
             formatter.set_useOffset(False)
 
 
-def origin_of(which: str) -> float | None:
+def height_origin(which: str) -> float | None:
     """The ``origin`` of `Heights` for a kind of prediction."""
     return float(which not in ("failure", "uncured")) if QUANTITIES[which].is_chance else None
 
@@ -105,7 +105,7 @@ def plot_lines(
 
 
 def _heights(ax: Any, which: str) -> Heights:
-    return Heights(ax, origin_of(which), 1.02 if QUANTITIES[which].axis else 1.0)
+    return Heights(ax, height_origin(which), 1.02 if QUANTITIES[which].axis else 1.0)
 
 
 def size_for(labels: list[str]) -> tuple[float, float]:

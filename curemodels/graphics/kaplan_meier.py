@@ -17,7 +17,7 @@ from curemodels.formula.groups import formula_groups, split
 from curemodels.formula.threshold import read_times
 from curemodels.graphics import style
 from curemodels.graphics.at_risk import add_table, read_at_risk
-from curemodels.graphics.curves import Heights, origin_of, size_for
+from curemodels.graphics.curves import Heights, height_origin, size_for
 from curemodels.graphics.labels import bare_name
 from curemodels.graphics.observed import (
     boxes_on_scale,
@@ -144,7 +144,7 @@ def _draw_steps(
     groups: list[tuple[str, Sample]], which: str, z: float, end: float, ax: Any
 ) -> None:
     """Kaplan-Meier's or Turnbull's curves on the scale of ``which``."""
-    heights = None if which == "loglog" else Heights(ax, origin_of(which))
+    heights = None if which == "loglog" else Heights(ax, height_origin(which))
     for number, (label, sample) in enumerate(groups):
         times, survival, se = steps(sample, for_log_time=which == "loglog")
         if sample.entry is not None:

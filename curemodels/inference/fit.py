@@ -353,6 +353,6 @@ def mean_subject(study: Study) -> Covariates:
     return replace(study.at_zero(), x=x, z=z, z_offset=None)
 
 
-def fields_of(record: Any, kind: Any) -> dict[str, Any]:
-    """By name, what a record holds in the fields of the dataclass ``kind``."""
-    return {part.name: getattr(record, part.name) for part in fields(kind)}
+def fields_of(record: Any, kind: Any, **changes: Any) -> dict[str, Any]:
+    """By name, what a record holds in the fields of the dataclass ``kind``, after any changes."""
+    return {part.name: getattr(record, part.name) for part in fields(kind)} | changes

@@ -15,7 +15,7 @@ from curemodels.prediction.joint.fit import JointFit, as_fitted
 from curemodels.prediction.joint.floor import FEW_ALIVE, ExcessFit
 from curemodels.prediction.margins import average_cure, cure_sample_size
 from curemodels.prediction.quantities import Cure
-from curemodels.reporting.manuscript import side_by_side
+from curemodels.reporting.manuscript import manuscript_table
 from curemodels.reporting.summary import all_doubts, count_text, error_text, row_facts
 from curemodels.reporting.tables import CureSummary, Section
 
@@ -111,7 +111,9 @@ def _lifetime(
 
 def _coefficients(fits: Mapping[Any, Fit], alpha: float, exponentiate: bool) -> list[Section]:
     """The table for a manuscript, by heading. Each P joins its estimate, to keep causes aligned."""
-    table = side_by_side({cause: [fit] for cause, fit in fits.items()}, alpha, exponentiate, None)
+    table = manuscript_table(
+        {cause: [fit] for cause, fit in fits.items()}, alpha, exponentiate, None
+    )
     parts: dict[str, list[list[str]]] = {}
     for (heading, label), cells in zip(table.index, table.to_numpy(), strict=True):
         texts = dict.fromkeys(fits, "")

@@ -259,7 +259,7 @@ def _row_order(rows: Sequence[Row]) -> list[tuple[str, str]]:
     return list(dict.fromkeys(keys))
 
 
-def side_by_side(
+def manuscript_table(
     results: Mapping[str, Sequence[Fit]],
     alpha: float,
     exponentiate: bool,

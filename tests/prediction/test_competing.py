@@ -332,3 +332,15 @@ def test_cox_models_give_the_multi_state_curves_of_r():
     }
     found = [cm.competing(fits).predict(new, "failure", [1000, 3000], cause=c) for c in fits]
     assert_allclose(np.ravel(found), [0.23667181, 0.5472192, 0.03353667, 0.0580225], atol=2e-4)
+
+
+def test_a_step_curve_that_ends_is_doubted_without_the_rows_too():
+    data = cm.datasets.load_melanoma()
+    tumour = cm.CoxMixtureCure.from_formula("Surv(time, status == 1) ~ sex", data, kind="standard")
+    other = cm.ParametricCure.from_formula("Surv(time, status == 3) ~ 1", data, kind="standard")
+    fits = {"tumour": tumour.fit(), "other": other.fit()}
+    for _ in range(2):
+        with pytest.warns(cm.CureWarning, match="59% are still free of every cause"):
+            cm.competing(fits).predict({"sex": [1]}, "uncured", cause="tumour")
+        for each in fits.values():
+            each.remove_data()

@@ -143,5 +143,4 @@ def excess_of(fit: Fit, background: Any, warns: bool = True) -> Fit:
     study = _with_table(whole.study, background)
     warn_of(background.doubts(study.sample) if warns and study.sample else [])
     estimator = Excess(fit.estimator, background, whole)
-    changes = {"study": study, "sample": study.sample, "estimator": estimator}
-    return ExcessFit(**fields_of(fit, Fit) | changes)
+    return ExcessFit(**fields_of(fit, Fit, study=study, sample=study.sample, estimator=estimator))

@@ -158,7 +158,7 @@ class RivalStudies(SeveralStudies):
         """Join studies that have the same rows."""
         first = parts[0]
         recipe = replace(_recipe(parts), population=first.recipe.population)
-        known = fields_of(first, Study) | {"recipe": recipe, "dataset": None, "sample": None}
+        known = fields_of(first, Study, recipe=recipe, dataset=None, sample=None)
         if all(part.dataset is not None for part in parts):
             known["dataset"] = _dataset([part.data for part in parts], recipe)
             rows = first.sorted_rows
@@ -195,13 +195,9 @@ class JointStudy(SeveralStudies):
         checksum = np.append(first.counts.checksum[:-1], 0.0)
         checksum[_OF_EVENTS] = np.sum([part.counts.checksum[_OF_EVENTS] for part in parts], axis=0)
         typical = float(np.average([part.time.typical for part in parts], weights=events))
-        known = fields_of(first, Study) | {
-            "recipe": recipe,
-            "counts": replace(first.counts, events=float(events.sum()), checksum=checksum),
-            "time": replace(first.time, typical=typical, name=first.time_label),
-            "dataset": None,
-            "sample": None,
-        }
+        known = fields_of(first, Study, recipe=recipe, dataset=None, sample=None)
+        known["counts"] = replace(first.counts, events=float(events.sum()), checksum=checksum)
+        known["time"] = replace(first.time, typical=typical, name=first.time_label)
         if all(part.dataset is not None for part in parts):
             known["dataset"] = dataset = _dataset([part.data for part in parts], recipe)
             rows = dataset.sorted(Covariates.none(len(dataset)))
