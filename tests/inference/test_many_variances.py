@@ -115,7 +115,7 @@ def test_competing_causes(monkeypatch):
 
 
 def test_ten_times_the_rows_take_under_fifteen_times_the_work(monkeypatch):
-    cells, solve = [], Factorisation.solve
+    cells, solve = [0], Factorisation.solve
 
     def counted(self, vectors):
         cells[-1] += vectors.size
@@ -123,9 +123,9 @@ def test_ten_times_the_rows_take_under_fifteen_times_the_work(monkeypatch):
 
     formula = "Surv(time, status) ~ a | b"
     models = (cm.CoxMixtureCure.from_formula(formula, study(n)) for n in (5000, 50_000))
+    monkeypatch.setattr(Factorisation, "solve", counted)  # first, since a fit keeps its solver
     fits = [model.fit(cov_type="robust") for model in models]
-    monkeypatch.setattr(Factorisation, "solve", counted)
     for res in fits:
         cells.append(0)
         res.baseline()
-    assert cells[1] < 15 * cells[0]
+    assert cells[2] < 15 * cells[1]
