@@ -1,18 +1,14 @@
 """The part of the results that judges predictions against outcomes."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from curemodels._types import ColumnLike, Data, Times
+from curemodels._types import Axes, ColumnLike, Data, Figure, Times
 from curemodels.diagnostics.validation.tables import calibration_table, score_table
 from curemodels.graphics.checks.calibration import calibration_figure
 from curemodels.prediction.predictor import Predictor
 from curemodels.prediction.requests import is_by_row
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 class Validation:
@@ -122,8 +118,5 @@ class Validation:
             title += f", if at risk at {given if isinstance(given, str) else 'its given time'}"
         elif given is not None:
             title += f", if at risk at {study.times(given, 'given').iloc[0]:g}"
-        figure = calibration_figure(table, title, alpha, ax)
-        if cause is not None and (legend := (ax or figure.axes[0]).get_legend()):
-            for text in legend.get_texts():
-                text.set_text(text.get_text().replace("Kaplan-Meier", "Aalen-Johansen"))
-        return figure
+        source = "Kaplan-Meier" if cause is None else "Aalen-Johansen"
+        return calibration_figure(table, title, source, alpha, ax)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from curemodels._errors import listing, warn
+from curemodels._errors import listing, warn, warn_of
 from curemodels.estimation.core import Array, Covariates
 from curemodels.estimation.core.covariance import normal_error
 from curemodels.formula.recipe import Needs, Recipe
@@ -15,7 +15,7 @@ from curemodels.inference.draws import drawn_values
 from curemodels.inference.fit import Fit
 from curemodels.inference.intervals import critical_value, wald
 from curemodels.prediction.bands import subject_bands
-from curemodels.prediction.evaluate import bounds_of, predict, predict_with_limits
+from curemodels.prediction.evaluate import bounds_of, predict, predict_with_limits, why_undefined
 from curemodels.prediction.predictor import Answer
 from curemodels.prediction.requests import (
     Request,
@@ -46,8 +46,8 @@ class SubjectAnswer(Answer):
         is_unreached = quantity.is_time and not quantity.may_never_come
         absent = np.isnan(table[0]) | (np.isposinf(table[0]) & is_unreached)
         if absent.any():
-            causes = [*self.fit.estimator.undefined, quantity.undefined]
-            warn(f"{absent.sum()} of {absent.size} predictions are NaN: {'; or '.join(causes)}.")
+            causes = why_undefined(self.fit, quantity)
+            warn(f"{absent.sum()} of {absent.size} predictions are NaN: {causes}.")
         table[:, absent] = np.nan
         return table
 
@@ -90,8 +90,7 @@ class IndexAnswer(SubjectAnswer):
 
     def table(self, alpha: float, simultaneous: bool = False) -> Array:
         self.fit.check_errors()
-        if simultaneous:
-            self.fit.traits.plus(["averaged"]).require("band", "Indices")
+        self._check_pointwise(simultaneous, "averaged", "Indices")
         z, value, covariance = self._terms, self._predict(self.fit), self.fit.cov_params
         blocks = (covariance[block.place, block.place] for block in self.fit.blocks.values())
         se = np.sqrt([np.einsum("pn,pn->n", z, own @ z) for own in blocks]).T
@@ -115,8 +114,7 @@ def given_times(study: Study, given: Any, data: Any, rows: Array) -> Array:
     start = study.given_by_row(given, data)
     if len(known := start[rows][~np.isnan(start[rows])]):
         check_times(known, given if isinstance(given, str) else "given", study)
-        for doubt in unseen_start(study, known.min()):
-            warn(doubt)
+        warn_of(unseen_start(study, known.min()))
     return start
 
 
@@ -217,7 +215,6 @@ def for_subjects(fit: Fit, request: Request, data: Any, given: Any = None) -> Su
     own = replace(quantity, table=table_of(fit, quantity))
     if (doubts := own.table_doubts(covariates)) and own.is_time:  # it reads no further than itself
         doubts = own.table_doubts(covariates, ends=predict(fit, covariates, own))
-    for doubt in doubts:
-        warn(doubt)
+    warn_of(doubts)
     kind = IndexAnswer if isinstance(quantity, Index) else SubjectAnswer
     return kind(fit, request, index, rows, covariates)

@@ -8,13 +8,14 @@ from curemodels.diagnostics.changing.constancy import changing_facts
 from curemodels.formula.study import Study
 from curemodels.inference.coefficients import coefficient_table, criteria
 from curemodels.inference.fit import Fit
+from curemodels.inference.intervals import confidence
 from curemodels.inference.profiles import is_profiled
 from curemodels.inference.random.effects import sd_facts
 from curemodels.inference.shrunk import shrunk_tests
 from curemodels.prediction.margins import average_cure, cure_sample_size
 from curemodels.prediction.subjects import fitted_levels, groupings
 from curemodels.reporting.priors import prior_sections, priors_text
-from curemodels.reporting.tables import CureSummary, Section, number, pvalue_text
+from curemodels.reporting.tables import CureSummary, Section, limit_headers, number, pvalue_text
 
 
 def count_text(value: float) -> str:
@@ -108,7 +109,7 @@ def _cure_text(fit: Fit, alpha: float) -> str:
     if "fixed cure" in fit.traits:
         text += " (fixed)"
     elif others:
-        text += f" ({100 * (1 - alpha):g}% interval {others[1]:.4f} to {others[2]:.4f})"
+        text += f" ({confidence(alpha)} interval {others[1]:.4f} to {others[2]:.4f})"
     if size := cure_sample_size(fit):
         text += f" (over {size:,} evenly spread rows)"
     if held := fitted_levels(groupings(fit.study.recipe, fit.study.cure_needs)):
@@ -138,8 +139,7 @@ def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
 
 
 def _header(first: str, alpha: float, test: str) -> list[str]:
-    limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return ["", first, "std err", test, test and f"P>|{test}|", *limits, "df", "fmi"]
+    return ["", first, "std err", test, test and f"P>|{test}|", *limit_headers(alpha), "df", "fmi"]
 
 
 def coefficient_sections(

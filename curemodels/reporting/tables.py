@@ -50,12 +50,18 @@ def pvalue_text(pvalue: float) -> str:
     return "<0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
 
 
-def _latex(text: str) -> str:
+def limit_headers(alpha: float) -> list[str]:
+    """The heads of the columns of lower and upper limits, as statsmodels writes them."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def escape_latex(text: str) -> str:
+    """Text in which LaTeX reads no command."""
     return "".join(_LATEX.get(character, character) for character in text)
 
 
-def _csv(text: str) -> str:
-    # A spreadsheet would run a cell that starts like a formula.
+def escape_csv(text: str) -> str:
+    """Text that stays text: a spreadsheet would run a cell that starts like a formula."""
     risky = text.lstrip()[:1] in ("=", "+", "-", "@") and not _NUMBER.fullmatch(text)
     return "'" + text if risky else text
 
@@ -78,7 +84,7 @@ class TextTable(SimpleTable):
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
         """The table as LaTeX; it needs the booktabs package."""
-        return str(self._escaped(_latex).as_latex_tabular(center, **options, replacements={}))
+        return str(self._escaped(escape_latex).as_latex_tabular(center, **options, replacements={}))
 
     def as_csv(self, **options: Any) -> str:
         """The table as comma-separated text."""
@@ -89,7 +95,7 @@ class TextTable(SimpleTable):
 def _as_csv(rows: list[list[str]], separator: str = ",") -> str:
     text = io.StringIO()
     writer = csv.writer(text, delimiter=separator, lineterminator="\n")
-    writer.writerows([map(_csv, row) for row in rows])
+    writer.writerows([map(escape_csv, row) for row in rows])
     return text.getvalue()
 
 
@@ -171,10 +177,11 @@ class CureSummary(Summary):
 
         def table(title: str, caption: str, columns: str, parts: list[list[list[str]]]) -> str:
             body = "\n\\midrule\n".join(
-                "\n".join(" & ".join(map(_latex, row)) + r" \\" for row in rows) for rows in parts
+                "\n".join(" & ".join(map(escape_latex, row)) + r" \\" for row in rows)
+                for rows in parts
             )
             return (
-                f"\\begin{{center}}\n\\textbf{{{_latex(title)}}}\\par\n{_latex(caption)}\\par\\smallskip\n"
+                f"\\begin{{center}}\n\\textbf{{{escape_latex(title)}}}\\par\n{escape_latex(caption)}\\par\\smallskip\n"
                 f"\\begin{{tabular}}{{{columns}}}\n\\toprule\n{body}\n\\bottomrule\n"
                 "\\end{tabular}\n\\end{center}"
             )
@@ -184,7 +191,7 @@ class CureSummary(Summary):
             table(b.title, b.caption, "l" + "r" * (len(b.header) - 1), [[b.header], b.rows])
             for b in self._sections
         ]
-        return "\n\n".join([*parts, *map(_latex, self._closing)])
+        return "\n\n".join([*parts, *map(escape_latex, self._closing)])
 
     def as_csv(self) -> str:
         """The summary as comma-separated text."""
@@ -209,7 +216,7 @@ def prediction_summary(
 ) -> CureSummary:
     """A table of predictions, of which those that have ``pvalues`` are contrasts."""
     variable = ", ".join(str(level) for level in table.index.names if level is not None)
-    header = [variable, "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    header = [variable, "estimate", "std err", *limit_headers(alpha)]
     rows = [
         [", ".join(map(str, label)) if isinstance(label, tuple) else str(label), *map(number, row)]
         for label, row in zip(table.index, table.to_numpy(), strict=True)

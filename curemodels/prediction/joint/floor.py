@@ -4,13 +4,13 @@ Its excess over the life table is a relative fit like any other, and is joined t
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
-from curemodels._errors import CureDataError, warn
+from curemodels._errors import CureDataError, warn_of
 from curemodels.estimation.competing.floor import Excess, ExcessCurves
 from curemodels.estimation.core import Array, Estimate, quiet
 from curemodels.estimation.core.curves import LinearForm
@@ -20,7 +20,7 @@ from curemodels.formula.study import Study
 from curemodels.formula.terms.design import Design, Factor
 from curemodels.formula.terms.expression import Expression
 from curemodels.inference.delta import ClosedForm
-from curemodels.inference.fit import Fit
+from curemodels.inference.fit import Fit, fields_of
 from curemodels.population.matching import Match
 
 FEW_ALIVE = 0.001  # once fewer are left, it no longer matters whose hazard is the greater
@@ -141,12 +141,6 @@ def excess_of(fit: Fit, background: Any, warns: bool = True) -> Fit:
         )
     whole = replace(fit, study=_with_columns(fit.study, background.columns))
     study = _with_table(whole.study, background)
-    for doubt in background.doubts(study.sample) if warns and study.sample else []:
-        warn(doubt)
-    known = {part.name: getattr(fit, part.name) for part in fields(Fit)}
-    known |= {
-        "study": study,
-        "sample": study.sample,
-        "estimator": Excess(fit.estimator, background, whole),
-    }
-    return ExcessFit(**known)
+    warn_of(background.doubts(study.sample) if warns and study.sample else [])
+    estimator = Excess(fit.estimator, background, whole)
+    return ExcessFit(**fields_of(fit, Fit, study=study, sample=study.sample, estimator=estimator))
