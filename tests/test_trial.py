@@ -142,7 +142,7 @@ def test_the_date_of_a_target_has_its_quantiles():
 def test_the_protocol_has_the_size_and_a_trial_does_not_change():
     trial = cm.Trial(**MONTHS)
     text = " ".join(trial.protocol(780, unit="months").split())
-    assert "520 treated and 260 controls" in text and "Times are in months" in text
+    assert "520 treated and 260 controls" in text and "a period of 24 months" in text
     assert f"{100 * trial.power(780):.1f}% power, in favour of the treated" in text
     with pytest.raises(AttributeError, match="assumptions"):
         trial.follow_up = 12

@@ -70,8 +70,6 @@ class DataPreparation(ModelInterface):
             threshold = self._options["threshold"] = read_threshold(threshold, dataset.response)
             dataset, facts["Cure threshold"] = with_threshold(dataset, threshold)
         traits = self._traits.plus({"inexact times": (dataset.response.status == 2).any()})
-        if dataset.earlier:
-            traits.require("episodes", "subject=")
         dataset = changing.checked(dataset, traits)
         response = dataset.response
         recipe: Recipe = replace(dataset.recipe, latency=self._latency_design(dataset))

@@ -9,6 +9,7 @@ from curemodels._errors import check_choice
 from curemodels.diagnostics.proportional import schoenfeld
 from curemodels.estimation.core import Array, Sample, quiet
 from curemodels.estimation.core.curves import Curves
+from curemodels.estimation.core.numerics import evenly_spread
 from curemodels.inference.fit import Fit
 from curemodels.prediction.evaluate import curve_blocks
 from curemodels.prediction.quantiles import first_time_below
@@ -81,7 +82,7 @@ def hazard_met(
     left = at_own_times(fit, sample, times, lambda curves, t: curves.latency(t))
     gap = np.where(latency & (left == 0), np.inf, hazard - before)
     # The golden ratio spreads a period's events evenly, without any random numbers.
-    share = np.arange(1, len(sample) + 1)[:, None] * 0.6180339887 % 1 if spread else None
+    share = evenly_spread(np.arange(1, len(sample) + 1)[:, None]) if spread else None
     ended = ends[:, None] & (times >= sample.time[:, None])
     return np.where(ended, before + within_period(gap, share), hazard)
 

@@ -56,7 +56,14 @@ def with_errors(
     if cov_type not in (None, "nonrobust") and (levels := fit.levels):
         groups = levels.clusters(groups)
         size -= sum(fit.settings.term_df[term.number] for term in levels.terms)
-    if groups is not None and (count := groups.max() + 1) < max(10, size + 1):
+    if groups is not None and (term := _within_clusters(fit, groups)):
+        text = (
+            f"Most levels of {term} lie within one cluster, so cluster errors of their effects, "
+            "and of predictions for them, are far too small. Leave out the clusters, or the term; "
+            "or make it a random effect, as in (1|centre)."
+        )
+        notes.append(Doubt("few clusters", text))
+    elif groups is not None and (count := groups.max() + 1) < max(10, size + 1):
         text = f"There are only {count} clusters, so the errors may be much too small."
         notes.append(Doubt("few clusters", text))
 
@@ -133,6 +140,18 @@ def _replicates(fit: Fit, keywords: dict[str, Any], notes: list[Doubt]) -> Repli
             + ("." if found.scheme == "bayesian" else ", or use bootstrap(weights='bayesian')."),
         )
     return found
+
+
+def _within_clusters(fit: Fit, groups: Array) -> str | None:
+    """A fixed factor whose levels each have a single cluster, whose score is then zero."""
+    study = fit.study
+    for name, factor in study.recipe.factors("curves").items():
+        if factor.levels and not factor.groups and factor is not study.recipe.strata:
+            codes = factor.values(study.data.columns)[study.sorted_rows.order]
+            pairs = pd.unique(groups * len(factor.levels) + codes)
+            if np.mean(np.bincount(pairs % len(factor.levels)) == 1) > 0.5:
+                return name
+    return None
 
 
 def _group_codes(study: Study, groups: Any) -> Array:

@@ -31,7 +31,7 @@ class CoxMixtureCure(StepMixture):
     Parameters
     ----------
     endog : Surv
-        Right-censored outcomes, with any delayed entry.
+        Right-censored outcomes, with any delayed entry; or intervals.
     exog : array_like, optional
         The latency design, z.
     Shared: exog_incidence, weights

@@ -28,7 +28,7 @@ class PromotionTimeCure(StepModel):
     Parameters
     ----------
     endog : Surv
-        Right-censored outcomes, with any delayed entry.
+        Right-censored outcomes, with any delayed entry; or intervals.
     exog : array_like, optional
         The latency design, z; or x, if ``exog_incidence`` is not given.
     exog_incidence : array_like, optional

@@ -46,7 +46,7 @@ class SingleIndexCure(KernelModel):
     The first continuous term has coefficient 1. Times may be negative, as logarithms are. ``fit``
     takes ``method="moments"``, ``"least_squares"`` or ``"likelihood"``. The last is as a rule the
     most accurate, and takes any number of rows, but only one index of right-censored times. The
-    first two take 50,000 rows; with several indices, or moments of over about five columns, 5,000.
+    first two have limits of size, which :doc:`/speed` states.
 
     Parameters
     ----------

@@ -38,19 +38,21 @@ def protocol(plan: Plan, size: int | None = None, alpha: float = 0.05, unit: str
     """The assumptions, what follows from them, and any warnings, as paragraphs."""
     (control, treated), ratio = map(_percent, plan.cure), plan.hazard_ratio
     law = "exponential" if plan.shape == 1 else f"Weibull with shape {plan.shape:.3g}"
-    medians = f"{plan.median:.3g} in both arms"
+    each, unit = unit.removesuffix("s") or "unit of time", f" {unit}".rstrip()
+    medians = f"{plan.median:.3g}{unit} in both arms"
     if ratio != 1:
         medians = (
-            f"{plan.median:.3g} for controls and {plan.median / ratio ** (1 / plan.shape):.3g} for "
-            f"the treated, a hazard ratio of {ratio:.3g}"
+            f"{plan.median:.3g}{unit} for controls and "
+            f"{plan.median / ratio ** (1 / plan.shape):.3g}{unit} for the treated, a hazard "
+            f"ratio of {ratio:.3g}"
         )
     entry = (
-        f"enter at an even rate over a period of {plan.accrual:g}"
+        f"enter at an even rate over a period of {plan.accrual:g}{unit}"
         if plan.accrual
         else "all enter at once"
     )
     lost = (
-        f"{_percent(plan.dropout)} are lost in each unit of time, unrelated to outcome, which is "
+        f"{_percent(plan.dropout)} are lost in each {each}, unrelated to outcome, which is "
         f"{_percent(1 - (1 - plan.dropout) ** plan.end)} over the whole study"
         if plan.dropout
         else "Nobody is lost to follow-up"
@@ -66,8 +68,8 @@ def protocol(plan: Plan, size: int | None = None, alpha: float = 0.05, unit: str
         f"Subjects are randomised {ratio_of_arms} to treatment and control. {control} of the "
         f"controls and {treated} of the treated are assumed to be cured. Among the uncured, the "
         f"time to the event is {law}, with a median of {medians}. Subjects {entry}, and the "
-        f"analysis comes {plan.follow_up:g} after the last has entered, at time {plan.end:g}. "
-        f"{lost}." + (f" Times are in {unit}." if unit else ""),
+        f"analysis comes {plan.follow_up:g}{unit} after the last has entered, and "
+        f"{plan.end:g}{unit} after the first. {lost}.",
         f"By then {_percent(seen)} of all subjects are expected to have been seen to have the "
         f"event, and however long the trial runs, {_percent(plan.events(float('inf')).sum())}. Of "
         f"the uncured, {next(hidden)} of the controls and {next(hidden)} of the treated are still "

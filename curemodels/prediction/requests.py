@@ -285,7 +285,7 @@ def request_for(
         name = name.replace("of the uncured", "of those who fail") + fit.about
     quantity = kind(at, given, population, discount, is_ahead=by_row and horizon is not None)
     quantity = replace(quantity, year=_year(fit, unit, discount), table=table_of(fit, quantity))
-    if is_discounted := discount and kind is RestrictedMean:
+    if discount:
         name += f", discounted at {100 * discount:g}% a year"
-    is_titled = population or fit.about or is_discounted
+    is_titled = population or fit.about or discount
     return Request(name, quantity, columns, name if is_titled else None)

@@ -137,3 +137,13 @@ def test_groups_are_cut_to_the_rows_used(colon):
         for g in ("g", groups, groups[::-1], groups[colon["nodes"].notna()].to_numpy())
     ]
     assert_allclose(found, [found[0]] * 4)
+
+
+def test_a_factor_whose_levels_are_the_clusters_warns(colon):
+    colon["site"] = (colon["id"] % 12).astype(str)
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
+    model = cm.CoxMixtureCure.from_formula("Surv(time, status) ~ age | site", colon)
+    with pytest.warns(cm.CureWarning, match="Most levels of site lie within one cluster"):
+        narrow = model.fit(**clustered)
+    assert (narrow.bse / model.fit().bse).filter(like="site").max() < 0.3
+    cm.CoxMixtureCure.from_formula("Surv(time, status) ~ age | rx", colon).fit(**clustered)

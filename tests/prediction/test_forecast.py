@@ -190,3 +190,9 @@ def test_a_fit_without_errors_gives_the_expected_count_alone():
 def test_bad_input_names_the_column(data, keywords, message):
     with pytest.raises(cm.CureDataError, match=message):
         fitted().forecast(data, **{"horizon": 1, **keywords})
+
+
+def test_an_end_that_every_row_has_passed_warns(colon):
+    res = cm.ParametricCure.from_formula("Surv(time, status) ~ 1", colon).fit()
+    with pytest.warns(cm.CureWarning, match="already past until"):
+        assert not res.forecast({"age": [100, 200]}, 730, given="age", until=24)["expected"].any()

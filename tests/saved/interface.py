@@ -37,6 +37,9 @@ def interface():
     outputs = [res, res.get_prediction(), res.latency_test(2), res.summary(), res.model.endog]
     outputs += [res.get_influence(), cm.pool([res, res]), features.life_table()]
     outputs += [cm.Spline(2), CureEstimator()]
+    line = cm.ParametricCure.from_formula("Surv(time, status) ~ 1", cm.datasets.load_colon()).fit()
+    outputs += [cm.Trial(), cm.average([line, line]), line.equation()]
+    outputs += [line.overall(features.life_table().match(60, 2001, by={"region": "north"}))]
     owners = {type(found).__name__: found for found in outputs}
     owners |= {name: getattr(cm, name) for name in cm.__all__ if name.endswith("Cure")}
     owners |= {"cm": cm, "datasets": cm.datasets, "simulate": cm.simulate}
@@ -85,7 +88,16 @@ def tables():
         "check_follow_up": cm.check_follow_up(formula, data),
         "net_survival": cm.net_survival(formula, data, match, times=times),
     }
-    for name in ("colon", "gbsg", "melanoma", "stanford"):
+    smooth, random = (features.FITS[name]() for name in ("smooth", "random-effects"))
+    found |= {
+        "forecast": cox.forecast(data[:5], times),
+        "smooths": smooth.smooths,
+        "random_sd": random.random_sd,
+        "random_effects": random.random_effects,
+        "undetermined": features.FITS["step-intervals"]().undetermined(),
+        "cumulative_incidence": cm.cumulative_incidence(formula, data, times=times),
+    }
+    for name in ("colon", "colon_deaths", "gbsg", "melanoma", "stanford"):
         found[f"load_{name}"] = getattr(cm.datasets, f"load_{name}")()
     for name in ("promotion_time", "cox_mixture", "additive_mixture", "kernel_mixture"):
         found[f"simulate.{name}"] = getattr(cm.simulate, name)(20)

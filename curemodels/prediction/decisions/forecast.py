@@ -98,6 +98,12 @@ def forecast_table(
         starts[live[0].rows] = live[0].covariates.given
     if given is not None:
         check_live(study, live[0], data, starts, name)
+    ends = live[0].covariates.end
+    if ends is not None and len(ends) and (ends <= starts[live[0].rows]).all():
+        warn(
+            f"Every row is already past until, so none counts. Give until in the unit of "
+            f"{study.time.name!r}, counted from time zero."
+        )
     assert request.columns is not None
     warn_past_the_steps(live[0], starts, request.columns.to_numpy(dtype=float))
     chances = answer.values()

@@ -89,7 +89,8 @@ def _codes(study: Study, column: Any, data: Any, rows: Array) -> tuple[Array, li
     if len(levels) > MOST_GROUPS:
         raise CureDataError(
             f"{name!r} has {len(levels):,} values, and the limit is {MOST_GROUPS} groups. Cut it "
-            f"into a few, as pd.qcut(data[{name!r}], 3) does."
+            f"into a few, as pd.qcut(data[{name!r}], 3) does for numbers; or pass the rows of some "
+            "groups at a time as data."
         )
     return codes, levels.tolist()
 
