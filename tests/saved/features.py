@@ -139,6 +139,9 @@ FITS = {
     "odds-standard": lambda: build(ODDS, "age + arm", kind="standard").fit(),
     "additive-standard": lambda: build(cm.AdditiveMixtureCure, "age + arm", kind="standard").fit(),
     "index-likelihood": lambda: build(cm.SingleIndexCure, "age + dose").fit(method="likelihood"),
+    "history": lambda: build(
+        COX, outcome="start, time, status", data=episodes(), subject="id", entry="entry"
+    ).fit(),
     "step-intervals": lambda: build(COX, outcome="left, right, type='interval'").fit(),
     "standard": lambda: build(PARAMETRIC, "age + arm", kind="standard", dist="lognormal").fit(),
     **{f"spline-{s}": spline(s) for s in ("hazard", "odds", "normal", "time", "bounded")},
