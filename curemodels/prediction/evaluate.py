@@ -114,6 +114,15 @@ def predict_with_limits(
 def _table_in_closed_form(
     fit: Fit, covariates: Covariates, quantity: Quantity, alpha: float
 ) -> Array:
+    # Among competing causes, a subject's own stretch of time is too short for a sandwich's knots.
+    is_own = "joint" in fit.traits and covariates.given is not None and fit.errors != "nonrobust"
+    passes = covariates.size * (is_own and len(fit.estimate.nuisance) > _WIDE / 2)
+    if passes * fit.study.counts.rows > _MOST_STEPS:
+        raise CureDataError(
+            f"Each of these {passes:,} errors takes a pass over {fit.study.counts.rows:,} rows, "
+            f"and their product may be {_MOST_STEPS:,}. Give fewer subjects as data; for their "
+            "total, use forecast()."
+        )
     z = intervals.critical_value(alpha)
     table = np.empty((4, covariates.size, len(quantity.at)))
     on_params = len(quantity.at) * len(fit.estimate.params) // 4  # each gradient has them all

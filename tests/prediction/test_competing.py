@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 import curemodels as cm
+from curemodels.prediction import evaluate
 from tests import common
 
 # These samples are small, and the fits' own doubts are not what is tested.
@@ -344,3 +345,18 @@ def test_a_step_curve_that_ends_is_doubted_without_the_rows_too():
             cm.competing(fits).predict({"sex": [1]}, "uncured", cause="tumour")
         for each in fits.values():
             each.remove_data()
+
+
+def test_a_pass_for_each_of_too_many_subjects_is_refused(monkeypatch):
+    data = cm.datasets.load_melanoma()
+    formulas = {cause: f"Surv(time, status == {cause}) ~ age" for cause in (1, 3)}
+    models = {
+        c: cm.CoxMixtureCure.from_formula(f, data, kind="standard") for c, f in formulas.items()
+    }
+    both = cm.competing({c: model.fit(cov_type="robust") for c, model in models.items()})
+    monkeypatch.setattr(evaluate, "_WIDE", 100)
+    monkeypatch.setattr(evaluate, "_MOST_STEPS", 30_000)
+    asked = {"which": "failure", "horizon": 100, "given": "time", "cause": 1}
+    with pytest.raises(cm.CureDataError, match="Give fewer subjects"):
+        both.get_prediction(data, **asked).summary_frame()
+    assert both.get_prediction(data[:9], **asked).summary_frame()["se"].notna().all()
