@@ -634,10 +634,11 @@ def attempt(name, first, second):
 
 
 def marked(name, option):
-    """The default run keeps one spline, one kernel model, and one class with a step baseline."""
-    is_slow = name in ("OddsMixtureCure", "PromotionTimeCure", "SingleIndexCure")
-    is_slow |= name in common.KERNELS and (name, option) != ("NonparametricCure", "sampling")
-    is_slow |= "dist" in OPTIONS[option].settings and option != "hazard spline"
+    """The default run keeps the Cox mixture, and three options of the parametric models."""
+    is_slow = name != "CoxMixtureCure"
+    is_slow &= (name, option) not in {
+        ("ParametricCure", o) for o in ("life table", "zero", "shape")
+    }
     return pytest.param(name, option, marks=[pytest.mark.slow] if is_slow else [])
 
 

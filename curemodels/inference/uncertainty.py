@@ -56,16 +56,8 @@ def with_errors(
     if cov_type not in (None, "nonrobust") and (levels := fit.levels):
         groups = levels.clusters(groups)
         size -= sum(fit.settings.term_df[term.number] for term in levels.terms)
-    if groups is not None and (term := _within_clusters(fit, groups)):
-        text = (
-            f"Most levels of {term} lie within one cluster, so cluster errors of their effects, "
-            "and of predictions for them, are far too small. Leave out the clusters, or the term; "
-            "or make it a random effect, as in (1|centre)."
-        )
-        notes.append(Doubt("few clusters", text))
-    elif groups is not None and (count := groups.max() + 1) < max(10, size + 1):
-        text = f"There are only {count} clusters, so the errors may be much too small."
-        notes.append(Doubt("few clusters", text))
+    if groups is not None:
+        notes += _cluster_doubts(fit, groups, size)
 
     if fit.settings.penalty == "firth" and cov_type not in (None, "nonrobust"):
         notes += _held_by_the_penalty(fit, str(cov_type), groups is not None)
@@ -140,6 +132,19 @@ def _replicates(fit: Fit, keywords: dict[str, Any], notes: list[Doubt]) -> Repli
             + ("." if found.scheme == "bayesian" else ", or use bootstrap(weights='bayesian')."),
         )
     return found
+
+
+def _cluster_doubts(fit: Fit, groups: Array, size: float) -> list[Doubt]:
+    texts = []
+    if (count := groups.max() + 1) < max(10, size + 1):
+        texts.append(f"There are only {count} clusters, so the errors may be much too small.")
+    if term := _within_clusters(fit, groups):
+        texts.append(
+            f"Most levels of {term} lie within one cluster, so cluster errors of their effects, "
+            "and of predictions for them, are far too small. Leave out the clusters, or the term; "
+            "or make it a random effect, as in (1|centre)."
+        )
+    return [Doubt("few clusters", " ".join(texts))] if texts else []
 
 
 def _within_clusters(fit: Fit, groups: Array) -> str | None:

@@ -138,7 +138,7 @@ FITS = {
     "cox-standard": lambda: build(COX, "age + arm", kind="standard").fit(),
     "odds-standard": lambda: build(ODDS, "age + arm", kind="standard").fit(),
     "additive-standard": lambda: build(cm.AdditiveMixtureCure, "age + arm", kind="standard").fit(),
-    "index-likelihood": lambda: build(cm.SingleIndexCure, "age + dose").fit(method="likelihood"),
+    "likelihood-index": lambda: build(cm.SingleIndexCure, "age + dose").fit(method="likelihood"),
     "history": lambda: build(
         COX, outcome="start, time, status", data=episodes(), subject="id", entry="entry"
     ).fit(),
