@@ -11,6 +11,7 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -327,8 +328,12 @@ def measure(model, errors):
 
 def sweep():
     growths = defaultdict(list)
+    # A BLAS thread that waits counts as CPU time, and only large arrays start one.
+    one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
     for model, errors in PLAN:
-        for name, found in in_fresh_process(measure, model, errors).items():
+        with mock.patch.dict(os.environ, one_thread):
+            measured = in_fresh_process(measure, model, errors)
+        for name, found in measured.items():
             growths[name] += [(*each, f"{model.__name__}, {errors}") for each in found]
     rows, steep = [], []
     for name, found in growths.items():

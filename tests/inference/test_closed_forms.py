@@ -142,7 +142,7 @@ def test_groups_are_cut_to_the_rows_used(colon):
 def test_a_factor_whose_levels_are_the_clusters_warns(colon):
     colon["site"] = "site " + (colon["id"] % 12).astype(str)
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
-    model = cm.CoxMixtureCure.from_formula("Surv(time, status) ~ age | site", colon)
+    model = cm.CoxMixtureCure.from_formula("Surv(time, status) ~ site | rx", colon)
     with pytest.warns(cm.CureWarning, match="Most levels of site lie within one cluster"):
         narrow = model.fit(**clustered)
     assert (narrow.bse / model.fit().bse).filter(like="site").max() < 0.3
