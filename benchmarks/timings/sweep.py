@@ -136,7 +136,9 @@ class Case:
 
     @cached_property
     def causes(self):
-        return {k: self.fit(response=f"first, cause == {k}") for k in (1, 2)}
+        """Nobody escapes death, and a fit that sought their share would have no errors to time."""
+        death = self.fit(f"arm + z0 + {self.factor}", "first, cause == 2", kind="standard")
+        return {1: self.fit(response="first, cause == 1"), 2: death}
 
     @cached_property
     def competing(self):
