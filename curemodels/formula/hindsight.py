@@ -89,7 +89,7 @@ def _source(dataset: CleanData, factor: Factor, revealing: set[str]) -> str | No
     if named := [name for name in names if name in revealing]:
         return named[0]
     numbers = {n: dataset.columns[n] for n in names if dataset.columns[n].dtype.kind in "biuf"}
-    candidates = {name: column.to_numpy(float) for name, column in numbers.items()}
+    candidates = {name: column.to_numpy(float, na_value=np.nan) for name, column in numbers.items()}
     if len(names) > 1 and factor.width == 1:
         candidates[factor.name] = factor.values(dataset.columns).ravel().astype(float)
     copies = (name for name, values in candidates.items() if _is_copy(dataset, values))

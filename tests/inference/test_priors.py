@@ -129,7 +129,7 @@ def test_draws_under_episodes_keep_a_fixed_value():
     res = model.fit(prior={"cure": 0.4})
     assert_allclose(res.get_prediction(DATA[:1]).draws(5, 0), 0.4, rtol=1e-12)
     found = res.get_prediction(DATA[:1], "survival", 1)
-    assert_allclose(np.std(found.draws(400, 0)), np.ravel(found.se), rtol=0.15)
+    assert_allclose(found.draws(400, 0).std(ddof=0), np.ravel(found.se), rtol=0.15)
 
 
 @pytest.mark.parametrize("cls", CLASSES)

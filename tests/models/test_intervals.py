@@ -70,6 +70,7 @@ def test_without_terms_it_is_the_self_consistent_curve():
     assert_allclose(res.predict(data[:1]), mass[-1], atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # SLSQP, in older SciPy
 def test_the_fit_is_the_maximum_that_a_general_optimiser_finds():
     data, res = study(), fit()
     ends = np.unique(data["right"][data["status"]])
