@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from curemodels._errors import warn
+from curemodels._errors import CureDataError, warn
 from curemodels._progress import Progress
 from curemodels.estimation.core import Array, quiet
 from curemodels.estimation.core.many_levels import factorise
@@ -21,6 +21,7 @@ from curemodels.inference.intervals import critical_value
 
 _FEW_EVENTS = 150  # with no more, a second start looks for another maximum
 _NEAR = 1e-6  # a squared last step, in standard errors; the error that it leaves is smaller still
+_MOST_COEFFICIENTS = 4000  # the time grows faster than their number
 _MOST_SECANTS = 25  # five are usual
 
 
@@ -174,6 +175,11 @@ class _Profile:
 
 
 def _each(fit: Fit, work: Callable[[_Profile, float], Any]) -> Array:
+    if len(fit.names) > _MOST_COEFFICIENTS:
+        raise CureDataError(
+            f"Each of {len(fit.names):,} coefficients needs its own search, and profiles take "
+            f"{_MOST_COEFFICIENTS:,} at most. Merge levels, or use conf_int(method='normal')."
+        )
     profile, found = _Profile(fit), []
     with Progress("profiles", len(fit.names)) as bar:
         for row in fit.blocks.to_user:

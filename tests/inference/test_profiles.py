@@ -152,3 +152,11 @@ def test_the_direct_iteration_agrees_with_a_search_over_fits(
     direct, searched = answers("at", None), answers("direct", lambda *_: None)
     assert_allclose(direct[0], searched[0], rtol=0, atol=1e-6)  # the search's own precision
     assert_allclose(direct[1], searched[1], rtol=0, atol=1e-5)
+
+
+def test_too_many_coefficients_are_refused(colon, monkeypatch):
+    monkeypatch.setattr(profiles, "_MOST_COEFFICIENTS", 4)
+    res = cm.CoxMixtureCure.from_formula("Surv(time, status) ~ rx", colon).fit()
+    with pytest.raises(cm.CureDataError, match="Each of 5 coefficients"):
+        res.conf_int(method="profile")
+    assert res.conf_int(method="normal").equals(res.conf_int())
