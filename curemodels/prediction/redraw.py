@@ -3,10 +3,16 @@
 import numpy as np
 
 from curemodels.estimation.core import Array, Sample, quiet
-from curemodels.estimation.core.kaplan_meier import kaplan_meier
+from curemodels.estimation.core.kaplan_meier import KaplanMeier, kaplan_meier
 from curemodels.inference.fit import Fit
 from curemodels.prediction.evaluate import curve_blocks
 from curemodels.prediction.quantiles import first_time_below
+
+
+def _censoring(sample: Sample) -> tuple[KaplanMeier, Array]:
+    """The curve of censoring, and its value just before each row's time."""
+    curve = kaplan_meier(sample, of_censoring=True)
+    return curve, curve.before(sample.time)
 
 
 @quiet
@@ -30,10 +36,7 @@ def redraw(fit: Fit, sample: Sample, rng: np.random.Generator) -> tuple[Array, A
         step = np.minimum(np.searchsorted(grid, event), len(grid) - 1)
         event = np.where(grid[step] == event, event - within * gaps[step], event)
 
-    if "censoring" not in sample.scratch:
-        curve = kaplan_meier(sample, of_censoring=True)
-        sample.scratch["censoring"] = curve, curve.before(sample.time)
-    censoring, still_followed = sample.scratch["censoring"]
+    censoring, still_followed = sample.cached("censoring", lambda: _censoring(sample))
     drawn = np.searchsorted(-censoring.survival, -later * still_followed)
     limit = np.where(sample.event, np.append(censoring.times, sample.time[-1])[drawn], sample.time)
     return np.minimum(event, limit), event <= limit

@@ -143,7 +143,7 @@ class StepLikelihood(BaselineLikelihood):
         # A factor agrees with the step to first order, and keeps the jumps positive.
         jumps = point[self.size :]
         relative = self.timeline.jumps(step[self.size :]) / jumps
-        factor = np.exp(np.maximum(np.minimum(relative, 2), -2))
+        factor = np.exp(np.clip(relative, -2, 2))
         return np.append(point[: self.size] + step[: self.size], jumps * factor)
 
     def linearise(self, point: Array) -> Linearisation:
